@@ -11,7 +11,7 @@ use crate::hash::Hash;
 pub const BATCH: usize = 128;
 
 /// The result of a lookup. With the error boxed, it can stay in registers.
-pub type Answer<'a> = Result<Option<&'a [u8]>, Box<Error>>;
+pub type Answer<'a, V = &'a [u8]> = Result<Option<V>, Box<Error>>;
 
 /// A lookup under way.
 #[derive(Clone, Copy, Default)]
@@ -55,12 +55,17 @@ pub fn prepare<'a, 'k>(
     fetches.flush();
 }
 
-/// Looks up at most [`BATCH`] keys, and appends their answers.
+/// Looks up at most [`BATCH`] keys, and appends the answers that `finish` gives as the last step.
 #[inline(never)]
-pub fn run<'a>(index: impl Steps<'a>, keys: &[impl AsRef<[u8]>], answers: &mut Vec<Answer<'a>>) {
+pub fn run<'a, S: Steps<'a>, V>(
+    index: S,
+    keys: &[impl AsRef<[u8]>],
+    answers: &mut Vec<Answer<'a, V>>,
+    finish: impl Fn(S, &[u8], &Probe) -> Answer<'a, V>,
+) {
     let mut fetches = Fetches::new(disk::is_cold(keys.len() as u32));
     let probes = &mut [Probe::default(); BATCH][..keys.len()];
     prepare(index, keys.iter().map(AsRef::as_ref), probes, &mut fetches);
     let pairs = keys.iter().zip(probes);
-    answers.extend(pairs.map(|(key, probe)| index.finish(key.as_ref(), probe)));
+    answers.extend(pairs.map(|(key, probe)| finish(index, key.as_ref(), probe)));
 }

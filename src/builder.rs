@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use crate::disk;
 use crate::error::Result;
-use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage};
+use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage, Value};
 use crate::hash::Seed;
-use crate::iter::Iter;
+use crate::metadata::{self, Metadata};
 use crate::progress::{Phase, Progress, Watcher};
 use crate::reader::Reader;
 use crate::shards::{ShardBuilder, ShardPlan, Splitter};
@@ -34,6 +34,8 @@ use crate::target::{Replace, claim};
 pub struct BuildOptions {
     pub(crate) settings: Settings,
     pub(crate) seed: Option<Seed>,
+    on_duplicate: Option<OnDuplicate>,
+    pub(crate) metadata: Metadata,
     force: bool,
     shards: Option<u32>,
 }
@@ -52,9 +54,13 @@ impl BuildOptions {
                 memory: 256 << 20,
                 threads: 0,
                 on_duplicate: OnDuplicate::Last,
+                compress: false,
+                metadata: Arc::default(),
                 watcher: Watcher::default(),
             },
             seed: None,
+            on_duplicate: None,
+            metadata: Metadata::new(),
             force: false,
             shards: None,
         }
@@ -70,7 +76,7 @@ impl BuildOptions {
     /// Bounds the heap, in bytes; the rest spills to a nameless file beside the output.
     ///
     /// A build cannot go below about 16 MiB, plus 1/1000 of the file's size, plus up to a byte
-    /// a key. With shards, it also holds its largest record.
+    /// a key. With shards or compression, it also holds its largest record.
     pub fn memory(mut self, bytes: usize) -> Self {
         self.settings.memory = bytes;
         self
@@ -83,10 +89,51 @@ impl BuildOptions {
         self
     }
 
-    /// Says what to do when a key comes again. Any duplicate makes the build take about
-    /// twice the time and disk space.
+    /// Says what to do when a key comes again. Duplicates make the build write its records a
+    /// second time, unless they are small and of one size, and so need disk space for both copies.
     pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
-        self.settings.on_duplicate = policy;
+        self.on_duplicate = Some(policy);
+        self
+    }
+
+    /// Codes each value against a dictionary of tokens, trained on a sample of them all. Text
+    /// and JSON shrink to a third or a quarter. Keys stay plain, as does a value that would not
+    /// shrink. Until the build ends, the plain records take disk space beside the output.
+    ///
+    /// Read the index with [`Reader::find`] and its like, as [`Reader::get`] refuses it.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let path = dir.path().join("users.hidx");
+    /// let mut builder = hidx::BuildOptions::new().compress(true).create(&path)?;
+    /// for id in 0..1000 {
+    ///     builder.insert(id.to_string(), format!(r#"{{"id": {id}, "plan": "free"}}"#))?;
+    /// }
+    /// builder.finish()?;
+    /// let stats = hidx::Reader::open(&path)?.stats();
+    /// assert!(stats.file_bytes < stats.data_bytes);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[cfg(feature = "compress")]
+    pub fn compress(mut self, compress: bool) -> Self {
+        self.settings.compress = compress;
+        self
+    }
+
+    /// Stores `value` under `name` in the index, for [`Reader::metadata`]: a source, a date or a
+    /// schema. Giving a name again replaces its value. Starting the build fails if a name is
+    /// empty, or if all together pass [`MAX_METADATA_LEN`](crate::MAX_METADATA_LEN).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let path = dir.path().join("users.hidx");
+    /// let options = hidx::BuildOptions::new().metadata("source", "users.csv");
+    /// options.create(&path)?.finish()?;
+    /// assert_eq!(hidx::Reader::open(&path)?.metadata()?["source"], "users.csv");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn metadata(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.metadata.insert(name.into(), value.into());
         self
     }
 
@@ -123,17 +170,23 @@ impl BuildOptions {
     /// # Errors
     /// [`Exists`](crate::Error::Exists) if `path` may not be replaced,
     /// [`Locked`](crate::Error::Locked) if another builder or writer has it,
-    /// [`InvalidInput`](crate::Error::InvalidInput) for a bad number of shards, and
-    /// [`Io`](crate::Error::Io).
+    /// [`InvalidInput`](crate::Error::InvalidInput) for a bad number of shards or an empty name,
+    /// [`TooLarge`](crate::Error::TooLarge) for too much metadata, and [`Io`](crate::Error::Io).
     pub fn create(&self, path: impl AsRef<Path>) -> Result<Builder> {
         self.start(path.as_ref(), None)
     }
 
-    fn start(&self, path: &Path, routing: Option<u64>) -> Result<Builder> {
-        let (seed, settings) = (
-            self.seed.unwrap_or_else(Seed::random),
-            self.settings.clone(),
-        );
+    fn settings_for(&self, path: &Path) -> Result<Settings> {
+        Ok(Settings {
+            on_duplicate: self.on_duplicate.unwrap_or_default(),
+            metadata: metadata::encode(&self.metadata, path)?.into(),
+            ..self.settings.clone()
+        })
+    }
+
+    pub(crate) fn start(&self, path: &Path, routing: Option<u64>) -> Result<Builder> {
+        let seed = self.seed.unwrap_or_else(Seed::random);
+        let settings = self.settings_for(path)?;
         if let Some(shards) = self.shards {
             let plan = ShardPlan::with_seed(shards, routing.unwrap_or(seed.0))?;
             let splitter = Splitter::create((path, self.force), plan, self.seed, settings)?;
@@ -158,7 +211,7 @@ impl BuildOptions {
         plan: &ShardPlan,
         shard: u32,
     ) -> Result<ShardBuilder> {
-        let settings = self.settings.clone();
+        let settings = self.settings_for(dir.as_ref())?;
         ShardBuilder::create(
             (dir.as_ref(), self.force),
             (plan, shard),
@@ -169,6 +222,8 @@ impl BuildOptions {
 
     /// Writes all that `source` sees to `out`, in time linear in its size.
     ///
+    /// It carries the metadata over, apart from names that are given here, and all values of each
+    /// key, unless [`on_duplicate`](Self::on_duplicate) was called. It compresses only if asked.
     /// From a sharded source to a sharded output, the routing seed is kept, so that few keys
     /// change their shard. `out` may be the path of a frozen or sharded source.
     ///
@@ -182,10 +237,18 @@ impl BuildOptions {
     /// ```
     ///
     /// # Errors
-    /// Those of [`create`](Self::create), [`Builder::finish`] and [`Reader::iter`].
+    /// Those of [`create`](Self::create), [`Builder::finish`] and [`Reader::records`].
     pub fn freeze(&self, source: &Reader, out: impl AsRef<Path>) -> Result<BuildReport> {
-        let builder = self.start(out.as_ref(), source.routing_seed())?;
-        builder.finish_with(source.iter(), source.len(), &self.settings.watcher)
+        let mut options = self.clone();
+        options.on_duplicate.get_or_insert(OnDuplicate::All);
+        options.metadata = source.metadata()?;
+        options.metadata.extend(self.metadata.clone());
+        let builder = options.start(out.as_ref(), source.routing_seed())?;
+        builder.finish_with(
+            source.records(),
+            source.stats().values,
+            &self.settings.watcher,
+        )
     }
 }
 
@@ -257,21 +320,23 @@ impl Builder {
         };
         Ok(BuildReport {
             keys: stats.keys,
+            values: stats.values,
             file_bytes: stats.file_bytes,
             duplicates: duplicates.count,
             duplicate_keys: duplicates.keys,
         })
     }
 
-    pub(crate) fn finish_with(
+    pub(crate) fn finish_with<'a>(
         mut self,
-        pairs: Iter<'_>,
+        pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
         total: u64,
         watcher: &Watcher,
     ) -> Result<BuildReport> {
+        let mut buffer = Vec::new();
         for (done, pair) in (1..).zip(pairs) {
             let (key, value) = pair?;
-            self.insert(key, value)?;
+            self.insert(key, value.read(&mut buffer)?)?;
             watcher.count(Phase::Copy, done, total)?;
         }
         self.finish()
@@ -296,10 +361,12 @@ impl fmt::Debug for Builder {
 pub struct BuildReport {
     /// The number of keys.
     pub keys: u64,
+    /// The number of values, which only [`OnDuplicate::All`] makes more than `keys`.
+    pub values: u64,
     /// The size of the index.
     pub file_bytes: u64,
     /// The number of records dropped because another had the same key.
     pub duplicates: u64,
-    /// A few of the keys that came more than once.
+    /// A few of their keys.
     pub duplicate_keys: Vec<Vec<u8>>,
 }

@@ -108,6 +108,17 @@ pub enum Error {
         /// The index.
         path: PathBuf,
     },
+    /// A call that lends values from the mapped file was made on a compressed index.
+    #[error(
+        "{} is compressed, so its values cannot be lent: in place of get, get_many or iter, \
+         call Reader::find, find_many or records",
+        shown(path)
+    )]
+    #[non_exhaustive]
+    Compressed {
+        /// The index.
+        path: PathBuf,
+    },
     /// Writing the output would destroy something else. It was left untouched.
     #[error("{} already exists and is {found}", shown(path))]
     #[non_exhaustive]

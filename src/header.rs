@@ -24,6 +24,13 @@ pub const FLAGS: std::ops::Range<usize> = 12..16;
 /// In a live file: commits have followed the start of the checkpoint that is under way.
 pub const SPANNING_CHECKPOINT: u32 = 1;
 
+/// In a frozen file: values may be coded against a dictionary.
+pub const COMPRESSED: u32 = 2;
+/// In a frozen file: some key has several values.
+pub const SEVERAL_VALUES: u32 = 4;
+/// In a frozen file or a manifest: there is metadata.
+pub const METADATA: u32 = 8;
+
 pub type Words = [u64; 13];
 
 /// What a header says.
@@ -70,7 +77,9 @@ pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Fields> {
     let flags = u32_at(bytes, FLAGS.start);
     let known = match kind {
         Some(Kind::Live) => SPANNING_CHECKPOINT,
-        _ => 0,
+        Some(Kind::Frozen) => COMPRESSED | SEVERAL_VALUES | METADATA,
+        Some(Kind::Sharded) => METADATA,
+        None => 0,
     };
     if flags & !known != 0 {
         let (path, flags) = (path.into(), flags & !known);

@@ -6,10 +6,11 @@ use std::path::Path;
 
 use crate::builder::{BuildOptions, BuildReport};
 use crate::error::{Error, Result};
-use crate::iter::{GetMany, Iter, Source};
+use crate::iter::{GetMany, Iter, Records};
 use crate::live::{Failure, Writer};
 use crate::loader::Loader;
 use crate::options::Options;
+use crate::source::Source;
 use crate::stats::Stats;
 
 /// A live index, open for reading and writing. There is one at a time for each file.
@@ -272,7 +273,7 @@ impl Index {
     }
 
     /// Writes all that this handle sees, pending changes too, to a frozen index at `out`.
-    /// It takes time linear in the file's size. [`BuildOptions::freeze`] offers more choices.
+    /// It takes time linear in the file's size. [`freeze_with`](Self::freeze_with) offers more choices.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -287,13 +288,27 @@ impl Index {
     /// # Errors
     /// As for [`BuildOptions::freeze`].
     pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
-        let settings = &self.writer.settings;
         let mut options = BuildOptions::new();
-        options.seed = settings.seed;
-        options.settings.watcher = settings.watcher.clone();
+        options.settings.watcher = self.writer.settings.watcher.clone();
+        self.freeze_with(&options, out)
+    }
+
+    /// [`freeze`](Self::freeze) with other options, such as compression, metadata or shards.
+    /// If they fix no seed, this handle's counts.
+    ///
+    /// # Errors
+    /// As for [`BuildOptions::freeze`].
+    pub fn freeze_with(
+        &self,
+        options: &BuildOptions,
+        out: impl AsRef<Path>,
+    ) -> Result<BuildReport> {
+        let mut options = options.clone();
+        options.seed = options.seed.or(self.writer.settings.seed);
+        let records = Records::new(Source::Live(&self.writer.view));
         options
             .create(out)?
-            .finish_with(self.iter(), self.len(), &settings.watcher)
+            .finish_with(records, self.len(), &options.settings.watcher)
     }
 
     /// Commits, finishes a rebuild that is under way, checkpoints unless the tail is short, and
@@ -360,7 +375,7 @@ impl Index {
     where
         I: IntoIterator<Item: AsRef<[u8]>>,
     {
-        Source::Live(&self.writer.view).get_many(keys.into_iter())
+        GetMany::new(Source::Live(&self.writer.view), keys.into_iter())
     }
 
     /// As [`Reader::contains_key`](crate::Reader::contains_key), with pending changes.
@@ -370,7 +385,7 @@ impl Index {
 
     /// As [`Reader::iter`](crate::Reader::iter), with pending changes.
     pub fn iter(&self) -> Iter<'_> {
-        Source::Live(&self.writer.view).iter()
+        Iter::new(Source::Live(&self.writer.view))
     }
 
     /// The number of keys, with pending changes. It is kept, not counted.

@@ -1,26 +1,29 @@
-//! The iterators that [`Index`](crate::Index) and [`Reader`](crate::Reader) share.
+//! The iterators of [`Index`](crate::Index) and [`Reader`](crate::Reader).
 
 use std::fmt;
 use std::iter::{Fuse, FusedIterator};
 
-use crate::batch::{self, Answer, BATCH};
-use crate::error::Result;
-use crate::frozen::{self, Frozen};
-use crate::live::{self, Snapshot};
+use crate::batch::{Answer, BATCH};
+use crate::error::{Error, Result};
+use crate::frozen::{self, Value};
+use crate::live;
 use crate::shards::Shards;
+use crate::source::Source;
 
-/// An index of any kind.
-#[derive(Clone, Copy)]
-pub enum Source<'a> {
-    Frozen(&'a Frozen),
-    Live(&'a Snapshot),
-    Sharded(&'a Shards),
+/// Takes keys a batch at a time, and hands their answers out one by one.
+struct Batches<'a, I: Iterator, V> {
+    source: Source<'a>,
+    input: Fuse<I>,
+    /// Empty between batches, unless the input panicked.
+    keys: Vec<I::Item>,
+    answers: Vec<Answer<'a, V>>,
+    given: usize,
 }
 
-impl<'a> Source<'a> {
-    pub fn get_many<I: Iterator>(self, keys: I) -> GetMany<'a, I> {
-        GetMany {
-            source: self,
+impl<'a, I: Iterator, V> Batches<'a, I, V> {
+    fn new(source: Source<'a>, keys: I) -> Self {
+        Self {
+            source,
             input: keys.fuse(),
             keys: Vec::new(),
             answers: Vec::new(),
@@ -28,57 +31,26 @@ impl<'a> Source<'a> {
         }
     }
 
-    pub fn iter(self) -> Iter<'a> {
-        Iter(match self {
-            Self::Frozen(file) => Walk::Frozen(file.pairs()),
-            Self::Live(snapshot) => Walk::Live(snapshot.pairs()),
-            Self::Sharded(shards) => Walk::Sharded(shards, 0..shards.count(), None),
-        })
-    }
-}
-
-/// The answers to a sequence of keys, from [`Reader::get_many`](crate::Reader::get_many) or
-/// [`Index::get_many`](crate::Index::get_many).
-#[must_use = "iterators are lazy"]
-pub struct GetMany<'a, I: Iterator> {
-    source: Source<'a>,
-    input: Fuse<I>,
-    /// Empty between batches, unless the input panicked.
-    keys: Vec<I::Item>,
-    answers: Vec<Answer<'a>>,
-    given: usize,
-}
-
-impl<I: Iterator<Item: AsRef<[u8]>>> GetMany<'_, I> {
     #[inline(never)]
-    fn next_batch(&mut self) {
+    fn next_batch(&mut self, run: impl Fn(Source<'a>, &[I::Item], &mut Vec<Answer<'a, V>>)) {
         self.keys
             .extend(self.input.by_ref().take(BATCH - self.keys.len()));
         if self.keys.is_empty() {
             return;
         }
-        let (keys, answers) = (&self.keys, &mut self.answers);
-        answers.clear();
-        match self.source {
-            Source::Frozen(file) => match file.by_word() {
-                Some(file) => batch::run(file, keys, answers),
-                None => batch::run(file, keys, answers),
-            },
-            Source::Live(snapshot) => batch::run(snapshot, keys, answers),
-            Source::Sharded(shards) => batch::run(shards, keys, answers),
-        }
+        self.answers.clear();
+        run(self.source, &self.keys, &mut self.answers);
         self.keys.clear();
         self.given = 0;
     }
-}
 
-impl<'a, I: Iterator<Item: AsRef<[u8]>>> Iterator for GetMany<'a, I> {
-    type Item = Result<Option<&'a [u8]>>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
+    #[inline(always)]
+    fn next(
+        &mut self,
+        run: impl Fn(Source<'a>, &[I::Item], &mut Vec<Answer<'a, V>>),
+    ) -> Option<Result<Option<V>>> {
         if self.given == self.answers.len() {
-            self.next_batch();
+            self.next_batch(run);
         }
         let answer = std::mem::replace(self.answers.get_mut(self.given)?, Ok(None));
         self.given += 1;
@@ -94,6 +66,30 @@ impl<'a, I: Iterator<Item: AsRef<[u8]>>> Iterator for GetMany<'a, I> {
     }
 }
 
+/// The answers to a sequence of keys, from [`Reader::get_many`](crate::Reader::get_many) or
+/// [`Index::get_many`](crate::Index::get_many).
+#[must_use = "iterators are lazy"]
+pub struct GetMany<'a, I: Iterator>(Batches<'a, I, &'a [u8]>);
+
+impl<'a, I: Iterator> GetMany<'a, I> {
+    pub(crate) fn new(source: Source<'a>, keys: I) -> Self {
+        Self(Batches::new(source, keys))
+    }
+}
+
+impl<'a, I: Iterator<Item: AsRef<[u8]>>> Iterator for GetMany<'a, I> {
+    type Item = Result<Option<&'a [u8]>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next(Source::get_batch)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
 impl<I: Iterator<Item: AsRef<[u8]>>> FusedIterator for GetMany<'_, I> {}
 
 impl<I: Iterator> fmt::Debug for GetMany<'_, I> {
@@ -102,10 +98,41 @@ impl<I: Iterator> fmt::Debug for GetMany<'_, I> {
     }
 }
 
-/// All keys and values, from [`Reader::iter`](crate::Reader::iter) or
-/// [`Index::iter`](crate::Index::iter). It ends after an error.
+/// The first values of a sequence of keys, from [`Reader::find_many`](crate::Reader::find_many).
 #[must_use = "iterators are lazy"]
-pub struct Iter<'a>(Walk<'a>);
+pub struct FindMany<'a, I: Iterator>(Batches<'a, I, Value<'a>>);
+
+impl<'a, I: Iterator> FindMany<'a, I> {
+    pub(crate) fn new(source: Source<'a>, keys: I) -> Self {
+        Self(Batches::new(source, keys))
+    }
+}
+
+impl<'a, I: Iterator<Item: AsRef<[u8]>>> Iterator for FindMany<'a, I> {
+    type Item = Result<Option<Value<'a>>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next(Source::find_batch)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl<I: Iterator<Item: AsRef<[u8]>>> FusedIterator for FindMany<'_, I> {}
+
+impl<I: Iterator> fmt::Debug for FindMany<'_, I> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FindMany").finish_non_exhaustive()
+    }
+}
+
+/// Each value with its key, from [`Reader::records`](crate::Reader::records). It ends after an
+/// error.
+#[must_use = "iterators are lazy"]
+pub struct Records<'a>(Walk<'a>);
 
 enum Walk<'a> {
     Frozen(frozen::Pairs<'a>),
@@ -116,16 +143,27 @@ enum Walk<'a> {
         std::ops::Range<usize>,
         Option<frozen::Pairs<'a>>,
     ),
+    Refused(Option<Box<Error>>),
 }
 
-impl<'a> Iterator for Iter<'a> {
-    type Item = Result<(&'a [u8], &'a [u8])>;
+impl<'a> Records<'a> {
+    pub(crate) fn new(source: Source<'a>) -> Self {
+        Self(match source {
+            Source::Frozen(file) => Walk::Frozen(file.pairs()),
+            Source::Live(snapshot) => Walk::Live(snapshot.pairs()),
+            Source::Sharded(shards) => Walk::Sharded(shards, 0..shards.count(), None),
+        })
+    }
+}
+
+impl<'a> Iterator for Records<'a> {
+    type Item = Result<(&'a [u8], Value<'a>)>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         match &mut self.0 {
             Walk::Frozen(pairs) => pairs.next(),
-            Walk::Live(pairs) => pairs.next(),
+            Walk::Live(pairs) => Some(pairs.next()?.map(|(key, value)| (key, Value::plain(value)))),
             Walk::Sharded(shards, coming, current) => loop {
                 let item = match current.as_mut().and_then(Iterator::next) {
                     Some(item) => item,
@@ -139,7 +177,39 @@ impl<'a> Iterator for Iter<'a> {
                 };
                 return Some(item.inspect_err(|_| *coming = 0..0));
             },
+            Walk::Refused(error) => Some(Err(*error.take()?)),
         }
+    }
+}
+
+impl FusedIterator for Records<'_> {}
+
+impl fmt::Debug for Records<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Records").finish_non_exhaustive()
+    }
+}
+
+/// All keys and values, from [`Reader::iter`](crate::Reader::iter) or
+/// [`Index::iter`](crate::Index::iter). It ends after an error.
+#[must_use = "iterators are lazy"]
+pub struct Iter<'a>(Records<'a>);
+
+impl<'a> Iter<'a> {
+    pub(crate) fn new(source: Source<'a>) -> Self {
+        Self(match source.check_lends() {
+            Ok(()) => Records::new(source),
+            Err(error) => Records(Walk::Refused(Some(error))),
+        })
+    }
+}
+
+impl<'a> Iterator for Iter<'a> {
+    type Item = Result<(&'a [u8], &'a [u8])>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.0.next()?.map(|(key, value)| (key, value.stored())))
     }
 }
 

@@ -29,7 +29,11 @@
 //! overlap the cache misses that a loop would wait out one by one. [`Index::loader`] fills an
 //! empty index in bounded memory.
 //!
-//! The file grows and sheds its garbage by itself, a little with each commit, so that no commit
+//! A frozen index can be compressed (the Cargo feature `compress` builds one), give a key
+//! [several values](OnDuplicate::All), and carry [metadata](BuildOptions::metadata).
+//! [`Reader::find`] reads every kind.
+//!
+//! A live file grows and sheds its garbage by itself, a little with each commit, so that no commit
 //! is a long pause.
 //!
 //! # Promises
@@ -70,22 +74,25 @@ mod index;
 mod iter;
 mod live;
 mod loader;
+mod metadata;
 mod options;
 mod pair;
 mod progress;
 mod reader;
 mod repair;
 mod shards;
+mod source;
 mod stats;
 mod target;
 
 pub use builder::{BuildOptions, BuildReport, Builder};
 pub use disk::discard_temporary_files;
 pub use error::{Error, Result};
-pub use frozen::OnDuplicate;
+pub use frozen::{OnDuplicate, Value, Values};
 pub use index::Index;
-pub use iter::{GetMany, Iter};
+pub use iter::{FindMany, GetMany, Iter, Records};
 pub use loader::Loader;
+pub use metadata::MAX_METADATA_LEN;
 pub use options::Options;
 pub use pair::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use progress::{Phase, Progress};

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use crate::disk::{self, Access, File, Temp, Wait};
 use crate::error::{Error, Result};
+use crate::frozen::{OnDuplicate, Value};
 use crate::hash::Seed;
 use crate::live::{NewFile, Settings, Writer};
-use crate::pair::Pair;
 use crate::progress::{Phase, Progress};
 use crate::reader::Reader;
 use crate::shards::Shards;
-use crate::stats::Kind;
+use crate::stats::{Kind, Stats};
 use crate::target::{Replace, claim, kind_of};
 
 /// How to open a live index for writing.
@@ -33,6 +33,7 @@ pub struct Options {
     truncate: bool,
     mode: u32,
     wait: bool,
+    on_duplicate: OnDuplicate,
 }
 
 impl Default for Options {
@@ -51,6 +52,7 @@ impl Options {
             truncate: false,
             mode: 0o666,
             wait: false,
+            on_duplicate: OnDuplicate::Error,
         }
     }
 
@@ -116,6 +118,13 @@ impl Options {
     /// A thread that waits for its own handle waits for ever.
     pub fn wait(mut self, wait: bool) -> Self {
         self.wait = wait;
+        self
+    }
+
+    /// Which value [`thaw`](Self::thaw) keeps of a key that has several: [`OnDuplicate::First`]
+    /// or [`OnDuplicate::Last`]. A live index has room for one, so it otherwise refuses.
+    pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
+        self.on_duplicate = policy;
         self
     }
 
@@ -211,6 +220,7 @@ impl Options {
 
     /// Copies all that `source` sees into a new live index at `out`, which appears whole and
     /// durable. It takes time linear in the source's size, and at most about 70 MiB of memory.
+    /// A live index has neither compression nor metadata.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -222,26 +232,50 @@ impl Options {
     /// ```
     ///
     /// # Errors
-    /// [`Error::Exists`] unless `out` is missing or empty; [`Error::Locked`], [`Error::Io`], and
-    /// those of [`Reader::iter`].
+    /// [`Error::Exists`] unless `out` is missing or empty; [`Error::InvalidInput`] if it would
+    /// drop values [untold](Self::on_duplicate); [`Error::Locked`], [`Error::Io`], and those of
+    /// [`Reader::records`].
     pub fn thaw(&self, source: &Reader, out: impl AsRef<Path>) -> Result<()> {
-        self.write_new(out.as_ref(), source.iter(), source.len())
+        let Stats { keys, values, .. } = source.stats();
+        let keep_first = self.on_duplicate == OnDuplicate::First;
+        if values > keys && !keep_first && self.on_duplicate != OnDuplicate::Last {
+            return Err(Error::invalid(format!(
+                "the index has {values} values for its {keys} keys, and a live index holds one \
+                 for each; say whether to keep the first or the last"
+            )));
+        }
+        let mut is_first = true;
+        let kept = source.records().filter(|record| {
+            let Ok((_, value)) = record else { return true };
+            let was_first = std::mem::replace(&mut is_first, value.is_last());
+            if keep_first {
+                was_first
+            } else {
+                value.is_last()
+            }
+        });
+        self.write_new(out.as_ref(), kept, keys)
     }
 
     /// Publishes a live file of `pairs`, which are at most `keys` and have no key twice.
     pub(crate) fn write_new<'a>(
         &self,
         out: &Path,
-        pairs: impl Iterator<Item = Result<Pair<'a>>>,
+        pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
         keys: u64,
     ) -> Result<()> {
         let (out, settings) = (disk::resolve(out)?, &self.settings);
         let temp = self.start_file(&out)?;
         let _claim = claim(&out, Replace::Nothing, &settings.watcher)?;
         let mut new = NewFile::new(temp.file(), settings.first_shape(keys), usize::MAX)?;
+        let mut buffer = Vec::new();
         for (done, pair) in (1..).zip(pairs) {
             let (key, value) = pair?;
-            new.push(key, value)?;
+            // A forged header could promise fewer, and the table would then have no room.
+            if done > keys {
+                return Err(Error::invalid("the index has more keys than it says"));
+            }
+            new.push(key, value.read(&mut buffer)?)?;
             settings.watcher.count(Phase::Copy, done, keys)?;
         }
         new.finish(&settings.watcher)?;

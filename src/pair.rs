@@ -84,19 +84,48 @@ pub type Pair<'a> = (&'a [u8], &'a [u8]);
 /// Decodes a record of nothing but lengths, key and value, and returns what follows too.
 #[inline(always)]
 pub fn plain_record(bytes: &[u8]) -> Option<(Pair<'_>, &[u8])> {
-    let (lengths, rest) = Lengths::decode(bytes)?;
-    let (key, value, rest) = lengths.split(rest)?;
-    Some(((key, value), rest))
+    let (record, rest) = Record::decode(bytes)?;
+    Some(((record.key, record.value), rest))
 }
 
-/// Passes on what a scan of `path` found, holding it to the number of keys that the header
+/// A flag in a frozen file: the value is a list of tokens.
+pub const CODED: u8 = 1;
+/// A flag in a frozen file: the next record, whose key is left out, has another value of this key.
+pub const MORE: u8 = 2;
+
+/// A record of a frozen file, as it is stored.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    pub flags: u8,
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// The record at the start of `bytes`, and what follows it.
+    #[inline(always)]
+    pub fn decode(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let (lengths, rest) = Lengths::decode(bytes)?;
+        let (flags, (key, value, rest)) = (lengths.flags, lengths.split(rest)?);
+        Some((Self { flags, key, value }, rest))
+    }
+
+    /// What stands before the key, and how many of its bytes count.
+    #[inline]
+    pub fn lengths(self) -> ([u8; 8], usize) {
+        let (flags, key, value) = (self.flags, self.key.len(), self.value.len());
+        Lengths { flags, key, value }.encode()
+    }
+}
+
+/// Passes on what a scan of `path` found, holding it to the number of records that the header
 /// says are `left`. That becomes `None` when the scan ends or fails.
 #[inline]
-pub fn count_down<'a>(
+pub fn count_down<T>(
     left: &mut Option<u64>,
-    found: Result<Option<Pair<'a>>>,
+    found: Result<Option<T>>,
     path: &Path,
-) -> Option<Result<Pair<'a>>> {
+) -> Option<Result<T>> {
     match (found, left.take()?) {
         (Ok(Some(pair)), count @ 1..) => {
             *left = Some(count - 1);

@@ -26,12 +26,14 @@ pub struct Progress {
 pub enum Phase {
     /// Copying records into a new file.
     Copy,
-    /// Dropping duplicate keys.
+    /// Dropping duplicate keys, or bringing their values together.
     Deduplicate,
     /// Building a perfect hash table.
     Build,
     /// Reading and checking a file.
     Check,
+    /// Training a dictionary and coding values against it.
+    Compress,
 }
 
 impl fmt::Display for Phase {
@@ -41,6 +43,7 @@ impl fmt::Display for Phase {
             Self::Deduplicate => "deduplicating",
             Self::Build => "building",
             Self::Check => "checking",
+            Self::Compress => "compressing",
         })
     }
 }

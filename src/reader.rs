@@ -1,16 +1,18 @@
 //! Reading an index of any kind.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::disk::{self, File, Identity};
 use crate::error::Result;
-use crate::frozen::Frozen;
-use crate::iter::{GetMany, Iter, Source};
+use crate::frozen::{Frozen, Value, Values};
+use crate::iter::{FindMany, GetMany, Iter, Records};
 use crate::live::Snapshot;
 use crate::progress::{Progress, Watcher};
 use crate::shards::Shards;
+use crate::source::Source;
 use crate::stats::{Kind, Probes, Report, Stats};
 use crate::target::kind_of;
 
@@ -195,28 +197,77 @@ impl Reader {
         }
     }
 
-    /// The value of `key`, borrowed from the mapped file.
+    /// The value of `key`, borrowed from the mapped file; the first, if it has several.
     ///
     /// It costs two or three cache misses, and as a rule no allocation or system call. A live
     /// file checksums the whole record at every call, a frozen one only at the first.
     ///
     /// # Errors
+    /// [`Compressed`](crate::Error::Compressed) on a compressed index, which takes
+    /// [`find`](Self::find).
     /// [`Corrupt`](crate::Error::Corrupt) if what it reads is damaged. A sharded index opens
     /// the key's shard, and so adds the errors of [`ReadOptions::open`].
     #[inline(always)]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
         let key = key.as_ref();
         if let Opened::Frozen(file) = &self.opened
-            && let Some(answer) = file.get_quickly(key)
+            && !file.header.compressed
+            && let Some(answer) = file.find_quickly(key)
+        {
+            return Ok(answer.map(Value::stored));
+        }
+        self.source().get(key).map_err(|error| *error)
+    }
+
+    /// The value of `key` in an index of any kind, compressed or not; the first, if it has several.
+    ///
+    /// [`find_many`](Self::find_many), [`records`](Self::records) and [`get_all`](Self::get_all)
+    /// give a [`Value`] too. Reading it lends from the map where it can, and else decodes into a
+    /// buffer of yours, so that no lookup allocates.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let path = dir.path().join("years.hidx");
+    /// # hidx::Index::open(&path)?.insert("ada", "1815")?;
+    /// let (reader, mut buffer) = (hidx::Reader::open(&path)?, Vec::new());
+    /// if let Some(value) = reader.find("ada")? {
+    ///     assert_eq!(value.read(&mut buffer)?, b"1815");
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Those of [`get`](Self::get), apart from [`Compressed`](crate::Error::Compressed).
+    #[inline(always)]
+    pub fn find(&self, key: impl AsRef<[u8]>) -> Result<Option<Value<'_>>> {
+        let key = key.as_ref();
+        if let Opened::Frozen(file) = &self.opened
+            && let Some(answer) = file.find_quickly(key)
         {
             return Ok(answer);
         }
-        let answer = match &self.opened {
-            Opened::Frozen(file) => file.get(key),
-            Opened::Live(snapshot) => snapshot.get(key),
-            Opened::Sharded(shards) => shards.get(key),
-        };
-        answer.map_err(|error| *error)
+        self.source().find(key).map_err(|error| *error)
+    }
+
+    /// Each value of `key`, in the order that they were given; none if it is absent. They adjoin
+    /// in the file, so the later ones cost little.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let path = dir.path().join("ports.hidx");
+    /// let options = hidx::BuildOptions::new().on_duplicate(hidx::OnDuplicate::All);
+    /// let mut builder = options.create(&path)?;
+    /// builder.insert("http", "80")?;
+    /// builder.insert("http", "8080")?;
+    /// builder.finish()?;
+    ///
+    /// let reader = hidx::Reader::open(&path)?;
+    /// let ports: hidx::Result<Vec<_>> = reader.get_all("http").map(|v| v?.to_vec()).collect();
+    /// assert_eq!(ports?, [&b"80"[..], b"8080"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_all(&self, key: impl AsRef<[u8]>) -> Values<'_> {
+        Values::new(self.find(key))
     }
 
     /// What [`get`](Self::get) gives for each key, in order, and several times as fast on a
@@ -237,19 +288,48 @@ impl Reader {
     where
         I: IntoIterator<Item: AsRef<[u8]>>,
     {
-        self.source().get_many(keys.into_iter())
+        GetMany::new(self.source(), keys.into_iter())
     }
 
-    /// Whether `key` is there. The cost and the errors are those of [`get`](Self::get).
+    /// What [`find`](Self::find) gives for each key, at the speed of
+    /// [`get_many`](Self::get_many). Like that, it allocates its batch once, and nothing for a key.
+    #[inline]
+    pub fn find_many<I>(&self, keys: I) -> FindMany<'_, I::IntoIter>
+    where
+        I: IntoIterator<Item: AsRef<[u8]>>,
+    {
+        FindMany::new(self.source(), keys.into_iter())
+    }
+
+    /// Whether `key` is there. The cost and the errors are those of [`find`](Self::find).
     #[inline]
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.get(key)?.is_some())
+        Ok(self.find(key)?.is_some())
     }
 
-    /// All keys and values, in no promised order. It reads the records sequentially, and
+    /// All keys and values, in no promised order, a key once for each value. It reads the records sequentially, and
     /// ends after yielding one of the errors of [`get`](Self::get).
     pub fn iter(&self) -> Iter<'_> {
-        self.source().iter()
+        Iter::new(self.source())
+    }
+
+    /// What [`iter`](Self::iter) gives, from an index of any kind. A key's values follow each
+    /// other in their order.
+    pub fn records(&self) -> Records<'_> {
+        Records::new(self.source())
+    }
+
+    /// The names and values given to [`BuildOptions::metadata`](crate::BuildOptions::metadata).
+    /// A live index has none, and a sharded one has them in its manifest.
+    ///
+    /// # Errors
+    /// [`Corrupt`](crate::Error::Corrupt) if they are damaged.
+    pub fn metadata(&self) -> Result<BTreeMap<String, String>> {
+        match self.source() {
+            Source::Frozen(file) => file.metadata(),
+            Source::Live(_) => Ok(BTreeMap::new()),
+            Source::Sharded(shards) => shards.metadata(),
+        }
     }
 
     /// The number of keys, from the header.

@@ -5,17 +5,20 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::builder::BuildOptions;
 use crate::disk::{self, File};
 use crate::error::{Error, Result};
 use crate::frozen::header::Header;
 use crate::frozen::salvage::{self as frozen, mended_header};
+use crate::frozen::{OnDuplicate, Value};
+use crate::header::COMPRESSED;
 use crate::live::salvage as live;
+use crate::metadata::Metadata;
 use crate::options::Options;
-use crate::pair::Pair;
 use crate::progress::{Phase, Watcher};
 use crate::reader::ReadOptions;
-use crate::shards::Shards;
 use crate::shards::manifest::{MANIFEST, Manifest, is_shard_name, shard_path};
+use crate::shards::{MAX_SHARDS, ShardPlan, Shards};
 use crate::stats::Kind;
 use crate::target::{Replace, claim, kind_of};
 
@@ -23,12 +26,16 @@ use crate::target::{Replace, claim, kind_of};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RepairReport {
+    /// The kind of the new index.
+    pub kind: Kind,
     /// The number of keys in the new index.
     pub saved: u64,
+    /// The number of values in it.
+    pub values: u64,
     /// The number of keys that the original had, if a header or the manifest still says so.
     /// If not, records that were never committed or published may be among those saved.
     pub expected: Option<u64>,
-    /// The stretches that may have held records, and could not be used. Damage that costs no
+    /// The stretches that may have held records or metadata, and could not be used. Damage that costs no
     /// record, as in a slot table, is not listed.
     pub lost: Vec<Loss>,
     /// How many of the saved keys a lost record may have replaced or removed.
@@ -48,6 +55,11 @@ pub struct Loss {
 }
 
 impl RepairReport {
+    fn lose_metadata(&mut self, path: &Path, header: &Header) {
+        let Range { start, end } = header.metadata();
+        self.lose(path, std::slice::from_ref(&(start as u64..end as u64)));
+    }
+
     fn lose(&mut self, path: &Path, ranges: &[Range<u64>]) {
         self.lost.extend(ranges.iter().map(|range| Loss {
             path: path.into(),
@@ -57,8 +69,13 @@ impl RepairReport {
     }
 }
 
-/// Copies every record that passes its check from an index of any kind into a new live index
-/// at `out`, which appears whole and durable. The original is only read.
+/// Copies every record that passes its check from an index of any kind into a new index at
+/// `out`, which appears whole and durable. The original is only read.
+///
+/// The new index is live. But if the original has compression, several values for a key or
+/// metadata, which no live index can, it is frozen or sharded like the original. A key then keeps
+/// its values up to the first that is lost, and a damaged dictionary costs the values that use
+/// its damaged tokens.
 ///
 /// Where a key's newest record is lost, an older one is saved in its place, and
 /// [`maybe_stale`](RepairReport::maybe_stale) warns of it. A commit that opening would drop
@@ -100,7 +117,9 @@ impl ReadOptions {
             out,
             watcher: &self.watcher,
             report: RepairReport {
+                kind: Kind::Live,
                 saved: 0,
+                values: 0,
                 expected: None,
                 lost: Vec::new(),
                 maybe_stale: 0,
@@ -133,19 +152,29 @@ impl Job<'_> {
         if let Some(found) = found {
             self.report.lose(path, &found.lost);
             (self.report.expected, self.report.maybe_stale) = (found.expected, found.maybe_stale);
-            return self.write(found.pairs(), found.offsets.len());
+            let records = found
+                .pairs()
+                .map(|pair| pair.map(|(k, v)| (k, Value::plain(v))));
+            return self.write_live(records, found.offsets.len() as u64);
         }
         let found = frozen::Salvage::new(&file, mended_header(&file)?, self.watcher)?;
         self.report.lose(path, &found.lost);
-        self.report.expected = Some(found.expected);
-        self.write(found.pairs().map(Ok), found.offsets.len())
+        self.report.expected = Some(found.header.keys);
+        if found.metadata.is_none() {
+            self.report.lose_metadata(path, &found.header);
+        }
+        let (metadata, flags) = (found.metadata.clone(), found.header.flags());
+        self.write(&[found], flags, metadata.unwrap_or_default(), None)
     }
 
     fn shards(&mut self, dir: &Path) -> Result<()> {
         let entry = Shards::entry_point(dir);
+        let (mut plan, mut metadata) = (None, Metadata::new());
         let listed = match File::open(&entry, false).and_then(|file| Manifest::read(&file)) {
             Ok(manifest) => {
                 self.report.expected = Some(manifest.stats().keys);
+                metadata = manifest.metadata(&entry).unwrap_or_default();
+                plan = Some(manifest.plan);
                 let headers = (0..).zip(manifest.headers);
                 let listed = headers.map(|(n, header)| (shard_path(dir, n, &header), Some(header)));
                 listed.collect()
@@ -154,6 +183,7 @@ impl Job<'_> {
             Err(error) => return Err(error),
         };
         let (mut shards, total) = (Vec::new(), listed.len() as u64);
+        let (mut flags, mut lost_metadata) = (0, None);
         for (done, (path, header)) in (1..).zip(listed) {
             let shard = salvage_shard(&path, header, &self.watcher.quiet())?;
             let size = header.map_or_else(|| file_size(&path), |h| h.checksums().end as u64);
@@ -161,17 +191,26 @@ impl Job<'_> {
             let lost = shard.as_ref().map(|shard| &shard.lost[..]);
             self.report
                 .lose(&path, lost.unwrap_or(std::slice::from_ref(&all)));
+            let header = shard.as_ref().map(|shard| shard.header).or(header);
+            flags |= header.map_or(0, |header| header.flags());
+            match shard.as_ref().map(|shard| (&shard.metadata, shard.header)) {
+                Some((Some(own), _)) if metadata.is_empty() => metadata = own.clone(),
+                Some((None, header)) => lost_metadata = Some((path, header)),
+                _ => {}
+            }
             shards.extend(shard);
             self.watcher.report(Phase::Check, done, total)?;
         }
-        let (unlisted, mut seen) = (self.report.expected.is_none(), HashSet::new());
-        let pairs = shards.iter().flat_map(|shard| shard.pairs()).map(|pair| {
-            match unlisted && !seen.insert(pair.0) {
-                true => Err(mixed_builds(dir)),
-                false => Ok(pair),
-            }
-        });
-        self.write(pairs, shards.iter().map(|shard| shard.offsets.len()).sum())
+        if let Some((path, header)) = lost_metadata.filter(|_| metadata.is_empty()) {
+            self.report.lose_metadata(&path, &header);
+        }
+        let (mut keys, mut seen) = (shards.iter().flat_map(|shard| shard.keys()), HashSet::new());
+        if plan.is_none() && !keys.all(|key| seen.insert(key)) {
+            return Err(mixed_builds(dir));
+        }
+        drop((keys, seen));
+        let plan = plan.map_or_else(|| ShardPlan::new((total as u32).min(MAX_SHARDS)), Ok)?;
+        self.write(&shards, flags, metadata, Some(plan))
     }
 
     /// The shard files of a directory whose manifest is unreadable, for the reason in `error`.
@@ -199,15 +238,41 @@ impl Job<'_> {
         Ok(names.iter().map(|name| (dir.join(name), None)).collect())
     }
 
-    fn write<'a>(
+    /// Writes what was found in frozen files, which had these feature `flags` between them.
+    fn write(
         &mut self,
-        pairs: impl Iterator<Item = Result<Pair<'a>>>,
-        keys: usize,
+        found: &[frozen::Salvage],
+        flags: u32,
+        metadata: Metadata,
+        plan: Option<ShardPlan>,
+    ) -> Result<()> {
+        let records = found.iter().flat_map(|file| file.records()).map(Ok);
+        if flags == 0 {
+            return self.write_live(records, found.iter().map(|file| file.key_count()).sum());
+        }
+        let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
+        options.settings.watcher = self.watcher.clone();
+        options.settings.compress = cfg!(feature = "compress") && flags & COMPRESSED != 0;
+        (options.metadata, self.report.kind) = (metadata, Kind::Frozen);
+        if let Some(plan) = &plan {
+            (options, self.report.kind) = (options.shards(plan.shards()), Kind::Sharded);
+        }
+        let builder = options.start(self.out, plan.map(|plan| plan.seed()))?;
+        let values = found.iter().map(|file| file.values()).sum();
+        let built = builder.finish_with(records, values, self.watcher)?;
+        (self.report.saved, self.report.values) = (built.keys, built.values);
+        Ok(())
+    }
+
+    fn write_live<'a>(
+        &mut self,
+        records: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
+        keys: u64,
     ) -> Result<()> {
         let mut options = Options::new();
         options.settings.watcher = self.watcher.clone();
-        self.report.saved = keys as u64;
-        options.write_new(self.out, pairs, self.report.saved)
+        (self.report.saved, self.report.values) = (keys, keys);
+        options.write_new(self.out, records, keys)
     }
 }
 

@@ -58,17 +58,22 @@ pub struct Stats {
     pub shards: u32,
     /// The number of keys.
     pub keys: u64,
+    /// The number of values, which is more than `keys` if some key has several.
+    pub values: u64,
+    /// Whether it was built with compression, which rules out
+    /// [`Reader::get`](crate::Reader::get).
+    pub compressed: bool,
     /// The size of the table.
     pub slots: u64,
     /// Slots taken once the tail is checkpointed. A removed key keeps its slot until a rebuild.
     pub used_slots: u64,
     /// Records past the checkpoint, which opening a live file replays.
     pub tail_records: u64,
-    /// The bytes of the keys and values themselves.
+    /// The bytes of the keys and values themselves, before any compression.
     pub data_bytes: u64,
     /// The part of `record_bytes` that compacting would free.
     pub garbage_bytes: u64,
-    /// The size of the index: the sum of the five fields below.
+    /// The size of the index: the sum of the seven fields below.
     pub file_bytes: u64,
     /// Headers, padding and the manifest.
     pub header_bytes: u64,
@@ -80,6 +85,10 @@ pub struct Stats {
     pub record_bytes: u64,
     /// A frozen file's block checksums.
     pub checksum_bytes: u64,
+    /// The tokens of a compressed file.
+    pub dictionary_bytes: u64,
+    /// The [metadata](crate::Reader::metadata).
+    pub metadata_bytes: u64,
 }
 
 impl Stats {
@@ -90,6 +99,8 @@ impl Stats {
             version,
             shards: 1,
             keys: 0,
+            values: 0,
+            compressed: false,
             slots: 0,
             used_slots: 0,
             tail_records: 0,
@@ -101,6 +112,8 @@ impl Stats {
             pilot_bytes: 0,
             record_bytes: 0,
             checksum_bytes: 0,
+            dictionary_bytes: 0,
+            metadata_bytes: 0,
         }
     }
 }

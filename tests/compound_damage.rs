@@ -47,7 +47,7 @@ fn copy_every_way(path: &Path, states: &[Model]) -> bool {
 #[test]
 fn pairs_of_changes() {
     let (dir, mut rng) = (scratch(), fastrand::Rng::with_seed(1));
-    let [closed, _, general, fixed, sharded] = Sample::all(dir.path());
+    let [closed, _, general, fixed, sharded, ..] = Sample::all(dir.path());
     for sample in [closed, general, fixed, sharded] {
         let mut refused = 0;
         for _ in 0..if long() { 30_000 } else { 400 } {

@@ -3,14 +3,14 @@
 
 mod common;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use common::forge::{COPIES, TABLE, live_records};
+use common::forge::{COPIES, TABLE, live_records, sections};
 use common::samples::Sample;
-use common::{Model, contents, long, scratch};
+use common::{Model, contents, joined, listing, long, remove, scratch, split};
 use hidx::{Error, Index, Kind, Options, Reader};
 
 /// The quick run repairs and writes to one in so many images. It is prime to all field sizes.
@@ -31,6 +31,7 @@ struct Trial<'a> {
     live: bool,
     /// All that were ever there, and two that were not.
     keys: BTreeSet<Vec<u8>>,
+    metadata: BTreeMap<String, String>,
     out: PathBuf,
 }
 
@@ -42,6 +43,12 @@ impl Case<'_> {
     fn hits_last_commit(&self) -> bool {
         let mut parts = self.sample.last_commit.iter();
         parts.any(|part| overlap(part, &self.changed))
+    }
+
+    fn hits_dictionary(&self) -> bool {
+        let block = self.changed.start / 4096 * 4096;
+        let found = sections(self.original).filter(|_| self.original[10] == 2);
+        found.is_some_and(|found| overlap(&found.dictionary, &(block..block + 4096)))
     }
 
     /// The one state that answers must come from. A dropped commit is told by the counts.
@@ -78,22 +85,36 @@ impl Trial<'_> {
 
     fn check_answers(&self, reader: &Reader, state: &Model) {
         assert_eq!(reader.len(), state.len() as u64);
-        for (key, batched) in self.keys.iter().zip(reader.get_many(&self.keys)) {
-            for answer in [reader.get(key), batched] {
-                match answer {
-                    Ok(value) => assert_eq!(value, state.get(key).map(|v| &v[..])),
+        match reader.metadata() {
+            Ok(metadata) => assert_eq!(metadata, self.metadata),
+            Err(error) => assert_damage(&error),
+        }
+        for (key, batched) in self.keys.iter().zip(reader.find_many(&self.keys)) {
+            for answer in [reader.find(key), batched] {
+                match joined(answer) {
+                    Ok(values) => assert_eq!(values.as_ref(), state.get(key)),
                     Err(error) => assert_damage(&error),
                 }
             }
         }
-        let mut seen = BTreeSet::new();
-        for pair in reader {
-            match pair {
-                Ok((key, value)) => assert!(state[key] == value && seen.insert(key)),
+        let lent = self.keys.iter().filter(|_| !reader.stats().compressed);
+        for (key, batched) in lent.zip(reader.get_many(&self.keys)) {
+            for answer in [reader.get(key), batched] {
+                match answer {
+                    Ok(value) => assert_eq!(value, state.get(key).map(|all| split(all)[0])),
+                    Err(error) => assert_damage(&error),
+                }
+            }
+        }
+        for record in reader.records() {
+            match record.and_then(|(key, value)| Ok((key, value.to_vec()?))) {
+                Ok((key, value)) => assert!(split(&state[key]).contains(&&value[..])),
                 Err(error) => return assert_damage(&error),
             }
         }
-        assert_eq!(seen.len(), state.len());
+        let mut listed = listing(reader).unwrap();
+        listed.sort();
+        assert!((listed.iter().map(|(k, v)| (*k, v))).eq(state.iter().map(|(k, v)| (&k[..], v))));
     }
 
     fn check_verify(&self, case: &Case<'_>) {
@@ -132,7 +153,7 @@ impl Trial<'_> {
     }
 
     fn check_repair(&self, case: &Case<'_>) {
-        let _ = fs::remove_file(&self.out);
+        remove(&self.out);
         let report = match hidx::repair(&self.sample.path, &self.out) {
             Ok(report) => report,
             Err(error) => {
@@ -148,20 +169,25 @@ impl Trial<'_> {
         assert_eq!(report.saved, saved.len() as u64);
         let mut stale = 0;
         for (key, value) in &saved {
-            let mut states = self.sample.states.iter();
-            assert!(states.any(|state| state.get(key) == Some(value)));
-            stale += u64::from(current.get(key) != Some(value));
+            // A key may lose its later values, but never an earlier one.
+            let is_in = |state: &Model| {
+                (state.get(key)).is_some_and(|all| split(all).starts_with(&split(value)))
+            };
+            assert!(self.sample.states.iter().any(is_in));
+            stale += u64::from(!is_in(current));
         }
         assert!(stale <= report.maybe_stale, "{report:?}");
-        assert!(saved == *current || !report.lost.is_empty());
+        let metadata = Reader::open(&self.out).unwrap().metadata().unwrap();
+        assert!(metadata == self.metadata || metadata.is_empty());
+        assert!(saved == *current && metadata == self.metadata || !report.lost.is_empty());
         assert!(report.lost.iter().all(|loss| loss.path == case.file));
         if self.live && !case.hits_last_commit() {
             let records = live_records(case.original);
             let hit = records.iter().filter(|r| overlap(r, &case.changed)).count();
             let missed = current.iter().filter(|&(k, v)| saved.get(k) != Some(v));
             assert!(missed.count() <= hit, "{report:?}");
-        } else if !self.live && case.changed.len() == 1 {
-            // One block, and the records that reach into it.
+        } else if !self.live && case.changed.len() == 1 && !case.hits_dictionary() {
+            // One block, and the records of the keys that reach into it.
             assert!(report.lost.iter().map(|loss| loss.len).sum::<u64>() < 4096 + 800);
         }
     }
@@ -202,6 +228,7 @@ fn damage_every_way(make: fn(&Path) -> Sample) {
         sample,
         live: Reader::open(&sample.path).unwrap().stats().kind == Kind::Live,
         keys: known.chain(["absent".into(), "9999".into()]).collect(),
+        metadata: Reader::open(&sample.path).unwrap().metadata().unwrap(),
         out: dir.path().join("repaired"),
     };
     for (file, original) in &sample.files {
@@ -263,6 +290,26 @@ fn fixed_frozen_file() {
 #[test]
 fn manifest_and_shards() {
     damage_every_way(Sample::sharded);
+}
+
+#[test]
+fn compressed_file() {
+    damage_every_way(Sample::compressed);
+}
+
+#[test]
+fn several_values() {
+    damage_every_way(Sample::several);
+}
+
+#[test]
+fn every_feature_at_once() {
+    damage_every_way(Sample::everything);
+}
+
+#[test]
+fn every_feature_in_shards() {
+    damage_every_way(Sample::everything_sharded);
 }
 
 #[test]

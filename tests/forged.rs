@@ -88,7 +88,13 @@ fn absurd_header_words() {
             let near = [0, 1, 8, 512, was.wrapping_sub(1), was + 1, len, len + 4096];
             let huge = [14, 30, 32, 40, 44, 56, 63].into_iter();
             let huge = huge.flat_map(|bits| [(1 << bits) - 1, 1 << bits]);
-            for value in huge.chain(near).chain([u64::MAX]) {
+            // Some words hold two numbers.
+            let halves = [
+                was.wrapping_sub(1 << 32),
+                was.wrapping_add(1 << 32),
+                was as u32 as u64,
+            ];
+            for value in huge.chain(near).chain(halves).chain([u64::MAX]) {
                 forge(&sample, 0, |bytes| {
                     for &at in *headers {
                         set_word(&mut bytes[at..], n, value);
@@ -227,5 +233,106 @@ fn frozen_slots_that_point_anywhere() {
         });
         assert_corrupt(hidx::verify(&sample.path), "no slot leads");
         assert!(!exercise(&sample));
+    }
+}
+
+#[test]
+fn flags_that_do_not_fit_the_content() {
+    let dir = scratch();
+    for sample in Sample::all(dir.path()).iter().skip(2) {
+        let was = sample.files[0].1[12];
+        for flags in (0..16).filter(|&flags| flags != was) {
+            forge(sample, 0, |bytes| bytes[12] = flags);
+            // A compressed file need have no tokens, and sealing cuts off unwanted metadata.
+            let harmless = flags & !was & !2 == 0 && was & !flags & !8 == 0;
+            let harmless = harmless && sample.files.len() == 1;
+            assert_eq!(exercise(sample), harmless, "{:?} {flags}", sample.path);
+        }
+    }
+}
+
+/// Where each record of a frozen file starts, and where its value is.
+fn frozen_records(bytes: &[u8]) -> Vec<(usize, std::ops::Range<usize>)> {
+    let record = |at: usize| {
+        let (start, len) = match bytes[at] & 63 {
+            63 => (8 + int(&bytes[at + 1..at + 4]), int(&bytes[at + 4..at + 8])),
+            key => (2 + u64::from(key), bytes[at + 1].into()),
+        };
+        let start = at + start as usize;
+        (at < word(bytes, 8) as usize).then_some((at, start..start + len as usize))
+    };
+    std::iter::successors(record(128), |last| record(last.1.end)).collect()
+}
+
+#[test]
+fn each_record_with_other_flags() {
+    let dir = scratch();
+    for sample in [Sample::several(dir.path()), Sample::everything(dir.path())] {
+        for (at, _) in frozen_records(&sample.files[0].1) {
+            forge(&sample, 0, |bytes| bytes[at] ^= 0x80);
+            assert!(!exercise(&sample), "{at}");
+            forge(&sample, 0, |bytes| bytes[at] ^= 0x40);
+            exercise(&sample);
+        }
+    }
+}
+
+#[cfg(feature = "compress")]
+#[test]
+fn tokens_that_do_not_exist() {
+    let dir = scratch();
+    let sample = Sample::compressed(dir.path());
+    let bytes = &sample.files[0].1;
+    let (tokens, end) = (
+        word(bytes, 12) as u16,
+        sections(bytes).unwrap().dictionary.end,
+    );
+    let lengths = end - usize::from(tokens)..end;
+    let unused = bytes[lengths.clone()]
+        .iter()
+        .position(|&len| len == 0)
+        .unwrap();
+    let (at, value) = (frozen_records(bytes).into_iter())
+        .find(|(at, _)| bytes[*at] & 0xc0 == 0x40 && bytes[*at] & 63 < 63)
+        .unwrap();
+    let read = || common::joined(Reader::open(&sample.path)?.find(&bytes[at + 2..value.start]));
+    for token in [unused as u16, tokens, u16::MAX] {
+        forge(&sample, 0, |bytes| {
+            bytes[value.end - 2..value.end].copy_from_slice(&token.to_le_bytes());
+        });
+        assert_corrupt(read(), "cannot be decoded");
+        assert!(!exercise(&sample));
+    }
+    forge(&sample, 0, |bytes| bytes[at + 1] -= 1);
+    assert_corrupt(read(), "cannot be decoded");
+    for len in [0, 16, 17, 255] {
+        forge(&sample, 0, |bytes| bytes[lengths.clone()].fill(len));
+        assert_corrupt(read(), "dictionary is malformed");
+        assert!(!exercise(&sample));
+    }
+}
+
+#[test]
+fn malformed_metadata() {
+    let dir = scratch();
+    for sample in [
+        Sample::everything(dir.path()),
+        Sample::everything_sharded(dir.path()),
+    ] {
+        let bytes = &sample.files[0].1;
+        let start = bytes.windows(4).rposition(|name| name == b"made").unwrap() - 8;
+        // Long lengths, no name, names out of order, and a name and a value that are not UTF-8.
+        for (at, byte) in [
+            (3, 0xff),
+            (7, 0x7f),
+            (0, 0),
+            (8, b'z'),
+            (9, 0xff),
+            (13, 0xc0),
+        ] {
+            forge(&sample, 0, |bytes| bytes[start + at] = byte);
+            assert_corrupt(Reader::open(&sample.path).unwrap().metadata(), "malformed");
+            assert!(!exercise(&sample));
+        }
     }
 }

@@ -155,7 +155,7 @@ fn new_files_follow_the_umask() {
         // SAFETY: the call takes and returns a plain integer.
         unsafe { libc::umask(mask as libc::mode_t) };
         let dir = scratch();
-        let [live, .., sharded] = Sample::all(dir.path());
+        let [live, _, _, _, sharded, ..] = Sample::all(dir.path());
         hidx::repair(live.path, dir.path().join("repaired")).unwrap();
         let (source, out) = (Reader::open(sharded.path), dir.path().join("thawed"));
         Options::new().thaw(&source.unwrap(), out).unwrap();
@@ -300,7 +300,7 @@ fn other_files_are_named_and_left_untouched() {
 fn only_force_replaces_anything_but_a_frozen_index() {
     let dir = scratch();
     let mut others: Vec<_> = strangers(dir.path()).into_iter().map(|s| s.0).collect();
-    let [live, _, frozen, _, sharded] = Sample::all(dir.path());
+    let [live, _, frozen, _, sharded, ..] = Sample::all(dir.path());
     others.extend([live.path, sharded.path]);
     let mut index = Index::open(dir.path().join("source")).unwrap();
     index

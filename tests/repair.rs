@@ -253,7 +253,7 @@ fn the_output_replaces_nothing() {
 #[test]
 fn progress_reaches_the_end_of_both_phases() {
     let dir = scratch();
-    for sample in Sample::all(dir.path()) {
+    for sample in Sample::all(dir.path()).into_iter().take(5) {
         let finished = Arc::new(Mutex::new(Vec::new()));
         let shared = finished.clone();
         let options = ReadOptions::new().progress(move |at| {

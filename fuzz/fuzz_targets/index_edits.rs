@@ -63,7 +63,7 @@ impl Input<'_> {
     /// Edits one of the first `kinds` samples, and hands it to `test`.
     pub fn run(&self, kinds: usize, test: impl FnOnce(&Sample)) {
         thread_local! {
-            static SAMPLES: ([Sample; 5], tempfile::TempDir) = {
+            static SAMPLES: ([Sample; 9], tempfile::TempDir) = {
                 let dir = crate::common::scratch();
                 (Sample::all(dir.path()), dir)
             };

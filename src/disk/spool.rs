@@ -88,20 +88,45 @@ impl Spool {
         spilled + self.buffers[bin].len()
     }
 
+    /// Forgets a bin's entries.
+    pub fn clear(&mut self, bin: usize) {
+        self.chunks[bin].clear();
+        self.buffers[bin].clear();
+    }
+
     /// Shows a bin's entries in the order they came, several whole ones at a time.
     pub fn read<E: From<Error>>(
         &self,
         bin: usize,
         mut each: impl FnMut(&[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
+        self.read_chunks(self.chunks[bin].iter(), &mut each)?;
+        each(&self.buffers[bin])
+    }
+
+    /// Shows the same stretches, the last one first.
+    pub fn read_backwards(
+        &self,
+        bin: usize,
+        mut each: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        each(&self.buffers[bin])?;
+        self.read_chunks(self.chunks[bin].iter().rev(), each)
+    }
+
+    fn read_chunks<'a, E: From<Error>>(
+        &self,
+        chunks: impl Iterator<Item = &'a (u64, usize)>,
+        mut each: impl FnMut(&[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
         if let Some(file) = &self.file {
             let mut chunk = Vec::new();
-            for &(offset, len) in &self.chunks[bin] {
+            for &(offset, len) in chunks {
                 chunk.resize(len, 0);
                 file.read_exact_at(offset, &mut chunk)?;
                 each(&chunk)?;
             }
         }
-        each(&self.buffers[bin])
+        Ok(())
     }
 }

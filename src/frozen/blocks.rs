@@ -76,11 +76,15 @@ struct Sums {
     seed: Seed,
     bytes: Vec<u8>,
     digest: Digest,
+    wanted: bool,
 }
 
 impl Sums {
     /// Takes in a chunk that starts a block.
     fn add(&mut self, offset: u64, chunk: &[u8]) {
+        if !self.wanted {
+            return;
+        }
         for (at, block) in blocks_of(offset, chunk) {
             let crc = self.seed.checksum_of(at, block);
             self.bytes.extend(crc.to_le_bytes());
@@ -90,13 +94,18 @@ impl Sums {
 }
 
 impl BlockWriter {
-    pub fn new(file: &Arc<File>, seed: Seed) -> Result<Self> {
-        let (out, bytes) = (Appender::new(file, 0), Vec::new());
+    /// A draft is never finished, so it needs no checksums and need not reach the disk.
+    pub fn new(file: &Arc<File>, seed: Seed, is_draft: bool) -> Result<Self> {
+        let out = match is_draft {
+            true => Appender::for_scratch(file),
+            false => Appender::new(file, 0),
+        };
         let digest = Digest::new(seed);
         let sums = Sums {
             seed,
-            bytes,
+            bytes: Vec::new(),
             digest,
+            wanted: !is_draft,
         };
         let mut writer = Self { out, sums };
         writer.pad_to(LEN)?;
@@ -118,9 +127,9 @@ impl BlockWriter {
         self.push(&vec![0; position - self.position()])
     }
 
-    /// Writes out all that was pushed. Nothing may be pushed afterwards.
-    pub fn flush(&mut self) -> Result<()> {
-        self.out.flush(&mut |at, chunk| self.sums.add(at, chunk))
+    /// Writes out all that was pushed, to be read back. The file can no longer be finished.
+    pub fn abandon(&mut self) -> Result<()> {
+        self.out.flush(&mut |_, _| {})
     }
 
     /// Ends the file with its digest and its checksums, and starts it with `header`, which this
@@ -130,7 +139,7 @@ impl BlockWriter {
         digest.add(offset, chunk);
         self.push(&digest.value.to_le_bytes())?;
         self.pad_to(header.checksums().start)?;
-        self.flush()?;
+        self.out.flush(&mut |at, chunk| self.sums.add(at, chunk))?;
         file.write_at(self.out.position(), &self.sums.bytes)?;
         header.digest = crc32fast::hash(&self.sums.bytes);
         file.write_at(0, &header.encode())

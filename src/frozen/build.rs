@@ -1,12 +1,10 @@
 //! Turning staged records into a frozen file: partitions are solved on all cores and written
 //! in order.
 
-use std::sync::mpsc::sync_channel;
-use std::thread;
-
-use super::dedupe::Duplicates;
+use super::dedupe::{Duplicates, Repeats};
 use super::file::Packing;
 use super::header::Header;
+use super::parallel::in_order;
 use super::perfect::{Shape, VACANT, solve};
 use super::stage::{BINS, Entries, Stage};
 use crate::bytes::u64_at;
@@ -28,16 +26,29 @@ pub struct Built {
 }
 
 impl Stage {
-    /// Builds on the guess that no two hashes are equal. If some are, starts again without
-    /// the duplicates and under a new seed, which also parts keys that merely collide.
+    /// Settles repeated keys, compresses, and builds the table. Where that meets bad luck, such
+    /// as two keys with one hash, it starts again under a new seed.
     pub fn finish(mut self, duplicates: &mut Duplicates) -> Result<Built> {
         self.check_usable()?;
+        let mut settled = false;
         for _ in 0..ATTEMPTS {
+            if !settled {
+                self = match self.settle_repeats(duplicates)? {
+                    Repeats::None if self.is_draft => self.rewrite(None)?,
+                    Repeats::None => self,
+                    Repeats::Edit(edits) => self.rewrite(Some(edits.finish()?))?,
+                    Repeats::Collision => {
+                        self = self.reseed()?;
+                        continue;
+                    }
+                };
+                settled = true;
+            }
             if let Some(header) = self.try_build()? {
                 let temp = self.temp;
                 return Ok(Built { temp, header });
             }
-            self = self.restage(duplicates)?;
+            self = self.reseed()?;
         }
         let hopeless = std::io::Error::other("found no perfect hash function; try another seed");
         Err(Error::io(self.path(), hopeless))
@@ -55,24 +66,32 @@ impl Stage {
             entries: self.entries,
             hasher: &self.hasher,
         };
-        let (mut done, total) = (0, header.shape.partitions as u64);
-        let solved = job.run(self.settings.workers(&header), |partition| {
+        let Header { shape, width, .. } = header;
+        let (mut done, total) = (0, shape.partitions);
+        let workers = (self.settings).workers(shape.slots * (3 * width.max(16) + 40));
+        let solve = |n| job.partition(n);
+        let solved = in_order(workers.min(total), 0..total, solve, |partition| {
+            let Some(partition) = partition? else {
+                return Ok(false);
+            };
             self.out.push(&partition.slots)?;
             done += 1;
-            self.settings.watcher.report(Phase::Build, done, total)?;
-            pilots.push(0, [&partition.pilots])
+            (self.settings.watcher).report(Phase::Build, done, total as u64)?;
+            pilots.push(0, [&partition.pilots]).map(|()| true)
         })?;
         if !solved {
             return Ok(None);
         }
         pilots.read(0, |pilots| self.out.push(pilots))?;
+        self.out.push(&self.coding.section)?;
+        self.out.push(&self.settings.metadata)?;
         self.out.finish(self.temp.file(), &mut header)?;
         Ok(Some(header))
     }
 
-    /// `None` if the partitions are too uneven, as they are when a key comes very often.
+    /// `None` if the partitions are too uneven.
     fn plan(&self) -> Option<Header> {
-        let wanted = self.records.div_ceil(PARTITION).next_power_of_two();
+        let wanted = self.keys.div_ceil(PARTITION).next_power_of_two();
         let partitions = BINS.min(wanted as usize);
         let size = |n| {
             bins_of(n, partitions)
@@ -80,7 +99,7 @@ impl Stage {
                 .sum::<usize>()
         };
         let largest = (0..partitions).map(size).max()? / self.entries.width();
-        let average = self.records as usize / partitions;
+        let average = self.keys as usize / partitions;
         if largest > average + average / 40 || average > 0 && (0..partitions).any(|n| size(n) == 0)
         {
             return None;
@@ -95,14 +114,19 @@ impl Stage {
         };
         Some(Header {
             seed: self.seed,
-            keys: self.records,
+            keys: self.keys,
+            values: self.values,
             shape: Shape::new(partitions, largest),
             width,
             key_len,
             offset_bits,
             records_end,
-            data_bytes: self.data_bytes,
+            data_bytes: self.stored_bytes + self.coding.saved,
             digest: 0,
+            compressed: self.settings.compress,
+            tokens: self.coding.tokens,
+            dictionary_len: self.coding.section.len(),
+            metadata_len: self.settings.metadata.len(),
         })
     }
 }
@@ -125,31 +149,6 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Gives `write` the partitions in order, on this thread. False if one has no solution.
-    fn run(&self, workers: usize, mut write: impl FnMut(Partition) -> Result<()>) -> Result<bool> {
-        let partitions = self.header.shape.partitions;
-        thread::scope(|scope| {
-            let spawn = |worker| {
-                let (sender, receiver) = sync_channel(1);
-                let mut share = (worker..partitions).step_by(workers);
-                let work = move || share.all(|n| sender.send(self.partition(n)).is_ok());
-                let spawned =
-                    workers > 1 && thread::Builder::new().spawn_scoped(scope, work).is_ok();
-                spawned.then_some(receiver)
-            };
-            let receivers: Vec<_> = (0..workers).map(spawn).collect();
-            for n in 0..partitions {
-                // The share of a thread that did not start is done here.
-                let sent = receivers[n % workers].as_ref().and_then(|r| r.recv().ok());
-                match sent.unwrap_or_else(|| self.partition(n))? {
-                    Some(partition) => write(partition)?,
-                    None => return Ok(false),
-                }
-            }
-            Ok(true)
-        })
-    }
-
     fn partition(&self, n: usize) -> Result<Option<Partition>> {
         let (Header { shape, width, .. }, stride) = (*self.header, self.entries.width());
         let mut entries = Vec::with_capacity(shape.slots * stride);

@@ -1,132 +1,248 @@
-//! Staging records afresh, without duplicate keys and under a new seed.
+//! Finding the keys that were staged more than once, and settling which values stay.
+//!
+//! Equal hashes are taken for equal keys, and that is confirmed afterwards, many at a time.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::hash::BuildHasherDefault;
 
+use super::parallel::in_order;
+use super::rewrite::{Draft, EditList, Link};
 use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
+use crate::batch::BATCH;
 use crate::bytes::u64_at;
-use crate::disk::{Bytes, Spool};
 use crate::error::{Error, Result};
-use crate::hash::Hasher;
-use crate::pair::{Pair, plain_record};
+use crate::hash::Hash;
 use crate::progress::Phase;
 
 /// The records that were dropped.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Duplicates {
     pub count: u64,
     /// A few of their keys.
     pub keys: Vec<Vec<u8>>,
 }
 
-impl Duplicates {
-    fn note(&mut self, key: &[u8]) {
-        self.count += 1;
-        if self.keys.len() < 5 && !self.keys.iter().any(|known| known == key) {
-            self.keys.push(key.into());
-        }
-    }
-}
-
-/// What a stage that failed leaves to read from.
-struct Old {
-    spool: Spool,
-    entries: Entries,
-    hasher: Hasher,
-    map: Bytes,
+/// What equal hashes turned out to mean.
+pub enum Repeats {
+    /// No key repeats, or none does any more.
+    None,
+    /// The records must be rewritten with these changes.
+    Edit(Box<EditList>),
+    /// Different keys have one hash, and only another seed can tell the rest.
+    Collision,
 }
 
 impl Stage {
-    pub(super) fn restage(mut self, duplicates: &mut Duplicates) -> Result<Self> {
-        self.out.flush()?;
-        let (path, len) = (self.path().to_owned(), self.out.position());
-        let old = Old {
-            map: Bytes::new(self.temp.file(), 0, len)?,
-            spool: self.spool,
-            entries: self.entries,
-            hasher: self.hasher,
-        };
-        // The new file needs the name. The map keeps the bytes of the old one.
-        drop((self.temp, self.out));
-        let mut new = Stage::new(&path, &self.model, self.seed.derive(0), self.settings)?;
-        // Survivors are sorted back by offset, so that the old file is read in order.
-        let mut offsets = new.settings.spool(BINS, &path);
-        let report = |new: &Stage, done: usize| {
-            let watcher = &new.settings.watcher;
-            watcher.report(Phase::Deduplicate, done as u64, 2 * BINS as u64)
-        };
-        for bin in 0..BINS {
-            let survivors = old.survivors(bin, &new, duplicates)?;
-            for entry in survivors.chunks_exact(old.entries.width()) {
-                match old.entries {
-                    Entries::Records { key_len, .. } => {
-                        new.insert(&entry[..key_len], &entry[key_len..])?
-                    }
-                    _ => offsets.push(
-                        u64_at(entry, 8) as usize / len.div_ceil(BINS),
-                        [&entry[8..]],
-                    )?,
-                }
-            }
-            report(&new, bin + 1)?;
+    pub(super) fn settle_repeats(&mut self, duplicates: &mut Duplicates) -> Result<Repeats> {
+        let bins = self.bins_with_equal_hashes()?;
+        if bins.is_empty() {
+            return Ok(Repeats::None);
         }
-        for bin in 0..BINS {
-            let mut sorted = Vec::new();
-            offsets.read(bin, |chunk| {
-                sorted.extend(chunk.chunks_exact(8).map(|offset| u64_at(offset, 0)));
-                Ok(())
-            })?;
-            sorted.sort_unstable();
-            for offset in sorted {
-                let (key, value) = record_at(old.map.for_scan(), offset, &new)?;
-                new.insert(key, value)?;
-            }
-            report(&new, BINS + bin + 1)?;
+        if self.settings.on_duplicate == OnDuplicate::All {
+            self.leave_fixed_layout()?;
         }
-        Ok(new)
+        let mut found = duplicates.clone();
+        let repeats = match self.entries {
+            Entries::Records { key_len, .. } => self.drop_entries(&bins, key_len, &mut found)?,
+            _ => self.list_edits(&bins, &mut found)?,
+        };
+        if !matches!(repeats, Repeats::Collision) {
+            *duplicates = found;
+        }
+        Ok(repeats)
     }
-}
 
-impl Old {
-    /// A bin's entries, less the duplicates. Memory goes by the keys, not by their repeats.
-    fn survivors(&self, bin: usize, new: &Stage, duplicates: &mut Duplicates) -> Result<Vec<u8>> {
-        let width = self.entries.width();
-        let (mut kept, mut places) = (Vec::new(), HashMap::new());
-        self.spool.read(bin, |chunk| {
-            for entry in chunk.chunks_exact(width) {
-                let hash = self.entries.hash(entry, &self.hasher);
-                let at = *places.entry(hash).or_insert(kept.len());
-                if at == kept.len() || self.key(entry, new)? != self.key(&kept[at..], new)? {
-                    // Repeats of a key that collides with another are found under the next seed.
-                    kept.extend_from_slice(entry);
-                    continue;
+    /// Every build asks this, so it is quick: a few nanoseconds a record, on all cores.
+    fn bins_with_equal_hashes(&self) -> Result<Vec<usize>> {
+        const AT_ONCE: usize = 16;
+        let average = self.values as usize / BINS;
+        let workers = match average {
+            ..100 => 1,
+            _ => self.settings.workers(64 * average),
+        };
+        let (spool, entries, hasher) = (&self.spool, self.entries, &self.hasher);
+        let survey = |first| -> Result<Vec<usize>> {
+            let (mut bins, mut table) = (Vec::new(), Vec::new());
+            for bin in first..first + AT_ONCE {
+                let count = spool.size(bin) / entries.width();
+                // Only repeats make a bin so large.
+                let mut equal = count > 2 * average + 100;
+                if !equal && count > 1 {
+                    table.clear();
+                    table.resize(4 * count, 0);
+                    spool.read(bin, |chunk| {
+                        let mut chunk = chunk.chunks_exact(entries.width());
+                        equal = equal || chunk.any(|e| !add(&mut table, entries.hash(e, hasher)));
+                        Ok::<_, Error>(())
+                    })?;
                 }
-                let key = self.key(entry, new)?;
-                duplicates.note(key);
-                match new.settings.on_duplicate {
-                    OnDuplicate::Last => kept[at..][..width].copy_from_slice(entry),
-                    OnDuplicate::First => {}
-                    OnDuplicate::Error => {
-                        let (path, key) = (new.path().into(), key.into());
-                        return Err(Error::DuplicateKey { path, key });
-                    }
-                }
+                bins.extend(equal.then_some(bin));
             }
-            Ok(())
+            Ok(bins)
+        };
+        let mut bins = Vec::new();
+        in_order(workers, (0..BINS).step_by(AT_ONCE), survey, |found| {
+            bins.extend(found?);
+            self.watcher().check().map(|()| true)
         })?;
-        Ok(kept)
+        Ok(bins)
     }
 
-    fn key<'a>(&'a self, entry: &'a [u8], new: &Stage) -> Result<&'a [u8]> {
-        match self.entries {
-            Entries::Records { key_len, .. } => Ok(&entry[..key_len]),
-            _ => Ok(record_at(self.map.for_lookup(), u64_at(entry, 8), new)?.0),
+    /// For entries that are the records themselves, so that nothing has to be rewritten.
+    fn drop_entries(
+        &mut self,
+        bins: &[usize],
+        key_len: usize,
+        found: &mut Duplicates,
+    ) -> Result<Repeats> {
+        let (width, before) = (self.entries.width(), found.count);
+        let mut survivors = self.settings.spool(BINS, self.path());
+        let (mut kept, mut places, mut collision) = (Vec::new(), ByHash::default(), false);
+        for (done, &bin) in (1..).zip(bins) {
+            self.spool.read(bin, |chunk| {
+                for entry in chunk.chunks_exact(width) {
+                    let key = &entry[..key_len];
+                    let at = *places.entry(self.hasher.hash(key)).or_insert(kept.len());
+                    if at == kept.len() {
+                        kept.extend_from_slice(entry);
+                    } else if kept[at..][..key_len] != *key {
+                        collision = true;
+                    } else {
+                        self.note(key, found)?;
+                        if self.settings.on_duplicate == OnDuplicate::Last {
+                            kept[at..][..width].copy_from_slice(entry);
+                        }
+                    }
+                }
+                self.watcher().check()
+            })?;
+            if collision {
+                return Ok(Repeats::Collision);
+            }
+            survivors.push(bin, [&kept])?;
+            kept.clear();
+            places.clear();
+            (self.watcher()).report(Phase::Deduplicate, done, bins.len() as u64)?;
         }
+        // Whichever has fewer bins to give is copied into the other.
+        let mut bins = bins.to_vec();
+        if bins.len() > BINS / 2 {
+            std::mem::swap(&mut self.spool, &mut survivors);
+            bins = (0..BINS)
+                .filter(|n| bins.binary_search(n).is_err())
+                .collect();
+        }
+        for bin in bins {
+            self.spool.clear(bin);
+            survivors.read(bin, |chunk| self.spool.push(bin, [chunk]))?;
+        }
+        self.keys -= found.count - before;
+        (self.values, self.stored_bytes) = (self.keys, self.keys * width as u64);
+        Ok(Repeats::None)
+    }
+
+    /// Goes through each bin backwards, so that a key's values can be chained in their order
+    /// with memory for the keys alone.
+    fn list_edits(&mut self, bins: &[usize], found: &mut Duplicates) -> Result<Repeats> {
+        let draft = self.draft()?;
+        let mut edits = EditList::new(&draft, &self.settings);
+        let (mut kept, mut pairs, mut collision) = (ByHash::default(), Vec::new(), false);
+        for (done, &bin) in (1..).zip(bins) {
+            self.spool.read_backwards(bin, |chunk| {
+                for entry in chunk.rchunks_exact(16) {
+                    let offset = u64_at(entry, 8);
+                    let (first, rest) = match kept.entry(Hash(u64_at(entry, 0))) {
+                        Entry::Occupied(known) => known.into_mut(),
+                        Entry::Vacant(place) => {
+                            place.insert((offset, Link::END));
+                            continue;
+                        }
+                    };
+                    pairs.push([offset, *first]);
+                    if self.settings.on_duplicate == OnDuplicate::All {
+                        *rest = edits.link(*first, *rest)?;
+                    }
+                    edits.skip(match self.settings.on_duplicate {
+                        OnDuplicate::Last => offset,
+                        _ => std::mem::replace(first, offset),
+                    })?;
+                }
+                collision |= !self.confirm(&draft, &pairs, found)?;
+                pairs.clear();
+                self.watcher().check()
+            })?;
+            if collision {
+                return Ok(Repeats::Collision);
+            }
+            for (_, (first, rest)) in kept.drain().filter(|(_, (_, rest))| *rest != Link::END) {
+                edits.follow(first, rest)?;
+            }
+            // Rewriting is the other half.
+            (self.watcher()).report(Phase::Deduplicate, done, 2 * bins.len() as u64)?;
+        }
+        Ok(Repeats::Edit(Box::new(edits)))
+    }
+
+    /// Whether the records at each pair of offsets have the same key.
+    fn confirm(&self, draft: &Draft, pairs: &[[u64; 2]], found: &mut Duplicates) -> Result<bool> {
+        for batch in pairs.chunks(BATCH / 2) {
+            draft.fetch(batch.as_flattened());
+            for &[one, other] in batch {
+                let key = draft.record_at(one)?.key;
+                if key != draft.record_at(other)?.key {
+                    return Ok(false);
+                }
+                self.note(key, found)?;
+            }
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn note(&self, key: &[u8], found: &mut Duplicates) -> Result<()> {
+        match self.settings.on_duplicate {
+            OnDuplicate::All => {}
+            OnDuplicate::Error => {
+                let (path, key) = (self.path().into(), key.into());
+                return Err(Error::DuplicateKey { path, key });
+            }
+            OnDuplicate::First | OnDuplicate::Last => {
+                found.count += 1;
+                if found.keys.len() < 5 && !found.keys.iter().any(|known| known == key) {
+                    found.keys.push(key.into());
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-fn record_at<'a>(bytes: &'a [u8], offset: u64, new: &Stage) -> Result<Pair<'a>> {
-    let record = bytes.get(offset as usize..).and_then(plain_record);
-    let changed = || Error::corrupt(new.path(), offset, "a temporary file was changed");
-    Ok(record.ok_or_else(changed)?.0)
+/// Adds one of a bin's hashes to a table that has room. False if it was there.
+#[inline(always)]
+fn add(table: &mut [u64], hash: Hash) -> bool {
+    // The bits that chose the bin are alike in all, and give way to one that marks a taken place.
+    let word = hash.0 << BINS.ilog2() | 1;
+    let mut at = Hash(word).below(table.len());
+    while table[at] != 0 && table[at] != word {
+        at = if at + 1 < table.len() { at + 1 } else { 0 };
+    }
+    std::mem::replace(&mut table[at], word) == 0
+}
+
+type ByHash<T> = HashMap<Hash, T, BuildHasherDefault<Unhashed>>;
+
+/// A bin's hashes are random already, but for their top bits.
+#[derive(Default)]
+struct Unhashed(u64);
+
+impl std::hash::Hasher for Unhashed {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = u64_at(bytes, 0);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0.rotate_left(32)
+    }
 }

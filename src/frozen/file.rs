@@ -1,9 +1,13 @@
 //! An open frozen file, and lookups in it: pilot, slot, record.
 
+use std::ops::Range;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use super::blocks::Blocks;
+use super::dictionary::Dictionary;
 use super::header::Header;
+use super::value::Value;
 use crate::batch::{Answer, Probe, Steps};
 use crate::bytes::{same, u64_at};
 use crate::cpu;
@@ -11,7 +15,8 @@ use crate::disk::{Bytes, Fetches, File};
 use crate::error::{Error, Result};
 use crate::hash::{Hash, Hasher};
 use crate::header::LEN;
-use crate::pair::{Pair, plain_record, reach};
+use crate::metadata::{self, Metadata};
+use crate::pair::{CODED, MORE, Record, reach};
 use crate::progress::Watcher;
 
 /// A slot of the general layout: the offset, under as many low bits of the hash as fit.
@@ -65,6 +70,11 @@ pub struct Frozen {
     /// How much of a record, and of a slot, to prefetch.
     record_reach: usize,
     slot_reach: usize,
+    /// The flags that its records may have. Others are ignored, as the first release did.
+    record_flags: u8,
+    dictionary_at: Range<usize>,
+    /// Made when the first value is decoded.
+    pub(super) dictionary: OnceLock<Dictionary>,
 }
 
 impl Frozen {
@@ -95,13 +105,17 @@ impl Frozen {
             slots_at: header.slots().start,
             pilots_at: header.pilots().start,
             buckets: header.shape.total_buckets(),
-            record_reach: reach(header.records_end as u64, header.keys),
+            record_reach: reach(header.records_end as u64, header.values),
             // Such slots never straddle two cache lines.
             slot_reach: if header.width.is_power_of_two() {
                 1
             } else {
                 header.width
             },
+            record_flags: (u8::from(header.compressed) * CODED)
+                | (u8::from(header.values > header.keys) * MORE),
+            dictionary_at: header.dictionary(),
+            dictionary: OnceLock::new(),
         })
     }
 
@@ -120,21 +134,76 @@ impl Frozen {
         Error::corrupt(self.path(), offset as u64, reason)
     }
 
+    /// The bytes of a section, once its blocks have passed.
+    fn section(&self, range: Range<usize>) -> Result<&[u8]> {
+        let bytes = self.map.for_scan();
+        if !range.is_empty() {
+            self.blocks.check(bytes, range.start, range.len())?;
+        }
+        Ok(&bytes[range])
+    }
+
+    pub fn metadata(&self) -> Result<Metadata> {
+        let range = self.header.metadata();
+        metadata::decode(self.section(range.clone())?, self.path(), range.start)
+    }
+
+    #[cold]
+    pub(super) fn load_dictionary(&self) -> Result<&Dictionary> {
+        let range = self.header.dictionary();
+        let found = Dictionary::new(self.section(range.clone())?, self.header.tokens);
+        let found =
+            found.ok_or_else(|| self.corrupt(range.start, "the dictionary is malformed"))?;
+        Ok(self.dictionary.get_or_init(|| found))
+    }
+
+    /// See [`Dictionary::decode`].
+    pub(super) fn decode(
+        &self,
+        value: Value<'_>,
+        out: &mut Vec<u8>,
+        start: usize,
+    ) -> Result<usize, Box<Error>> {
+        let dictionary = match self.dictionary.get() {
+            Some(dictionary) => dictionary,
+            None => self.load_dictionary()?,
+        };
+        let section = &self.map.for_scan()[self.dictionary_at.clone()];
+        let end = dictionary.decode(section, value.stored(), out, start);
+        let at = value.end() - value.stored().len();
+        end.ok_or_else(|| self.corrupt(at, "a value cannot be decoded").into())
+    }
+
+    /// For a file that is not compressed.
     #[inline(never)]
     pub fn get(&self, key: &[u8]) -> Answer<'_> {
+        let hash = self.hasher.hash(key);
+        let value = self.read_slot(key, hash, self.slot_of(hash))?;
+        Ok(value.map(Value::stored))
+    }
+
+    #[inline(never)]
+    pub fn find(&self, key: &[u8]) -> Answer<'_, Value<'_>> {
         let hash = self.hasher.hash(key);
         self.read_slot(key, hash, self.slot_of(hash))
     }
 
-    /// [`get`](Self::get) in as few instructions as can be, for inlining into a caller's loop.
+    /// The last of the [`Steps`], for any file.
+    #[inline(always)]
+    pub fn finish_find(&self, key: &[u8], probe: &Probe) -> Answer<'_, Value<'_>> {
+        self.read_slot(key, probe.hash, probe.slot)
+    }
+
+    /// [`find`](Self::find) in as few instructions as can be, for inlining into a caller's loop.
     /// It gives no answer while blocks are unchecked, or if there is an error to report.
     #[inline(always)]
-    pub fn get_quickly(&self, key: &[u8]) -> Option<Option<&[u8]>> {
+    pub fn find_quickly(&self, key: &[u8]) -> Option<Option<Value<'_>>> {
         if !self.blocks.all_passed() {
             return None;
         }
         if key.len() == 8 && self.header.key_len == 8 {
-            return Some(ByWord(self).read_slot(key, self.slot_of(self.hasher.hash(key))));
+            let value = ByWord(self).read_slot(key, self.slot_of(self.hasher.hash(key)));
+            return Some(value.map(Value::plain));
         }
         let hash = self.hasher.hash(key);
         let (bytes, slot) = (self.map.for_lookup(), self.slot_of(hash));
@@ -147,15 +216,17 @@ impl Frozen {
             // The rest of the record would otherwise be a second miss after the first.
             cpu::prefetch(self.address() + offset + 64);
             cpu::prefetch(self.address() + offset + 128);
-            plain_record(bytes.get(offset..self.header.records_end)?)?.0
+            self.unchecked_record(bytes, offset)?
         };
         Some(same(key, found).then_some(value))
     }
 
     /// An empty slot holds a record that belongs elsewhere, and so matches no key here.
     #[inline(always)]
-    fn fixed_record(&self, slot: usize) -> Pair<'_> {
-        self.map.for_lookup()[slot..][..self.header.width].split_at(self.header.key_len)
+    fn fixed_record(&self, slot: usize) -> (&[u8], Value<'_>) {
+        let record = &self.map.for_lookup()[slot..][..self.header.width];
+        let (key, value) = record.split_at(self.header.key_len);
+        (key, Value::plain(value))
     }
 
     #[inline(always)]
@@ -180,7 +251,7 @@ impl Frozen {
     }
 
     #[inline(always)]
-    fn read_slot(&self, key: &[u8], hash: Hash, slot: usize) -> Answer<'_> {
+    fn read_slot(&self, key: &[u8], hash: Hash, slot: usize) -> Answer<'_, Value<'_>> {
         let (bytes, Header { width, key_len, .. }) = (self.map.for_lookup(), self.header);
         let checking = !self.blocks.all_passed();
         if checking {
@@ -193,31 +264,50 @@ impl Frozen {
             let Some(offset) = self.packing.unpack(u64_at(bytes, slot), hash) else {
                 return Ok(None);
             };
-            self.record(bytes, offset, checking)?.0
+            self.record(bytes, offset, checking)?
         };
         Ok(same(key, found).then_some(value))
     }
 
-    /// The record at `offset` of `bytes`, one of the two maps, and where it ends.
+    #[inline(always)]
+    pub(super) fn unchecked_record<'a>(
+        &'a self,
+        bytes: &'a [u8],
+        offset: usize,
+    ) -> Option<(&'a [u8], Value<'a>)> {
+        let records_end = self.header.records_end;
+        let (record, rest) = Record::decode(bytes.get(offset..records_end)?)?;
+        let (flags, end) = (record.flags & self.record_flags, records_end - rest.len());
+        Some((record.key, Value::new(record.value, flags, self, end)))
+    }
+
+    /// The record at `offset` of `bytes`, one of the two maps.
     #[inline(always)]
     pub(super) fn record<'a>(
-        &self,
+        &'a self,
         bytes: &'a [u8],
         offset: usize,
         checking: bool,
-    ) -> Result<(Pair<'a>, usize)> {
-        let records_end = self.header.records_end;
-        let Some((pair, rest)) = bytes.get(offset..records_end).and_then(plain_record) else {
+    ) -> Result<(&'a [u8], Value<'a>)> {
+        let Some((key, value)) = self.unchecked_record(bytes, offset) else {
             return Err(self.corrupt(offset, "a record runs past the end of the records"));
         };
-        let end = records_end - rest.len();
+        let end = value.end();
         // Damaged lengths show here too: the blocks under them are among those checked.
         if checking {
             let large = end - offset > Bytes::LARGE;
             let bytes = if large { self.map.for_scan() } else { bytes };
             self.blocks.check(bytes, offset, end - offset)?;
         }
-        Ok((pair, end))
+        Ok((key, value))
+    }
+
+    /// The value at `offset`, which follows another of its key.
+    pub(super) fn further_value<'a>(&'a self, bytes: &'a [u8], offset: usize) -> Result<Value<'a>> {
+        match self.record(bytes, offset, true)? {
+            ([], value) => Ok(value),
+            _ => Err(self.corrupt(offset, "a key's further value has a key of its own")),
+        }
     }
 }
 
@@ -250,7 +340,7 @@ impl<'a> Steps<'a> for &'a Frozen {
 
     #[inline(always)]
     fn finish(self, key: &[u8], probe: &Probe) -> Answer<'a> {
-        self.read_slot(key, probe.hash, probe.slot)
+        Ok(self.finish_find(key, probe)?.map(Value::stored))
     }
 }
 

@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::path::Path;
 
+use super::dictionary::{MAX_TOKEN_LEN, MAX_TOKENS, MIN_TOKENS};
 use super::perfect::Shape;
 use crate::error::{Error, Result};
 use crate::hash::Seed;
-use crate::header::{self, Fields, LEN, Words};
+use crate::header::{self, COMPRESSED, Fields, LEN, METADATA, SEVERAL_VALUES, Words};
+use crate::metadata;
 use crate::stats::{Kind, Layout, Stats};
 
 /// The bytes under one checksum.
@@ -21,6 +23,7 @@ pub const MAX_OFFSET: u64 = 1 << 56;
 pub struct Header {
     pub seed: Seed,
     pub keys: u64,
+    pub values: u64,
     pub shape: Shape,
     /// The bytes in a slot.
     pub width: usize,
@@ -32,6 +35,11 @@ pub struct Header {
     pub data_bytes: u64,
     /// The CRC-32 of the block checksums, which ties the header to the content.
     pub digest: u32,
+    /// Whether values may be coded. There are no tokens if none is.
+    pub compressed: bool,
+    pub tokens: usize,
+    pub dictionary_len: usize,
+    pub metadata_len: usize,
 }
 
 impl Header {
@@ -51,9 +59,17 @@ impl Header {
         self.slots().end..self.slots().end + self.shape.total_buckets()
     }
 
+    pub fn dictionary(&self) -> Range<usize> {
+        self.pilots().end..self.pilots().end + self.dictionary_len
+    }
+
+    pub fn metadata(&self) -> Range<usize> {
+        self.dictionary().end..self.dictionary().end + self.metadata_len
+    }
+
     /// Where the [`Digest`](super::blocks::Digest) of all before it stands.
     pub fn content_digest(&self) -> Range<usize> {
-        self.pilots().end..self.pilots().end + 8
+        self.metadata().end..self.metadata().end + 8
     }
 
     pub fn checksums(&self) -> Range<usize> {
@@ -62,7 +78,15 @@ impl Header {
         start..start + 4 * start.div_ceil(BLOCK)
     }
 
+    pub fn flags(&self) -> u32 {
+        let flag = |flag, is_set| if is_set { flag } else { 0 };
+        flag(COMPRESSED, self.compressed)
+            | flag(SEVERAL_VALUES, self.values > self.keys)
+            | flag(METADATA, self.metadata_len > 0)
+    }
+
     pub fn encode(&self) -> [u8; LEN] {
+        let halves = |low: usize, high: usize| (low | high << 32) as u64;
         let words = [
             self.seed.0,
             self.keys,
@@ -75,20 +99,24 @@ impl Header {
             self.records_end as u64,
             self.data_bytes,
             self.digest.into(),
-            0,
-            0,
+            halves((self.values - self.keys) as usize, self.metadata_len),
+            halves(self.tokens, self.dictionary_len),
         ];
-        header::encode(Kind::Frozen, 0, &words)
+        header::encode(Kind::Frozen, self.flags(), &words)
     }
 
     /// Decodes the header at the start of `bytes`, which come from `offset` in `path`.
     pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Self> {
-        let Fields { kind, words, .. } = header::decode(bytes, path, offset)?;
-        let header = Self::from_words(&words).filter(|_| kind == Kind::Frozen);
+        let Fields { kind, flags, words } = header::decode(bytes, path, offset)?;
+        let header = Self::from_words(flags, &words).filter(|_| kind == Kind::Frozen);
         header.ok_or_else(|| Error::corrupt(path, offset, "the header contradicts itself"))
     }
 
-    fn from_words(words: &Words) -> Option<Self> {
+    fn from_words(flags: u32, words: &Words) -> Option<Self> {
+        let half = |flag, n: usize, shift| match flags & flag {
+            0 => 0,
+            _ => (words[n] >> shift) as u32 as usize,
+        };
         let small = |n: usize| u32::try_from(words[n]).ok();
         let shape = Shape {
             partitions: small(2)? as usize,
@@ -98,6 +126,7 @@ impl Header {
         let header = Self {
             seed: Seed(words[0]),
             keys: words[1],
+            values: words[1].checked_add(half(SEVERAL_VALUES, 11, 0) as u64)?,
             shape,
             width: small(5)? as usize,
             key_len: small(6)? as usize,
@@ -105,22 +134,36 @@ impl Header {
             records_end: words[8] as usize,
             data_bytes: words[9],
             digest: small(10)?,
+            compressed: flags & COMPRESSED != 0,
+            tokens: half(COMPRESSED, 12, 0),
+            dictionary_len: half(COMPRESSED, 12, 32),
+            metadata_len: half(METADATA, 11, 32),
         };
-        let Self { width, .. } = header;
+        let Self { width, tokens, .. } = header;
         let slots_fit = match header.layout() {
             Layout::Fixed => {
-                [header.key_len, width, MAX_FIXED].is_sorted() && header.records_end == LEN
+                [header.key_len, width, MAX_FIXED].is_sorted()
+                    && header.records_end == LEN
+                    && header.values == header.keys
             }
             Layout::General => {
                 width <= 8 && (1..8 * width).contains(&(header.offset_bits as usize))
             }
         };
+        let dictionary_fits = (tokens == 0 || (MIN_TOKENS..=MAX_TOKENS).contains(&tokens))
+            && (tokens..=tokens * (MAX_TOKEN_LEN + 1)).contains(&header.dictionary_len);
+        // A token takes two bytes of a value.
+        let growth = if tokens > 0 { MAX_TOKEN_LEN / 2 } else { 1 };
         let sane = slots_fit
+            && dictionary_fits
+            && header.flags() == flags
+            && header.metadata_len <= metadata::MAX_ENCODED
+            && header.values <= MAX_KEYS
             && (1..=1 << 32).contains(&shape.total_slots())
             && (1..=1 << 32).contains(&shape.total_buckets())
             && header.keys <= MAX_KEYS.min(shape.total_slots() as u64)
             && (LEN as u64..=MAX_OFFSET).contains(&words[8])
-            && header.data_bytes <= header.slots().end as u64;
+            && header.data_bytes <= (growth * header.slots().end) as u64;
         sane.then_some(header)
     }
 
@@ -130,12 +173,16 @@ impl Header {
             self.slots(),
             self.pilots(),
             self.checksums(),
+            self.dictionary(),
+            self.metadata(),
         ];
         let sizes = sections.map(|section| section.len() as u64);
         let file_bytes = self.checksums().end as u64;
         Stats {
             layout: Some(self.layout()),
             keys: self.keys,
+            values: self.values,
+            compressed: self.compressed,
             slots: self.shape.total_slots() as u64,
             used_slots: self.keys,
             data_bytes: self.data_bytes,
@@ -145,6 +192,8 @@ impl Header {
             slot_bytes: sizes[1],
             pilot_bytes: sizes[2],
             checksum_bytes: sizes[3],
+            dictionary_bytes: sizes[4],
+            metadata_bytes: sizes[5],
             ..Stats::empty(Kind::Frozen, header::VERSION)
         }
     }

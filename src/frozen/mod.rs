@@ -1,19 +1,28 @@
 //! The frozen file: a two-level perfect hash table, never changed once written.
 //!
 //! ```text
-//! | header | records (general layout only) | slots | pilots | digest | a CRC-32 per block |
+//! | header | records | slots | pilots | dictionary | metadata | digest | a CRC-32 per block |
 //! ```
+//!
+//! Only the general layout has records, and the dictionary and the metadata are optional.
+//! A build goes through `stage`, `dedupe`, if need be `rewrite` and `compress`, and `build`.
 
 pub mod blocks;
 mod build;
+#[cfg(feature = "compress")]
+mod compress;
 mod dedupe;
+mod dictionary;
 mod file;
 pub mod header;
+mod parallel;
 mod perfect;
+mod rewrite;
 pub mod salvage;
 mod scan;
 mod settings;
 mod stage;
+mod value;
 
 pub use build::Built;
 pub use dedupe::Duplicates;
@@ -21,3 +30,4 @@ pub use file::Frozen;
 pub use scan::Pairs;
 pub use settings::{OnDuplicate, Settings};
 pub use stage::Stage;
+pub use value::{Value, Values};

@@ -1,27 +1,37 @@
-//! What can be saved from a damaged frozen file: the records that lie wholly in intact blocks.
+//! What can be saved from a damaged frozen file: the records that lie wholly in intact blocks,
+//! as do the tokens that they use.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
 use super::blocks::{Digest, extent};
+use super::dictionary::Dictionary;
 use super::file::Frozen;
-use super::header::BLOCK;
-use super::header::Header;
+use super::header::{BLOCK, Header};
+use super::value::Value;
 use crate::bytes::u64_at;
 use crate::disk::File;
 use crate::error::Result;
 use crate::header::LEN;
-use crate::pair::Pair;
+use crate::metadata::{self, Metadata};
 use crate::progress::{Phase, Watcher};
 use crate::stats::Layout;
 
 pub struct Salvage {
     /// `None` if the file ends before its checksums, so that nothing can be checked.
     blocks: Option<Checked>,
-    /// The intact records, each key once.
-    pub offsets: Vec<usize>,
-    pub expected: u64,
+    pub header: Header,
+    /// Each key once.
+    runs: Vec<Run>,
+    /// `None` if it is lost.
+    pub metadata: Option<Metadata>,
     pub lost: Vec<Range<u64>>,
+}
+
+/// A key's values up to the first that is lost, so that its first value is still the first.
+struct Run {
+    offset: usize,
+    values: usize,
 }
 
 /// The header, also if one of its bytes is wrong: then one change makes its checksum pass.
@@ -43,8 +53,9 @@ impl Salvage {
     pub fn new(file: &File, header: Header, watcher: &Watcher) -> Result<Self> {
         let mut found = Self {
             blocks: None,
-            offsets: Vec::new(),
-            expected: header.keys,
+            header,
+            runs: Vec::new(),
+            metadata: (header.metadata_len == 0).then(Metadata::new),
             lost: Vec::new(),
         };
         let section = match header.layout() {
@@ -57,9 +68,10 @@ impl Salvage {
         } else {
             let blocks = Checked::new(Frozen::new(file, header, len)?, watcher)?;
             found.read(&blocks, section, watcher)?;
+            found.metadata = blocks.metadata();
             found.blocks = Some(blocks);
         }
-        if found.offsets.len() as u64 == header.keys {
+        if found.values() == header.values {
             found.lost.clear();
         }
         Ok(found)
@@ -67,12 +79,34 @@ impl Salvage {
 
     fn read(&mut self, blocks: &Checked, section: Range<usize>, watcher: &Watcher) -> Result<()> {
         let (mut at, mut starts, mut unplaced) = (section.start, None, HashSet::new());
-        let total = section.len() as u64;
+        let (total, mut seen, mut buffer) = (section.len() as u64, 0, Vec::new());
         while at < section.end {
-            let Some(((key, _), end)) = blocks.record(at) else {
+            let (offset, mut values, mut key, mut sound, mut ended) = (at, 0, None, true, false);
+            for Intact {
+                key: own,
+                value,
+                end,
+            } in blocks.values_from(offset)
+            {
+                sound = sound && value.read(&mut buffer).is_ok();
+                match sound {
+                    true => (values, key) = (values + 1, Some(own)),
+                    false => self.lose(at..end),
+                }
+                (at, ended) = (end, value.is_last());
+                watcher.tick(seen, Phase::Check, (at - section.start) as u64, total)?;
+                seen += 1;
+            }
+            // A vacant slot of the fixed layout holds a copy of another slot's record.
+            if let Some(key) = key
+                && (blocks.leads_to(key, offset)).unwrap_or_else(|| unplaced.insert(key))
+            {
+                self.runs.push(Run { offset, values });
+            }
+            if !ended && at < section.end {
                 let next = match blocks.file.header.layout() {
                     Layout::Fixed => at + blocks.file.header.width,
-                    // Where a record's lengths are lost, only the slots know the next one.
+                    // Where a record's lengths are lost, only the slots know the next key's.
                     Layout::General => {
                         let starts = starts.get_or_insert_with(|| blocks.record_starts());
                         let next = starts.get(starts.partition_point(|&start| start <= at));
@@ -80,18 +114,7 @@ impl Salvage {
                     }
                 };
                 self.lose(std::mem::replace(&mut at, next)..next);
-                continue;
-            };
-            // A vacant slot of the fixed layout holds a copy of another slot's record.
-            if blocks
-                .leads_to(key, at)
-                .unwrap_or_else(|| unplaced.insert(key))
-            {
-                let (n, done) = (self.offsets.len() as u64, (at - section.start) as u64);
-                watcher.tick(n, Phase::Check, done, total)?;
-                self.offsets.push(at);
             }
-            at = end;
         }
         watcher.report(Phase::Check, total, total)
     }
@@ -104,12 +127,37 @@ impl Salvage {
         }
     }
 
-    pub fn pairs(&self) -> impl Iterator<Item = Pair<'_>> {
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
         self.blocks.iter().flat_map(|blocks| {
-            let records = self.offsets.iter().filter_map(|&at| blocks.record(at));
-            records.map(|(pair, _)| pair)
+            let firsts = self.runs.iter().filter_map(|run| blocks.record(run.offset));
+            firsts.map(|record| record.key)
         })
     }
+
+    pub fn key_count(&self) -> u64 {
+        self.runs.len() as u64
+    }
+
+    pub fn values(&self) -> u64 {
+        self.runs.iter().map(|run| run.values as u64).sum()
+    }
+
+    /// Each value that is saved, with its key.
+    pub fn records(&self) -> impl Iterator<Item = (&[u8], Value<'_>)> {
+        self.blocks.iter().flat_map(|blocks| {
+            self.runs.iter().flat_map(|run| {
+                let records = blocks.values_from(run.offset).take(run.values);
+                records.map(|record| (record.key, record.value))
+            })
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Intact<'a> {
+    key: &'a [u8],
+    value: Value<'a>,
+    end: usize,
 }
 
 /// A file with a verdict on each block.
@@ -142,7 +190,12 @@ impl Checked {
                 _ => {}
             }
         }
-        Ok(Self { file, damaged })
+        let checked = Self { file, damaged };
+        let (file, range) = (&checked.file, checked.file.header.dictionary());
+        let intact = |part: Range<usize>| checked.is_intact(range.start + part.start, part.len());
+        let section = &file.map.for_scan()[range.clone()];
+        (file.dictionary).get_or_init(|| Dictionary::partial(section, file.header.tokens, intact));
+        Ok(checked)
     }
 
     fn is_intact(&self, at: usize, len: usize) -> bool {
@@ -150,17 +203,35 @@ impl Checked {
         self.damaged.get(next).is_none_or(|n| n * BLOCK >= at + len)
     }
 
-    /// The record at `at`, and its end, if it is intact.
-    fn record(&self, at: usize) -> Option<(Pair<'_>, usize)> {
+    fn metadata(&self) -> Option<Metadata> {
+        let (file, range) = (&self.file, self.file.header.metadata());
+        let intact = range.is_empty() || self.is_intact(range.start, range.len());
+        let bytes = intact.then(|| &file.map.for_scan()[range])?;
+        metadata::decode(bytes, file.path(), 0).ok()
+    }
+
+    fn record(&self, at: usize) -> Option<Intact<'_>> {
         let (header, bytes) = (&self.file.header, self.file.map.for_scan());
-        let (pair, end) = match header.layout() {
-            Layout::General => self.file.record(bytes, at, false).ok()?,
+        let (key, value, end) = match header.layout() {
+            Layout::General => {
+                let (key, value) = self.file.unchecked_record(bytes, at)?;
+                (key, value, value.end())
+            }
             Layout::Fixed => {
                 let end = at + header.width;
-                (bytes[at..end].split_at(header.key_len), end)
+                let (key, value) = bytes[at..end].split_at(header.key_len);
+                (key, Value::plain(value), end)
             }
         };
-        self.is_intact(at, end - at).then_some((pair, end))
+        (self.is_intact(at, end - at)).then_some(Intact { key, value, end })
+    }
+
+    /// The records of the key at `at`, as far as they are intact.
+    fn values_from(&self, at: usize) -> impl Iterator<Item = Intact<'_>> {
+        std::iter::successors(self.record(at), |&Intact { key, value, end }| {
+            let next = (!value.is_last()).then(|| self.record(end))??;
+            next.key.is_empty().then_some(Intact { key, ..next })
+        })
     }
 
     /// Whether a lookup of `key` leads to `at`; `None` if it meets damage on the way.

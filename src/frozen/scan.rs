@@ -2,16 +2,17 @@
 
 use super::blocks::Digest;
 use super::file::Frozen;
+use super::value::Value;
 use crate::batch::{BATCH, Probe, Steps};
 use crate::bytes::u64_at;
 use crate::disk::Fetches;
 use crate::error::Result;
 use crate::header::LEN;
-use crate::pair::{Pair, count_down};
+use crate::pair::count_down;
 use crate::progress::{Phase, Watcher};
 use crate::stats::Layout;
 
-/// The keys and values. It ends after an error.
+/// Each value, with its key. It ends after an error.
 pub struct Pairs<'a> {
     file: &'a Frozen,
     /// The next record or, in the fixed layout, slot.
@@ -19,19 +20,24 @@ pub struct Pairs<'a> {
     end: usize,
     /// How many the header says are still to come; `None` once finished.
     left: Option<u64>,
+    /// The key of the last value, if another of its values follows.
+    key: Option<&'a [u8]>,
 }
 
 impl<'a> Pairs<'a> {
     #[inline]
-    fn find_next(&mut self) -> Result<Option<Pair<'a>>> {
+    fn find_next(&mut self) -> Result<Option<(&'a [u8], Value<'a>)>> {
         let file = self.file;
         let (bytes, header) = (file.map.for_scan(), &file.header);
-        while self.at < self.end {
+        while self.at < self.end || self.key.is_some() {
             let at = self.at;
             if header.layout() == Layout::General {
-                let (pair, end) = file.record(bytes, at, true)?;
-                self.at = end;
-                return Ok(Some(pair));
+                let (key, value) = match self.key {
+                    Some(key) => (key, file.further_value(bytes, at)?),
+                    None => file.record(bytes, at, true)?,
+                };
+                (self.at, self.key) = (value.end(), (!value.is_last()).then_some(key));
+                return Ok(Some((key, value)));
             }
             self.at += header.width;
             file.blocks.check(bytes, at, header.width)?;
@@ -39,7 +45,7 @@ impl<'a> Pairs<'a> {
             let hash = file.hasher.hash(key);
             file.blocks.check(bytes, file.pilot_of(hash), 1)?;
             if file.slot_of(hash) == at {
-                return Ok(Some((key, value)));
+                return Ok(Some((key, Value::plain(value))));
             }
         }
         Ok(None)
@@ -47,7 +53,7 @@ impl<'a> Pairs<'a> {
 }
 
 impl<'a> Iterator for Pairs<'a> {
-    type Item = Result<Pair<'a>>;
+    type Item = Result<(&'a [u8], Value<'a>)>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
@@ -66,7 +72,8 @@ impl Frozen {
             file: self,
             at: section.start,
             end: section.end,
-            left: Some(self.header.keys),
+            left: Some(self.header.values),
+            key: None,
         }
     }
 
@@ -91,15 +98,23 @@ impl Frozen {
         Ok(())
     }
 
-    /// Checks every block, and that records and slots pair off. `belongs` sees each key.
+    /// Checks every block, that keys and slots pair off, and that each value can be decoded.
+    /// `belongs` sees each key.
     pub fn verify(&self, watcher: &Watcher, belongs: impl Fn(&[u8]) -> bool) -> Result<()> {
         let (bytes, header) = (self.map.for_scan(), &self.header);
         let general = header.layout() == Layout::General;
         self.blocks.check_all(bytes, &watcher.quiet())?;
         let (mut pairs, mut batch) = (self.pairs(), Vec::new());
-        let (mut keys, mut data_bytes) = (0, 0);
-        while let (offset, Some(pair)) = (pairs.at, pairs.next()) {
+        self.metadata()?;
+        self.load_dictionary()?;
+        let (mut keys, mut values, mut data_bytes, mut buffer) = (0, 0, 0, Vec::new());
+        while let (offset, first, Some(pair)) = (pairs.at, pairs.key.is_none(), pairs.next()) {
             let (key, value) = pair?;
+            (values, data_bytes) = (values + 1, data_bytes + value.read(&mut buffer)?.len());
+            watcher.count(Phase::Check, values, header.values)?;
+            if !first {
+                continue;
+            }
             if !belongs(key) {
                 return Err(self.corrupt(offset, "a key belongs to another shard"));
             }
@@ -110,8 +125,7 @@ impl Frozen {
                     self.verify_slots(&mut batch)?;
                 }
             }
-            (keys, data_bytes) = (keys + 1, data_bytes + key.len() + value.len());
-            watcher.count(Phase::Check, keys, header.keys)?;
+            (keys, data_bytes) = (keys + 1, data_bytes + key.len());
         }
         self.verify_slots(&mut batch)?;
         let slots = header.slots().step_by(header.width);
@@ -119,7 +133,7 @@ impl Frozen {
         if general && filled.count() as u64 != keys {
             return Err(self.corrupt(header.slots().start, "a slot leads to no record"));
         }
-        if data_bytes as u64 != header.data_bytes {
+        if keys != header.keys || data_bytes as u64 != header.data_bytes {
             return Err(self.corrupt(0, "the header's counts disagree with the records"));
         }
         if Digest::confirms(header, bytes, watcher)? == Some(false) {

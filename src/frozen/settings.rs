@@ -1,9 +1,9 @@
 //! The choices that a build is given.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::thread;
 
-use super::header::Header;
 use crate::disk::Spool;
 use crate::progress::Watcher;
 
@@ -19,6 +19,9 @@ pub enum OnDuplicate {
     First,
     /// Fail with [`Error::DuplicateKey`](crate::Error::DuplicateKey).
     Error,
+    /// Keep every value, in the order given. [`Reader::get`](crate::Reader::get) gives the
+    /// first, and [`Reader::get_all`](crate::Reader::get_all) each.
+    All,
 }
 
 #[derive(Clone, Debug)]
@@ -27,6 +30,9 @@ pub struct Settings {
     /// 0 for one a core.
     pub threads: usize,
     pub on_duplicate: OnDuplicate,
+    pub compress: bool,
+    /// As it goes into the file.
+    pub metadata: Arc<[u8]>,
     pub watcher: Watcher,
 }
 
@@ -37,13 +43,12 @@ impl Settings {
         Spool::new(bins, self.memory / 8, beside)
     }
 
-    /// As many threads as fit in half of the memory.
-    pub fn workers(&self, header: &Header) -> usize {
-        let each = header.shape.slots * (3 * header.width.max(16) + 40);
+    /// As many threads as fit in half of the memory, if `each` takes so much.
+    pub fn workers(&self, each: usize) -> usize {
         let threads = match self.threads {
             0 => thread::available_parallelism().map_or(1, usize::from),
             threads => threads,
         };
-        (self.memory / 2 / each).clamp(1, threads.min(header.shape.partitions))
+        (self.memory / 2 / each).clamp(1, threads)
     }
 }

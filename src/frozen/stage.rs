@@ -7,13 +7,14 @@
 use std::path::{Path, PathBuf};
 
 use super::blocks::BlockWriter;
+use super::dictionary::Coding;
 use super::header::{MAX_FIXED, MAX_KEYS, MAX_OFFSET};
 use super::settings::Settings;
 use crate::bytes::u64_at;
 use crate::disk::{Access, Spool, Temp, Wait};
 use crate::error::{Error, Result, check_limit};
 use crate::hash::{Hash, Hasher, Seed};
-use crate::pair::Lengths;
+use crate::pair::{Lengths, MORE, Record};
 use crate::progress::Watcher;
 
 /// A partition is one bin or several that adjoin.
@@ -53,26 +54,51 @@ pub struct Stage {
     pub(super) out: BlockWriter,
     pub(super) spool: Spool,
     pub(super) entries: Entries,
-    pub(super) records: u64,
-    pub(super) data_bytes: u64,
+    pub(super) keys: u64,
+    pub(super) values: u64,
+    /// The length of the keys and of the values, coded or not.
+    pub(super) stored_bytes: u64,
+    /// The file only holds the records until they can be compressed.
+    pub(super) is_draft: bool,
+    pub(super) coding: Coding,
+    /// The next record is a further value of the last key.
+    continues: bool,
     /// A write failed, perhaps in the middle of a record.
     poisoned: bool,
 }
 
 impl Stage {
     pub fn new(target: &Path, model: &Path, seed: Seed, settings: Settings) -> Result<Self> {
+        let is_draft = settings.compress;
+        Self::start(target, model, seed, settings, is_draft)
+    }
+
+    pub(super) fn start(
+        target: &Path,
+        model: &Path,
+        seed: Seed,
+        settings: Settings,
+        is_draft: bool,
+    ) -> Result<Self> {
         let temp = Temp::create(target, Access::like(model), Wait::No)?;
         Ok(Self {
-            out: BlockWriter::new(temp.file(), seed)?,
+            out: BlockWriter::new(temp.file(), seed, is_draft)?,
             spool: settings.spool(BINS, target),
             hasher: Hasher::new(seed),
             model: model.into(),
             settings,
             temp,
             seed,
-            entries: Entries::NoneYet,
-            records: 0,
-            data_bytes: 0,
+            entries: match is_draft {
+                true => Entries::Offsets,
+                false => Entries::NoneYet,
+            },
+            keys: 0,
+            values: 0,
+            stored_bytes: 0,
+            is_draft,
+            coding: Coding::default(),
+            continues: false,
             poisoned: false,
         })
     }
@@ -99,42 +125,51 @@ impl Stage {
         self.check_usable()?;
         Lengths::check(self.path(), key, value)?;
         let what = "the number of records in one frozen file";
-        check_limit(self.path(), what, self.records + 1, MAX_KEYS)?;
-        let (key_len, width) = (key.len(), key.len() + value.len());
+        check_limit(self.path(), what, self.values + 1, MAX_KEYS)?;
         let what = "the bytes of data in one frozen file";
-        check_limit(
-            self.path(),
-            what,
-            self.data_bytes + width as u64,
-            MAX_OFFSET / 2,
-        )?;
+        let bytes = self.stored_bytes + (key.len() + value.len()) as u64;
+        check_limit(self.path(), what, bytes, MAX_OFFSET / 2)?;
+        let flags = 0;
+        self.poisoned = true;
+        self.push(Record { flags, key, value })?;
+        self.poisoned = false;
+        Ok(())
+    }
 
+    /// Adds a record that is within the limits.
+    #[inline(always)]
+    pub(super) fn push(&mut self, record: Record<'_>) -> Result<()> {
+        let Record { flags, key, value } = record;
+        let (key_len, width) = (key.len(), key.len() + value.len());
         let fixed = Entries::Records { key_len, width };
         if self.entries == Entries::NoneYet && key_len > 0 && width <= MAX_FIXED {
             self.entries = fixed;
         }
-        self.poisoned = true;
-        if self.entries == fixed {
+        if self.entries == fixed && flags == 0 {
             self.spool
                 .push(self.hasher.hash(key).below(BINS), [key, value])?;
         } else {
             if self.entries != Entries::Offsets {
                 self.leave_fixed_layout()?;
             }
-            self.append(key, value)?;
+            self.append(record)?;
         }
-        self.poisoned = false;
-        self.records += 1;
-        self.data_bytes += width as u64;
+        self.keys += u64::from(!self.continues);
+        self.values += 1;
+        self.stored_bytes += width as u64;
+        self.continues = flags & MORE != 0;
         Ok(())
     }
 
     #[inline]
-    fn append(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (hash, offset) = (self.hasher.hash(key), self.out.position() as u64);
-        let (lengths, used) = Lengths::of(key, value).encode();
-        for part in [&lengths[..used], key, value] {
+    fn append(&mut self, record: Record<'_>) -> Result<()> {
+        let (hash, offset) = (self.hasher.hash(record.key), self.out.position() as u64);
+        let (lengths, used) = record.lengths();
+        for part in [&lengths[..used], record.key, record.value] {
             self.out.push(part)?;
+        }
+        if self.continues {
+            return Ok(());
         }
         self.spool.push(
             hash.below(BINS),
@@ -144,7 +179,7 @@ impl Stage {
 
     /// Records with one key share a bin, so they stay in the order that they came in.
     #[cold]
-    fn leave_fixed_layout(&mut self) -> Result<()> {
+    pub(super) fn leave_fixed_layout(&mut self) -> Result<()> {
         let Entries::Records { key_len, width } =
             std::mem::replace(&mut self.entries, Entries::Offsets)
         else {
@@ -155,8 +190,10 @@ impl Stage {
         (0..BINS).try_for_each(|bin| {
             self.settings.watcher.check()?;
             old.read(bin, |records| {
-                let mut records = records.chunks_exact(width);
-                records.try_for_each(|record| self.append(&record[..key_len], &record[key_len..]))
+                records.chunks_exact(width).try_for_each(|record| {
+                    let (flags, (key, value)) = (0, record.split_at(key_len));
+                    self.append(Record { flags, key, value })
+                })
             })
         })
     }

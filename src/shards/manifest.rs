@@ -1,4 +1,4 @@
-//! The manifest: the plan, and a copy of each shard's header.
+//! The manifest: the plan, a copy of each shard's header, and the metadata.
 //!
 //! A shard's file name follows from its header. So a new generation of shards is written
 //! beside the old one, and replacing the manifest switches from one to the other at once.
@@ -14,7 +14,8 @@ use crate::error::{Error, Result};
 use crate::frozen::Frozen;
 use crate::frozen::header::Header;
 use crate::hash::{Hasher, Seed};
-use crate::header::{self, Fields, LEN};
+use crate::header::{self, Fields, LEN, METADATA};
+use crate::metadata::{self, MAX_ENCODED};
 use crate::stats::{Kind, Stats};
 
 pub const MANIFEST: &str = "manifest";
@@ -22,35 +23,61 @@ pub const MANIFEST: &str = "manifest";
 pub struct Manifest {
     pub plan: ShardPlan,
     pub headers: Vec<Header>,
+    /// That of the shards, encoded, so that it can be read without them.
+    pub metadata: Vec<u8>,
 }
 
 impl Manifest {
     pub fn encode(&self) -> Vec<u8> {
-        let body: Vec<_> = self.headers.iter().flat_map(Header::encode).collect();
+        let mut body: Vec<_> = self.headers.iter().flat_map(Header::encode).collect();
+        body.extend(&self.metadata);
         let mut words = [0; 13];
         words[..3].copy_from_slice(&[self.plan.seed(), self.plan.shards().into(), digest(&body)]);
-        [&header::encode(Kind::Sharded, 0, &words), &body[..]].concat()
+        words[3] = self.metadata.len() as u64;
+        let flags = if words[3] > 0 { METADATA } else { 0 };
+        [&header::encode(Kind::Sharded, flags, &words), &body[..]].concat()
     }
 
     pub fn read(file: &File) -> Result<Self> {
-        let Fields { kind, words, .. } =
+        let Fields { kind, flags, words } =
             header::decode(file.read_at(0, &mut [0; LEN])?, file.path(), 0)?;
         let shards = u32::try_from(words[1]).unwrap_or(0);
         let (Kind::Sharded, Ok(plan)) = (kind, ShardPlan::with_seed(shards, words[0])) else {
             return Err(file.corrupt(0, "the header is not that of a manifest"));
         };
-        let mut body = vec![0; shards as usize * LEN + 1];
+        let metadata_len = match (flags & METADATA, words[3] as usize) {
+            (0, _) => 0,
+            (_, len @ 1..=MAX_ENCODED) => len,
+            _ => return Err(file.corrupt(0, "the header contradicts itself")),
+        };
+        let len = shards as usize * LEN + metadata_len;
+        let mut body = vec![0; len + 1];
         let body = file.read_at(LEN as u64, &mut body)?;
         let decode = |(n, bytes)| Header::decode(bytes, file.path(), ((n + 1) * LEN) as u64);
-        if body.len() != shards as usize * LEN || digest(body) != words[2] {
+        if body.len() != len || digest(body) != words[2] {
             return Err(file.corrupt(LEN as u64, "the list of shards fails its check"));
         }
-        let headers = body
+        let (headers, metadata) = body.split_at(len - metadata_len);
+        let headers = headers
             .chunks(LEN)
             .enumerate()
             .map(decode)
             .collect::<Result<_>>()?;
-        Ok(Self { plan, headers })
+        let metadata = metadata.into();
+        Ok(Self {
+            plan,
+            headers,
+            metadata,
+        })
+    }
+
+    /// The metadata of the manifest at `path`.
+    pub fn metadata(&self, path: &Path) -> Result<metadata::Metadata> {
+        metadata::decode(&self.metadata, path, (self.headers.len() + 1) * LEN)
+    }
+
+    pub fn is_compressed(&self) -> bool {
+        self.headers.iter().any(|header| header.compressed)
     }
 
     pub fn stats(&self) -> Stats {
@@ -59,19 +86,24 @@ impl Manifest {
         let mut layouts = shards.iter().filter(|s| s.keys > 0).map(|s| s.layout);
         let first = layouts.next().flatten();
         let manifest = ((shards.len() + 1) * LEN) as u64;
+        let metadata = self.metadata.len() as u64;
         Stats {
             layout: first.filter(|_| layouts.all(|layout| layout == first)),
             shards: shards.len() as u32,
             keys: sum(|s| s.keys),
+            values: sum(|s| s.values),
+            compressed: self.is_compressed(),
             slots: sum(|s| s.slots),
             used_slots: sum(|s| s.used_slots),
             data_bytes: sum(|s| s.data_bytes),
-            file_bytes: sum(|s| s.file_bytes).saturating_add(manifest),
+            file_bytes: sum(|s| s.file_bytes).saturating_add(manifest + metadata),
             header_bytes: sum(|s| s.header_bytes) + manifest,
             slot_bytes: sum(|s| s.slot_bytes),
             pilot_bytes: sum(|s| s.pilot_bytes),
             record_bytes: sum(|s| s.record_bytes),
             checksum_bytes: sum(|s| s.checksum_bytes),
+            dictionary_bytes: sum(|s| s.dictionary_bytes),
+            metadata_bytes: sum(|s| s.metadata_bytes) + metadata,
             ..Stats::empty(Kind::Sharded, header::VERSION)
         }
     }

@@ -7,6 +7,7 @@ use super::manifest::{MANIFEST, Manifest, ShardReceipt, is_shard_name};
 use super::plan::ShardPlan;
 use crate::disk::{self, Access, Temp, Unfinished, Wait};
 use crate::error::{Error, Result};
+use crate::metadata::{self, Metadata};
 use crate::progress::Watcher;
 use crate::stats::Kind;
 use crate::target::{Replace, claim};
@@ -33,13 +34,14 @@ pub fn check_dir(dir: &Path, force: bool, watcher: &Watcher) -> Result<PathBuf> 
 impl ShardPlan {
     /// Makes the shards in `dir` an index, atomically replacing the one that was there, and
     /// then removes all other shard files in it. Of several receipts for one shard, the first
-    /// counts. It reads each shard's header and writes one small file.
+    /// counts. It reads each shard's header and metadata, and writes one small file.
     ///
     /// A reader of the old index keeps the shards that it has opened, and gets
     /// [`Error::BadShard`] for the others until it refreshes.
     ///
     /// # Errors
-    /// [`Error::InvalidInput`] if a shard has no receipt or a receipt is from another plan;
+    /// [`Error::InvalidInput`] if a shard has no receipt, a receipt is from another plan, or two
+    /// shards have different metadata;
     /// [`Error::BadShard`] if a shard's file is gone; [`Error::Exists`] if something other than
     /// an intact manifest has its name, which must then be removed; [`Error::Locked`] if another
     /// is building or publishing the index; [`Error::Io`].
@@ -74,13 +76,28 @@ impl ShardPlan {
             return Err(Error::invalid(format!("shard {shard} has no receipt")));
         }
         let (plan, headers) = (self.clone(), headers.into_iter().flatten().collect());
-        let (manifest, path) = (Manifest { plan, headers }, dir.join(MANIFEST));
+        let (metadata, path) = (Vec::new(), dir.join(MANIFEST));
+        let mut manifest = Manifest {
+            plan,
+            headers,
+            metadata,
+        };
         // This waits for the previous publisher to finish removing files.
         let _claim = claim(&path, Replace::for_build(Kind::Sharded, force), watcher)?;
-        let mut current = HashSet::new();
+        let (mut current, mut common) = (HashSet::new(), Metadata::new());
         for n in 0..manifest.headers.len() {
-            current.insert(manifest.open_shard(dir, n)?.path().to_owned());
+            let shard = manifest.open_shard(dir, n)?;
+            current.insert(shard.path().to_owned());
+            let own = shard.metadata()?;
+            if common.is_empty() {
+                common = own;
+            } else if !own.is_empty() && own != common {
+                return Err(Error::invalid(format!(
+                    "shard {n} was built with other metadata than those before it"
+                )));
+            }
         }
+        manifest.metadata = metadata::encode(&common, &path)?;
         temp.file().write_at(0, &manifest.encode())?;
         let file = temp.publish(&path, watcher)?;
         // The index is published, and a file that stays is tried again the next time.

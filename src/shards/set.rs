@@ -6,14 +6,16 @@ use std::sync::OnceLock;
 use super::manifest::{MANIFEST, Manifest};
 use crate::batch::{Answer, Probe, Steps};
 use crate::disk::{Fetches, File};
-use crate::error::Result;
-use crate::frozen::Frozen;
+use crate::error::{Error, Result};
+use crate::frozen::{Frozen, Value};
+use crate::metadata::Metadata;
 use crate::progress::{Phase, Watcher};
 
 pub struct Shards {
     pub manifest: Manifest,
     /// Held open so that no other file can take its identity.
-    _file: File,
+    file: File,
+    pub compressed: bool,
     dir: PathBuf,
     opened: Vec<OnceLock<Box<Frozen>>>,
 }
@@ -36,8 +38,9 @@ impl Shards {
         let dir = crate::disk::resolve(file.path().parent().unwrap_or(file.path()))?;
         Ok(Self {
             opened: manifest.headers.iter().map(|_| OnceLock::new()).collect(),
+            compressed: manifest.is_compressed(),
             manifest,
-            _file: file,
+            file,
             dir,
         })
     }
@@ -65,6 +68,28 @@ impl Shards {
             .get(key)
     }
 
+    pub fn find(&self, key: &[u8]) -> Answer<'_, Value<'_>> {
+        self.shard(self.manifest.plan.shard_of(key) as usize)?
+            .find(key)
+    }
+
+    /// The last of the [`Steps`], for any shards.
+    #[inline]
+    pub fn finish_find(&self, key: &[u8], probe: &Probe) -> Answer<'_, Value<'_>> {
+        match self.of(probe) {
+            Some(file) => file.finish_find(key, probe),
+            None => self.find(key),
+        }
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub fn metadata(&self) -> Result<Metadata> {
+        self.manifest.metadata(self.file.path())
+    }
+
     pub fn keys(&self) -> u64 {
         self.manifest.headers.iter().map(|header| header.keys).sum()
     }
@@ -75,8 +100,14 @@ impl Shards {
 
     pub fn verify(&self, watcher: &Watcher) -> Result<()> {
         let (plan, quiet) = (&self.manifest.plan, watcher.quiet());
+        let metadata = self.metadata()?;
         self.check_each(watcher, |n, shard| {
-            shard.verify(&quiet, |key| plan.shard_of(key) == n)
+            shard.verify(&quiet, |key| plan.shard_of(key) == n)?;
+            if shard.header.metadata_len > 0 && shard.metadata()? != metadata {
+                let reason = "a shard's metadata is not the manifest's";
+                return Err(Error::corrupt(self.file.path(), 0, reason));
+            }
+            Ok(())
         })
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use hidx::{Options, ReadOptions, Reader};
 
-use super::{Model, model};
+use super::{Model, joined, listing, model, split};
 
 /// Where a live file has its headers, and its table.
 pub const COPIES: [usize; 3] = [0, 4096, 8192];
@@ -55,8 +55,9 @@ pub fn seal(bytes: &mut Vec<u8>) {
         1 if bytes.len() >= TABLE => seal_live(bytes),
         2 => seal_frozen(bytes).unwrap_or(()),
         3 => {
-            bytes[128..].chunks_exact_mut(128).for_each(seal_header);
-            let digest = hash(&bytes[128..]);
+            let shards = word(bytes, 1) as usize;
+            (bytes[128..].chunks_exact_mut(128).take(shards)).for_each(seal_header);
+            let digest = seeded_hash(0, &bytes[128..]);
             set_word(bytes, 2, digest);
         }
         _ => {}
@@ -105,11 +106,28 @@ fn seal_live(bytes: &mut [u8]) {
     }
 }
 
+/// Where the optional parts of a frozen file are.
+pub struct Sections {
+    pub dictionary: Range<usize>,
+    pub metadata: Range<usize>,
+}
+
+/// `None` if the header's numbers are large.
+pub fn sections(bytes: &[u8]) -> Option<Sections> {
+    let small = |n| Some(word(bytes, n) as usize).filter(|&n| n < 1 << 21);
+    let pilots = small(8)?.next_multiple_of(64) + small(2)? * small(4)? * small(5)?;
+    let length = |flag, n| (word(bytes, n) >> 32) as usize * usize::from(bytes[12] & flag != 0);
+    let start = pilots + small(2)? * small(3)?;
+    let middle = start + length(2, 12);
+    Some(Sections {
+        dictionary: start..middle,
+        metadata: middle..middle + length(8, 11),
+    })
+}
+
 /// Also gives the file the length that its header implies, unless that is large.
 fn seal_frozen(bytes: &mut Vec<u8>) -> Option<()> {
-    let small = |n| Some(word(bytes, n) as usize).filter(|&n| n < 1 << 17);
-    let pilots = small(8)?.next_multiple_of(64) + small(2)? * small(4)? * small(5)?;
-    let content = pilots + small(2)? * small(3)?;
+    let content = sections(bytes)?.metadata.end;
     let end = (content + 8).next_multiple_of(8);
     bytes.resize((128..1 << 18).contains(&end).then_some(end)?, 0);
     if (128..).contains(&content) && int(&bytes[content..][..8]) != 0 {
@@ -171,14 +189,19 @@ pub fn seeded_hash(seed: u64, bytes: &[u8]) -> u64 {
 /// Reads an index of any content in every way, and repairs it into `out`. Whatever `verify`
 /// accepts must behave like a map; returns whether it did accept.
 pub fn read_every_way(path: &Path, keys: &Model, out: &Path) -> bool {
-    let _ = fs::remove_file(out);
+    super::remove(out);
     let (report, repaired) = (hidx::verify(path), hidx::repair(path, out));
     let verified = report.is_ok();
     let Ok(mut reader) = Reader::open(path) else {
         assert!(!verified);
         return false;
     };
-    let pairs: hidx::Result<Vec<_>> = reader.iter().collect();
+    let (pairs, metadata) = (listing(&reader), reader.metadata());
+    let lends = !reader.stats().compressed;
+    assert!(!lends || pairs.is_err() || reader.iter().all(|pair| pair.is_ok()));
+    for (key, batched) in keys.keys().zip(reader.find_many(keys.keys())) {
+        assert_eq!(joined(batched).ok(), joined(reader.find(key)).ok());
+    }
     let answers: Vec<_> = reader.get_many(keys.keys()).map(Result::ok).collect();
     assert!(
         keys.keys()
@@ -187,13 +210,19 @@ pub fn read_every_way(path: &Path, keys: &Model, out: &Path) -> bool {
     );
     if let Ok(report) = report {
         let pairs = pairs.unwrap();
-        let found = model(pairs.iter().copied());
+        let found = model(pairs.iter().cloned());
         assert_eq!([pairs.len(), found.len()], [reader.len() as usize; 2]);
         for key in keys.keys().chain(found.keys()) {
-            assert_eq!(reader.get(key).unwrap(), found.get(key).map(|v| &v[..]));
+            assert_eq!(joined(reader.find(key)).unwrap().as_ref(), found.get(key));
+            let first = found.get(key).map(|all| split(all)[0]);
+            assert!(!lends || reader.get(key).unwrap() == first);
         }
         assert!(repaired.unwrap().lost.is_empty() || !report.warnings.is_empty());
         assert_eq!(super::contents(out), found);
+        assert_eq!(
+            Reader::open(out).unwrap().metadata().unwrap(),
+            metadata.unwrap()
+        );
     }
     let preloaded = ReadOptions::new().preload(true).open(path);
     assert!(preloaded.is_ok() || !verified);

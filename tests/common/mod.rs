@@ -13,7 +13,9 @@ use std::{env, fs};
 
 use tempfile::TempDir;
 
+/// A key that has several values has them joined, with [`AND`] between.
 pub type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+pub const AND: &[u8] = b" <and> ";
 
 /// Whether this is the long run.
 pub fn long() -> bool {
@@ -33,17 +35,69 @@ pub fn model<K: AsRef<[u8]>, V: AsRef<[u8]>>(pairs: impl IntoIterator<Item = (K,
 /// All that an index holds, which must be sound.
 pub fn contents(path: &Path) -> Model {
     let keys = hidx::verify(path).unwrap().stats.keys;
-    let found = model(hidx::Reader::open(path).unwrap().iter().map(Result::unwrap));
+    let found = model(listing(&hidx::Reader::open(path).unwrap()).unwrap());
     assert_eq!(found.len() as u64, keys);
     found
 }
 
+/// Each key with its joined values, in the order of the file.
+pub fn listing(reader: &hidx::Reader) -> hidx::Result<Vec<(&[u8], Vec<u8>)>> {
+    let (mut pairs, mut joined) = (Vec::new(), Vec::new());
+    for record in reader.records() {
+        let (key, value) = record?;
+        value.append_to(&mut joined)?;
+        match value.is_last() {
+            true => pairs.push((key, std::mem::take(&mut joined))),
+            false => joined.extend(AND),
+        }
+    }
+    Ok(pairs)
+}
+
+/// A value that was found, joined with the later ones of its key.
+pub fn joined(found: hidx::Result<Option<hidx::Value<'_>>>) -> hidx::Result<Option<Vec<u8>>> {
+    let all = |value: hidx::Value<'_>| value.onward().map(|value| value?.to_vec()).collect();
+    let values: Option<Vec<_>> = found?.map(all).transpose()?;
+    Ok(values.map(|values| values.join(AND)))
+}
+
+/// The values that were joined.
+pub fn split(mut joined: &[u8]) -> Vec<&[u8]> {
+    let mut values = Vec::new();
+    while let Some(at) = joined.windows(AND.len()).position(|bytes| bytes == AND) {
+        values.push(&joined[..at]);
+        joined = &joined[at + AND.len()..];
+    }
+    values.push(joined);
+    values
+}
+
+/// Asks for compression, where this build of the library has it.
+pub fn compressing(options: hidx::BuildOptions) -> hidx::BuildOptions {
+    #[cfg(feature = "compress")]
+    let options = options.compress(true);
+    options
+}
+
 pub fn build(options: &hidx::BuildOptions, path: &Path, pairs: &Model) -> hidx::Result<()> {
     let mut builder = options.create(path)?;
-    for (key, value) in pairs {
-        builder.insert(key, value)?;
+    // Round by round, so that a key's values do not come together.
+    let mut left: Vec<_> = pairs.iter().map(|(key, all)| (key, split(all))).collect();
+    for round in 0.. {
+        left.retain(|(_, values)| values.len() > round);
+        if left.is_empty() {
+            break;
+        }
+        for (key, values) in &left {
+            builder.insert(key, values[round])?;
+        }
     }
     builder.finish().map(drop)
+}
+
+/// Removes an index of any kind, if it is there.
+pub fn remove(path: &Path) {
+    let _ = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
 }
 
 /// The entries of a directory, in order.

@@ -4,10 +4,10 @@ use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use hidx::{BuildOptions, Index, Layout, Options, Reader};
+use hidx::{BuildOptions, Index, Layout, OnDuplicate, Options, Reader};
 
 use super::forge::{COPIES, SEQUENCE, word};
-use super::{Model, build, entries, model};
+use super::{AND, Model, build, compressing, entries, model};
 
 pub struct Sample {
     pub path: PathBuf,
@@ -20,13 +20,17 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn all(dir: &Path) -> [Self; 5] {
+    pub fn all(dir: &Path) -> [Self; 9] {
         let makers = [
             Self::closed,
             Self::unclosed,
             Self::general,
             Self::fixed,
             Self::sharded,
+            Self::compressed,
+            Self::several,
+            Self::everything,
+            Self::everything_sharded,
         ];
         makers.map(|make| make(dir))
     }
@@ -107,6 +111,83 @@ impl Sample {
         build(&BuildOptions::new().seed(1).shards(3), &path, &pairs).unwrap();
         Self::new(path, vec![pairs])
     }
+
+    /// Its dictionary lies in two blocks, the first of which it shares with records.
+    pub fn compressed(dir: &Path) -> Self {
+        Self::built(
+            dir.join("compressed"),
+            compressing(BuildOptions::new()),
+            prose(60, 1),
+        )
+    }
+
+    pub fn several(dir: &Path) -> Self {
+        let options = BuildOptions::new().on_duplicate(OnDuplicate::All);
+        Self::built(dir.join("several"), options, prose(14, 5))
+    }
+
+    /// Compression, several values and metadata at once.
+    pub fn everything(dir: &Path) -> Self {
+        Self::built(dir.join("everything"), everything(), prose(30, 4))
+    }
+
+    pub fn everything_sharded(dir: &Path) -> Self {
+        Self::built(dir.join("all-shards"), everything().shards(2), prose(12, 3))
+    }
+
+    fn built(path: PathBuf, options: BuildOptions, pairs: Model) -> Self {
+        build(&options.seed(1), &path, &pairs).unwrap();
+        let stats = Reader::open(&path).unwrap().stats();
+        assert_eq!(stats.compressed, stats.dictionary_bytes > 0);
+        Self::new(path, vec![pairs])
+    }
+}
+
+pub const METADATA: [(&str, &str); 2] = [("made", "by a test"), ("née", "")];
+
+pub fn everything() -> BuildOptions {
+    let options = compressing(BuildOptions::new().on_duplicate(OnDuplicate::All));
+    (METADATA.iter()).fold(options, |options, &(name, value)| {
+        options.metadata(name, value)
+    })
+}
+
+/// Keys with up to `most` values, of which some compress, some do not and some are empty.
+pub fn prose(count: usize, most: usize) -> Model {
+    let words = [
+        "slot",
+        "record",
+        "tail",
+        "commit",
+        "checkpoint",
+        "rebuild",
+        "frozen",
+    ];
+    let value = |n: usize| -> Vec<u8> {
+        let word = |at: usize| words[(n + at * at / 3) % words.len()];
+        match n % 8 {
+            0 => Vec::new(),
+            1 => (0..20).map(|at| (n * 31 + at * at * 17) as u8).collect(),
+            _ => (0..n % 37 + 3)
+                .map(word)
+                .collect::<Vec<_>>()
+                .join(" ")
+                .into(),
+        }
+    };
+    let values = |n: usize| {
+        (0..=n % most)
+            .map(|at| value(n + 11 * at))
+            .collect::<Vec<_>>()
+    };
+    let key = |n| {
+        if n == 3 {
+            String::new()
+        } else {
+            format!("key {n}")
+        }
+    };
+    model((0..count).map(|n| (key(n), values(n).join(AND))))
 }
 
 /// Both forms of lengths, an empty key and an empty value, and values of up to `spread` bytes.

@@ -75,6 +75,38 @@ fn keys_that_collide_are_parted_by_a_new_seed() {
     }
 }
 
+/// The seed changes before the values are brought together, and again after they are coded.
+#[test]
+fn a_new_seed_keeps_several_values_and_the_dictionary() {
+    skip_syncs();
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("f");
+    let value = |n: u64, round: u64| format!("round {round} of a key that is numbered {n:05}");
+    for unlucky in [Seed(1), Seed(1).derive(0)] {
+        RULE.set(Some((|h| h & 0xff << 56, Some(unlucky))));
+        for (key, compress) in [
+            (KEY_SETS[0], false),
+            (KEY_SETS[3], false),
+            (KEY_SETS[0], true),
+        ] {
+            let mut options = BuildOptions::new().seed(1).on_duplicate(OnDuplicate::All);
+            options.settings.compress = compress && cfg!(feature = "compress");
+            let mut builder = options.create(&path).unwrap();
+            for round in 0..3 {
+                (round..500).for_each(|n| builder.insert(key(n), value(n, round)).unwrap());
+            }
+            assert_eq!(builder.finish().unwrap().values, 1497);
+            let stats = verify(&path).unwrap().stats;
+            assert_eq!(stats.dictionary_bytes > 0, options.settings.compress);
+            let reader = Reader::open(&path).unwrap();
+            for n in 0..500 {
+                let found = reader.get_all(key(n)).map(|v| v.unwrap().to_vec().unwrap());
+                assert!(found.eq((0..=n.min(2)).map(|round| value(n, round).into_bytes())));
+            }
+        }
+    }
+}
+
 #[test]
 fn a_build_that_cannot_succeed_gives_up() {
     let dir = tempfile::tempdir().unwrap();

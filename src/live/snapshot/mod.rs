@@ -304,6 +304,7 @@ impl Snapshot {
     pub fn stats(&self) -> Stats {
         Stats {
             keys: self.counts.keys,
+            values: self.counts.keys,
             slots: self.header.slots,
             used_slots: self.counts.used_slots,
             tail_records: self.tail_records(),

@@ -1,0 +1,105 @@
+//! The tokens that compressed values are made of, and the decoder.
+//!
+//! ```text
+//! dictionary:  | the tokens' bytes | a length for each token |
+//! coded value: | a token's number 2 | ...
+//! ```
+
+use std::ops::Range;
+
+use crate::pair::MAX_VALUE_LEN;
+
+pub const MAX_TOKEN_LEN: usize = 16;
+/// With this many lengths behind it, any token can be read as 16 bytes.
+pub const MIN_TOKENS: usize = MAX_TOKEN_LEN;
+pub const MAX_TOKENS: usize = 1 << 16;
+/// The place of a token that no value may use. It lies past any dictionary.
+const NOWHERE: u32 = u32::MAX;
+
+/// What a build has made of its values.
+#[derive(Clone, Default)]
+pub struct Coding {
+    /// The dictionary, as it goes into the file.
+    pub section: Vec<u8>,
+    pub tokens: usize,
+    /// By how many bytes the values have shrunk.
+    pub saved: u64,
+}
+
+impl Coding {
+    /// A token that is empty keeps its number, and may not be used.
+    #[cfg(feature = "compress")]
+    pub fn new(tokens: &[&[u8]], saved: u64) -> Self {
+        let mut section = tokens.concat();
+        section.extend(tokens.iter().map(|token| token.len() as u8));
+        Self {
+            section,
+            tokens: tokens.len(),
+            saved,
+        }
+    }
+}
+
+/// Where each token is: its offset in the section, above a byte with its length.
+pub struct Dictionary(Box<[u32]>);
+
+impl Dictionary {
+    /// `None` if the lengths do not add up.
+    pub fn new(section: &[u8], tokens: usize) -> Option<Self> {
+        let lengths = &section[section.len() - tokens..];
+        let sum: usize = lengths.iter().map(|&len| usize::from(len)).sum();
+        let sane = lengths.iter().all(|&len| usize::from(len) <= MAX_TOKEN_LEN);
+        (sane && sum + tokens == section.len()).then(|| Self::partial(section, tokens, |_| true))
+    }
+
+    /// The tokens whose bytes are `intact`, as are all lengths up to their own.
+    pub fn partial(section: &[u8], tokens: usize, intact: impl Fn(Range<usize>) -> bool) -> Self {
+        let (lengths_at, mut end) = (section.len() - tokens, 0);
+        let known = (lengths_at..section.len()).take_while(|&at| intact(at..at + 1));
+        let mut places = Vec::with_capacity(tokens);
+        places.extend(known.map(|at| {
+            let (start, len) = (end, usize::from(section[at]));
+            end += len;
+            match (1..=MAX_TOKEN_LEN).contains(&len) && end <= lengths_at && intact(start..end) {
+                true => (start << 8 | len) as u32,
+                false => NOWHERE,
+            }
+        }));
+        Self(places.into())
+    }
+
+    /// Writes the value that `codes` stand for into `out`, from `start`, and returns its end.
+    /// It lengthens `out` as needed, by up to 4 KiB more, and leaves scraps after the value.
+    #[inline]
+    pub fn decode(
+        &self,
+        section: &[u8],
+        codes: &[u8],
+        out: &mut Vec<u8>,
+        start: usize,
+    ) -> Option<usize> {
+        let (codes, []) = codes.as_chunks() else {
+            return None;
+        };
+        let mut end = start;
+        for codes in codes.chunks(256) {
+            let room = end + MAX_TOKEN_LEN * codes.len();
+            if out.len() < room {
+                out.resize(room, 0);
+            }
+            let out = &mut out[..];
+            // Copying 16 bytes is one instruction; the next token overwrites the surplus.
+            for &code in codes {
+                let place = *self.0.get(usize::from(u16::from_le_bytes(code)))? as usize;
+                let token = section.get(place >> 8..(place >> 8) + MAX_TOKEN_LEN)?;
+                out.get_mut(end..end + MAX_TOKEN_LEN)?
+                    .copy_from_slice(token);
+                end += place & 0xff;
+            }
+            if end - start > MAX_VALUE_LEN {
+                return None;
+            }
+        }
+        Some(end)
+    }
+}
