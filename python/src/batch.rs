@@ -69,13 +69,32 @@ impl Source<'_> {
                 }
             }
             Self::Reader(reader) => {
-                let job = || Values::of(rows, chunks.clone(), |keys| reader.get_many(keys));
+                let job = || Values::of(rows, chunks.clone(), |keys| reader.find_many(keys));
                 match short {
                     true => py.detach(job),
                     false => interrupt::detached(py, job),
                 }
             }
         }
+    }
+}
+
+/// What an `Index` or a `Reader` finds.
+trait Readable {
+    fn bytes<'a>(&'a self, buffer: &'a mut Vec<u8>) -> hidx::Result<&'a [u8]>;
+}
+
+impl Readable for &[u8] {
+    #[inline(always)]
+    fn bytes<'a>(&'a self, _: &'a mut Vec<u8>) -> hidx::Result<&'a [u8]> {
+        Ok(self)
+    }
+}
+
+impl Readable for hidx::Value<'_> {
+    #[inline(always)]
+    fn bytes<'a>(&'a self, buffer: &'a mut Vec<u8>) -> hidx::Result<&'a [u8]> {
+        self.read(buffer)
     }
 }
 
@@ -100,21 +119,24 @@ impl Values {
     }
 
     /// `find` gives one item for each key that is not null.
-    fn of<'k, 'v, Keys, Found>(
+    fn of<'k, V: Readable, Keys, Found>(
         rows: usize,
         chunks: impl Iterator<Item = Keys>,
         find: impl Fn(Flatten<Keys>) -> Found,
     ) -> PyResult<Self>
     where
         Keys: Iterator<Item = Option<&'k [u8]>> + Clone,
-        Found: Iterator<Item = hidx::Result<Option<&'v [u8]>>>,
+        Found: Iterator<Item = hidx::Result<Option<V>>>,
     {
-        let mut values = Self::new(rows);
+        let (mut values, mut buffer) = (Self::new(rows), Vec::new());
         for keys in chunks {
             let mut found = find(keys.clone().flatten());
             for key in keys {
                 let value = key.and_then(|_| found.next());
-                values.push(value.unwrap_or(Ok(None)).or_raise()?)?;
+                match value.unwrap_or(Ok(None)).or_raise()? {
+                    Some(value) => values.push(Some(value.bytes(&mut buffer).or_raise()?))?,
+                    None => values.push(None)?,
+                }
             }
         }
         Ok(values)

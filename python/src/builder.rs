@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use hidx::{BuildOptions, OnDuplicate};
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyMapping};
 
 use crate::convert;
 use crate::error::OrRaise;
@@ -113,7 +113,8 @@ pub struct Builder;
 impl Builder {
     #[new]
     #[pyo3(signature = (
-        path, *, shards=None, on_duplicate="last", seed=None, memory=None, threads=None, force=false
+        path, *, shards=None, on_duplicate="last", seed=None, memory=None, threads=None, force=false,
+        compress=false, metadata=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
@@ -125,8 +126,11 @@ impl Builder {
         memory: Option<usize>,
         threads: Option<usize>,
         force: bool,
+        compress: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
-        let mut options = options(on_duplicate, seed, memory, threads)?.force(force);
+        let options = options(on_duplicate, seed, memory, threads)?.force(force);
+        let mut options = with_content(options, compress, metadata)?;
         if let Some(shards) = shards {
             options = options.shards(shards);
         }
@@ -173,7 +177,8 @@ pub struct ShardBuilder;
 impl ShardBuilder {
     #[new]
     #[pyo3(signature = (
-        path, plan, shard, *, on_duplicate="last", seed=None, memory=None, threads=None
+        path, plan, shard, *, on_duplicate="last", seed=None, memory=None, threads=None,
+        compress=false, metadata=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
@@ -185,8 +190,11 @@ impl ShardBuilder {
         seed: Option<u64>,
         memory: Option<usize>,
         threads: Option<usize>,
+        compress: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, seed, memory, threads)?;
+        let options = with_content(options, compress, metadata)?;
         let create = || options.create_shard(path, &plan.0, shard).or_raise();
         let builder = interrupt::detached(py, create)?;
         Ok(Sink::new(py, "ShardBuilder", Target::Shard(builder.into())).add_subclass(Self))
@@ -203,7 +211,7 @@ impl ShardBuilder {
     }
 }
 
-fn options(
+pub fn options(
     on_duplicate: &str,
     seed: Option<u64>,
     memory: Option<usize>,
@@ -214,8 +222,10 @@ fn options(
         "last" => OnDuplicate::Last,
         "first" => OnDuplicate::First,
         "error" => OnDuplicate::Error,
+        "all" => OnDuplicate::All,
         other => {
-            let message = format!(r#"on_duplicate is "last", "first" or "error", not {other:?}"#);
+            let message =
+                format!(r#"on_duplicate is "last", "first", "all" or "error", not {other:?}"#);
             return Err(PyValueError::new_err(message));
         }
     });
@@ -227,6 +237,28 @@ fn options(
     }
     if let Some(threads) = threads {
         options = options.threads(threads);
+    }
+    Ok(options)
+}
+
+/// Adds the arguments `compress` and `metadata`.
+pub fn with_content(
+    options: BuildOptions,
+    compress: bool,
+    metadata: Option<&Bound<'_, PyAny>>,
+) -> PyResult<BuildOptions> {
+    let mut options = options.compress(compress);
+    let Some(metadata) = metadata else {
+        return Ok(options);
+    };
+    let refusal = || PyTypeError::new_err("metadata is a mapping from str to str");
+    for item in metadata
+        .cast::<PyMapping>()
+        .map_err(|_| refusal())?
+        .items()?
+    {
+        let (name, value): (String, String) = item.extract().map_err(|_| refusal())?;
+        options = options.metadata(name, value);
     }
     Ok(options)
 }

@@ -117,9 +117,9 @@ macro_rules! dict {
 #[rustfmt::skip]
 pub fn stats(py: Python<'_>, stats: hidx::Stats) -> PyResult<Bound<'_, PyDict>> {
     let dict = dict!(
-        py, stats, version, shards, keys, slots, used_slots, tail_records, data_bytes,
-        garbage_bytes, file_bytes, header_bytes, slot_bytes, pilot_bytes, record_bytes,
-        checksum_bytes
+        py, stats, version, shards, keys, values, compressed, slots, used_slots, tail_records,
+        data_bytes, garbage_bytes, file_bytes, header_bytes, slot_bytes, pilot_bytes, record_bytes,
+        checksum_bytes, dictionary_bytes, metadata_bytes
     );
     dict.set_item("kind", stats.kind.to_string())?;
     dict.set_item("layout", stats.layout.map(|layout| layout.to_string()))?;

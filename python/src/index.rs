@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
 
 use crate::batch::{Source, Values};
+use crate::builder;
 use crate::convert::{self, Value};
 use crate::error::{self, OrRaise};
 use crate::handle::Handle;
@@ -185,13 +186,20 @@ impl Index {
     }
 
     /// Write the records to a frozen index at `out`, and return the build report.
+    #[pyo3(signature = (out, *, compress=false, metadata=None))]
     fn freeze<'py>(
         this: &This<'py>,
         #[pyo3(from_py_with = convert::path)] out: PathBuf,
+        compress: bool,
+        metadata: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Bound<'py, PyDict>> {
+        let options = builder::options("last", None, None, None)?;
+        let options = builder::with_content(options, compress, metadata)?;
         // As a write, or it could publish half of a transaction.
         let report = interrupt::restarting(this.py(), || {
-            Self::write_long(this, |session| session.index().freeze(&out).or_raise())
+            Self::write_long(this, |session| {
+                session.index().freeze_with(&options, &out).or_raise()
+            })
         })?;
         convert::build_report(this.py(), report)
     }

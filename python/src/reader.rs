@@ -1,10 +1,11 @@
 //! `hidx.Reader` and its iterator.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use hidx::Iter;
+use hidx::Records as Iter;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyList};
 
 use crate::batch::Source;
 use crate::convert::{self, Value};
@@ -86,7 +87,11 @@ impl Reader {
         self.preload
     }
 
-    /// Return the value of `key`, or `default` if it is absent.
+    fn _metadata(this: &This<'_>) -> PyResult<BTreeMap<String, String>> {
+        Self::with(this, |reader| reader.metadata().or_raise())
+    }
+
+    /// Return the value of `key`, the first if it has several, or `default` if it is absent.
     #[pyo3(signature = (key, default=None))]
     fn get<'py>(
         this: &This<'py>,
@@ -95,9 +100,22 @@ impl Reader {
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
         let key = convert::bytes(key)?;
         let value = Self::with(this, |reader| {
-            convert::value(this.py(), reader.get(key).or_raise()?)
+            let found = reader.find(key).or_raise()?;
+            found.map(|value| to_bytes(this.py(), value)).transpose()
         })?;
         Ok(value.or(default))
+    }
+
+    /// Return a list of all values of `key` in their order, which is empty if it is absent.
+    fn get_all<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
+        let (key, py) = (convert::bytes(key)?, this.py());
+        let values: Vec<_> = Self::with(this, |reader| {
+            let values = reader.get_all(key);
+            values
+                .map(|value| to_bytes(py, value.or_raise()?))
+                .collect()
+        })?;
+        PyList::new(py, values)
     }
 
     /// Look up a list or a column of keys. Absent and null keys give None or null.
@@ -161,6 +179,11 @@ impl Reader {
     }
 }
 
+#[inline(always)]
+fn to_bytes<'py>(py: Python<'py>, value: hidx::Value<'_>) -> PyResult<Bound<'py, PyAny>> {
+    Value(value.read(&mut Vec::new()).or_raise()?).into_pyobject(py)
+}
+
 self_cell::self_cell!(
     struct Snapshot {
         owner: hidx::Reader,
@@ -179,7 +202,7 @@ struct Records {
 impl Records {
     fn new(reader: hidx::Reader, with_values: bool) -> Self {
         Self {
-            snapshot: Snapshot::new(reader, |reader| reader.iter()),
+            snapshot: Snapshot::new(reader, |reader| reader.records()),
             with_values,
         }
     }
@@ -197,7 +220,7 @@ impl Records {
                 return Ok(None);
             };
             match self.with_values {
-                true => convert::pair(py, key, value).map(Some),
+                true => convert::pair(py, key, value.read(&mut Vec::new()).or_raise()?).map(Some),
                 false => Value(key).into_pyobject(py).map(Some),
             }
         })

@@ -5,7 +5,7 @@ The native helpers are called through their class, so that subclasses are free t
 
 from __future__ import annotations
 
-from collections.abc import ItemsView, Iterator, Mapping, ValuesView
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from functools import cached_property
 from pathlib import Path
 from types import MemberDescriptorType
@@ -19,11 +19,23 @@ if TYPE_CHECKING:
     from ._hidx import _Path
 
 
+class _Metadata:
+    """The names and values that the index was built with, as a new dict."""
+
+    # Not a property, which would keep a subclass from setting an attribute of this name.
+    def __get__(self, reader: _hidx.Reader | None, _: object = None) -> dict[str, str]:
+        if reader is None:
+            return self  # type: ignore[return-value]
+        return _hidx.Reader._metadata(reader)
+
+
 class Reader(_hidx.Reader, Mapping[bytes, bytes]):
     """A read-only view of a live file, a frozen file or a sharded directory.
 
     It sees one committed state until `refresh`. Threads may share it, it survives `fork`, and it
     pickles as its path and attributes. `preload=True` reads and checks the whole index up front.
+
+    A key with several values gives its first, and comes once for each when iterating.
     """
 
     __module__ = "hidx"
@@ -49,6 +61,11 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
     def path(self) -> Path:
         """The absolute path of the index."""
         return _hidx.Reader._path(self)
+
+    metadata = _Metadata()
+
+    def keys(self) -> KeysView[bytes]:
+        return _Keys(self)
 
     def items(self) -> ItemsView[bytes, bytes]:
         return _Items(self)
@@ -86,16 +103,41 @@ def _state(reader: Reader) -> object:
     return (vars(reader), filled) if filled else vars(reader)
 
 
-# The standard views would look every key up again.
+def _count(reader: Reader) -> int:
+    stats = _hidx.Reader.stats(reader)
+    return int(stats["values"]) if stats["values"] > stats["keys"] else len(reader)
+
+
+class _Keys(KeysView[bytes]):
+    _mapping: Reader
+
+    def __len__(self) -> int:
+        return _count(self._mapping)
+
+
+# The standard views would look every key up again, and so miss a key's later values.
 class _Items(ItemsView[bytes, bytes]):
     _mapping: Reader
 
+    def __len__(self) -> int:
+        return _count(self._mapping)
+
     def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
         return _hidx.Reader._items(self._mapping)
+
+    def __contains__(self, item: Any) -> bool:
+        key, value = item
+        return super().__contains__(item) or value in _hidx.Reader.get_all(self._mapping, key)[1:]
 
 
 class _Values(ValuesView[bytes]):
     _mapping: Reader
 
+    def __len__(self) -> int:
+        return _count(self._mapping)
+
     def __iter__(self) -> Iterator[bytes]:
         return (value for _, value in _hidx.Reader._items(self._mapping))
+
+    def __contains__(self, value: object) -> bool:
+        return any(value == found for found in self)
