@@ -11,7 +11,7 @@ use crate::hash::Seed;
 use crate::metadata::{self, Metadata};
 use crate::progress::{Phase, Progress, Watcher};
 use crate::reader::Reader;
-use crate::shards::{ShardBuilder, ShardPlan, Splitter};
+use crate::shards::{ShardBuilder, ShardPlan, ShardReceipt, Splitter, Terms};
 use crate::stats::Kind;
 use crate::target::{Replace, claim};
 
@@ -36,7 +36,7 @@ pub struct BuildOptions {
     pub(crate) seed: Option<Seed>,
     on_duplicate: Option<OnDuplicate>,
     pub(crate) metadata: Metadata,
-    force: bool,
+    terms: Terms,
     shards: Option<u32>,
 }
 
@@ -61,7 +61,7 @@ impl BuildOptions {
             seed: None,
             on_duplicate: None,
             metadata: Metadata::new(),
-            force: false,
+            terms: Terms::default(),
             shards: None,
         }
     }
@@ -141,7 +141,7 @@ impl BuildOptions {
     /// that has other files. A live index with a writer is still refused, and a file never
     /// replaces a directory, nor a directory a file.
     pub fn force(mut self, force: bool) -> Self {
-        self.force = force;
+        self.terms.force = force;
         self
     }
 
@@ -149,6 +149,16 @@ impl BuildOptions {
     /// instead of one file. The records pass through the disk once more.
     pub fn shards(mut self, shards: u32) -> Self {
         self.shards = Some(shards);
+        self
+    }
+
+    /// Leaves this many earlier generations of a sharded index in its directory, so that their
+    /// readers can go on opening shards. The default is none, and a single file never has any.
+    ///
+    /// Their manifests are named `manifest-000001` and so on upwards. [`Reader::open`] takes such
+    /// a file, and renaming it to `manifest` goes back to its generation.
+    pub fn keep(mut self, generations: u32) -> Self {
+        self.terms.keep = generations;
         self
     }
 
@@ -189,10 +199,10 @@ impl BuildOptions {
         let settings = self.settings_for(path)?;
         if let Some(shards) = self.shards {
             let plan = ShardPlan::with_seed(shards, routing.unwrap_or(seed.0))?;
-            let splitter = Splitter::create((path, self.force), plan, self.seed, settings)?;
+            let splitter = Splitter::create(path, self.terms, plan, self.seed, settings)?;
             return Ok(Builder(Output::Shards(Box::new(splitter))));
         }
-        let replace = Replace::for_build(Kind::Frozen, self.force);
+        let replace = Replace::for_build(Kind::Frozen, self.terms.force);
         let target = disk::resolve(path)?;
         // Refused now rather than after all the work. `finish` asks again.
         claim(&target, replace, &settings.watcher)?;
@@ -213,11 +223,25 @@ impl BuildOptions {
     ) -> Result<ShardBuilder> {
         let settings = self.settings_for(dir.as_ref())?;
         ShardBuilder::create(
-            (dir.as_ref(), self.force),
+            (dir.as_ref(), self.terms.force),
             (plan, shard),
             self.seed,
             settings,
         )
+    }
+
+    /// [`ShardPlan::publish`], under [`keep`](Self::keep), [`force`](Self::force) and
+    /// [`cancel_if`](Self::cancel_if).
+    ///
+    /// # Errors
+    /// As for [`ShardPlan::publish`].
+    pub fn publish(
+        &self,
+        dir: impl AsRef<Path>,
+        plan: &ShardPlan,
+        receipts: impl IntoIterator<Item = ShardReceipt>,
+    ) -> Result<()> {
+        plan.publish_on(self.terms, dir.as_ref(), &self.settings.watcher, receipts)
     }
 
     /// Writes all that `source` sees to `out`, in time linear in its size.

@@ -83,6 +83,7 @@ mod repair;
 mod shards;
 mod source;
 mod stats;
+pub mod store;
 mod target;
 
 pub use builder::{BuildOptions, BuildReport, Builder};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::disk::{self, File, Identity};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::frozen::{Frozen, Value, Values};
 use crate::iter::{FindMany, GetMany, Iter, Records};
 use crate::live::Snapshot;
@@ -65,14 +65,14 @@ impl ReadOptions {
     /// [`preload`](Self::preload) it reads only the header and a live file's tail.
     ///
     /// # Errors
-    /// [`Io`](crate::Error::Io), [`NotAnIndex`](crate::Error::NotAnIndex),
-    /// [`UnsupportedVersion`](crate::Error::UnsupportedVersion),
-    /// [`UnsupportedFeature`](crate::Error::UnsupportedFeature) and
-    /// [`Corrupt`](crate::Error::Corrupt); when preloading, [`BadShard`](crate::Error::BadShard).
+    /// [`Io`](Error::Io), [`NotAnIndex`](Error::NotAnIndex),
+    /// [`UnsupportedVersion`](Error::UnsupportedVersion),
+    /// [`UnsupportedFeature`](Error::UnsupportedFeature) and
+    /// [`Corrupt`](Error::Corrupt); when preloading, [`BadShard`](Error::BadShard).
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Reader> {
         let path = disk::absolute(path.as_ref())?;
         let file = File::open(&Shards::entry_point(&path), false)?;
-        let identity = file.identity();
+        let identity = Some(file.identity());
         let opened = match kind_of(&file)? {
             Kind::Frozen => Opened::Frozen(Arc::new(Frozen::open(&file)?)),
             Kind::Live => Opened::Live(Arc::new(Snapshot::open(file)?)),
@@ -125,8 +125,8 @@ impl ReadOptions {
 /// ```
 ///
 /// # Errors
-/// [`Corrupt`](crate::Error::Corrupt) with the offset of the first damage found,
-/// [`BadShard`](crate::Error::BadShard), and those of [`ReadOptions::open`].
+/// [`Corrupt`](Error::Corrupt) with the offset of the first damage found,
+/// [`BadShard`](Error::BadShard), and those of [`ReadOptions::open`].
 pub fn verify(path: impl AsRef<Path>) -> Result<Report> {
     ReadOptions::new().verify(path)
 }
@@ -168,7 +168,8 @@ enum Opened {
 /// What a refresh needs.
 struct Origin {
     path: PathBuf,
-    identity: Identity,
+    /// `None` if the manifest came from elsewhere.
+    identity: Option<Identity>,
     options: ReadOptions,
 }
 
@@ -179,6 +180,32 @@ impl Reader {
     /// As for [`ReadOptions::open`].
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         ReadOptions::new().open(path)
+    }
+
+    pub(crate) fn of_shards(shards: Shards) -> Self {
+        let origin = Origin {
+            path: shards.dir().into(),
+            identity: None,
+            options: ReadOptions::new(),
+        };
+        Self {
+            opened: Opened::Sharded(Arc::new(shards)),
+            origin: Arc::new(origin),
+        }
+    }
+
+    /// Maps `file` as this `shard`, for the reader and its clones, unless they have the shard open
+    /// already. The file needs no name; see [`store`](crate::store).
+    ///
+    /// # Errors
+    /// [`BadShard`](Error::BadShard) if it is not the file that the manifest describes,
+    /// [`InvalidInput`](Error::InvalidInput) if there is no such shard, and those of
+    /// [`ReadOptions::open`].
+    pub fn attach_shard(&self, shard: u32, file: std::fs::File) -> Result<()> {
+        match &self.opened {
+            Opened::Sharded(shards) => shards.attach(shard, file),
+            _ => Err(Error::invalid("the index has no shards")),
+        }
     }
 
     #[inline]
@@ -203,9 +230,9 @@ impl Reader {
     /// file checksums the whole record at every call, a frozen one only at the first.
     ///
     /// # Errors
-    /// [`Compressed`](crate::Error::Compressed) on a compressed index, which takes
+    /// [`Compressed`](Error::Compressed) on a compressed index, which takes
     /// [`find`](Self::find).
-    /// [`Corrupt`](crate::Error::Corrupt) if what it reads is damaged. A sharded index opens
+    /// [`Corrupt`](Error::Corrupt) if what it reads is damaged. A sharded index opens
     /// the key's shard, and so adds the errors of [`ReadOptions::open`].
     #[inline(always)]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
@@ -237,7 +264,7 @@ impl Reader {
     /// ```
     ///
     /// # Errors
-    /// Those of [`get`](Self::get), apart from [`Compressed`](crate::Error::Compressed).
+    /// Those of [`get`](Self::get), apart from [`Compressed`](Error::Compressed).
     #[inline(always)]
     pub fn find(&self, key: impl AsRef<[u8]>) -> Result<Option<Value<'_>>> {
         let key = key.as_ref();
@@ -323,7 +350,7 @@ impl Reader {
     /// A live index has none, and a sharded one has them in its manifest.
     ///
     /// # Errors
-    /// [`Corrupt`](crate::Error::Corrupt) if they are damaged.
+    /// [`Corrupt`](Error::Corrupt) if they are damaged.
     pub fn metadata(&self) -> Result<BTreeMap<String, String>> {
         match self.source() {
             Source::Frozen(file) => file.metadata(),
@@ -367,7 +394,7 @@ impl Reader {
     /// ```
     ///
     /// # Errors
-    /// [`Corrupt`](crate::Error::Corrupt) if what it reads is damaged.
+    /// [`Corrupt`](Error::Corrupt) if what it reads is damaged.
     pub fn probes(&self) -> Result<Probes> {
         match self.source() {
             Source::Live(snapshot) => snapshot.probes(),
@@ -395,7 +422,8 @@ impl Reader {
     /// As for [`ReadOptions::open`]. The reader then keeps its state.
     pub fn refresh(&mut self) -> Result<bool> {
         let origin = &self.origin;
-        if Identity::at(&Shards::entry_point(&origin.path)) != Some(origin.identity) {
+        let now = Identity::at(&Shards::entry_point(&origin.path));
+        if now.is_none() || now != origin.identity {
             *self = origin.options.open(&origin.path)?;
             return Ok(true);
         }

@@ -17,6 +17,7 @@ use crate::metadata::Metadata;
 use crate::options::Options;
 use crate::progress::{Phase, Watcher};
 use crate::reader::ReadOptions;
+use crate::shards::generations::Contents;
 use crate::shards::manifest::{MANIFEST, Manifest, is_shard_name, shard_path};
 use crate::shards::{MAX_SHARDS, ShardPlan, Shards};
 use crate::stats::Kind;
@@ -219,16 +220,23 @@ impl Job<'_> {
         dir: &Path,
         error: Error,
     ) -> Result<Vec<(PathBuf, Option<Header>)>> {
-        let mut names = disk::list_dir(dir)?;
-        names.retain(|name| is_shard_name(name));
-        names.sort();
-        let numbers: HashSet<_> = names
-            .iter()
-            .filter_map(|name| name.to_str()?.split('-').nth(1))
-            .collect();
+        let contents = Contents::of(dir)?;
+        let mut names: Vec<_> = contents.names.iter().collect();
+        names.retain(|name| is_shard_name(name.as_ref()));
+        let numbers = |names: &[&String]| {
+            let numbers = names.iter().filter_map(|name| name.split('-').nth(1));
+            numbers.collect::<HashSet<_>>().len()
+        };
+        // Generations can share a shard, so an earlier one's must not be the last of its number.
+        let earlier = contents.manifests.values().flat_map(Manifest::shard_names);
+        let (earlier, mut later): (HashSet<_>, _) = (earlier.collect(), names.clone());
+        later.retain(|name| !earlier.contains(*name));
+        if numbers(&later) == numbers(&names) {
+            names = later;
+        }
         if names.is_empty() {
             return Err(error);
-        } else if numbers.len() < names.len() {
+        } else if numbers(&names) < names.len() {
             return Err(mixed_builds(dir));
         }
         // Without the manifest, a missing shard leaves no trace.

@@ -35,7 +35,7 @@ pub struct File {
 
 impl File {
     /// Wraps `raw`, which errors will call `path`.
-    pub(super) fn new(raw: fs::File, path: &Path) -> Result<Self> {
+    pub fn new(raw: fs::File, path: &Path) -> Result<Self> {
         let metadata = raw.metadata().map_err(|e| Error::io(path, e))?;
         let path = path.to_owned();
         if !metadata.is_file() {

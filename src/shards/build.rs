@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::manifest::{MANIFEST, Manifest, ShardReceipt, shard_path, tagged_path};
 use super::plan::ShardPlan;
-use super::publish::check_dir;
+use super::publish::{Terms, check_dir};
 use crate::disk::{self, Access, Spool, Temp, Unfinished, Wait};
 use crate::error::{Error, Result};
 use crate::frozen::{Built, Duplicates, Settings, Stage};
@@ -122,7 +122,7 @@ pub struct Splitter {
     /// The next manifest. Holding it keeps other builders of the whole index out.
     temp: Temp,
     dir: PathBuf,
-    force: bool,
+    terms: Terms,
     plan: ShardPlan,
     seed: Option<Seed>,
     settings: Settings,
@@ -130,12 +130,13 @@ pub struct Splitter {
 
 impl Splitter {
     pub fn create(
-        (dir, force): (&Path, bool),
+        dir: &Path,
+        terms: Terms,
         plan: ShardPlan,
         seed: Option<Seed>,
         settings: Settings,
     ) -> Result<Self> {
-        let dir = check_dir(dir, force, &settings.watcher)?;
+        let dir = check_dir(dir, terms.force, &settings.watcher)?;
         let new_dir = disk::create_dir(&dir)?
             .then(|| Unfinished::claim(&dir))
             .transpose()?;
@@ -147,7 +148,7 @@ impl Splitter {
             spool: settings.spool(plan.shards() as usize, &manifest),
             temp,
             dir,
-            force,
+            terms,
             plan,
             seed,
             settings,
@@ -192,6 +193,6 @@ impl Splitter {
         // Ahead of the directory, which can go only when it is empty.
         self.temp.unfinished.splice(..0, files);
         self.plan
-            .write_manifest(self.temp, &self.dir, self.force, &watcher, receipts)
+            .write_manifest(self.temp, &self.dir, self.terms, &watcher, receipts)
     }
 }

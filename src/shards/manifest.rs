@@ -8,7 +8,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use super::plan::ShardPlan;
+use super::plan::{MAX_SHARDS, ShardPlan};
 use crate::disk::File;
 use crate::error::{Error, Result};
 use crate::frozen::Frozen;
@@ -18,8 +18,11 @@ use crate::header::{self, Fields, LEN, METADATA};
 use crate::metadata::{self, MAX_ENCODED};
 use crate::stats::{Kind, Stats};
 
+/// The name of the manifest in the directory of a sharded index.
 pub const MANIFEST: &str = "manifest";
+const MAX_LEN: usize = (MAX_SHARDS as usize + 1) * LEN + MAX_ENCODED;
 
+#[derive(Clone)]
 pub struct Manifest {
     pub plan: ShardPlan,
     pub headers: Vec<Header>,
@@ -28,6 +31,25 @@ pub struct Manifest {
 }
 
 impl Manifest {
+    /// As yet without metadata. Of several receipts for one shard, the first counts.
+    pub fn of(plan: &ShardPlan, receipts: impl IntoIterator<Item = ShardReceipt>) -> Result<Self> {
+        let mut headers = vec![None; plan.shards() as usize];
+        for receipt in receipts {
+            let place = headers.get_mut(receipt.shard as usize);
+            let place = place.filter(|_| receipt.plan == (plan.shards(), plan.seed()));
+            let foreign = || Error::invalid("a shard's receipt is from another plan");
+            place.ok_or_else(foreign)?.get_or_insert(receipt.header);
+        }
+        if let Some(shard) = headers.iter().position(Option::is_none) {
+            return Err(Error::invalid(format!("shard {shard} has no receipt")));
+        }
+        Ok(Self {
+            plan: plan.clone(),
+            headers: headers.into_iter().flatten().collect(),
+            metadata: Vec::new(),
+        })
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut body: Vec<_> = self.headers.iter().flat_map(Header::encode).collect();
         body.extend(&self.metadata);
@@ -39,23 +61,34 @@ impl Manifest {
     }
 
     pub fn read(file: &File) -> Result<Self> {
-        let Fields { kind, flags, words } =
-            header::decode(file.read_at(0, &mut [0; LEN])?, file.path(), 0)?;
+        let mut bytes = vec![0; file.size()?.min(MAX_LEN as u64 + 1) as usize];
+        Self::decode(file.read_at(0, &mut bytes)?, file.path())
+    }
+
+    pub fn decode(bytes: &[u8], path: &Path) -> Result<Self> {
+        let Fields { kind, flags, words } = header::decode(bytes, path, 0)?;
         let shards = u32::try_from(words[1]).unwrap_or(0);
         let (Kind::Sharded, Ok(plan)) = (kind, ShardPlan::with_seed(shards, words[0])) else {
-            return Err(file.corrupt(0, "the header is not that of a manifest"));
+            return Err(Error::corrupt(
+                path,
+                0,
+                "the header is not that of a manifest",
+            ));
         };
         let metadata_len = match (flags & METADATA, words[3] as usize) {
             (0, _) => 0,
             (_, len @ 1..=MAX_ENCODED) => len,
-            _ => return Err(file.corrupt(0, "the header contradicts itself")),
+            _ => return Err(Error::corrupt(path, 0, "the header contradicts itself")),
         };
         let len = shards as usize * LEN + metadata_len;
-        let mut body = vec![0; len + 1];
-        let body = file.read_at(LEN as u64, &mut body)?;
-        let decode = |(n, bytes)| Header::decode(bytes, file.path(), ((n + 1) * LEN) as u64);
+        let body = &bytes[LEN..];
+        let decode = |(n, bytes)| Header::decode(bytes, path, ((n + 1) * LEN) as u64);
         if body.len() != len || digest(body) != words[2] {
-            return Err(file.corrupt(LEN as u64, "the list of shards fails its check"));
+            return Err(Error::corrupt(
+                path,
+                LEN as u64,
+                "the list of shards fails its check",
+            ));
         }
         let (headers, metadata) = body.split_at(len - metadata_len);
         let headers = headers
@@ -108,21 +141,32 @@ impl Manifest {
         }
     }
 
+    pub fn shard_names(&self) -> impl Iterator<Item = String> {
+        let numbered = (0..).zip(&self.headers);
+        numbered.map(|(shard, header)| tagged_name(shard, digest(&header.encode())))
+    }
+
     /// Opens shard `n` in `dir`, if it is the very file that this manifest describes.
     pub fn open_shard(&self, dir: &Path, n: usize) -> Result<Frozen> {
-        let (shard, header) = (n as u32, &self.headers[n]);
-        let path = shard_path(dir, shard, header);
-        let reason = match File::open_if_exists(&path, false)? {
-            None => "is missing; if the index was replaced, refresh or open it again",
-            Some(file) if Frozen::read_header(&file)? != *header => {
-                "is not the file that the manifest describes: it is stale or swapped"
-            }
-            Some(file) => return Frozen::open(&file),
-        };
+        let path = shard_path(dir, n as u32, &self.headers[n]);
+        match File::open_if_exists(&path, false)? {
+            Some(file) => self.accept_shard(&file, n),
+            None => Err(Error::BadShard {
+                path,
+                shard: n as u32,
+                reason: "is missing; if the index was replaced, refresh or open it again",
+            }),
+        }
+    }
+
+    pub fn accept_shard(&self, file: &File, n: usize) -> Result<Frozen> {
+        if Frozen::read_header(file)? == self.headers[n] {
+            return Frozen::open(file);
+        }
         Err(Error::BadShard {
-            path,
-            shard,
-            reason,
+            path: file.path().into(),
+            shard: n as u32,
+            reason: "is not the file that the manifest describes: it is stale or swapped",
         })
     }
 }
@@ -137,7 +181,11 @@ pub fn shard_path(dir: &Path, shard: u32, header: &Header) -> PathBuf {
 }
 
 pub fn tagged_path(dir: &Path, shard: u32, tag: u64) -> PathBuf {
-    dir.join(format!("shard-{shard:05}-{tag:016x}.hidx"))
+    dir.join(tagged_name(shard, tag))
+}
+
+fn tagged_name(shard: u32, tag: u64) -> String {
+    format!("shard-{shard:05}-{tag:016x}.hidx")
 }
 
 pub fn is_shard_name(name: &OsStr) -> bool {
@@ -149,7 +197,7 @@ pub fn is_shard_name(name: &OsStr) -> bool {
         let (shard, tag) = middle.split_once('-')?;
         Some((shard.parse().ok()?, u64::from_str_radix(tag, 16).ok()?))
     };
-    numbers().is_some_and(|(shard, tag)| tagged_path(Path::new(""), shard, tag) == name)
+    numbers().is_some_and(|(shard, tag)| *name == *tagged_name(shard, tag))
 }
 
 /// Proof that one shard was built, for [`ShardPlan::publish`].

@@ -1,9 +1,10 @@
 //! The directory of a sharded index: what it may hold, and switching it to new shards.
 
-use std::collections::HashSet;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use super::manifest::{MANIFEST, Manifest, ShardReceipt, is_shard_name};
+use super::generations::{Contents, is_part};
+use super::manifest::{MANIFEST, Manifest, ShardReceipt};
 use super::plan::ShardPlan;
 use crate::disk::{self, Access, Temp, Unfinished, Wait};
 use crate::error::{Error, Result};
@@ -11,6 +12,13 @@ use crate::metadata::{self, Metadata};
 use crate::progress::Watcher;
 use crate::stats::Kind;
 use crate::target::{Replace, claim};
+
+/// What a new generation may replace, and how many earlier ones stay.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    pub force: bool,
+    pub keep: u32,
+}
 
 /// Resolves `dir`, and checks that it is missing, a sharded index or the makings of one.
 pub fn check_dir(dir: &Path, force: bool, watcher: &Watcher) -> Result<PathBuf> {
@@ -22,7 +30,7 @@ pub fn check_dir(dir: &Path, force: bool, watcher: &Watcher) -> Result<PathBuf> 
     } else {
         let (manifest, names) = (path.join(MANIFEST), disk::list_dir(&path)?);
         claim(&manifest, Replace::for_build(Kind::Sharded, force), watcher)?;
-        let ours = |name| name == MANIFEST || is_shard_name(name);
+        let ours = |name: &OsStr| name.to_str().is_some_and(is_part);
         if force || manifest.exists() || names.iter().all(|name| ours(disk::target_of_temp(name))) {
             return Ok(path);
         }
@@ -37,7 +45,8 @@ impl ShardPlan {
     /// counts. It reads each shard's header and metadata, and writes one small file.
     ///
     /// A reader of the old index keeps the shards that it has opened, and gets
-    /// [`Error::BadShard`] for the others until it refreshes.
+    /// [`Error::BadShard`] for the others until it refreshes. To keep earlier generations, use
+    /// [`BuildOptions::publish`](crate::BuildOptions::publish).
     ///
     /// # Errors
     /// [`Error::InvalidInput`] if a shard has no receipt, a receipt is from another plan, or two
@@ -50,10 +59,25 @@ impl ShardPlan {
         dir: impl AsRef<Path>,
         receipts: impl IntoIterator<Item = ShardReceipt>,
     ) -> Result<()> {
-        let dir = disk::resolve(dir.as_ref())?;
-        let (manifest, watcher) = (dir.join(MANIFEST), &Watcher::default());
+        self.publish_on(
+            Terms::default(),
+            dir.as_ref(),
+            &Watcher::default(),
+            receipts,
+        )
+    }
+
+    pub(crate) fn publish_on(
+        &self,
+        terms: Terms,
+        dir: &Path,
+        watcher: &Watcher,
+        receipts: impl IntoIterator<Item = ShardReceipt>,
+    ) -> Result<()> {
+        let dir = disk::resolve(dir)?;
+        let manifest = dir.join(MANIFEST);
         let temp = Temp::create(&manifest, Access::like(&manifest), Wait::Briefly(watcher))?;
-        self.write_manifest(temp, &dir, false, watcher, receipts)
+        self.write_manifest(temp, &dir, terms, watcher, receipts)
             .map(drop)
     }
 
@@ -61,34 +85,16 @@ impl ShardPlan {
         &self,
         temp: Temp,
         dir: &Path,
-        force: bool,
+        Terms { force, keep }: Terms,
         watcher: &Watcher,
         receipts: impl IntoIterator<Item = ShardReceipt>,
     ) -> Result<Manifest> {
-        let mut headers = vec![None; self.shards() as usize];
-        for receipt in receipts {
-            let place = headers.get_mut(receipt.shard as usize);
-            let place = place.filter(|_| receipt.plan == (self.shards(), self.seed()));
-            let foreign = || Error::invalid("a shard's receipt is from another plan");
-            place.ok_or_else(foreign)?.get_or_insert(receipt.header);
-        }
-        if let Some(shard) = headers.iter().position(Option::is_none) {
-            return Err(Error::invalid(format!("shard {shard} has no receipt")));
-        }
-        let (plan, headers) = (self.clone(), headers.into_iter().flatten().collect());
-        let (metadata, path) = (Vec::new(), dir.join(MANIFEST));
-        let mut manifest = Manifest {
-            plan,
-            headers,
-            metadata,
-        };
+        let (mut manifest, path) = (Manifest::of(self, receipts)?, dir.join(MANIFEST));
         // This waits for the previous publisher to finish removing files.
         let _claim = claim(&path, Replace::for_build(Kind::Sharded, force), watcher)?;
-        let (mut current, mut common) = (HashSet::new(), Metadata::new());
+        let mut common = Metadata::new();
         for n in 0..manifest.headers.len() {
-            let shard = manifest.open_shard(dir, n)?;
-            current.insert(shard.path().to_owned());
-            let own = shard.metadata()?;
+            let own = manifest.open_shard(dir, n)?.metadata()?;
             if common.is_empty() {
                 common = own;
             } else if !own.is_empty() && own != common {
@@ -99,13 +105,26 @@ impl ShardPlan {
         }
         manifest.metadata = metadata::encode(&common, &path)?;
         temp.file().write_at(0, &manifest.encode())?;
+        let contents = match Contents::of(dir) {
+            // A directory may be closed to listing, and then nothing is removed from it.
+            Err(_) if keep == 0 => Contents::default(),
+            contents => contents?,
+        };
+        let succession = contents.succession(&manifest, keep);
+        if let (Some(name), Some(old)) = (succession.keep_as, contents.manifests.get(MANIFEST)) {
+            let kept = dir.join(name);
+            let copy = Temp::create(&kept, Access::like(&path), Wait::No)?;
+            copy.file().write_at(0, &old.encode())?;
+            copy.publish(&kept, watcher)?.unlock();
+        }
         let file = temp.publish(&path, watcher)?;
         // The index is published, and a file that stays is tried again the next time.
-        for name in disk::list_dir(dir).unwrap_or_default() {
-            let (path, target) = (dir.join(&name), disk::target_of_temp(&name));
-            if is_shard_name(&name) && !current.contains(&path) {
-                let _ = Unfinished::remove(&path);
-            } else if is_shard_name(target) {
+        for name in succession.retired.iter().chain(&succession.strays) {
+            let _ = Unfinished::remove(&dir.join(name));
+        }
+        for name in contents.names.iter().map(OsStr::new) {
+            let target = disk::target_of_temp(name);
+            if target != name && target != MANIFEST && target.to_str().is_some_and(is_part) {
                 let _ = disk::sweep(&dir.join(target), Wait::No);
             }
         }

@@ -1,9 +1,9 @@
 //! An open sharded index. Each shard is opened when a key first needs it.
 
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use super::manifest::{MANIFEST, Manifest};
+use super::manifest::{MANIFEST, Manifest, shard_path};
 use crate::batch::{Answer, Probe, Steps};
 use crate::disk::{Fetches, File};
 use crate::error::{Error, Result};
@@ -12,9 +12,9 @@ use crate::metadata::Metadata;
 use crate::progress::{Phase, Watcher};
 
 pub struct Shards {
-    pub manifest: Manifest,
-    /// Held open so that no other file can take its identity.
-    file: File,
+    pub manifest: Arc<Manifest>,
+    /// The manifest's, held open so that no other file can take its identity.
+    file: Option<File>,
     pub compressed: bool,
     dir: PathBuf,
     opened: Vec<OnceLock<Box<Frozen>>>,
@@ -37,12 +37,37 @@ impl Shards {
         // A link to the directory may be repointed before the last shard is opened.
         let dir = crate::disk::resolve(file.path().parent().unwrap_or(file.path()))?;
         Ok(Self {
+            file: Some(file),
+            ..Self::new(Arc::new(manifest), dir)
+        })
+    }
+
+    pub fn new(manifest: Arc<Manifest>, dir: PathBuf) -> Self {
+        Self {
             opened: manifest.headers.iter().map(|_| OnceLock::new()).collect(),
             compressed: manifest.is_compressed(),
             manifest,
-            file,
+            file: None,
             dir,
-        })
+        }
+    }
+
+    /// Takes `file` for shard `n`, unless that is open already.
+    pub fn attach(&self, n: u32, file: std::fs::File) -> Result<()> {
+        let Some(header) = self.manifest.headers.get(n as usize) else {
+            return Err(Error::invalid(format!("the index has no shard {n}")));
+        };
+        let file = File::new(file, &shard_path(&self.dir, n, header))?;
+        let shard = Box::new(self.manifest.accept_shard(&file, n as usize)?);
+        self.opened[n as usize].get_or_init(|| shard);
+        Ok(())
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        match &self.file {
+            Some(file) => file.path().into(),
+            None => self.dir.join(MANIFEST),
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -87,7 +112,7 @@ impl Shards {
     }
 
     pub fn metadata(&self) -> Result<Metadata> {
-        self.manifest.metadata(self.file.path())
+        self.manifest.metadata(&self.manifest_path())
     }
 
     pub fn keys(&self) -> u64 {
@@ -105,7 +130,7 @@ impl Shards {
             shard.verify(&quiet, |key| plan.shard_of(key) == n)?;
             if shard.header.metadata_len > 0 && shard.metadata()? != metadata {
                 let reason = "a shard's metadata is not the manifest's";
-                return Err(Error::corrupt(self.file.path(), 0, reason));
+                return Err(Error::corrupt(&self.manifest_path(), 0, reason));
             }
             Ok(())
         })

@@ -1,0 +1,144 @@
+//! Earlier generations of a sharded index, and reading one whose files come from elsewhere.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use hidx::store::{Generation, HEADER_LEN, MANIFEST, is_part, kind_of};
+use hidx::{BuildOptions, Error, Kind, Reader, ShardPlan, repair, verify};
+use tempfile::tempdir;
+
+fn keys() -> impl Iterator<Item = String> {
+    (0..200).map(|n| format!("key {n}"))
+}
+
+fn build(options: BuildOptions, dir: &Path, value: &str) {
+    let mut builder = options.create(dir).unwrap();
+    keys().for_each(|key| builder.insert(key, value).unwrap());
+    builder.finish().unwrap();
+}
+
+fn keeping(generations: u32) -> BuildOptions {
+    BuildOptions::new().shards(3).keep(generations)
+}
+
+fn holds(reader: &Reader, value: &str) -> bool {
+    keys().all(|key| reader.get(key).ok() == Some(Some(value.as_bytes())))
+}
+
+fn names(dir: &Path, prefix: &str) -> Vec<String> {
+    let entries = dir.read_dir().unwrap().map(|entry| entry.unwrap());
+    let mut names: Vec<_> = (entries.map(|it| it.file_name().into_string().unwrap()))
+        .filter(|name| name.starts_with(prefix))
+        .collect();
+    names.sort();
+    names
+}
+
+#[test]
+fn readers_of_kept_generations_go_on() {
+    let scratch = tempdir().unwrap();
+    let dir = &scratch.path().join("index");
+    let readers = ["a", "b", "c", "d"].map(|value| {
+        build(keeping(2), dir, value);
+        (Reader::open(dir).unwrap(), value)
+    });
+    let served = readers.map(|(reader, value)| holds(&reader, value));
+    assert_eq!(served, [false, true, true, true]);
+    let manifests = ["manifest", "manifest-000002", "manifest-000003"];
+    assert_eq!(names(dir, "manifest"), manifests);
+    assert_eq!(names(dir, "").len(), 3 * 4);
+    assert_eq!(verify(dir).unwrap().stats.keys, 200);
+    assert!(holds(&Reader::open(dir.join(manifests[1])).unwrap(), "b"));
+
+    fs::rename(dir.join(manifests[2]), dir.join(MANIFEST)).unwrap();
+    assert!(holds(&Reader::open(dir).unwrap(), "c"));
+    build(BuildOptions::new().shards(2), dir, "e");
+    assert_eq!(names(dir, "").len(), 1 + 2);
+}
+
+#[test]
+fn only_whole_and_distinct_generations_count() {
+    let scratch = tempdir().unwrap();
+    let dir = &scratch.path().join("index");
+    for value in ["a", "b", "b", "b"] {
+        build(keeping(1).seed(7), dir, value);
+    }
+    let earlier = dir.join("manifest-000001");
+    assert!(holds(&Reader::open(&earlier).unwrap(), "a"));
+
+    let generation = Generation::from_bytes(&fs::read(&earlier).unwrap(), "").unwrap();
+    fs::remove_file(dir.join(generation.files().next().unwrap().0)).unwrap();
+    fs::write(dir.join("manifest-000005"), "somebody's notes").unwrap();
+    build(keeping(9), dir, "c");
+    let manifests = ["manifest", "manifest-000005", "manifest-000006"];
+    assert_eq!(names(dir, "manifest"), manifests);
+    assert_eq!(names(dir, "shard").len(), 2 * 3);
+}
+
+#[test]
+fn repair_without_a_manifest_takes_no_earlier_value() {
+    let scratch = tempdir().unwrap();
+    let (dir, out) = (&scratch.path().join("index"), scratch.path().join("out"));
+    build(keeping(1), dir, "old");
+    build(keeping(1), dir, "new");
+    fs::write(dir.join(MANIFEST), "").unwrap();
+    assert_eq!(repair(dir, &out).unwrap().saved, 200);
+    assert!(holds(&Reader::open(&out).unwrap(), "new"));
+
+    // The third shard could be this generation's too, for all that the names say.
+    build(keeping(1).force(true), dir, "old");
+    build(keeping(1).shards(2), dir, "new");
+    fs::remove_file(dir.join(MANIFEST)).unwrap();
+    let refused = repair(dir, scratch.path().join("other"));
+    assert!(matches!(refused, Err(Error::Corrupt { .. })));
+}
+
+#[test]
+fn a_generation_made_of_receipts_is_the_one_that_is_published() {
+    let scratch = tempdir().unwrap();
+    let dir = &scratch.path().join("index");
+    build(keeping(0), dir, "old");
+    let (plan, options) = (ShardPlan::new(2).unwrap(), keeping(1).metadata("a", "b"));
+    let receipts = [0, 1].map(|shard| {
+        let builder = options.create_shard(dir, &plan, shard).unwrap();
+        builder.finish().unwrap()
+    });
+    let refused = Generation::new(&plan, receipts.clone(), &BTreeMap::new());
+    assert!(matches!(refused, Err(Error::InvalidInput { .. })));
+    let metadata = BTreeMap::from([("a".into(), "b".into())]);
+    let generation = Generation::new(&plan, receipts.clone(), &metadata).unwrap();
+
+    options.publish(dir, &plan, receipts).unwrap();
+    assert_eq!(generation.to_bytes(), fs::read(dir.join(MANIFEST)).unwrap());
+    for (name, size) in generation.files() {
+        let bytes = fs::read(dir.join(&name)).unwrap();
+        assert_eq!(bytes.len() as u64, size);
+        assert_eq!(kind_of(&bytes[..HEADER_LEN], name).unwrap(), Kind::Frozen);
+    }
+    assert_eq!(names(dir, "").len(), 3 + 4);
+    assert!(names(dir, "").iter().all(|name| is_part(name)));
+}
+
+#[test]
+fn only_the_right_file_can_be_attached() {
+    let scratch = tempdir().unwrap();
+    let dir = &scratch.path().join("index");
+    build(keeping(0), dir, "value");
+    let bytes = fs::read(dir.join(MANIFEST)).unwrap();
+    for cut in 0..bytes.len() {
+        assert!(Generation::from_bytes(&bytes[..cut], "").is_err());
+    }
+    let generation = Generation::from_bytes(&bytes, "").unwrap();
+    let reader = generation.open(scratch.path().join("nowhere"));
+    assert!(matches!(reader.get("key 1"), Err(Error::BadShard { .. })));
+    for (shard, (name, _)) in (0..).zip(generation.files()) {
+        let file = || fs::File::open(dir.join(&name)).unwrap();
+        let swapped = reader.attach_shard((shard + 1) % 3, file());
+        assert!(matches!(swapped, Err(Error::BadShard { .. })));
+        assert!(reader.attach_shard(3, file()).is_err());
+        reader.attach_shard(shard, file()).unwrap();
+    }
+    fs::remove_dir_all(dir).unwrap();
+    assert!(holds(&reader, "value"));
+}
