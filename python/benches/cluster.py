@@ -15,6 +15,7 @@ def start(scratch: Path, executors: int, cores: int, memory_mib: int, **conf: st
         SPARK_LOCAL_DIRS=str(scratch),
         SPARK_HOME=str(Path(pyspark.__file__).parent),
         SPARK_SCALA_VERSION="2.13",
+        AWS_EC2_METADATA_DISABLED="true",
         PYSPARK_PYTHON=sys.executable,
     )
     settings = {
@@ -23,6 +24,7 @@ def start(scratch: Path, executors: int, cores: int, memory_mib: int, **conf: st
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": f"{memory_mib}m",
         "spark.executor.memory": f"{memory_mib}m",
+        "spark.executorEnv.AWS_EC2_METADATA_DISABLED": "true",
         "spark.log.level": "OFF",
         "spark.master.rest.enabled": "false",
         "spark.sql.warehouse.dir": str(scratch / "warehouse"),

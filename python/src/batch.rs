@@ -22,6 +22,8 @@ const STRETCH: usize = 1 << 16;
 pub enum Source<'a> {
     Index(&'a Handle<Session>),
     Reader(hidx::Reader),
+    /// A `hidx._remote.RemoteReader`.
+    Remote(&'a Py<PyAny>),
 }
 
 impl Source<'_> {
@@ -74,6 +76,16 @@ impl Source<'_> {
                     true => py.detach(job),
                     false => interrupt::detached(py, job),
                 }
+            }
+            // It may have to go over the keys several times, which not every input allows.
+            Self::Remote(remote) => {
+                let keys = Values::copy(rows, chunks.flatten())?;
+                let keys = keys.into_arrow(true, &py.None().into_bound(py))?;
+                let found = remote.bind(py).call_method1("find", (keys,))?;
+                let Rows::Column { column, .. } = Rows::of(&found)? else {
+                    unreachable!("`find` gives an Arrow array");
+                };
+                Values::copy(rows, column.iter())
             }
         }
     }
@@ -139,6 +151,12 @@ impl Values {
                 }
             }
         }
+        Ok(values)
+    }
+
+    fn copy<'c>(rows: usize, mut cells: impl Iterator<Item = Option<&'c [u8]>>) -> PyResult<Self> {
+        let mut values = Self::new(rows);
+        cells.try_for_each(|cell| values.push(cell))?;
         Ok(values)
     }
 

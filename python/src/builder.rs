@@ -1,6 +1,6 @@
 //! `hidx.Builder` and `hidx.ShardBuilder`, and the base class that takes their records.
 
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Instant;
 
 use hidx::{BuildOptions, OnDuplicate};
@@ -13,7 +13,8 @@ use crate::error::OrRaise;
 use crate::handle::{Handle, Writer};
 use crate::interrupt;
 use crate::rows;
-use crate::shard::ShardPlan;
+use crate::shard::{self, ShardPlan};
+use crate::store::Destination;
 
 enum Target {
     Whole(hidx::Builder),
@@ -36,20 +37,19 @@ impl Writer for Target {
 }
 
 #[pyclass(frozen, subclass, module = "hidx._hidx", name = "_Sink")]
-pub struct Sink(Handle<Target>);
+pub struct Sink(Handle<Target>, Destination);
 
 impl Sink {
-    fn new(py: Python<'_>, name: &'static str, target: Target) -> PyClassInitializer<Self> {
-        Self(Handle::new(py, name, target)).into()
-    }
-
-    fn finish<R: Send>(
-        &self,
+    /// `create` gets the local path to build at.
+    fn new(
         py: Python<'_>,
-        job: impl FnOnce(Target) -> PyResult<R> + Send,
-    ) -> PyResult<R> {
-        let target = self.0.take(py)?;
-        interrupt::detached(py, || job(target))
+        name: &'static str,
+        destination: Destination,
+        create: impl FnOnce(&Path) -> hidx::Result<Target> + Send,
+    ) -> PyResult<PyClassInitializer<Self>> {
+        let path = &destination.path;
+        let target = interrupt::detached(py, || create(path).or_raise())?;
+        Ok(Self(Handle::new(py, name, target), destination).into())
     }
 }
 
@@ -101,7 +101,8 @@ impl Sink {
 
     /// Give up the build and remove its temporary files.
     fn discard(&self, py: Python<'_>) -> PyResult<()> {
-        self.0.close_when(py, |_| true, drop).map(drop)
+        let closed = self.0.close_when(py, |_| true, drop)?;
+        closed.map_or(Ok(()), |()| self.1.discard(py))
     }
 }
 
@@ -114,12 +115,12 @@ impl Builder {
     #[new]
     #[pyo3(signature = (
         path, *, shards=None, on_duplicate="last", seed=None, memory=None, threads=None, force=false,
-        compress=false, metadata=None
+        compress=false, metadata=None, keep=None, filesystem=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
         py: Python<'_>,
-        #[pyo3(from_py_with = convert::path)] path: PathBuf,
+        path: &Bound<'_, PyAny>,
         shards: Option<u32>,
         on_duplicate: &str,
         seed: Option<u64>,
@@ -128,26 +129,29 @@ impl Builder {
         force: bool,
         compress: bool,
         metadata: Option<&Bound<'_, PyAny>>,
+        keep: Option<&Bound<'_, PyAny>>,
+        filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, seed, memory, threads)?.force(force);
         let mut options = with_content(options, compress, metadata)?;
         if let Some(shards) = shards {
             options = options.shards(shards);
         }
-        let builder = interrupt::detached(py, || options.create(path).or_raise())?;
-        Ok(Sink::new(py, "Builder", Target::Whole(builder)).add_subclass(Self))
+        let keep = shard::generations(keep)?;
+        let options = options.keep(keep.unwrap_or(0));
+        let destination = Destination::new(path, filesystem, (shards, keep), (seed, force))?;
+        let create = |path: &Path| options.create(path).map(Target::Whole);
+        Ok(Sink::new(py, "Builder", destination, create)?.add_subclass(Self))
     }
 
     /// Publish the index and return the build report.
     fn finish<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyDict>> {
-        let report = this
-            .as_super()
-            .get()
-            .finish(this.py(), |target| match target {
-                Target::Whole(builder) => builder.finish().or_raise(),
-                Target::Shard(_) => unreachable!("`new` made this target"),
-            })?;
-        convert::build_report(this.py(), report)
+        let (py, Sink(handle, destination)) = (this.py(), this.as_super().get());
+        let Target::Whole(builder) = handle.take(py)? else {
+            unreachable!("`new` made this target");
+        };
+        let built = interrupt::detached(py, || builder.finish().or_raise());
+        convert::build_report(py, destination.deliver(py, built)?)
     }
 
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
@@ -178,12 +182,12 @@ impl ShardBuilder {
     #[new]
     #[pyo3(signature = (
         path, plan, shard, *, on_duplicate="last", seed=None, memory=None, threads=None,
-        compress=false, metadata=None
+        compress=false, metadata=None, filesystem=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
         py: Python<'_>,
-        #[pyo3(from_py_with = convert::path)] path: PathBuf,
+        path: &Bound<'_, PyAny>,
         plan: &ShardPlan,
         shard: u32,
         on_duplicate: &str,
@@ -192,22 +196,27 @@ impl ShardBuilder {
         threads: Option<usize>,
         compress: bool,
         metadata: Option<&Bound<'_, PyAny>>,
+        filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, seed, memory, threads)?;
         let options = with_content(options, compress, metadata)?;
-        let create = || options.create_shard(path, &plan.0, shard).or_raise();
-        let builder = interrupt::detached(py, create)?;
-        Ok(Sink::new(py, "ShardBuilder", Target::Shard(builder.into())).add_subclass(Self))
+        let destination = Destination::of_shard(path, filesystem, seed)?;
+        let create = |path: &Path| {
+            Ok(Target::Shard(
+                options.create_shard(path, &plan.0, shard)?.into(),
+            ))
+        };
+        Ok(Sink::new(py, "ShardBuilder", destination, create)?.add_subclass(Self))
     }
 
     /// Write the shard and return its receipt, a line of text for `ShardPlan.publish`.
     fn finish(this: &Bound<'_, Self>) -> PyResult<String> {
-        this.as_super()
-            .get()
-            .finish(this.py(), |target| match target {
-                Target::Shard(builder) => Ok(builder.finish().or_raise()?.to_string()),
-                Target::Whole(_) => unreachable!("`new` made this target"),
-            })
+        let (py, Sink(handle, destination)) = (this.py(), this.as_super().get());
+        let Target::Shard(builder) = handle.take(py)? else {
+            unreachable!("`new` made this target");
+        };
+        let built = interrupt::detached(py, || Ok(builder.finish().or_raise()?.to_string()));
+        destination.deliver_shard(py, built)
     }
 }
 

@@ -87,10 +87,10 @@ pub fn pair<'py>(py: Python<'py>, key: &[u8], value: &[u8]) -> PyResult<Bound<'p
     (Value(key), Value(value)).into_bound_py_any(py)
 }
 
-/// Takes whatever `os.fspath` does. The result is absolute, as a `chdir` may precede its use.
+/// Takes whatever `os.fspath` does, and a `file:` URL. The result is absolute, as a `chdir` may precede its use.
 pub fn path(object: &Bound<'_, PyAny>) -> PyResult<PathBuf> {
-    let os = object.py().import("os")?;
-    let bytes = os.call_method1("fsencode", (object,))?;
+    let urls = object.py().import("hidx._urls")?;
+    let bytes = urls.call_method1("local", (object,))?;
     Ok(std::path::absolute(OsStr::from_bytes(bytes.extract()?))?)
 }
 

@@ -14,6 +14,7 @@ use crate::error::{self, OrRaise};
 use crate::handle::Handle;
 use crate::interrupt;
 use crate::session::{Save, Session};
+use crate::store::Destination;
 
 #[pyclass(frozen, subclass, mapping, module = "hidx._hidx")]
 pub struct Index(OnceLock<Opened>);
@@ -186,22 +187,25 @@ impl Index {
     }
 
     /// Write the records to a frozen index at `out`, and return the build report.
-    #[pyo3(signature = (out, *, compress=false, metadata=None))]
+    #[pyo3(signature = (out, *, compress=false, metadata=None, filesystem=None))]
     fn freeze<'py>(
         this: &This<'py>,
-        #[pyo3(from_py_with = convert::path)] out: PathBuf,
+        out: &Bound<'py, PyAny>,
         compress: bool,
         metadata: Option<&Bound<'_, PyAny>>,
+        filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Bound<'py, PyDict>> {
         let options = builder::options("last", None, None, None)?;
         let options = builder::with_content(options, compress, metadata)?;
+        let destination = Destination::new(out, filesystem, (None, None), (None, false))?;
+        let out = &destination.path;
         // As a write, or it could publish half of a transaction.
         let report = interrupt::restarting(this.py(), || {
             Self::write_long(this, |session| {
-                session.index().freeze_with(&options, &out).or_raise()
+                session.index().freeze_with(&options, out).or_raise()
             })
-        })?;
-        convert::build_report(this.py(), report)
+        });
+        convert::build_report(this.py(), destination.deliver(this.py(), report)?)
     }
 
     /// Return counts and sizes as a dict.

@@ -15,20 +15,28 @@ mod reader;
 mod rows;
 mod session;
 mod shard;
+mod store;
 mod transaction;
-
-use std::path::PathBuf;
 
 use pyo3::prelude::*;
 
 use crate::error::OrRaise;
+use crate::store::Place;
 
 /// Check every byte of an index and return its warnings. Damage raises `CorruptError`.
 #[pyfunction]
-fn verify(
-    py: Python<'_>,
-    #[pyo3(from_py_with = convert::path)] path: PathBuf,
-) -> PyResult<Vec<String>> {
+#[pyo3(signature = (path, *, filesystem=None))]
+fn verify(path: &Bound<'_, PyAny>, filesystem: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
+    let py = path.py();
+    let path = match Place::of(path, filesystem)? {
+        Place::Local(path) => path,
+        Place::Store(store) => {
+            let version = py
+                .import("hidx._version")?
+                .call_method1("current", (store,))?;
+            return version.call_method0("verify")?.extract();
+        }
+    };
     let options = hidx::ReadOptions::new().cancel_if(interrupt::is_wanted);
     Ok(interrupt::detached(py, || options.verify(path).or_raise())?.warnings)
 }
@@ -38,6 +46,7 @@ fn verify(
 fn _hidx(module: &Bound<'_, PyModule>) -> PyResult<()> {
     handle::count_forks()?;
     exit::install(module.py())?;
+    store::install(module)?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<builder::Builder>()?;
     module.add_class::<index::Index>()?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use hidx::Records as Iter;
+use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
 
@@ -18,6 +19,8 @@ use crate::interrupt;
 #[derive(Default)]
 pub struct Reader {
     reader: Option<hidx::Reader>,
+    /// In its place for an index in a store: a `hidx._remote.RemoteReader`, which gets all calls.
+    remote: Option<Py<PyAny>>,
     /// `None` until it is opened.
     path: Option<PathBuf>,
     preload: bool,
@@ -28,13 +31,28 @@ pub struct Reader {
 type This<'py> = Bound<'py, Reader>;
 
 impl Reader {
-    /// `job` must neither run Python code nor release the GIL.
+    pub fn of(reader: hidx::Reader) -> Self {
+        Self {
+            path: Some(reader.path().into()),
+            reader: Some(reader),
+            ..Self::default()
+        }
+    }
+
+    /// `job` must neither run Python code nor release the GIL. `remotely` stands in for it.
     #[inline]
-    fn with<R>(this: &This<'_>, job: impl FnOnce(&hidx::Reader) -> PyResult<R>) -> PyResult<R> {
+    fn with<'py, R>(
+        this: &This<'py>,
+        job: impl FnOnce(&hidx::Reader) -> PyResult<R>,
+        remotely: impl FnOnce(Bound<'py, PyAny>) -> PyResult<R>,
+    ) -> PyResult<R> {
         let mut state = this.try_borrow()?;
         if state.reader.is_none() {
             drop(state);
-            state = Self::opened(this)?;
+            if let Some(remote) = Self::_remote(this)? {
+                return remotely(remote);
+            }
+            state = this.try_borrow()?;
         }
         job(state.reader.as_ref().ok_or_else(|| closed("Reader"))?)
     }
@@ -47,8 +65,15 @@ impl Reader {
         Ok(this.try_borrow()?)
     }
 
-    fn snapshot(this: &This<'_>) -> PyResult<hidx::Reader> {
-        Self::with(this, |reader| Ok(reader.clone()))
+    pub fn snapshot(this: &This<'_>) -> PyResult<hidx::Reader> {
+        Self::with(this, |reader| Ok(reader.clone()), |_| Err(closed("Reader")))
+    }
+
+    fn scan<'py>(this: &This<'py>, with_values: bool) -> PyResult<Bound<'py, PyAny>> {
+        match Self::_remote(this)? {
+            Some(remote) => remote.call_method1("scan", (with_values,)),
+            None => Records::new(Self::snapshot(this)?, with_values).into_bound_py_any(this.py()),
+        }
     }
 
     fn move_to(&mut self, reader: Option<hidx::Reader>) {
@@ -76,7 +101,29 @@ impl Reader {
         let mut state = this.try_borrow_mut()?;
         (state.path, state.preload) = (Some(path), preload);
         state.move_to(Some(reader));
+        let _dropped_after_the_borrow = state.remote.take();
+        drop(state);
         Ok(())
+    }
+
+    fn _open_remote(this: &This<'_>, remote: Py<PyAny>, preload: bool) -> PyResult<()> {
+        let mut state = this.try_borrow_mut()?;
+        (state.path, state.preload) = (Some(PathBuf::new()), preload);
+        state.move_to(None);
+        let _dropped_after_the_borrow = state.remote.replace(remote);
+        drop(state);
+        Ok(())
+    }
+
+    fn _remote<'py>(this: &This<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let state = Self::opened(this)?;
+        Ok(state.remote.as_ref().map(|it| it.bind(this.py()).clone()))
+    }
+
+    /// Take the file at `path` for this shard.
+    fn _attach(this: &This<'_>, shard: u32, path: PathBuf) -> PyResult<()> {
+        let file = std::fs::File::open(path)?;
+        Self::snapshot(this)?.attach_shard(shard, file).or_raise()
     }
 
     fn _path(this: &This<'_>) -> PyResult<Option<PathBuf>> {
@@ -88,7 +135,11 @@ impl Reader {
     }
 
     fn _metadata(this: &This<'_>) -> PyResult<BTreeMap<String, String>> {
-        Self::with(this, |reader| reader.metadata().or_raise())
+        Self::with(
+            this,
+            |reader| reader.metadata().or_raise(),
+            |remote| remote.call_method1("for_all", ("_metadata",))?.extract(),
+        )
     }
 
     /// Return the value of `key`, the first if it has several, or `default` if it is absent.
@@ -98,34 +149,47 @@ impl Reader {
         key: &Bound<'py, PyAny>,
         default: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let key = convert::bytes(key)?;
-        let value = Self::with(this, |reader| {
-            let found = reader.find(key).or_raise()?;
+        let bytes = convert::bytes(key)?;
+        let find = |reader: &hidx::Reader| {
+            let found = reader.find(bytes).or_raise()?;
             found.map(|value| to_bytes(this.py(), value)).transpose()
+        };
+        let value = Self::with(this, find, |remote| {
+            let found = remote.call_method1("for_key", ("get", key))?;
+            Ok((!found.is_none()).then_some(found))
         })?;
         Ok(value.or(default))
     }
 
     /// Return a list of all values of `key` in their order, which is empty if it is absent.
     fn get_all<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
-        let (key, py) = (convert::bytes(key)?, this.py());
-        let values: Vec<_> = Self::with(this, |reader| {
-            let values = reader.get_all(key);
+        let (bytes, py) = (convert::bytes(key)?, this.py());
+        let find = |reader: &hidx::Reader| {
+            let values = reader.get_all(bytes);
             values
                 .map(|value| to_bytes(py, value.or_raise()?))
                 .collect()
+        };
+        let values: Vec<_> = Self::with(this, find, |remote| {
+            remote.call_method1("for_key", ("get_all", key))?.extract()
         })?;
         PyList::new(py, values)
     }
 
     /// Look up a list or a column of keys. Absent and null keys give None or null.
     fn get_many<'py>(this: &This<'py>, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-        Source::Reader(Self::snapshot(this)?).get_many(keys)
+        match Self::_remote(this)? {
+            Some(remote) => Source::Remote(remote.as_unbound()).get_many(keys),
+            None => Source::Reader(Self::snapshot(this)?).get_many(keys),
+        }
     }
 
     /// Move on to the newest commit or replacement. Return whether there was one.
     fn refresh(this: &This<'_>) -> PyResult<bool> {
-        if !Self::opened(this)?.preload {
+        if let Some(remote) = Self::_remote(this)? {
+            return remote.call_method0("refresh")?.extract();
+        }
+        if !this.try_borrow()?.preload {
             // This is short, and a clone would have to copy the tail at every new commit.
             let reader = &mut this.try_borrow_mut()?.reader;
             let reader = reader.as_mut().ok_or_else(|| closed("Reader"))?;
@@ -149,12 +213,19 @@ impl Reader {
 
     /// Return counts and sizes as a dict.
     fn stats<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyDict>> {
-        convert::stats(this.py(), Self::with(this, |reader| Ok(reader.stats()))?)
+        match Self::_remote(this)? {
+            Some(remote) => Ok(remote.call_method1("for_all", ("stats",))?.cast_into()?),
+            None => convert::stats(this.py(), Self::snapshot(this)?.stats()),
+        }
     }
 
     /// Let go of the files. Iterators and lookups under way keep them until they end.
-    fn close(&mut self) {
-        self.move_to(None);
+    fn close(this: &This<'_>) -> PyResult<()> {
+        let (py, mut state) = (this.py(), this.try_borrow_mut()?);
+        state.move_to(None);
+        let remote = state.remote.as_ref().map(|it| it.clone_ref(py));
+        drop(state);
+        remote.map_or(Ok(()), |it| it.call_method0(py, "close").map(drop))
     }
 
     fn __getitem__<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
@@ -162,20 +233,32 @@ impl Reader {
     }
 
     fn __contains__(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
-        let key = convert::bytes(key)?;
-        Self::with(this, |reader| reader.contains_key(key).or_raise())
+        let bytes = convert::bytes(key)?;
+        Self::with(
+            this,
+            |reader| reader.contains_key(bytes).or_raise(),
+            |remote| {
+                remote
+                    .call_method1("for_key", ("__contains__", key))?
+                    .extract()
+            },
+        )
     }
 
     fn __len__(this: &This<'_>) -> PyResult<usize> {
-        Self::with(this, |reader| Ok(reader.len() as usize))
+        Self::with(
+            this,
+            |reader| Ok(reader.len() as usize),
+            |remote| remote.call_method1("for_all", ("__len__",))?.extract(),
+        )
     }
 
-    fn __iter__(this: &This<'_>) -> PyResult<Records> {
-        Ok(Records::new(Self::snapshot(this)?, false))
+    fn __iter__<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyAny>> {
+        Self::scan(this, false)
     }
 
-    fn _items(this: &This<'_>) -> PyResult<Records> {
-        Ok(Records::new(Self::snapshot(this)?, true))
+    fn _items<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyAny>> {
+        Self::scan(this, true)
     }
 }
 

@@ -1,14 +1,14 @@
 //! `hidx.ShardPlan`.
 
-use std::path::PathBuf;
-
 use arrow_array::Int32Array;
+use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
 use crate::arrow;
 use crate::convert;
 use crate::error::OrRaise;
-use crate::rows;
+use crate::rows::Rows;
+use crate::store::Place;
 
 /// Assigns keys to shards. Processes that build one index must share one plan: pickle it, or
 /// give each the same `shards` and `seed`.
@@ -44,33 +44,54 @@ impl ShardPlan {
         Ok(self.0.shard_of(convert::bytes(key)?))
     }
 
-    /// Make the shards named by `receipts` the index at `path`, and remove all other shards there.
+    /// Make the shards named by `receipts` the index at `path`. Of the other shards there, only
+    /// those of `keep` earlier generations stay: by default one at a URL, and else none.
+    #[pyo3(signature = (path, receipts, *, keep=None, filesystem=None))]
     fn publish(
-        &self,
-        #[pyo3(from_py_with = convert::path)] path: PathBuf,
+        this: &Bound<'_, Self>,
+        path: &Bound<'_, PyAny>,
         receipts: &Bound<'_, PyAny>,
+        keep: Option<&Bound<'_, PyAny>>,
+        filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<()> {
-        let parsed = receipts
-            .try_iter()?
-            .map(|receipt| receipt?.extract::<&str>()?.parse().or_raise())
-            .collect::<PyResult<Vec<hidx::ShardReceipt>>>()?;
-        receipts
-            .py()
-            .detach(|| self.0.publish(path, parsed))
-            .or_raise()
+        let (py, plan, keep) = (this.py(), &this.get().0, generations(keep)?);
+        match Place::of(path, filesystem)? {
+            Place::Local(path) => {
+                let receipts = parse(receipts)?;
+                let options = hidx::BuildOptions::new().keep(keep.unwrap_or(0));
+                py.detach(|| options.publish(path, plan, receipts))
+                    .or_raise()
+            }
+            Place::Store(store) => {
+                let arguments = (store, this, receipts, keep);
+                py.import("hidx._publish")?
+                    .call_method1("publish", arguments)
+                    .map(drop)
+            }
+        }
     }
 
-    /// `shard_of` for an Arrow array.
+    /// `shard_of` for an Arrow array. A null key has a null shard.
     fn _route<'py>(&self, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-        let column = rows::dense(keys, "keys")?;
-        let shards = column
-            .iter()
-            .flatten()
-            .map(|key| self.0.shard_of(key) as i32);
-        arrow::export(Int32Array::from_iter_values(shards), keys)
+        let Rows::Column { column, .. } = Rows::of(keys)? else {
+            return Err(PyTypeError::new_err("expected a column"));
+        };
+        let shards = column.iter().map(|key| Some(self.0.shard_of(key?) as i32));
+        arrow::export(shards.collect::<Int32Array>(), keys)
     }
 
     fn __getnewargs__(&self) -> (u32, u64) {
         (self.shards(), self.seed())
     }
+}
+
+pub fn parse(receipts: &Bound<'_, PyAny>) -> PyResult<Vec<hidx::ShardReceipt>> {
+    let parse = |receipt: PyResult<Bound<PyAny>>| receipt?.extract::<&str>()?.parse().or_raise();
+    receipts.try_iter()?.map(parse).collect()
+}
+
+/// The argument `keep`.
+pub fn generations(keep: Option<&Bound<'_, PyAny>>) -> PyResult<Option<u32>> {
+    let refusal = |_| PyValueError::new_err("keep is a number of generations, from 0 on");
+    keep.map(|keep| keep.extract().map_err(refusal)).transpose()
 }

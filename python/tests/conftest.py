@@ -1,3 +1,4 @@
+import itertools
 import os
 import re
 import resource
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import hidx
+from hidx import _store
 
 RECORDS = {b"": b"empty key", b"empty value": b"", b"\xff\0": b"\0\xfe", "é".encode(): b"acute"} | {
     b"key %d" % i: b"value %d " % i * (i % 7) for i in range(3000)
@@ -93,3 +95,74 @@ def disk_full_at():
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
     return limit
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path_factory, monkeypatch):
+    """The directory of the copies. No test uses the user's, or a store that it did not set up."""
+    root = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("HIDX_CACHE", str(root))
+    monkeypatch.delenv("HIDX_CACHE_SIZE", raising=False)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setattr(_store, "_from_uri", lambda root: pytest.fail(f"would connect to {root}"))
+    monkeypatch.setattr(_store, "_PAUSES", (0, 0))
+    _store._connect.cache_clear()
+    return root / f"hidx-{os.geteuid()}"
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    import s3
+
+    server = s3.Server()
+    server.numbers = itertools.count()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def server(s3_server):
+    s3_server.faults.clear()
+    s3_server.requests.clear()
+    return s3_server
+
+
+@pytest.fixture
+def fs(server):
+    """A client of `server`. It does not retry, so that tests count the package's own attempts."""
+    import pyarrow.fs
+    import s3
+
+    return s3.filesystem(server.port, retry_strategy=pyarrow.fs.AwsStandardS3RetryStrategy(1))
+
+
+@pytest.fixture
+def url(server):
+    """A free place in a new bucket."""
+    return server.bucket(f"bucket{next(server.numbers)}") + "/day=1/an index"
+
+
+@pytest.fixture(scope="session")
+def executors_cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache") / f"hidx-{os.geteuid()}"
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory, executors_cache):
+    """Two executor processes, which share a cache of 256 KiB."""
+    import cluster
+
+    conf = {
+        "spark.task.maxFailures": "2",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.execution.arrow.maxRecordsPerBatch": "100",
+        "spark.scheduler.minRegisteredResourcesRatio": "1",
+        # The jobs are too short for the optimising compiler to pay.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.executorEnv.HIDX_CACHE": str(executors_cache.parent),
+        "spark.executorEnv.HIDX_CACHE_SIZE": "256K",
+    }
+    session = cluster.start(tmp_path_factory.mktemp("spark"), 2, 1, 1024, **conf)
+    yield session
+    session.stop()

@@ -2,7 +2,6 @@ import os
 import shutil
 from collections import Counter
 
-import cluster
 import pytest
 from pyspark import TaskContext
 from pyspark.errors import PythonException
@@ -11,22 +10,6 @@ from pyspark.sql import functions as sf
 import hidx
 import hidx.spark
 from hidx.spark import lookup, value_of, write
-
-
-@pytest.fixture(scope="module")
-def spark(tmp_path_factory):
-    conf = {
-        "spark.task.maxFailures": "2",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.execution.arrow.maxRecordsPerBatch": "100",
-        "spark.scheduler.minRegisteredResourcesRatio": "1",
-        # The jobs are too short for the optimising compiler to pay.
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
-        "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
-    }
-    session = cluster.start(tmp_path_factory.mktemp("spark"), 2, 1, 1024, **conf)
-    yield session
-    session.stop()
 
 
 @pytest.fixture
@@ -143,7 +126,7 @@ def test_expressions_urls_and_missing_directories(spark, tmp_path):
 
 
 def test_the_manual_s_example(spark, path, examples):
-    (example,) = (block for block in examples("batch.md") if "hidx.spark" in block)
+    (example,) = (block for block in examples("spark.md") if "value_of" in block)
     names = {
         "users": spark.range(1, numPartitions=1).selectExpr("id", "'Ada' name"),
         "events": spark.range(2, numPartitions=1).toDF("user_id"),
@@ -162,6 +145,16 @@ def test_duplicate_keys(spark, path):
     with pytest.raises(PythonException, match="DuplicateKeyError"):
         write(table, path, shards=1)
     assert hidx.Reader(path) == kept
+
+
+def test_all_values_compressed_and_with_metadata(spark, path):
+    table = spark.range(0, 90, 1, 2).selectExpr("id % 3 as key", "id * 37 % 100 as value")
+    write(table, path, shards=5, on_duplicate="all", compress=True, metadata={"a": "b"})
+    reader = hidx.Reader(path)
+    assert reader.get_all("1") == [b"%d" % n for n in sorted(n * 37 % 100 for n in range(1, 90, 3))]
+    assert reader.metadata == {"a": "b"} and reader.stats()["compressed"]
+    found = lookup(table.selectExpr("nullif(key, 2) as key"), path, shuffle=True)
+    assert Counter(found.collect()) == {(0, b"0"): 30, (1, reader["1"]): 30, (None, None): 30}
 
 
 def test_tasks_that_fail_once(rows, table, path, tmp_path, monkeypatch):
@@ -231,7 +224,7 @@ def test_reused_workers_see_a_rewritten_index(spark, path):
 def test_bad_arguments_fail_on_the_driver(spark, table, path):
     with pytest.raises(FileNotFoundError):
         lookup(table, path, output="found")
-    for url in ("s3://bucket/index", "dbfs:/index", "file://elsewhere/index"):
+    for url in ("abfs://bucket/index", "dbfs:/index", "file://elsewhere/index"):
         with pytest.raises(ValueError, match="URL"):
             write(table, url, shards=1)
     with pytest.raises(ValueError, match="2 columns"):

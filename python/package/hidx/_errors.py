@@ -12,6 +12,10 @@ class CorruptError(Error):
     """The index is damaged, or a shard is missing, swapped or stale."""
 
 
+class GoneError(CorruptError, FileNotFoundError):
+    """A file of the generation that is being read has been removed or replaced."""
+
+
 class FormatError(Error):
     """The file is not an index, or is of a newer format."""
 

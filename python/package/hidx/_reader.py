@@ -7,16 +7,16 @@ from __future__ import annotations
 
 from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from functools import cached_property
-from pathlib import Path
 from types import MemberDescriptorType
 from typing import TYPE_CHECKING, Any
 
-from . import _hidx, _opening
+from . import _hidx, _opening, _urls
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
     from ._hidx import _Path
+    from ._store import Store
 
 
 class _Metadata:
@@ -34,6 +34,7 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
 
     It sees one committed state until `refresh`. Threads may share it, it survives `fork`, and it
     pickles as its path and attributes. `preload=True` reads and checks the whole index up front.
+    `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through.
 
     A key with several values gives its first, and comes once for each when iterating.
     """
@@ -45,9 +46,12 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         _opening.postpone(self, Reader, args, kwargs)
         return self
 
-    def __init__(self, path: _Path | None = None, *, preload: bool = False) -> None:
+    def __init__(
+        self, path: _Path | None = None, *, preload: bool = False, filesystem: Any = None
+    ) -> None:
         if _opening.is_due(self, Reader, path):
-            _hidx.Reader._open(self, path, preload=preload)
+            assert path is not None
+            _open(self, _urls.locate(path, filesystem), preload)
         elif path is None:
             super().__init__()
 
@@ -58,9 +62,10 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         _opening.watch_init(cls, Reader)
 
     @cached_property
-    def path(self) -> Path:
-        """The absolute path of the index."""
-        return _hidx.Reader._path(self)
+    def path(self) -> Any:
+        """The absolute `Path` of the index, or its URL as a `str`."""
+        remote = _hidx.Reader._remote(self)
+        return remote.store.url if remote else _hidx.Reader._path(self)
 
     metadata = _Metadata()
 
@@ -80,16 +85,31 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        origin = type(self), str(_hidx.Reader._path(self)), _hidx.Reader._preloads(self)
+        origin = type(self), _place(self), _hidx.Reader._preloads(self)
         return _reopen, origin, _state(self)
 
     def __repr__(self) -> str:
-        return f"hidx.Reader({str(_hidx.Reader._path(self))!r})"
+        place = _place(self)
+        return f"hidx.Reader({place if isinstance(place, str) else place.url!r})"
 
 
-def _reopen(cls: type[Reader], path: str, preload: bool) -> Reader:
+def _open(reader: Reader, place: Store | str, preload: bool) -> None:
+    if isinstance(place, str):
+        _hidx.Reader._open(reader, place, preload=preload)
+    else:
+        from ._remote import RemoteReader
+
+        _hidx.Reader._open_remote(reader, RemoteReader(place, preload), preload)
+
+
+def _place(reader: Reader) -> Store | str:
+    remote = _hidx.Reader._remote(reader)
+    return remote.store if remote else str(_hidx.Reader._path(reader))
+
+
+def _reopen(cls: type[Reader], place: Store | str, preload: bool) -> Reader:
     reader = _hidx.Reader.__new__(cls)
-    _hidx.Reader._open(reader, path, preload=preload)
+    _open(reader, place, preload)
     return reader
 
 

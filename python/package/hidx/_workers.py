@@ -1,12 +1,31 @@
-"""The readers that a Spark worker keeps between tasks, with their pages mapped and checked."""
+"""How Spark's tasks open an index: as it is now, or as it was when the driver looked."""
 
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from . import _hidx
+from ._errors import GoneError
 from ._reader import Reader
+from ._remote import Held, Remote
+from ._store import Store
+from ._version import Version, current
 
+_T = TypeVar("_T")
+
+# The rows that a task gathers for one pass over an index that is too large for the cache.
+_PASS_ROWS = 1_000_000
 _MAX_READERS = 8
 # An open shard takes two maps, and Linux allows a process 65,530 unless it is told otherwise.
 _MAX_MAPS = 25_000
 
-# The least recently used comes first.
+# Of local paths, kept between tasks with their pages mapped. The least recently used comes first.
 readers: dict[str, Reader] = {}
 
 
@@ -26,3 +45,90 @@ def fresh_reader(path: str) -> Reader:
 
 def _maps() -> int:
     return sum(2 * reader.stats()["shards"] for reader in readers.values())
+
+
+@dataclass(frozen=True)
+class Pin:
+    """One version of an index: its manifest, or its header and size if it is one file."""
+
+    place: Store | str
+    head: Callable[[], bytes] = field(repr=False)
+    size: int | None
+
+    @classmethod
+    def of(cls, place: Store | str, carry: Callable[[bytes, int], Callable[[], bytes]]) -> Pin:
+        if isinstance(place, Store):
+            version = current(place)
+            _ = version.store.identity  # With it, a task whose shards are cached needs no client.
+            return cls(version.store, carry(version.head, len(version.head)), version.size)
+        entry = os.path.join(place, _hidx.MANIFEST) if os.path.isdir(place) else place
+        with open(entry, "rb") as file:
+            head, size = file.read(_hidx.HEADER_LEN), os.fstat(file.fileno()).st_size
+            if _hidx.kind_of(head, entry) != "sharded":
+                return cls(place, carry(head, len(head)), size)
+            return cls(os.path.dirname(entry), carry(head + file.read(), size), None)
+
+    @property
+    def plan(self) -> _hidx.ShardPlan:
+        return _hidx.Generation(self.head(), "").plan if self.size is None else _hidx.ShardPlan(1)
+
+    def open(self) -> Remote | Mounted:
+        """Open it for one task, so that an idle worker holds no file."""
+        if isinstance(self.place, Store):
+            return Remote(Version(self.place, self.head(), self.size))
+        if self.size is None:
+            return Mounted(_hidx.Generation(self.head(), self.place).open(self.place))
+        reader = _hidx.Reader()
+        with open(self.place, "rb") as file:
+            if file.read(_hidx.HEADER_LEN) != self.head():
+                reason = "The file was replaced during the job; shards= keeps earlier generations"
+                raise GoneError(errno.ENOENT, reason, self.place)
+            reader._open(self.place)
+            if not os.path.samestat(os.fstat(file.fileno()), os.stat(self.place)):
+                return self.open()
+        return Mounted(reader)
+
+
+class Mounted:
+    """A `Remote` whose shards are all at hand."""
+
+    fits = True
+
+    def __init__(self, reader: _hidx.Reader) -> None:
+        self._held = Held(reader)
+
+    def run(self, shards: Iterable[int], job: Callable[[Held], _T]) -> _T:
+        return job(self._held)
+
+    def spread(
+        self, route: Callable[[], Any], job: Callable[[Held, Any | None], _T]
+    ) -> list[tuple[Any | None, _T]]:
+        return [(None, job(self._held, None))]
+
+
+def find(source: Pin | str, shuffled: bool, batches: Iterator[Any]) -> Iterator[Any]:
+    """Answer each array of keys with its values."""
+    if isinstance(source, str):
+        return map(fresh_reader(source).get_many, batches)
+    remote = source.open()
+    assert isinstance(remote, Remote)
+    return in_passes(remote.find, batches, gather=not (shuffled or remote.fits))
+
+
+def in_passes(job: Callable[[Any], Any], batches: Iterator[Any], *, gather: bool) -> Iterator[Any]:
+    """Map `job` over arrays. With `gather` it gets many at once, as each call downloads anew."""
+    if not gather:
+        yield from map(job, batches)
+        return
+    while True:
+        gathered, rows = [], 0
+        for batch in batches:
+            gathered.append(batch)
+            if (rows := rows + len(batch)) >= _PASS_ROWS:
+                break
+        if not gathered:
+            return
+        answers, start = job(pa.concat_arrays(gathered)), 0
+        for batch in gathered:
+            yield answers.slice(start, len(batch))
+            start += len(batch)

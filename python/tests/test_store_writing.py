@@ -1,0 +1,252 @@
+import gc
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+
+import pyarrow as pa
+import pytest
+import s3
+from s3 import Fault
+from stored import KEYS, SHARD_GET, build, get, holds, inside, names, put
+
+import hidx
+from hidx import _publish, _store
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """Every test must leave the local disk as it found it."""
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    monkeypatch.delenv("SPARK_LOCAL_DIRS", raising=False)
+    yield scratch
+    gc.collect()
+    assert not list(scratch.iterdir())
+
+
+def shards_of(url, fs, plan, value, **options):
+    receipts = []
+    for shard in range(plan.shards):
+        builder = hidx.ShardBuilder(url, plan, shard, filesystem=fs, **options)
+        builder.update((key, key + value) for key in KEYS if plan.shard_of(key) == shard)
+        receipts.append(builder.finish())
+    return receipts
+
+
+def test_the_manifest_comes_last_and_the_directory_is_a_local_one(url, fs, server, path):
+    build(url, fs)
+    writes = server.seen("^(PUT|POST) .*/(shard-|manifest)")
+    assert len(writes) > 4 and writes[-1].endswith("/manifest")
+    path.mkdir()
+    for name in names(url, fs):
+        (path / name).write_bytes(get(url, fs, name))
+    assert hidx.verify(path) == [] and holds(hidx.Reader(path))
+    assert len(names(url, fs)) == 1 + 4
+
+
+def test_shards_built_apart(url, fs, server):
+    plan = hidx.ShardPlan(3)
+    receipts = shards_of(url, fs, plan, b"v", metadata={"a b": "é\n"})
+    assert all(receipt.isascii() and receipt.isprintable() for receipt in receipts)
+    other = shards_of(url, fs, plan, b"v", metadata={"a b": "è\n"})
+    for bad, reason in ((receipts[1:], "no receipt"), (receipts[:2] + other[2:], "metadata")):
+        with pytest.raises(ValueError, match=reason):
+            plan.publish(url, bad, filesystem=fs)
+    plan.publish(url, (receipt + "\n" for receipt in receipts), filesystem=fs)
+    assert not server.seen(SHARD_GET)
+    reader = hidx.Reader(url, filesystem=fs)
+    assert holds(reader) and reader.metadata == {"a b": "é\n"}
+
+
+def test_freezing_to_a_url(url, fs, path):
+    with hidx.Index(path) as index:
+        index["a"] = "1"
+        assert index.freeze(url, filesystem=fs)["keys"] == 1
+    assert hidx.Reader(url, filesystem=fs) == {b"a": b"1"}
+    assert names(url.rpartition("/")[0], fs) == ["an index"]
+
+
+def test_generations_and_going_back(url, fs):
+    readers = []
+    for value in (b"a", b"b", b"c"):
+        build(url, fs, value, shards=2)
+        readers.append(hidx.Reader(url, filesystem=fs))
+    assert names(url, fs)[:2] == ["manifest", "manifest-000002"] and len(names(url, fs)) == 6
+    with pytest.raises(hidx.CorruptError, match="keep="):
+        holds(readers[0], b"a")
+    assert holds(readers[1], b"b")
+    assert holds(hidx.Reader(f"{url}/manifest-000002", filesystem=fs), b"b")
+    build(url, fs, b"d", shards=2, keep=2)
+    assert len(names(url, fs)) == 9
+    fs.move(inside(url, "manifest-000003"), inside(url, "manifest"))
+    assert holds(hidx.Reader(url, filesystem=fs), b"c")
+
+
+def test_keep_on_local_paths(path):
+    for value in (b"a", b"b"):
+        build(path, None, value)
+    assert len(os.listdir(path)) == 5
+    reader, plan = hidx.Reader(path), hidx.ShardPlan(4)
+    build(path, None, b"c", keep=1)
+    plan.publish(path, shards_of(path, None, plan, b"d"), keep=2)
+    assert holds(reader, b"b") and len(os.listdir(path)) == 15
+    for bad in ({"keep": -1, "shards": 2}, {"keep": "1", "shards": 2}, {"keep": 1}):
+        with pytest.raises(ValueError, match="keep"):
+            hidx.Builder(path, **bad)
+
+
+@pytest.mark.parametrize("shards", [None, 2])
+@pytest.mark.parametrize("effect", [403, 500])
+def test_a_failure_at_any_request_leaves_a_whole_index(url, fs, server, shards, effect):
+    build(url, fs, b"0", shards)
+    served, failures = b"0", 0
+    for step in range(1, 100):
+        value, fault = b"%d" % step, Fault("^(PUT|POST)", effect)
+        server.faults[:] = [Fault("^(PUT|POST)", lambda: None, step - 1), fault]
+        try:
+            build(url, fs, value, shards)
+            served = value
+        except (PermissionError, ConnectionError):
+            failures += 1
+        server.faults.clear()
+        assert holds(hidx.Reader(url, filesystem=fs), served)
+        if served == value:
+            break
+    assert served == value and failures >= 7
+
+
+def test_uploads_are_retried_and_take_several_parts(url, fs, server, monkeypatch):
+    monkeypatch.setattr(_store, "_FLUSH_BYTES", 4 << 20)
+    value = os.urandom(11 << 20)
+    server.faults.append(fault := Fault("partNumber=2", 500, 2))
+    with hidx.Builder(url, shards=1, filesystem=fs) as builder:
+        builder.insert("key", value)
+    assert fault.times == 0 and hidx.Reader(url, filesystem=fs)["key"] == value
+
+
+@pytest.mark.parametrize("shards", [None, 1])
+def test_ctrl_c_in_an_upload_publishes_no_part_of_a_file(url, fs, monkeypatch, shards):
+    class Interrupted(bytes):
+        def __getitem__(self, part):
+            if part.start:
+                raise KeyboardInterrupt
+            return super().__getitem__(part)
+
+    build(url, fs, shards=shards, seed=1)
+    upload = _store.Store._upload
+    monkeypatch.setattr(_store, "_FLUSH_BYTES", 100)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_store.Store, "_upload", lambda s, n, d, u: upload(s, n, Interrupted(d), u))
+        build(url, fs, shards=shards, seed=1)
+    assert hidx.verify(url, filesystem=fs) == []
+
+
+def test_a_killed_publisher_leaves_the_old_index(url, fs, server, tmp_path):
+    build(url, fs, b"old")
+    program = f"import s3, stored; stored.build({url!r}, s3.filesystem({server.port}), b'new')"
+    paths = os.pathsep.join(sys.path)
+    environment = os.environ | {"PYTHONPATH": paths, "TMPDIR": str(tmp_path)}
+    server.faults.append(Fault("^PUT .*/manifest-", lambda: child.kill(), 1))
+    child = subprocess.Popen([sys.executable, "-c", program], env=environment)
+    assert child.wait(60) == -signal.SIGKILL
+    assert holds(hidx.Reader(url, filesystem=fs), b"old")
+    build(url, fs, b"newer")
+    assert holds(hidx.Reader(url, filesystem=fs), b"newer")
+
+
+def test_racing_publishers_do_not_remove_each_other_s_shards(url, fs, server):
+    build(url, fs, b"old")
+    plan = hidx.ShardPlan(2)
+    receipts = shards_of(url, fs, plan, b"slow")
+    # The rival publishes twice between the last look at the shards and the switch.
+    rival = Fault("^PUT .*/manifest$", lambda: [build(url, fs, b"quick", keep=0) for _ in "12"], 1)
+    server.faults.append(rival)
+    plan.publish(url, receipts, keep=0, filesystem=fs)
+    assert rival.times == 0 and holds(hidx.Reader(url, filesystem=fs), b"slow")
+
+
+def test_strays_go_when_they_are_old_and_other_files_stay(url, fs, monkeypatch):
+    plan = hidx.ShardPlan(2)
+    receipts = shards_of(url, fs, plan, b"late")
+    put(url, fs, ".0123456789abcdef.hidx-upload", b"")
+    build(url, fs)
+    others = ["_SUCCESS", "manifest-000009", "manifest.json", "shard-1.hidx"]
+    for name in [*others, "sub/shard-00000-0000000000000000.hidx"]:
+        put(url, fs, name, b"not ours")
+    assert len(names(url, fs)) == 3 + 5 + 5
+    monkeypatch.setattr(_publish, "_STRAY_SECONDS", -60)
+    build(url, fs, keep=0)
+    assert len(names(url, fs)) == 5 + 5 and {*others, "sub"} < {*names(url, fs)}
+    with pytest.raises(FileNotFoundError, match="nothing was published"):
+        plan.publish(url, receipts, filesystem=fs)
+    assert holds(hidx.Reader(url, filesystem=fs))
+
+
+def test_a_listing_of_several_pages(url, fs, server):
+    from moto.core import DEFAULT_ACCOUNT_ID
+    from moto.s3.models import s3_backends
+
+    build(url, fs, b"old")
+    bucket, _, prefix = inside(url).partition("/")
+    for n in range(1000):  # These come between the manifest and the shards.
+        s3_backends[DEFAULT_ACCOUNT_ID]["aws"].put_object(bucket, f"{prefix}/notes{n}", b"")
+    build(url, fs, keep=0)
+    assert server.seen("continuation-token") and len(names(url, fs)) == 1005
+
+
+def test_nothing_else_is_replaced(url, fs, path):
+    hidx.Index(path).close()
+    for name, data in {"text": b"id\n", "live": path.read_bytes(), "dir/manifest": b"?"}.items():
+        put(url, fs, name, data)
+    build(f"{url}/frozen", fs, shards=None)
+    build(f"{url}/sharded", fs)
+    refused = [(name, None) for name in ("", "text", "live", "dir", "sharded", "sharded/manifest")]
+    for name, shards in refused + [(name, 2) for name in ("", "text", "dir", "frozen")]:
+        with pytest.raises(FileExistsError):
+            hidx.Builder(f"{url}/{name}", shards=shards, filesystem=fs)
+    late = hidx.Builder(f"{url}/late", filesystem=fs)
+    put(url, fs, "late", b"came during the build")
+    with pytest.raises(FileExistsError):
+        late.finish()
+    build(f"{url}/text", fs, shards=None, force=True)
+    build(url, fs, force=True)
+    assert holds(hidx.Reader(f"{url}/text", filesystem=fs)) and get(url, fs, "live")
+
+
+def test_a_bad_place_fails_before_the_build(url, fs, server):
+    with pytest.raises(FileNotFoundError, match="bucket"):
+        hidx.Builder("s3://no-such-bucket/index", shards=2, filesystem=fs)
+    server.faults.append(Fault("^POST", 403))
+    with pytest.raises(PermissionError):
+        hidx.Builder(url, filesystem=fs)
+
+
+def test_builds_that_are_given_up(url, fs, scratch, in_child):
+    failed = hidx.Builder(url, on_duplicate="error", filesystem=fs)
+    with pytest.raises(hidx.DuplicateKeyError), failed:
+        failed.insert_many(pa.array([1, 1]), pa.array([1, 2]))
+    discarded = hidx.Builder(url, shards=2, filesystem=fs)
+    discarded.discard()
+    hidx.Builder(url, filesystem=fs)
+    assert not list(scratch.iterdir()) and not names(url, fs)
+    builder = hidx.Builder(url, filesystem=fs)
+    in_child(builder.discard)
+    assert builder.finish()["keys"] == 0
+
+
+def test_a_file_too_large_for_s3_to_copy(url, fs, monkeypatch):
+    monkeypatch.setattr(_store, "_S3_COPY_LIMIT", 5000)
+    with pytest.raises(ValueError, match="shards="):
+        build(url, fs, shards=None)
+    build(url, fs, shards=1)
+
+
+def test_the_manual_s_example(url, fs, examples, server):
+    example = next(block for block in examples("stores.md") if "S3FileSystem" in block)
+    program = example.partition("\n\n")[2].partition("\n\n")[2]
+    exec(
+        program.replace("s3://shop/colours", url), {"hidx": hidx, "s3": s3.filesystem(server.port)}
+    )
+    assert "manifest" in names(url, fs)

@@ -1,0 +1,116 @@
+"""Which filesystem a URL stands for. A mock takes the place of each, so nothing is contacted."""
+
+from pathlib import Path
+
+import pyarrow.fs
+import pytest
+from stored import build, holds
+
+import hidx
+from hidx import _store, _urls
+
+
+@pytest.fixture
+def roots(monkeypatch):
+    asked, mock = [], pyarrow.fs._MockFileSystem()
+    monkeypatch.setattr(_store, "_from_uri", lambda root: asked.append(root) or mock)
+    return asked
+
+
+@pytest.mark.parametrize(
+    ("url", "root", "inside"),
+    [
+        ("s3://bucket/a/b", "s3://bucket/", "bucket/a/b"),
+        ("S3A://bucket//a b/%41#/", "s3://bucket/", "bucket/a b/%41#"),
+        ("s3://bucket", "s3://bucket/", "bucket"),
+        ("s3://bucket/a?region=eu-west-1", "s3://bucket/?region=eu-west-1", "bucket/a"),
+        (b"gs://bucket/a", "gs://bucket/", "bucket/a"),
+        ("hdfs://ada@node:8020/a", "hdfs://ada@node:8020/", "/a"),
+        ("hdfs:///a", "hdfs://default/", "/a"),
+        ("hdfs:/a", "hdfs://default/", "/a"),
+    ],
+)
+def test_each_scheme_has_its_filesystem(roots, url, root, inside):
+    store = _urls.locate(url)
+    assert not roots and store._path == inside
+    assert store.identity and roots == [root]
+    assert "region" not in store.url
+
+
+@pytest.mark.parametrize("url", ["gs://bucket/a/b", "s3a://bucket"])
+def test_a_url_alone_is_enough(roots, url):
+    build(url, None)
+    assert holds(hidx.Reader(url)) and len(roots) == 1
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "s3://AKIA:hunter2@bucket/a",
+        "s3://AKIA:hunter2/x@bucket/a",
+        "s3://AKIA:hunter2?x@bucket/a",
+        "gs://hunter2@bucket/a",
+        "hdfs://ada:hunter2@node/a",
+        "https://ada:hunter2@host/a",
+        "file://hunter2/a",
+        "s3:///hunter2",
+        "s3://bucket/../hunter2",
+        Path("s3://bucket/hunter2"),
+    ],
+)
+def test_a_bad_url_is_refused_and_not_repeated(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for call in (hidx.Reader, hidx.Builder, hidx.verify, hidx.Index):
+        with pytest.raises(ValueError) as caught:
+            call(url)
+        assert "hunter2" not in str(caught.value)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_live_index_is_refused_at_a_url():
+    for call in (hidx.Index, lambda url: hidx.open(url, "c")):
+        with pytest.raises(ValueError, match="live index needs a local path"):
+            call("s3://bucket/a")
+
+
+def test_file_urls_and_odd_names_are_local(tmp_path, monkeypatch, cache):
+    monkeypatch.chdir(tmp_path)
+    with hidx.Index(f"file:{tmp_path}/live") as index:
+        index["a"] = "1"
+        index.freeze(f"file://localhost{tmp_path}/100%41")
+    assert hidx.Reader(f"file://{tmp_path}/100%41").path == tmp_path / "100%41"
+    (tmp_path / "c:").mkdir()
+    for name in ("c:/x", "s3:x", "file:x"):
+        build(name, None)
+        assert holds(hidx.Reader(tmp_path / name))
+    assert holds(hidx.Reader("c:/x", filesystem=pyarrow.fs.LocalFileSystem()))
+    assert not cache.exists()
+
+
+def test_a_filesystem_takes_its_own_paths_and_any_scheme(tmp_path):
+    # Unlike S3, this one has directories and renames.
+    fs = pyarrow.fs.SubTreeFileSystem(str(tmp_path), pyarrow.fs.LocalFileSystem())
+    for value in (b"old", b"new"):
+        build("a/b", fs, value)
+        build("a/file", fs, value, shards=None)
+    for path in ("a/b", "other://a/b", "a/file"):
+        assert holds(hidx.Reader(path, filesystem=fs), b"new")
+    assert holds(hidx.Reader(tmp_path / "a/b/manifest-000001"), b"old")
+    assert hidx.verify(tmp_path / "a/b") == []
+    with pytest.raises(TypeError, match="filesystem="):
+        hidx.Reader("a/b", filesystem="s3")
+
+
+def test_pyarrow_is_needed_only_for_urls(run):
+    run("""
+        import sys
+        sys.modules["pyarrow"] = None
+        hidx.Builder("index", shards=2, keep=1).finish()
+        assert hidx.verify("index") == [] and not hidx.Reader("index")
+        try:
+            hidx.Reader("s3://bucket/a")
+        except ImportError as error:
+            assert "pip install pyarrow" in str(error)
+        else:
+            sys.exit(1)
+    """)
