@@ -186,6 +186,29 @@ pub enum Error {
     /// the call. No index was replaced.
     #[error("the call was cancelled")]
     Cancelled,
+    /// The index was opened as a table, but has no schema.
+    #[error("{} is an index of bytes, not a table", shown(path))]
+    #[non_exhaustive]
+    NotATable {
+        /// The index.
+        path: PathBuf,
+    },
+    /// A table's schema, key or row makes no sense, though its checksum is right.
+    #[error("{} is a damaged table: {reason}", shown(path))]
+    #[non_exhaustive]
+    BadTable {
+        /// The index.
+        path: PathBuf,
+        /// The check that failed.
+        reason: &'static str,
+    },
+    /// A column's type is not one that a table can hold, or that can match its key.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    WrongType {
+        /// The column, its type and what to do.
+        reason: String,
+    },
     /// An argument makes no sense.
     #[error("{reason}")]
     #[non_exhaustive]

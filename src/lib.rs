@@ -84,6 +84,8 @@ mod shards;
 mod source;
 mod stats;
 pub mod store;
+#[cfg(feature = "table")]
+pub mod table;
 mod target;
 
 pub use builder::{BuildOptions, BuildReport, Builder};

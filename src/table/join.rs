@@ -1,0 +1,360 @@
+//! Adding a table's columns to record batches.
+
+use std::fmt;
+use std::iter::FusedIterator;
+use std::sync::Arc;
+
+use arrow_array::{LargeBinaryArray, RecordBatch, UInt32Array};
+use arrow_schema::{Field, Schema, SchemaRef};
+use arrow_select::take::take_arrays;
+
+use super::decode::Decoder;
+use super::keys::{self, Kind};
+use super::layout::{Layout, check_columns, positions, repeated};
+use super::waves::{Step, Waves};
+use super::{invalid, size, wrong_type};
+use crate::{Reader, Result, Value};
+
+/// The input rows of one task: enough to be worth a thread, and few enough to share out.
+const FEWEST_ROWS: usize = 1 << 10;
+const MOST_ROWS: usize = 1 << 15;
+
+/// How large a task's input may grow by repeating its rows before each repeat is measured.
+const UNMEASURED_BYTES: usize = 32 << 20;
+
+/// Which rows a join gives. A row with a null in its key has no match.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum How {
+    /// One for each match, and one with nulls for each input row without any.
+    #[default]
+    Left,
+    /// One for each match.
+    Inner,
+    /// The input rows that have a match, with no columns added.
+    Semi,
+    /// The input rows that have none, with no columns added.
+    Anti,
+}
+
+/// How to [join](super::Table::join).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct JoinOptions {
+    how: How,
+    columns: Option<Vec<String>>,
+    threads: usize,
+    text_keys: bool,
+}
+
+impl JoinOptions {
+    /// The defaults: a left join that adds all columns but the key's, on all cores.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Says which rows to give.
+    pub fn how(mut self, how: How) -> Self {
+        self.how = how;
+        self
+    }
+
+    /// Adds only these of the table's columns, in this order. They may include the key's.
+    pub fn columns(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.columns = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Limits the threads, the caller's included; 0 means one a core.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.threads = threads;
+        self
+    }
+
+    /// Lets strings match a key column of any type, by its spelling: `"42"` then finds 42.
+    /// This is for input that has no types, such as csv.
+    pub fn text_keys(mut self, text_keys: bool) -> Self {
+        self.text_keys = text_keys;
+        self
+    }
+}
+
+/// A join whose names and types are checked, from [`Table::join`](super::Table::join).
+#[derive(Clone)]
+pub struct Join {
+    reader: Reader,
+    layout: Arc<Layout>,
+    input: SchemaRef,
+    output: SchemaRef,
+    /// Positions in the input.
+    on: Vec<usize>,
+    /// Positions in the table.
+    added: Vec<usize>,
+    how: How,
+    threads: usize,
+}
+
+impl Join {
+    pub(super) fn new(
+        reader: Reader,
+        layout: Arc<Layout>,
+        input: SchemaRef,
+        on: &[impl AsRef<str>],
+        options: &JoinOptions,
+    ) -> Result<Self> {
+        if on.len() != layout.key.len() {
+            let (key, given) = (layout.key_names(), on.len());
+            return Err(invalid(format!(
+                "the table's key is {key:?}; name one column for each of those, not {given}"
+            )));
+        }
+        let on = positions(&input, on, "the input")?;
+        for (&ours, &theirs) in layout.key.iter().zip(&on) {
+            check_kinds(layout.schema.field(ours), input.field(theirs), options)?;
+        }
+        let added = added(&layout, &input, options)?;
+        let fields = added.iter().map(|&at| {
+            let field = layout.schema.field(at).clone();
+            let nullable = field.is_nullable() || options.how == How::Left;
+            Arc::new(field.with_nullable(nullable))
+        });
+        let fields = Vec::from_iter(input.fields().iter().cloned().chain(fields));
+        Ok(Self {
+            output: Arc::new(Schema::new_with_metadata(fields, input.metadata().clone())),
+            threads: match options.threads {
+                0 => std::thread::available_parallelism().map_or(1, usize::from),
+                threads => threads,
+            },
+            how: options.how,
+            reader,
+            layout,
+            input,
+            on,
+            added,
+        })
+    }
+
+    /// The schema of the result: the input's columns, then the table's.
+    pub fn schema(&self) -> SchemaRef {
+        self.output.clone()
+    }
+
+    /// The key that each row would be looked up by, or null if it has none.
+    /// [`ShardPlan::shard_of`](crate::ShardPlan::shard_of) tells which shard it needs.
+    ///
+    /// # Errors
+    /// [`WrongType`](crate::Error::WrongType) or [`InvalidInput`](crate::Error::InvalidInput)
+    /// if the batch does not have the input's schema.
+    pub fn keys(&self, batch: &RecordBatch) -> Result<LargeBinaryArray> {
+        check_columns(&self.input, batch.schema_ref())?;
+        keys::spell(&Vec::from_iter(self.on.iter().map(|&at| batch.column(at))))
+    }
+
+    /// Joins the batches, which it takes all at once: call it anew for each of a stream.
+    ///
+    /// The result is in the input's order, and several matches in the order of their writing.
+    /// It comes in batches of at most 65,536 rows or about 32 MiB, none of them empty. Only a few
+    /// are made ahead of their use, so to cancel, just stop.
+    pub fn run(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Joined<'_> {
+        let batches = Vec::from_iter(batches);
+        let total: usize = batches.iter().map(RecordBatch::num_rows).sum();
+        let shares = total
+            .div_ceil(MOST_ROWS)
+            .next_multiple_of(self.threads.min(1 << 16));
+        let share = total.div_ceil(shares.max(1)).max(FEWEST_ROWS);
+        let mut tasks = Vec::new();
+        for batch in batches {
+            for start in (0..batch.num_rows()).step_by(share) {
+                let input = batch.slice(start, share.min(batch.num_rows() - start));
+                tasks.push(Step::Task(Task { input, next: None }));
+            }
+        }
+        let threads = self.threads.min(total.div_ceil(FEWEST_ROWS)).max(1);
+        Joined {
+            join: self,
+            waves: Waves::new(tasks, threads),
+        }
+    }
+
+    /// Makes one batch, and gives it with the tasks for the rows that it had no room for.
+    fn work<'a>(&'a self, task: Task<'a>) -> Result<Vec<Step<Task<'a>, Result<RecordBatch>>>> {
+        let (input, keys) = (&task.input, self.keys(&task.input)?);
+        let path = self.reader.path();
+        let mut decoder = Decoder::new(path, &self.layout, &self.added, input.num_rows());
+        let mut answers = self.reader.find_many(keys.iter().flatten());
+        // The input's row for each of the result's.
+        let mut sources = Vec::with_capacity(input.num_rows());
+        let (mut repeats, mut missing, mut rest) = (Repeats::new(input), 0, None);
+        'rows: for (row, key) in keys.iter().enumerate() {
+            let mut found = key.and_then(|_| answers.next()).transpose()?.flatten();
+            if row == 0 {
+                found = task.next.or(found);
+            }
+            if decoder.is_full() {
+                rest = Some((row, None));
+                break;
+            }
+            match (self.how, found, key) {
+                (How::Left | How::Inner, Some(mut value), Some(key)) => loop {
+                    decoder.push(key, value)?;
+                    sources.push(row as u32);
+                    if value.is_last() {
+                        break;
+                    }
+                    let Some(next) = value.onward().nth(1).transpose()? else {
+                        break;
+                    };
+                    decoder.charge(repeats.bytes(row));
+                    if decoder.is_full() {
+                        rest = Some((row, Some(next)));
+                        break 'rows;
+                    }
+                    value = next;
+                },
+                (How::Left, ..) => {
+                    decoder.push_missing()?;
+                    sources.push(row as u32);
+                    missing += 1;
+                }
+                (How::Semi, Some(_), _) | (How::Anti, None, _) => sources.push(row as u32),
+                _ => {}
+            }
+        }
+        let mut steps = Vec::new();
+        if !sources.is_empty() {
+            let mut columns = match sources.iter().copied().eq(0..sources.len() as u32) {
+                true => input.slice(0, sources.len()).columns().to_vec(),
+                false => take_arrays(input.columns(), &UInt32Array::from(sources), None)
+                    .map_err(invalid)?,
+            };
+            columns.extend(decoder.finish(missing)?);
+            let batch = RecordBatch::try_new(self.schema(), columns).map_err(invalid)?;
+            steps.push(Step::Result(Ok(batch)));
+        }
+        if let Some((row, next)) = rest {
+            // In halves, so that the threads can share rows with many matches too.
+            let (left, half) = (input.num_rows() - row, (input.num_rows() - row).div_ceil(2));
+            let task = |input, next| Step::Task(Task { input, next });
+            steps.push(task(input.slice(row, half), next));
+            steps.extend((left > half).then(|| task(input.slice(row + half, left - half), None)));
+        }
+        Ok(steps)
+    }
+}
+
+impl fmt::Debug for Join {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = f.debug_struct("Join");
+        out.field("path", &self.reader.path());
+        out.field("how", &self.how).finish_non_exhaustive()
+    }
+}
+
+fn check_kinds(ours: &Field, theirs: &Field, options: &JoinOptions) -> Result<()> {
+    if theirs.data_type().is_null() {
+        return Ok(());
+    }
+    let (expected, found) = (Kind::of(ours)?, Kind::of(theirs)?);
+    if found == expected || (options.text_keys && found == Kind::Bytes) {
+        return Ok(());
+    }
+    Err(wrong_type(format!(
+        "the column {:?} holds {}, but the table's key {:?} holds {}; cast the column to {}",
+        theirs.name(),
+        found.plural(),
+        ours.name(),
+        expected.plural(),
+        ours.data_type()
+    )))
+}
+
+/// The positions of the table's columns that the join adds.
+fn added(layout: &Layout, input: &Schema, options: &JoinOptions) -> Result<Vec<usize>> {
+    let added = match (options.how, &options.columns) {
+        (How::Semi | How::Anti, Some(names)) if !names.is_empty() => {
+            return Err(invalid(
+                "a semi or anti join adds no columns; choose none, or an inner join",
+            ));
+        }
+        (How::Semi | How::Anti, _) => Vec::new(),
+        (_, None) => layout.row.clone(),
+        (_, Some(names)) => positions(&layout.schema, names, "the table")?,
+    };
+    let names = added.iter().map(|&at| &layout.schema.field(at).name()[..]);
+    if let Some(name) = repeated(names.clone()) {
+        return Err(invalid(format!("the column {name:?} is chosen twice")));
+    }
+    let clashes = Vec::from_iter(names.filter(|name| input.fields().find(name).is_some()));
+    if !clashes.is_empty() {
+        return Err(invalid(format!(
+            "both the input and the table have {clashes:?}; rename or drop them in the input, \
+             or choose the table's columns without them"
+        )));
+    }
+    Ok(added)
+}
+
+struct Task<'a> {
+    input: RecordBatch,
+    /// The first row's next match, if the earlier ones are in another batch.
+    next: Option<Value<'a>>,
+}
+
+/// What repeating the input's rows adds to a batch. Measuring a row is slow, so it waits until
+/// repeating all of them that often would matter.
+struct Repeats<'a> {
+    input: &'a RecordBatch,
+    unmeasured: Option<usize>,
+    row: usize,
+    count: usize,
+    bytes: Option<usize>,
+}
+
+impl<'a> Repeats<'a> {
+    fn new(input: &'a RecordBatch) -> Self {
+        Self {
+            input,
+            unmeasured: None,
+            row: 0,
+            count: 0,
+            bytes: None,
+        }
+    }
+
+    fn bytes(&mut self, row: usize) -> usize {
+        if row != self.row {
+            (self.row, self.count, self.bytes) = (row, 0, None);
+        }
+        self.count += 1;
+        let unmeasured = || UNMEASURED_BYTES / size::of_batch(self.input).max(1);
+        if self.count <= *self.unmeasured.get_or_insert_with(unmeasured) {
+            return 0;
+        }
+        *(self.bytes).get_or_insert_with(|| size::of_batch(&self.input.slice(row, 1)))
+    }
+}
+
+/// The batches of [`Join::run`]. It ends after an error.
+#[must_use = "iterators are lazy"]
+pub struct Joined<'a> {
+    join: &'a Join,
+    waves: Waves<Task<'a>, Result<RecordBatch>>,
+}
+
+impl Iterator for Joined<'_> {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let failed = |error| vec![Step::Result(Err(error))];
+        let batch = (self.waves).next(|task| self.join.work(task).unwrap_or_else(failed))?;
+        Some(batch.inspect_err(|_| self.waves.clear()))
+    }
+}
+
+impl FusedIterator for Joined<'_> {}
+
+impl fmt::Debug for Joined<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Joined").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,9 @@
+//! `hidx::table`. The Python tests compare its joins with those of Polars and DuckDB.
+
+mod forge;
+mod forged;
+mod joins;
+mod keys;
+mod random;
+mod support;
+mod types;
