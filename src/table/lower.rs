@@ -78,6 +78,11 @@ fn lower(column: &Column, array: &ArrayRef) -> Result<ArrayRef> {
     Ok(match (array.data_type(), column.avro) {
         (Dictionary(..), _) => lower(column.plain(), &unpack(array)?)?,
         (Null, _) => Arc::new(BooleanArray::new_null(array.len())),
+        // In a list, `arrow-avro` takes the wrong items from a slice of booleans.
+        (Boolean, _) if array.offset() > 0 => {
+            let bits = array.as_boolean().values().iter().collect();
+            Arc::new(BooleanArray::new(bits, nulls))
+        }
         (Float16, _) => {
             let halves = array.as_primitive::<Float16Type>();
             Arc::new(halves.unary::<_, Float32Type>(|half| half.to_f32()))

@@ -82,6 +82,17 @@ fn any_column_can_be_left_out_and_any_row_be_missing() {
     }
 }
 
+#[test]
+fn a_slice_of_lists_of_booleans_comes_back() {
+    let items = Arc::new(BooleanArray::from(vec![false, true, false, true, true]));
+    let item = Field::new("item", DataType::Boolean, true).into();
+    let lists = ListArray::new(item, OffsetBuffer::from_lengths([1, 2, 2]), items, None);
+    assert_round_trip(&batch([
+        ("id", ids(0..2)),
+        ("lists", Arc::new(lists.slice(1, 2))),
+    ]));
+}
+
 fn nested(levels: usize, wrap: impl Fn(Field) -> DataType) -> DataType {
     (0..levels).fold(DataType::Int8, |inner, _| {
         wrap(Field::new("x", inner, true))
