@@ -1,6 +1,6 @@
 //! The library's errors as Python exceptions.
 
-use pyo3::exceptions::{PyFileExistsError, PyOSError, PyValueError};
+use pyo3::exceptions::{PyFileExistsError, PyOSError, PyTypeError, PyValueError};
 use pyo3::import_exception;
 use pyo3::prelude::*;
 
@@ -39,7 +39,11 @@ pub fn exception(error: &hidx::Error) -> PyErr {
         E::NotAnIndex { .. } | E::UnsupportedVersion { .. } | E::UnsupportedFeature { .. } => {
             FormatError::new_err(message)
         }
-        E::Corrupt { .. } | E::BadShard { .. } => CorruptError::new_err(message),
+        E::NotATable { .. } => FormatError::new_err(message + "; read it with hidx.Reader"),
+        E::WrongType { .. } => PyTypeError::new_err(message),
+        E::Corrupt { .. } | E::BadShard { .. } | E::BadTable { .. } => {
+            CorruptError::new_err(message)
+        }
         E::Locked { .. } => LockedError::new_err(message),
         E::Frozen { .. } => FrozenError::new_err(message),
         E::Exists { .. } => PyFileExistsError::new_err(message),

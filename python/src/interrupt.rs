@@ -59,6 +59,14 @@ pub fn is_wanted() -> bool {
     cancelled
 }
 
+/// Fails if the long call on this thread should end. `detached` raises the real cause instead.
+pub fn check() -> PyResult<()> {
+    match is_wanted() {
+        true => Err(crate::error::exception(&hidx::Error::Cancelled)),
+        false => Ok(()),
+    }
+}
+
 #[derive(Default)]
 struct Watch {
     runs_handlers: bool,

@@ -2,6 +2,7 @@
 
 mod arrow;
 mod batch;
+mod batches;
 mod builder;
 mod column;
 mod convert;
@@ -11,11 +12,14 @@ mod handle;
 mod index;
 mod interrupt;
 mod pop;
+mod producer;
 mod reader;
 mod rows;
 mod session;
 mod shard;
 mod store;
+mod table;
+mod table_writing;
 mod transaction;
 
 use pyo3::prelude::*;
@@ -53,6 +57,12 @@ fn _hidx(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<reader::Reader>()?;
     module.add_class::<builder::ShardBuilder>()?;
     module.add_class::<shard::ShardPlan>()?;
+    module.add_class::<batches::Batches>()?;
+    module.add_class::<batches::Stream>()?;
+    module.add_class::<table::Join>()?;
+    module.add_class::<table::Table>()?;
+    module.add_class::<table_writing::Encoder>()?;
+    module.add_function(wrap_pyfunction!(table_writing::_write_table, module)?)?;
     module.add_class::<transaction::Transaction>()?;
     module.add_function(wrap_pyfunction!(verify, module)?)
 }

@@ -17,4 +17,10 @@ with tempfile.TemporaryDirectory() as directory:
     with hidx.open(f"{directory}/live", "w") as database:
         database["b"] = bytearray(b"2")
         assert database.keys() == [b"a", b"b"]
+    try:
+        hidx.Table(f"{directory}/frozen")
+    except hidx.FormatError as error:
+        assert "not a table" in str(error)
+    else:
+        raise AssertionError
 print("the wheel works on its own")

@@ -11,9 +11,10 @@ use arrow_select::take::take_arrays;
 use super::decode::Decoder;
 use super::keys::{self, Kind};
 use super::layout::{Layout, check_columns, positions, repeated};
+use super::options::{Cancel, How, JoinOptions};
 use super::waves::{Step, Waves};
 use super::{invalid, size, wrong_type};
-use crate::{Reader, Result, Value};
+use crate::{Error, Reader, Result, Value};
 
 /// The input rows of one task: enough to be worth a thread, and few enough to share out.
 const FEWEST_ROWS: usize = 1 << 10;
@@ -21,63 +22,6 @@ const MOST_ROWS: usize = 1 << 15;
 
 /// How large a task's input may grow by repeating its rows before each repeat is measured.
 const UNMEASURED_BYTES: usize = 32 << 20;
-
-/// Which rows a join gives. A row with a null in its key has no match.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum How {
-    /// One for each match, and one with nulls for each input row without any.
-    #[default]
-    Left,
-    /// One for each match.
-    Inner,
-    /// The input rows that have a match, with no columns added.
-    Semi,
-    /// The input rows that have none, with no columns added.
-    Anti,
-}
-
-/// How to [join](super::Table::join).
-#[derive(Clone, Debug, Default)]
-#[must_use]
-pub struct JoinOptions {
-    how: How,
-    columns: Option<Vec<String>>,
-    threads: usize,
-    text_keys: bool,
-}
-
-impl JoinOptions {
-    /// The defaults: a left join that adds all columns but the key's, on all cores.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Says which rows to give.
-    pub fn how(mut self, how: How) -> Self {
-        self.how = how;
-        self
-    }
-
-    /// Adds only these of the table's columns, in this order. They may include the key's.
-    pub fn columns(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
-        self.columns = Some(names.into_iter().map(Into::into).collect());
-        self
-    }
-
-    /// Limits the threads, the caller's included; 0 means one a core.
-    pub fn threads(mut self, threads: usize) -> Self {
-        self.threads = threads;
-        self
-    }
-
-    /// Lets strings match a key column of any type, by its spelling: `"42"` then finds 42.
-    /// This is for input that has no types, such as csv.
-    pub fn text_keys(mut self, text_keys: bool) -> Self {
-        self.text_keys = text_keys;
-        self
-    }
-}
 
 /// A join whose names and types are checked, from [`Table::join`](super::Table::join).
 #[derive(Clone)]
@@ -92,6 +36,7 @@ pub struct Join {
     added: Vec<usize>,
     how: How,
     threads: usize,
+    cancel: Cancel,
 }
 
 impl Join {
@@ -126,6 +71,7 @@ impl Join {
                 threads => threads,
             },
             how: options.how,
+            cancel: options.cancel.clone(),
             reader,
             layout,
             input,
@@ -154,7 +100,7 @@ impl Join {
     ///
     /// The result is in the input's order, and several matches in the order of their writing.
     /// It comes in batches of at most 65,536 rows or about 32 MiB, none of them empty. Only a few
-    /// are made ahead of their use, so to cancel, just stop.
+    /// are made ahead of their use.
     pub fn run(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Joined<'_> {
         let batches = Vec::from_iter(batches);
         let total: usize = batches.iter().map(RecordBatch::num_rows).sum();
@@ -346,7 +292,14 @@ impl Iterator for Joined<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let failed = |error| vec![Step::Result(Err(error))];
-        let batch = (self.waves).next(|task| self.join.work(task).unwrap_or_else(failed))?;
+        let work = |task| self.join.work(task).unwrap_or_else(failed);
+        let stop = || {
+            self.join
+                .cancel
+                .is_wanted()
+                .then_some(Err(Error::Cancelled))
+        };
+        let batch = self.waves.next(work, stop)?;
         Some(batch.inspect_err(|_| self.waves.clear()))
     }
 }

@@ -37,6 +37,7 @@ mod keys;
 mod layout;
 mod lower;
 mod metadata;
+mod options;
 mod read;
 mod size;
 mod waves;
@@ -47,8 +48,9 @@ pub use {arrow_array, arrow_schema};
 
 pub use builder::TableBuilder;
 pub use encode::Encoder;
-pub use join::{How, Join, JoinOptions, Joined};
+pub use join::{Join, Joined};
 pub use keys::compose_key;
+pub use options::{How, JoinOptions};
 pub use read::{Scan, Table};
 
 use crate::Error;

@@ -8,8 +8,9 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 
 use super::decode::Decoder;
-use super::join::{Join, JoinOptions};
+use super::join::Join;
 use super::layout::Layout;
+use super::options::JoinOptions;
 use super::{invalid, metadata};
 use crate::{Reader, Records, Result, Value};
 

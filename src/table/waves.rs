@@ -28,13 +28,20 @@ impl<T: Send, R: Send> Waves<T, R> {
         self.steps.clear();
     }
 
-    /// The next result. `work` says what takes a task's place: results, or further tasks.
-    /// No thread outlives the call, so the caller may fork or give up at any time.
-    pub fn next(&mut self, work: impl Fn(T) -> Vec<Step<T, R>> + Sync) -> Option<R> {
+    /// The next result, unless `stop` says so before a wave. `work` says what takes a task's
+    /// place: results, or further tasks. No thread outlives the call.
+    pub fn next(
+        &mut self,
+        work: impl Fn(T) -> Vec<Step<T, R>> + Sync,
+        stop: impl Fn() -> Option<R>,
+    ) -> Option<R> {
         loop {
             match self.steps.pop_front()? {
                 Step::Result(result) => return Some(result),
                 task => self.steps.push_front(task),
+            }
+            if let Some(result) = stop() {
+                return Some(result);
             }
             let len = (self.steps.len()).min(self.threads.saturating_mul(TASKS_A_THREAD));
             let mut wave = Vec::from_iter(self.steps.drain(..len).map(|step| vec![step]));

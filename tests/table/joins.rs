@@ -1,5 +1,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
@@ -142,6 +143,21 @@ fn a_join_says_what_is_wrong_with_its_names() {
     let join = table.join(input.schema(), &["k"], &only(&["a"])).unwrap();
     let mut joined = join.run([input.project(&[1]).unwrap(), input]);
     assert_invalid(joined.next().unwrap(), "has 1 columns");
+    assert!(joined.next().is_none());
+}
+
+#[test]
+fn a_join_that_gives_no_rows_can_be_cancelled_too() {
+    let input = batch([("k", ids([1]))]);
+    let table = Scratch::new().write(std::slice::from_ref(&input), &["k"]);
+    let asked = AtomicUsize::new(0);
+    let options = JoinOptions::new().cancel_if(move || asked.fetch_add(1, Relaxed) == 2);
+    let join = table
+        .unwrap()
+        .join(input.schema(), &["k"], &options.how(How::Anti))
+        .unwrap();
+    let mut joined = join.run(vec![input; 100]);
+    assert!(matches!(joined.next(), Some(Err(Error::Cancelled))));
     assert!(joined.next().is_none());
 }
 

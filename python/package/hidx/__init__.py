@@ -2,7 +2,8 @@
 
 `Index` reads and writes a live file, `Builder` writes a frozen file or a sharded directory,
 and `Reader` reads any of them. `open` and `hidx.shelve` stand in for `dbm` and `shelve`, and
-`hidx.spark` builds and queries indexes from PySpark.
+`hidx.spark` builds and queries indexes from PySpark. `write_table` stores a data frame by key,
+and `Table` adds its columns to other frames.
 """
 
 from ._dbm import error as error
@@ -12,6 +13,7 @@ from ._hidx import Builder, ShardBuilder, ShardPlan, verify
 from ._hidx import __version__ as __version__
 from ._index import Index
 from ._reader import Reader
+from ._table import Table, write_table
 
 # Without `open` and `error`: `from hidx import *` must not hide the built-in or a program's own.
 __all__ = [
@@ -26,5 +28,7 @@ __all__ = [
     "Reader",
     "ShardBuilder",
     "ShardPlan",
+    "Table",
     "verify",
+    "write_table",
 ]

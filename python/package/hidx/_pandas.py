@@ -1,0 +1,132 @@
+"""pandas frames into tables and joins, by way of pyarrow."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ._table import pyarrow
+
+if TYPE_CHECKING:
+    from ._hidx import _Batches
+    from ._table import Matches
+
+pa = pyarrow()
+
+# Converting to Arrow copies, so a frame goes in slices.
+_SLICE = 1 << 14
+
+
+def parts(frame: Any) -> Iterator[Any]:
+    """Give the named levels of the index and the columns, as Arrow tables."""
+    columns = _levels(frame) + [(str(label), column) for label, column in frame.items()]
+    names, types, empty = [name for name, _ in columns], [], {}
+    for name, column in columns:
+        with _converting(name):
+            empty[name] = column.iloc[:0].reset_index(drop=True)
+            types.append(_type_of(column))
+    # This is where pyarrow, too, looks for the dtypes.
+    metadata = pa.Schema.from_pandas(pd.DataFrame(empty), preserve_index=False).metadata
+    for start in range(0, max(len(frame), 1), _SLICE):
+        arrays = []
+        for (name, column), arrow_type in zip(columns, types, strict=True):
+            with _converting(name):
+                cells = column.iloc[start : start + _SLICE]
+                arrays.append(pa.array(cells, arrow_type, from_pandas=True))
+        part = pa.Table.from_arrays(arrays, names, metadata=metadata)
+        # A table without rows has no batches, and so would lose its categories.
+        yield part if len(part) else _one_batch(arrays, part.schema)
+
+
+def _one_batch(arrays: list[Any], schema: Any) -> Any:
+    whole = [it.combine_chunks() if isinstance(it, pa.ChunkedArray) else it for it in arrays]
+    return pa.RecordBatchReader.from_batches(schema, [pa.record_batch(whole, schema=schema)])
+
+
+def _levels(frame: Any) -> list[tuple[str, Any]]:
+    """The named levels of the index that no column stands for."""
+    labels = set(map(str, frame.columns))
+    return [
+        (str(name), pd.Series(frame.index.get_level_values(level)))
+        for level, name in enumerate(frame.index.names)
+        if name is not None and str(name) not in labels
+    ]
+
+
+def _type_of(column: Any) -> Any:
+    """The Arrow type of objects, which all of them decide, or None where the dtype does."""
+    if column.dtype == object:
+        return pa.infer_type(column.to_numpy(), from_pandas=True) if len(column) else pa.null()
+    found = pa.array(column.iloc[:0]).type
+    if pa.types.is_dictionary(found) and isinstance(found.value_type, pa.BaseExtensionType):
+        raise TypeError(f"its categories are {column.cat.categories.dtype}")
+    return None
+
+
+@contextmanager
+def _converting(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
+        message = f"the column {name!r} has no Arrow type ({error}); cast or drop it"
+        raise TypeError(message) from error
+
+
+def join(frame: Any, on: list[str], matches: Matches, schema: _Batches) -> Any:
+    labels, arrays, names = list(map(str, frame.columns)), [], []
+    keys = [(name, frame.iloc[:, at]) for at, name in enumerate(labels) if name in on]
+    if not set(on) <= set(labels):
+        keys += [(name, level) for name, level in _levels(frame) if name in on]
+    for name, column in keys:
+        with _converting(name):
+            _type_of(column.iloc[:0])
+            arrays.append(pa.array(column, from_pandas=True))
+            names.append(name)
+    added, rows = matches(pa.table(arrays, names), [name for name in labels if name not in on])
+    if rows is not None:
+        frame = frame.take(pa.table(rows).column(0).to_numpy())
+    if not added.names:
+        return frame.copy() if rows is None else frame
+    # pandas tells pyarrow of its extension types only when it first exports one.
+    pa.array(pd.array([], "period[D]"))
+    dtypes, table = _dtypes(schema), pa.table(added)
+    columns = {name: _series(table.column(name), dtypes.get(name, "")) for name in added.names}
+    # The copy makes them writable.
+    right = pd.DataFrame(columns, copy=True)
+    right.index = frame.index
+    return pd.concat([frame, right], axis=1)
+
+
+def _dtypes(schema: _Batches) -> dict[str, str]:
+    """The dtype of each column that came from pandas."""
+    try:
+        described = json.loads(pa.schema(schema).metadata[b"pandas"])["columns"]
+        return {column["field_name"]: str(column["numpy_type"]) for column in described}
+    except (LookupError, TypeError, ValueError, RecursionError):
+        return {}
+
+
+def _series(column: Any, dtype: str) -> Any:
+    kind, types = column.type, pa.types
+    if dtype.endswith("[pyarrow]"):
+        return pd.Series(pd.arrays.ArrowExtensionArray(column))
+    is_masked = re.fullmatch(r"U?Int\d+|Float\d+|boolean", dtype) is not None
+    # NumPy's integers would turn into floats, and its booleans into objects.
+    if types.is_boolean(kind) and (is_masked or column.null_count):
+        wanted = "boolean"
+    elif types.is_integer(kind) and (is_masked or column.null_count):
+        wanted = f"{'Int' if types.is_signed_integer(kind) else 'UInt'}{kind.bit_width}"
+    elif kind in (pa.float32(), pa.float64()) and is_masked:
+        wanted = f"Float{kind.bit_width}"
+    elif kind in (pa.string(), pa.large_string()) and dtype == "string":
+        wanted = dtype
+    elif kind in (pa.string(), pa.large_string()) and dtype == "object":
+        return pd.Series(column.to_numpy(), dtype=object)
+    else:
+        return column.to_pandas(integer_object_nulls=True)
+    return pd.Series(pd.api.types.pandas_dtype(wanted).__from_arrow__(column))

@@ -1,0 +1,261 @@
+"""`hidx.Table` and `hidx.write_table`. The libraries that they serve are imported on demand."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from . import _hidx
+from ._columns import _is
+from ._reader import Reader
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+    from ._hidx import _Batches, _BuildReport, _OnDuplicate, _Path
+
+How: TypeAlias = Literal["left", "inner", "semi", "anti"]
+Names: TypeAlias = str | Sequence[str]
+# `_Table.matches`, with all given but the frame's key columns and the names of its others.
+Matches: TypeAlias = "Callable[[Any, list[str]], tuple[_Batches, _Batches | None]]"
+
+
+def write_table(
+    data: Any,
+    path: _Path,
+    *,
+    key: Names,
+    shards: int | None = None,
+    compress: bool = True,
+    on_duplicate: _OnDuplicate = "error",
+    seed: int | None = None,
+    memory: int | None = None,
+    threads: int | None = None,
+    force: bool = False,
+) -> _BuildReport:
+    """Write `data` as a table whose rows are found by the column or columns `key`.
+
+    `data` is a pandas, Polars or pyarrow frame, a DuckDB relation or any other Arrow stream, and
+    is read batch by batch. `on_duplicate="all"` lets a key have several rows. The other options
+    and the result are those of `Builder`. The table appears whole or not at all.
+    """
+    build = partial(
+        _hidx._write_table,
+        _parts(data),
+        key=names(key, "key"),
+        shards=shards,
+        compress=compress,
+        on_duplicate=on_duplicate,
+        seed=seed,
+        memory=memory,
+        threads=threads,
+        force=force,
+    )
+    return build(path=path)
+
+
+def _parts(data: Any) -> Iterator[Any]:
+    if _is(data, "pandas", "DataFrame"):
+        from . import _pandas
+
+        return _pandas.parts(data)
+    if _is_polars(data):
+        from . import _polars
+
+        return _polars.parts(data)
+    return iter([_stream(data)])
+
+
+class Table:
+    """A table that `write_table` wrote. `path` may also be a `Reader` of one.
+
+    Threads may share it, it survives `fork`, and it pickles as its path. All but `join` of
+    Polars frames needs pyarrow.
+    """
+
+    __module__ = "hidx"
+    __iter__ = None  # Or Python would ask for the keys 0, 1, 2 and so on.
+
+    def __init__(self, path: _Path | Reader, *, preload: bool = False) -> None:
+        self._reader = path if isinstance(path, Reader) else Reader(path, preload=preload)
+        self._opened: _hidx._Table | None = _hidx._Table(self._reader)
+
+    @property
+    def _native(self) -> _hidx._Table:
+        if (opened := self._opened) is None:
+            raise ValueError("this Table is closed")
+        return opened
+
+    @property
+    def path(self) -> Any:
+        """Where the table is, as `Reader.path` gives it."""
+        return self._reader.path
+
+    @property
+    def schema(self) -> Any:
+        """The `pyarrow.Schema` that was written, the key's columns included."""
+        return pyarrow().schema(self._native.schema)
+
+    @property
+    def key(self) -> list[str]:
+        """The names of the key's columns."""
+        return self._native.key
+
+    def __len__(self) -> int:
+        return len(self._native)
+
+    def join(
+        self,
+        data: Any,
+        on: Names | None = None,
+        how: How = "left",
+        columns: Names | None = None,
+        *,
+        threads: int | None = None,
+    ) -> Any:
+        """Return `data`, in its order, with the table's columns added.
+
+        `on` names the columns of `data` that match the key; by default they have its names.
+        `columns` chooses among the table's, by default all but the key. A null key matches
+        nothing, and several matches give several rows. "semi" and "anti" only filter `data`.
+
+        A pandas, Polars or pyarrow frame gives one of its kind. Any other Arrow stream, such as a
+        DuckDB relation, gives a `pyarrow.RecordBatchReader` that joins as it is read.
+        """
+        table = self._native
+        on = table.key if on is None else names(on, "on")
+        chosen = None if columns is None else names(columns, "columns")
+        matches = partial(table.matches, on=on, how=how, columns=chosen, threads=threads)
+        if _is(data, "pandas", "DataFrame"):
+            from . import _pandas
+
+            return _pandas.join(data, on, matches, table.schema)
+        if _is_polars(data):
+            from . import _polars
+
+            return _polars.join(data, on, matches)
+        pa = pyarrow()
+        if isinstance(data, pa.Table | pa.RecordBatch):
+            joined = pa.table(table.join(data.schema, on, how, chosen, threads).collect(data))
+            if isinstance(data, pa.Table):
+                return joined
+            empty = pa.RecordBatch.from_pylist([], joined.schema)
+            return pa.concat_batches(joined.to_batches() or [empty])
+        stream = _hidx._Stream(_stream(data))
+        join = table.join(stream.schema, on, how, chosen, threads)
+        return _reader(join.schema, (out for batch in stream for out in join.run(batch)))
+
+    def scan(self) -> Any:
+        """Return all rows, in no promised order, as a `pyarrow.RecordBatchReader`."""
+        stream = self._native.scan()
+        return _reader(stream.schema, stream)
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self.scan().__arrow_c_stream__(requested_schema)
+
+    def get_all(self, key: Any) -> list[dict[str, Any]]:
+        """Return the rows of `key`, which is a tuple if the key has several columns."""
+        rows: list[dict[str, Any]] = self._rows(key).to_pylist()
+        return rows
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        """Return the first row of `key` as a dict, or `default` if it has none."""
+        rows = self._rows(key)
+        return rows.slice(0, 1).to_pylist()[0] if len(rows) else default
+
+    def __getitem__(self, key: Any) -> dict[str, Any]:
+        row: dict[str, Any] | None = self.get(key)
+        if row is None:
+            raise KeyError(key)
+        return row
+
+    def __contains__(self, key: Any) -> bool:
+        return len(self._rows(key)) > 0
+
+    def _rows(self, key: Any) -> Any:
+        pa, table = pyarrow(), self._native
+        parts = key if isinstance(key, tuple) else (key,)
+        if len(parts) != len(table.key):
+            raise TypeError(f"the table's key is {table.key}; give one value for each of those")
+        cells = []
+        for part in parts:
+            if isinstance(part, int) and not -(2**63) <= part < 2**63:
+                wide = Decimal(part) if abs(part) < 10**38 else None
+                cells.append(pa.array([wide], pa.decimal128(38)))
+            elif _is(part, "pandas", "Timestamp"):  # pyarrow would drop its nanoseconds.
+                cells.append(pa.array(sys.modules["pandas"].Series([part])))
+            else:
+                cells.append(pa.array([part], from_pandas=True))
+        return pa.table(table.rows(pa.record_batch(cells, table.key)))
+
+    def refresh(self) -> bool:
+        """Move on to the table that has replaced this one. Return whether there was one."""
+        moved = self._reader.refresh()
+        self._opened = _hidx._Table(self._reader)
+        return moved
+
+    def close(self) -> None:
+        """Let go of the files. Joins and scans under way keep them until they end."""
+        self._opened = None
+        self._reader.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _opened=_hidx._Table(state["_reader"]))
+
+    def __repr__(self) -> str:
+        return f"hidx.Table({str(self.path)!r})"
+
+
+def names(given: Names, argument: str) -> list[str]:
+    """Return one name or several as a list."""
+    is_several = hasattr(given, "__iter__") and not isinstance(given, str | bytes)
+    listed: list[Any] = list(given) if is_several else [given]
+    for name in listed:
+        if not isinstance(name, str):
+            raise TypeError(f"{argument}= takes the names of columns, not {type(name).__name__}")
+    return listed
+
+
+def pyarrow() -> Any:
+    try:
+        import pyarrow
+    except ImportError as error:
+        raise ImportError("this needs pyarrow: pip install pyarrow") from error
+    return pyarrow
+
+
+def _is_polars(data: object) -> bool:
+    return _is(data, "polars", "DataFrame") or _is(data, "polars", "LazyFrame")
+
+
+def _stream(data: Any) -> Any:
+    if _is(data, "pyarrow.dataset", "Dataset"):
+        data = data.scanner()
+    if _is(data, "pyarrow.dataset", "Scanner"):
+        data = data.to_reader()
+    if _is(data, "pyspark.sql", "DataFrame"):
+        raise TypeError("for a Spark DataFrame, use hidx.spark.write_table or hidx.spark.join")
+    if not hasattr(data, "__arrow_c_stream__"):
+        raise TypeError(
+            "expected a pandas, Polars or pyarrow frame, a DuckDB relation or another Arrow"
+            f" stream, not {type(data).__name__}"
+        )
+    return data
+
+
+def _reader(schema: _Batches, parts: Iterator[_Batches]) -> Any:
+    pa = pyarrow()
+    batches = (batch for part in parts for batch in pa.RecordBatchReader.from_stream(part))
+    return pa.RecordBatchReader.from_batches(pa.schema(schema), batches)

@@ -1,0 +1,102 @@
+//! The native side of `hidx.write_table`, and the encoder with which Spark's tasks write shards.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use arrow_array::builder::LargeBinaryBuilder;
+use hidx::table::TableBuilder;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::error::OrRaise;
+use crate::producer::Producer;
+use crate::table::only_batch;
+use crate::{arrow, builder, convert, interrupt};
+
+/// The rows between two looks for Ctrl-C.
+const STRETCH: usize = 4096;
+
+/// Write the Arrow streams in `parts`, of which there is at least one, as one table.
+#[pyfunction]
+#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force))]
+#[expect(clippy::too_many_arguments, reason = "Python's keywords")]
+pub fn _write_table<'py>(
+    parts: &Bound<'py, PyAny>,
+    #[pyo3(from_py_with = convert::path)] path: PathBuf,
+    key: Vec<String>,
+    shards: Option<u32>,
+    compress: bool,
+    on_duplicate: &str,
+    seed: Option<u64>,
+    memory: Option<usize>,
+    threads: Option<usize>,
+    force: bool,
+) -> PyResult<Bound<'py, PyDict>> {
+    let (py, options) = (
+        parts.py(),
+        builder::options(on_duplicate, seed, memory, threads)?,
+    );
+    let options = options.compress(compress).force(force);
+    let options = shards.into_iter().fold(options, hidx::BuildOptions::shards);
+    let mut started = None;
+    for part in parts.try_iter()? {
+        let mut producer = Producer::open(&part?)?;
+        let builder = started.take();
+        started = Some(interrupt::detached(py, || {
+            let create = || TableBuilder::create(&path, producer.schema.clone(), &key, &options);
+            let mut builder = builder.map_or_else(create, Ok).or_raise()?;
+            while let Some(batch) = producer.next().transpose() {
+                // A producer that was interrupted can only say so in words.
+                interrupt::check()?;
+                let batch = batch?;
+                for start in (0..batch.num_rows().max(1)).step_by(STRETCH) {
+                    let stretch = batch.slice(start, STRETCH.min(batch.num_rows() - start));
+                    builder.insert(&stretch).or_raise()?;
+                    interrupt::check()?;
+                }
+            }
+            Ok(builder)
+        })?);
+    }
+    let builder =
+        started.ok_or_else(|| PyValueError::new_err("there is no data, and so no schema"))?;
+    convert::build_report(py, interrupt::detached(py, || builder.finish().or_raise())?)
+}
+
+#[pyclass(module = "hidx._hidx", name = "_Encoder")]
+pub struct Encoder(hidx::table::Encoder);
+
+#[pymethods]
+impl Encoder {
+    /// `first` is a schema, or a record batch whose dictionaries give the categories.
+    #[new]
+    fn new(first: &Bound<'_, PyAny>, key: Vec<String>) -> PyResult<Self> {
+        (hidx::table::Encoder::new(&only_batch(first)?, &key).or_raise()).map(Self)
+    }
+
+    /// The `metadata=` that makes an index of these keys and rows a table.
+    #[getter]
+    fn metadata(&self) -> &BTreeMap<String, String> {
+        self.0.metadata()
+    }
+
+    /// Return the keys and the rows of one batch, as binary columns for `insert_many`.
+    fn encode<'py>(
+        &mut self,
+        batch: &Bound<'py, PyAny>,
+    ) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
+        let (py, batch) = (batch.py(), only_batch(batch)?);
+        let (mut keys, mut rows) = (LargeBinaryBuilder::new(), LargeBinaryBuilder::new());
+        let append = |key: &[u8], row: &[u8]| {
+            keys.append_value(key);
+            rows.append_value(row);
+            Ok(())
+        };
+        py.detach(|| self.0.encode(&batch, append).or_raise())?;
+        let export = |mut column: LargeBinaryBuilder| {
+            arrow::export(column.finish(), &py.None().into_bound(py))
+        };
+        Ok((export(keys)?, export(rows)?))
+    }
+}

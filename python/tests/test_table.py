@@ -1,0 +1,261 @@
+import copy
+import datetime as dt
+import pickle
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pytest
+
+import hidx
+
+USERS = {"id": [1, 2, 42], "name": ["Ada", None, "Eve"], "age": [36, 41, 7]}
+EVENTS = {"user": [42, None, 5, 1], "n": [0, 1, 2, 3]}
+JOINED = EVENTS | {"name": ["Eve", None, None, "Ada"], "age": [7, None, None, 36]}
+KINDS = {
+    "table": pa.table,
+    "batch": pa.record_batch,
+    "reader": lambda data: pa.table(data).to_reader(2),
+    "dataset": lambda data: ds.dataset(pa.table(data)),
+    "polars": pl.DataFrame,
+    "lazy": pl.LazyFrame,
+    "pandas": lambda data: pa.table(data).to_pandas(types_mapper=pd.ArrowDtype),
+    "duckdb": lambda data: duckdb.connect().from_arrow(pa.table(data)),
+}
+
+
+@pytest.fixture
+def users(path):
+    hidx.write_table(pa.table(USERS), path, key="id")
+    with hidx.Table(path) as table:
+        yield table
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_frame_is_written_and_joined(path, kind):
+    assert hidx.write_table(KINDS[kind](USERS), path, key="id")["keys"] == 3
+    data = KINDS[kind](EVENTS)
+    joined = hidx.Table(path).join(data, on="user")
+    assert type(joined) is (pa.RecordBatchReader if kind in ("dataset", "duckdb") else type(data))
+    assert pa.table(joined.collect() if kind == "lazy" else joined).to_pydict() == JOINED
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_wrong_join_fails_at_the_call(users, kind):
+    for data, arguments, error, words in [
+        (EVENTS, {}, ValueError, r'no column "id"; it has \["user", "n"\]'),
+        (EVENTS, {"on": ["user", "n"]}, ValueError, "not 2"),
+        (EVENTS, {"on": 0}, TypeError, "names of columns"),
+        (EVENTS, {"on": "user", "how": "outer"}, ValueError, '"semi" or "anti"'),
+        (EVENTS, {"on": "user", "columns": "mail"}, ValueError, 'the table has no column "mail"'),
+        ({"id": [1], "age": [2]}, {}, ValueError, r'have \["age"\]; rename'),
+        ({"id": ["1"]}, {}, TypeError, "cast the column to Int64"),
+        ({"id": [1.0]}, {}, TypeError, "cast them to integers"),
+    ]:
+        with pytest.raises(error, match=words):
+            users.join(KINDS[kind](data), **arguments)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_without_rows_has_its_columns(users, kind):
+    joined = users.join(KINDS[kind]({"user": [7]}), "user", "inner", ["age", "id"])
+    joined = pa.table(joined.collect() if kind == "lazy" else joined)
+    assert (len(joined), joined.column_names[:3]) == (0, ["user", "age", "id"])
+
+
+def test_rows_by_key(users, path):
+    assert (len(users), users.key, users.path) == (3, ["id"], path)
+    assert users.schema == pa.table(USERS).schema
+    assert users[42] == users[np.uint8(42)] == {"id": 42, "name": "Eve", "age": 7}
+    assert [key in users for key in (2, 3, None, 2**64, 10**40)] == [True] + [False] * 4
+    assert (users.get(3), users.get(3, 0), users.get_all(3)) == (None, 0, [])
+    assert hidx.Reader(path).stats()["compressed"]
+    with pytest.raises(KeyError):
+        users[3]
+    for wrong in ("42", 42.0, True, (1, 2)):
+        with pytest.raises(TypeError):
+            users[wrong]
+    with pytest.raises(TypeError):
+        list(users)
+
+
+def test_a_key_of_several_columns_and_rows(path):
+    key = (uuid.UUID(bytes=b"\t" * 16), dt.date(2024, 1, 31), 2**64 - 1)
+    columns = [
+        pa.array([part] * 2, kind)
+        for part, kind in zip(key, [pa.uuid(), None, pa.uint64()], strict=True)
+    ]
+    data = pa.table([*columns, [5, 6]], list("abcv"))
+    with pytest.raises(hidx.DuplicateKeyError):
+        hidx.write_table(data, path, key=("a", "b", "c"))
+    hidx.write_table(data, path, key=("a", "b", "c"), on_duplicate="all", shards=2)
+    table = hidx.Table(path)
+    assert (len(table), table[key], table.get_all(key)) == (
+        2,
+        data.to_pylist()[0],
+        data.to_pylist(),
+    )
+
+
+def test_a_table_is_an_arrow_stream(users, tmp_path):
+    assert pl.DataFrame(users).sort("id").to_dict(as_series=False) == USERS
+    assert duckdb.sql("select sum(age) from users").fetchall() == [(84,)]
+    hidx.write_table(users, tmp_path / "by age", key="age")
+    assert hidx.Table(tmp_path / "by age")[7]["id"] == 42
+
+
+def test_a_stream_is_joined_as_it_is_read(users):
+    def batches():
+        yield pa.record_batch({"id": [1]})
+        raise OSError("the source broke")
+
+    stream = pa.RecordBatchReader.from_batches(pa.schema({"id": pa.int64()}), batches())
+    joined = users.join(stream, columns="age")
+    users.close()
+    assert next(joined).to_pydict() == {"id": [1], "age": [36]}
+    with pytest.raises(ValueError, match="the source broke"):
+        next(joined)
+    with pytest.raises(ValueError, match="closed"):
+        users[1]
+
+
+def test_a_lazy_frame_is_joined_within_its_query(users):
+    events = pl.LazyFrame({"id": np.arange(300_000) % 50}).with_row_index()
+    query = users.join(events, how="inner").filter(pl.col("age") < 10).select("index")
+    for engine in ("streaming", "in-memory"):
+        assert query.collect(engine=engine)["index"].to_list() == list(range(42, 300_000, 50))
+
+
+def test_polars_objects_pass_through_but_are_not_stored(users, path):
+    objects = pl.Series("odd", [object(), object()], pl.Object)
+    wide = pl.Series("odd", [[1], [2]], pl.List(pl.Int128))
+    for odd in (objects, wide):
+        frame = pl.DataFrame({"id": [3, 1], "odd": odd})
+        assert users.join(frame, how="inner")["odd"].to_list() == odd.to_list()[1:]
+        with pytest.raises(TypeError, match="'odd'"):
+            users.join(frame, on="odd")
+        with pytest.raises(TypeError, match="'odd'"):
+            hidx.write_table(frame, path, key="id")
+    assert users.join(pl.DataFrame({"id": [None]}))["age"].to_list() == [None]
+
+
+def test_a_failed_write_leaves_the_old_table(users, path):
+    def batches():
+        yield pa.record_batch({"id": [1]})
+        raise OSError("the source broke")
+
+    union = pa.UnionArray.from_sparse(pa.array([0], pa.int8()), [pa.array([1])])
+    for data, error, words in [
+        (
+            pa.RecordBatchReader.from_batches(pa.schema({"id": pa.int64()}), batches()),
+            ValueError,
+            "broke",
+        ),
+        (pa.table({"id": [1], "odd": union}), TypeError, '"odd", which has the type Union'),
+        (pa.table({"id": [1, None]}), ValueError, "has a null"),
+        (pa.table({"ID": [1]}), ValueError, "no column"),
+        (pa.chunked_array([[1]]), TypeError, "not a table"),
+        (USERS, TypeError, "not dict"),
+    ]:
+        with pytest.raises(error, match=words):
+            hidx.write_table(data, path, key="id")
+    assert not users.refresh()
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_refresh_brings_the_new_schema(users, path):
+    hidx.write_table(pa.table({"code": ["x"]}), path, key="code")
+    assert users.key == ["id"]
+    assert users.refresh()
+    assert users["x"] == {"code": "x"}
+
+
+def test_it_is_shared_by_pickle_fork_and_threads(users, in_child):
+    data = pa.table({"id": np.arange(50_000) % 50})
+    expected = users.join(data, threads=1)
+
+    def check(table=users):
+        assert table.join(data) == expected
+
+    check(pickle.loads(pickle.dumps(users)))
+    check(copy.deepcopy(users))
+    in_child(check)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(check, [users] * 8))
+
+
+def test_other_indexes_and_forged_rows_are_errors(users, path):
+    metadata = hidx.Reader(path).metadata
+    with hidx.Builder(path) as builder:
+        builder.insert("1", b"\x02\x7f")
+    with pytest.raises(hidx.FormatError, match="not a table"):
+        hidx.Table(path)
+    with hidx.Builder(path, metadata=metadata) as builder:
+        builder.insert("1", b"\x02\x7f")
+    table = hidx.Table(path)
+    for read in (
+        lambda: table[1],
+        table.scan().read_all,
+        lambda: table.join(pl.DataFrame({"id": [1]})),
+    ):
+        with pytest.raises(hidx.CorruptError, match="damaged table"):
+            read()
+
+
+def test_shards_can_be_written_from_the_encoder(path):
+    batch, plan = pa.record_batch(USERS), hidx.ShardPlan(1)
+    encoder = hidx._hidx._Encoder(batch.schema, ["id"])
+    builder = hidx.ShardBuilder(path, plan, 0, metadata=encoder.metadata)
+    builder.insert_many(*encoder.encode(batch))
+    plan.publish(path, [builder.finish()])
+    events = pa.record_batch(EVENTS)
+    join = hidx.Table(path)._native.join(events.schema, ["user"], "left", None, 1)
+    assert list(join.keys(events)) == [b"42", None, b"5", b"1"]
+    assert pa.table(join.collect(events)) == pa.table(JOINED, pa.schema(join.schema))
+
+
+def test_polars_needs_no_pyarrow(run):
+    run("""
+        import sys
+        sys.modules["pyarrow"] = None
+        import polars as pl
+        frame = pl.DataFrame({"id": [1], "v": ["a"]})
+        hidx.write_table(frame, "t", key="id")
+        assert hidx.Table("t").join(frame.select("id"), how="inner").equals(frame)
+        try:
+            hidx.Table("t")[1]
+        except ImportError as error:
+            assert "pip install pyarrow" in str(error)
+        else:
+            raise AssertionError
+    """)
+
+
+def test_ctrl_c_stops_a_write_and_a_join(run):
+    run("""
+        import os, resource, signal, threading
+        import pyarrow as pa
+
+        # Neither job would end before it ran out of this.
+        resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        ones = pa.record_batch({"id": [1] * 100_000})
+        endless = pa.Table.from_batches([ones] * 50_000)
+        hidx.write_table(ones[:1], "t", key="id")
+        for job in [
+            lambda: hidx.write_table(endless, "t", key="id"),
+            lambda: hidx.Table("t").join(endless, how="anti"),
+        ]:
+            try:
+                threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+                job()
+            except KeyboardInterrupt:
+                continue
+            raise AssertionError
+        assert os.listdir() == ["t"] and len(hidx.Table("t")) == 1
+    """)

@@ -1,0 +1,84 @@
+//! The choices of a join.
+
+use std::fmt;
+use std::sync::Arc;
+
+/// Which rows a join gives. A row with a null in its key has no match.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum How {
+    /// One for each match, and one with nulls for each input row without any.
+    #[default]
+    Left,
+    /// One for each match.
+    Inner,
+    /// The input rows that have a match, with no columns added.
+    Semi,
+    /// The input rows that have none, with no columns added.
+    Anti,
+}
+
+/// How to [join](super::Table::join).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct JoinOptions {
+    pub(super) how: How,
+    pub(super) columns: Option<Vec<String>>,
+    pub(super) threads: usize,
+    pub(super) text_keys: bool,
+    pub(super) cancel: Cancel,
+}
+
+impl JoinOptions {
+    /// The defaults: a left join that adds all columns but the key's, on all cores.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Says which rows to give.
+    pub fn how(mut self, how: How) -> Self {
+        self.how = how;
+        self
+    }
+
+    /// Adds only these of the table's columns, in this order. They may include the key's.
+    pub fn columns(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.columns = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Limits the threads, the caller's included; 0 means one a core.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.threads = threads;
+        self
+    }
+
+    /// Lets strings match a key column of any type, by its spelling: `"42"` then finds 42.
+    /// This is for input that has no types, such as csv.
+    pub fn text_keys(mut self, text_keys: bool) -> Self {
+        self.text_keys = text_keys;
+        self
+    }
+
+    /// Lets `callback` end a run with [`Cancelled`](crate::Error::Cancelled). It is asked on the
+    /// calling thread, about every 100,000 rows of each thread.
+    pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        self.cancel = Cancel(Some(Arc::new(callback)));
+        self
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Cancel(Option<Arc<dyn Fn() -> bool + Send + Sync>>);
+
+impl Cancel {
+    pub fn is_wanted(&self) -> bool {
+        self.0.as_ref().is_some_and(|callback| callback())
+    }
+}
+
+impl fmt::Debug for Cancel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.is_some().fmt(f)
+    }
+}
