@@ -76,7 +76,7 @@ impl BuildOptions {
     /// Bounds the heap, in bytes; the rest spills to a nameless file beside the output.
     ///
     /// A build cannot go below about 16 MiB, plus 1/1000 of the file's size, plus up to a byte
-    /// a key. With shards or compression, it also holds its largest record.
+    /// a key. With shards, compression or duplicates, it also holds its largest record.
     pub fn memory(mut self, bytes: usize) -> Self {
         self.settings.memory = bytes;
         self
@@ -90,7 +90,8 @@ impl BuildOptions {
     }
 
     /// Says what to do when a key comes again. Duplicates make the build write its records a
-    /// second time, unless they are small and of one size, and so need disk space for both copies.
+    /// second time, unless they are small and of one size. Under [`OnDuplicate::All`] that takes
+    /// disk space for both copies, and reads the first out of order.
     pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
         self.on_duplicate = Some(policy);
         self

@@ -98,6 +98,30 @@ fn every_combination_agrees_with_a_model() {
     }
 }
 
+/// The records are moved down within one file, in pieces that some of them are larger than.
+#[test]
+fn dropping_duplicates_leaves_the_file_that_their_absence_would() {
+    let (dir, random) = (scratch(), &mut Rng::with_seed(6));
+    let path = dir.path().join("index");
+    let value = |random: &mut Rng| match random.u16(..2000) {
+        0 => noise(random, 700_000),
+        len => noise(random, usize::from(len % 300)),
+    };
+    for keys in [3, 20_000] {
+        let (mut builder, mut pairs) = (BuildOptions::new().create(&path).unwrap(), Model::new());
+        for _ in 0..25_000 {
+            let (key, value) = (random.usize(..keys).to_string(), value(random));
+            builder.insert(&key, &value).unwrap();
+            pairs.insert(key.into(), value);
+        }
+        builder.finish().unwrap();
+        assert!(contents(&path) == pairs);
+        let bytes = stats(&path).record_bytes;
+        build(&BuildOptions::new(), &path, &pairs).unwrap();
+        assert_eq!(stats(&path).record_bytes, bytes);
+    }
+}
+
 #[test]
 fn the_calls_that_lend_name_the_ones_to_use() {
     let dir = scratch();

@@ -117,6 +117,11 @@ impl BlockWriter {
         self.out.position() as usize
     }
 
+    /// The end of what has gone out, or is on its way.
+    pub fn written(&self) -> u64 {
+        self.out.buffered().0
+    }
+
     #[inline]
     pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
         self.out

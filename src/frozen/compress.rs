@@ -3,9 +3,10 @@
 use onpair::{Config, Dictionary, DictionaryView, MaxDictBits, Parser, Threshold};
 
 use super::dictionary::{Coding, MAX_TOKENS};
+use super::edits::Edits;
 use super::header::MAX_FIXED;
 use super::parallel::in_order;
-use super::rewrite::{Draft, Edits, Successor, Walk};
+use super::rewrite::{Draft, Successor, Walk};
 use super::stage::Stage;
 use crate::error::Result;
 use crate::hash::Seed;
@@ -24,6 +25,8 @@ pub fn compress(draft: &Draft, edits: Option<&Edits>, next: &Successor) -> Resul
     let (settings, total) = (&next.settings, draft.len() as u64);
     // On the least regular data, training takes some twenty bytes for each of the sample.
     let wanted = (settings.memory / 24).clamp(512 << 10, 16 << 20);
+    // Training on more than a quarter takes long, and gains under 3%.
+    let wanted = wanted.min((draft.len() / 4).max(5 << 18));
     let sample = Sample::take(draft, wanted, next.seed, &settings.watcher)?;
     let Some(parser) = sample.train(next.seed) else {
         return Ok(None);
@@ -123,7 +126,7 @@ impl<'a> Sample<'a> {
     fn train(&self, seed: Seed) -> Option<Parser> {
         let bytes: usize = self.pieces.iter().map(|piece| piece.len()).sum();
         // A token must be used often to earn its place in the file.
-        let bits = (self.total / 64).min(bytes / 32).max(1).ilog2();
+        let bits = (bytes / 64).max(1).ilog2();
         let config = Config {
             max_dict_bits: MaxDictBits::new(bits.clamp(9, 16) as u8).ok()?,
             threshold: Threshold::new(1.0).ok()?,

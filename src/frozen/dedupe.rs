@@ -6,8 +6,9 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::BuildHasherDefault;
 
+use super::edits::{EditList, Link};
 use super::parallel::in_order;
-use super::rewrite::{Draft, EditList, Link};
+use super::rewrite::Draft;
 use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
 use crate::batch::BATCH;
@@ -147,7 +148,7 @@ impl Stage {
     /// with memory for the keys alone.
     fn list_edits(&mut self, bins: &[usize], found: &mut Duplicates) -> Result<Repeats> {
         let draft = self.draft()?;
-        let mut edits = EditList::new(&draft, &self.settings);
+        let mut edits = EditList::new(self.path(), draft.len(), &self.settings);
         let (mut kept, mut pairs, mut collision) = (ByHash::default(), Vec::new(), false);
         for (done, &bin) in (1..).zip(bins) {
             self.spool.read_backwards(bin, |chunk| {

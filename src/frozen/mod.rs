@@ -13,6 +13,7 @@ mod build;
 mod compress;
 mod dedupe;
 mod dictionary;
+mod edits;
 mod file;
 pub mod header;
 mod parallel;

@@ -1,17 +1,17 @@
 //! Staging records afresh from a file that cannot be finished as it is: its keys repeat, its
 //! values are still to be compressed, or its seed was unlucky.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::settings::Settings;
+use super::edits::{Cursor, Edits, Link};
+use super::settings::{OnDuplicate, Settings};
 use super::stage::{BINS, Entries, Stage};
-use crate::bytes::u64_at;
 use crate::cpu;
-use crate::disk::{self, Bytes, Fetches, Spool, Staged, Staging};
+use crate::disk::{self, Access, Bytes, Fetches, Spool, Temp, Wait};
 use crate::error::{Error, Result};
 use crate::hash::Seed;
 use crate::header::LEN;
-use crate::pair::{MORE, Record};
+use crate::pair::{Lengths, MORE, Record};
 use crate::progress::Phase;
 
 /// The records that a stage has written.
@@ -34,9 +34,8 @@ impl Draft {
     /// The record at `offset` of one of the maps, and its end.
     #[inline(always)]
     fn parse<'a>(&self, bytes: &'a [u8], offset: usize) -> Result<(Record<'a>, usize)> {
-        let changed = || Error::corrupt(&self.path, offset as u64, "a temporary file was changed");
         let found = bytes.get(offset..).and_then(Record::decode);
-        let (record, rest) = found.ok_or_else(changed)?;
+        let (record, rest) = found.ok_or_else(|| changed(&self.path, offset))?;
         Ok((record, bytes.len() - rest.len()))
     }
 
@@ -60,107 +59,20 @@ impl Draft {
     pub fn walk<'a>(&'a self, edits: Option<&'a Edits>) -> Walk<'a> {
         Walk {
             draft: self,
-            edits,
+            cursor: edits.map(Edits::cursor),
             at: LEN,
             left: self.records,
-            coming: Vec::new(),
-            bins_end: 0,
             link: Link::END,
         }
     }
 }
 
-/// A further value of a key: its record, and where the link to the next one is kept, plus 1.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Link {
-    offset: u64,
-    next: u64,
-}
-
-impl Link {
-    pub const END: Self = Self { offset: 0, next: 0 };
-
-    fn encode(self) -> [[u8; 8]; 2] {
-        [self.offset, self.next].map(u64::to_le_bytes)
-    }
-
-    fn decode(bytes: &[u8]) -> Self {
-        let (offset, next) = (u64_at(bytes, 0), u64_at(bytes, 8));
-        Self { offset, next }
-    }
-}
-
-/// Changes to a draft, taken in any order. Each is a record's offset and the link to the values
-/// that follow it, or [`Link::END`] to leave it out where it stands.
-pub struct EditList {
-    /// Binned by offset.
-    spool: Spool,
-    bin_len: usize,
-    links: Option<Staging>,
-    beside: PathBuf,
-}
-
-impl EditList {
-    pub fn new(draft: &Draft, settings: &Settings) -> Self {
-        Self {
-            spool: settings.spool(BINS, &draft.path),
-            bin_len: draft.len().div_ceil(BINS),
-            links: None,
-            beside: draft.path.clone(),
-        }
-    }
-
-    #[inline]
-    pub fn skip(&mut self, offset: u64) -> Result<()> {
-        self.follow(offset, Link::END)
-    }
-
-    #[inline]
-    pub fn follow(&mut self, offset: u64, link: Link) -> Result<()> {
-        let [record, next] = link.encode();
-        let bin = offset as usize / self.bin_len;
-        self.spool
-            .push(bin, [&offset.to_le_bytes(), &record, &next])
-    }
-
-    /// The link to the record at `offset`, and from there on to `rest`.
-    pub fn link(&mut self, offset: u64, rest: Link) -> Result<Link> {
-        if rest == Link::END {
-            return Ok(Link { offset, next: 0 });
-        }
-        let links = match &mut self.links {
-            Some(links) => links,
-            none => none.insert(Staging::new(&self.beside, 64 << 20)?),
-        };
-        let next = links.position() + 1;
-        links.push([rest.encode().as_flattened(), &[], &[]])?;
-        Ok(Link { offset, next })
-    }
-
-    pub fn finish(self) -> Result<Edits> {
-        Ok(Edits {
-            spool: self.spool,
-            bin_len: self.bin_len,
-            links: self.links.map(Staging::finish).transpose()?,
-        })
-    }
-}
-
-pub struct Edits {
-    spool: Spool,
-    bin_len: usize,
-    links: Option<Staged>,
-}
-
 /// A draft's records as they are to be: in their order, with each key's values together.
 pub struct Walk<'a> {
     draft: &'a Draft,
-    edits: Option<&'a Edits>,
+    cursor: Option<Cursor<'a>>,
     at: usize,
     left: u64,
-    /// The edits up to `bins_end`, the next one last.
-    coming: Vec<(u64, Link)>,
-    bins_end: usize,
     link: Link,
 }
 
@@ -193,48 +105,27 @@ impl<'a> Walk<'a> {
     }
 
     fn further_value(&mut self) -> Result<Record<'a>> {
-        let Link { offset, next } = self.link;
-        let links = self.edits.and_then(|edits| edits.links.as_ref());
-        let next = links.filter(|_| next != 0).map(|links| links.at(next - 1));
-        self.link = next.map_or(Link::END, Link::decode);
+        let link = self.link;
+        self.link = (self.cursor.as_ref()).map_or(Link::END, |cursor| cursor.edits.after(link));
         cpu::prefetch(self.draft.address(self.link.offset));
         Ok(Record {
-            flags: if next.is_some() { MORE } else { 0 },
+            flags: if self.link != Link::END { MORE } else { 0 },
             key: &[],
-            value: self.draft.record_at(offset)?.value,
+            value: self.draft.record_at(link.offset)?.value,
         })
     }
 
     #[inline(always)]
     fn edit_here(&mut self) -> Result<Option<Link>> {
-        if self.at >= self.bins_end {
-            self.load_edits()?;
-        }
-        let edit = self.coming.pop_if(|edit| edit.0 == self.at as u64);
-        if edit.is_some()
-            && let Some((_, ahead)) = self.coming.iter().nth_back(8)
-        {
+        let Some(cursor) = &mut self.cursor else {
+            return Ok(None);
+        };
+        let edit = cursor.take(self.at)?;
+        if let Some(ahead) = edit.and_then(|_| cursor.ahead()) {
             let record = self.draft.address(ahead.offset);
             [record, record + 64].into_iter().for_each(cpu::prefetch);
         }
-        Ok(edit.map(|edit| edit.1))
-    }
-
-    #[cold]
-    fn load_edits(&mut self) -> Result<()> {
-        let Some(Edits { spool, bin_len, .. }) = self.edits else {
-            self.bins_end = usize::MAX;
-            return Ok(());
-        };
-        let bin = self.at / bin_len;
-        self.bins_end = (bin + 1) * bin_len;
-        spool.read(bin, |chunk| {
-            let edits = chunk.chunks_exact(24);
-            (self.coming).extend(edits.map(|edit| (u64_at(edit, 0), Link::decode(&edit[8..]))));
-            Ok::<_, Error>(())
-        })?;
-        (self.coming).sort_unstable_by_key(|edit| std::cmp::Reverse(edit.0));
-        Ok(())
+        Ok(edit)
     }
 }
 
@@ -248,8 +139,14 @@ pub struct Successor {
 
 impl Successor {
     fn start(&self, is_draft: bool) -> Result<Stage> {
-        let (path, model) = (&self.path, &self.model);
-        Stage::start(path, model, self.seed, self.settings.clone(), is_draft)
+        let temp = Temp::create(&self.path, Access::like(&self.model), Wait::No)?;
+        Stage::start(
+            temp,
+            &self.model,
+            self.seed,
+            self.settings.clone(),
+            is_draft,
+        )
     }
 
     /// A stage that will be finished as it is.
@@ -262,7 +159,7 @@ impl Successor {
         let (mut new, len) = (self.start(is_draft)?, walk.draft.len() as u64);
         let watcher = &self.settings.watcher;
         // Finding the edits was the first half of that phase.
-        let (phase, start) = match walk.edits {
+        let (phase, start) = match walk.cursor {
             Some(_) => (Phase::Deduplicate, len),
             None => (Phase::Copy, 0),
         };
@@ -299,6 +196,10 @@ impl Stage {
 
     /// The records with `edits` made and, if this stage was only a draft, compressed.
     pub(super) fn rewrite(mut self, edits: Option<Edits>) -> Result<Self> {
+        let only_drops = !self.is_draft && self.settings.on_duplicate != OnDuplicate::All;
+        if let Some(edits) = edits.as_ref().filter(|_| only_drops) {
+            return self.close_gaps(edits);
+        }
         let (draft, next) = (self.draft()?, self.retire().0);
         #[cfg(feature = "compress")]
         if next.settings.compress
@@ -307,6 +208,41 @@ impl Stage {
             return Ok(new);
         }
         next.copy(draft.walk(edits.as_ref()), false)
+    }
+
+    /// Leaves records out within the same file, where writing never overtakes reading. That takes
+    /// no further disk space or page cache. The bytes change, so they are read and not mapped.
+    fn close_gaps(mut self, edits: &Edits) -> Result<Self> {
+        const PIECE: usize = 256 << 10;
+        self.out.abandon()?;
+        let (len, file, seed) = (
+            self.out.position(),
+            self.temp.file().clone(),
+            self.seed.derive(0),
+        );
+        drop((self.out, self.spool));
+        let mut new = Stage::start(self.temp, &self.model, seed, self.settings, false)?;
+        let (mut cursor, mut buffer) = (edits.cursor(), Vec::new());
+        let (mut at, mut needed) = (LEN, 0);
+        while at < len {
+            buffer.resize(PIECE.max(needed).min(len - at), 0);
+            file.read_exact_at(at as u64, &mut buffer)?;
+            let (start, mut rest) = (at, &buffer[..]);
+            while let Some((record, after)) = Record::decode(rest) {
+                if cursor.take(at)?.is_none() {
+                    new.push(record)?;
+                }
+                (at, rest) = (at + rest.len() - after.len(), after);
+            }
+            let next = Lengths::decode(rest).map_or(0, |(next, _)| 8 + next.key + next.value);
+            if at == start && next <= needed {
+                return Err(changed(file.path(), at));
+            }
+            needed = next;
+            (new.watcher()).report(Phase::Deduplicate, (len + at) as u64, 2 * len as u64)?;
+        }
+        file.set_len(new.out.written())?;
+        Ok(new)
     }
 
     /// The same records under another seed.
@@ -329,4 +265,8 @@ impl Stage {
         }
         Ok(new)
     }
+}
+
+fn changed(path: &Path, offset: usize) -> Error {
+    Error::corrupt(path, offset as u64, "a temporary file was changed")
 }

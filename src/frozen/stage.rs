@@ -70,20 +70,20 @@ pub struct Stage {
 impl Stage {
     pub fn new(target: &Path, model: &Path, seed: Seed, settings: Settings) -> Result<Self> {
         let is_draft = settings.compress;
-        Self::start(target, model, seed, settings, is_draft)
+        let temp = Temp::create(target, Access::like(model), Wait::No)?;
+        Self::start(temp, model, seed, settings, is_draft)
     }
 
     pub(super) fn start(
-        target: &Path,
+        temp: Temp,
         model: &Path,
         seed: Seed,
         settings: Settings,
         is_draft: bool,
     ) -> Result<Self> {
-        let temp = Temp::create(target, Access::like(model), Wait::No)?;
         Ok(Self {
             out: BlockWriter::new(temp.file(), seed, is_draft)?,
-            spool: settings.spool(BINS, target),
+            spool: settings.spool(BINS, temp.file().path()),
             hasher: Hasher::new(seed),
             model: model.into(),
             settings,
