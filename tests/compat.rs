@@ -4,17 +4,19 @@
 //! change breaks files that users have: mend the code.
 //!
 //! An index named `CONTENTS-VARIANT` holds what `CONTENTS.txt` lists. Each line there is
-//! `KEY=VALUE` in hexadecimal, or a bare `KEY` that must be absent.
+//! `KEY=VALUE` in hexadecimal, or a bare `KEY` that must be absent. Several values are joined
+//! by `common::AND`.
 
 mod common;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use common::{Model, build, contents, entries, model, scratch};
-use hidx::{BuildOptions, Error, Index, Kind, Layout, Options, Reader};
+use common::samples::{METADATA, everything, prose};
+use common::{Model, build, compressing, contents, entries, joined, model, scratch, split};
+use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader};
 
-const GOLDEN: [(&str, Kind, Option<Layout>); 12] = [
+const GOLDEN: [(&str, Kind, Option<Layout>); 17] = [
     ("empty-frozen.hidx", Kind::Frozen, Some(Layout::General)),
     ("empty-live.hidx", Kind::Live, None),
     ("empty-sharded", Kind::Sharded, None),
@@ -26,6 +28,15 @@ const GOLDEN: [(&str, Kind, Option<Layout>); 12] = [
     ("mixed-frozen.hidx", Kind::Frozen, Some(Layout::General)),
     ("mixed-sharded", Kind::Sharded, Some(Layout::General)),
     ("mixed-tail.hidx", Kind::Live, None),
+    ("prose-everything.hidx", Kind::Frozen, Some(Layout::General)),
+    ("prose-several.hidx", Kind::Frozen, Some(Layout::General)),
+    ("prose-sharded", Kind::Sharded, Some(Layout::General)),
+    (
+        "single-compressed.hidx",
+        Kind::Frozen,
+        Some(Layout::General),
+    ),
+    ("single-metadata.hidx", Kind::Frozen, Some(Layout::General)),
     ("spanned-checkpointing.hidx", Kind::Live, None),
 ];
 const PAGE: usize = 4096;
@@ -51,11 +62,17 @@ fn expected(name: &str) -> (Model, Vec<Vec<u8>>) {
 fn assert_holds(path: &Path, pairs: &Model, absent: &[Vec<u8>]) {
     assert_eq!(&contents(path), pairs, "{path:?}");
     let reader = Reader::open(path).unwrap();
-    for (key, value) in pairs {
-        assert_eq!(reader.get(key).unwrap(), Some(&value[..]), "{path:?}");
-    }
-    for key in absent {
-        assert_eq!(reader.get(key).unwrap(), None, "{path:?}");
+    for key in pairs.keys().chain(absent) {
+        assert_eq!(
+            joined(reader.find(key)).unwrap().as_ref(),
+            pairs.get(key),
+            "{path:?}"
+        );
+        let first = pairs.get(key).map(|all| split(all)[0]);
+        assert!(
+            reader.stats().compressed || reader.get(key).unwrap() == first,
+            "{path:?}"
+        );
     }
 }
 
@@ -87,6 +104,18 @@ fn golden_files_read_as_they_were_written() {
         assert_eq!(found, (kind, layout, 1), "{name}");
         let unreplayed = name.contains("tail") || name.contains("checkpointing");
         assert_eq!(stats.tail_records > 0, unreplayed, "{name}");
+        let has = |feature| {
+            [feature, "everything", "prose-sharded"]
+                .iter()
+                .any(|s| name.contains(s))
+        };
+        assert_eq!(stats.dictionary_bytes > 0, has("compressed"), "{name}");
+        let metadata = Reader::open(golden(name)).unwrap().metadata().unwrap();
+        let metadata = metadata.iter().map(|(name, value)| (&name[..], &value[..]));
+        assert!(
+            metadata.eq(METADATA.into_iter().filter(|_| has("metadata"))),
+            "{name}"
+        );
     }
 }
 
@@ -205,6 +234,30 @@ fn make_missing_golden_files() {
         let absent = removed.iter().map(|key| hex(key) + "\n");
         let text: String = present.chain(absent).collect();
         fs::write(dir.join(format!("{stem}.txt")), text).unwrap();
+    }
+
+    let all = frozen.clone().on_duplicate(OnDuplicate::All);
+    let labelled =
+        (METADATA.iter()).fold(frozen.clone(), |o, &(name, value)| o.metadata(name, value));
+    for (name, options) in [
+        ("prose-everything.hidx", everything().seed(1)),
+        ("prose-several.hidx", all),
+        ("prose-sharded", everything().seed(1).shards(2)),
+        ("single-compressed.hidx", compressing(frozen)),
+        ("single-metadata.hidx", labelled),
+    ] {
+        let stem = name.split_once('-').unwrap().0;
+        let pairs = prose(40, if stem == "prose" { 3 } else { 1 });
+        build(&options, &dir.join(name), &pairs).unwrap();
+        let text: String = pairs
+            .iter()
+            .map(|(k, v)| hex(k) + "=" + &hex(v) + "\n")
+            .collect();
+        fs::write(
+            dir.join(format!("{stem}.txt")),
+            text + &hex(b"key 40") + "\n",
+        )
+        .unwrap();
     }
 
     fs::create_dir_all(golden("")).unwrap();

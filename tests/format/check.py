@@ -15,24 +15,32 @@ import reader
 ROOT = Path(__file__).resolve().parents[2]
 PAGE = (ROOT / "docs/format.md").read_text(encoding="utf-8")
 GOLDEN = ROOT / "tests/golden"
+AND = b" <and> "
 
 
 def hidx(*args, stdin=b""):
     subprocess.run([TOOL, *map(str, args)], input=stdin, check=True)
 
 
+def records(pairs):
+    """As in the Rust tests, a key that has several values has them joined."""
+    return [(key, value) for key, joined in pairs.items() for value in joined.split(AND)]
+
+
 def write(command, path, pairs, *options):
-    lines = "".join(f"{key.hex()}\t{value.hex()}\n" for key, value in pairs.items())
+    lines = "".join(f"{key.hex()}\t{value.hex()}\n" for key, value in records(pairs))
     hidx(command, path, "--format", "tsv", "--hex", "--seed", 7, *options, stdin=lines.encode())
 
 
 def assert_holds(path, pairs, absent):
     index = reader.open_index(path)
-    assert sorted(index.items()) == sorted(pairs.items()), path
+    assert sorted(index.items()) == sorted(records(pairs)), path
     assert index.keys == len(pairs), path
-    assert index.data_bytes == sum(len(key) + len(value) for key, value in pairs.items()), path
+    assert index.data_bytes == sum(map(len, [*pairs, *(v for _, v in records(pairs))])), path
     for key in [*pairs, *absent]:
-        assert index.get(key) == pairs.get(key), (path, key)
+        values = pairs[key].split(AND) if key in pairs else []
+        assert index.get(key) == next(iter(values), None), (path, key)
+        assert isinstance(index, reader.Live) or index.get_all(key) == values, (path, key)
     return index
 
 
@@ -49,6 +57,10 @@ def expected(path):
     text = (GOLDEN / f"{path.name.split('-')[0]}.txt").read_text()
     rows = [[bytes.fromhex(field) for field in line.split("=")] for line in text.splitlines()]
     return dict(row for row in rows if len(row) == 2), [row[0] for row in rows if len(row) == 1]
+
+
+def has_list(path):
+    return (GOLDEN / f"{path.name.split('-')[0]}.txt").exists()
 
 
 def random_pairs(seed, count, key_lens, value_lens):
@@ -103,7 +115,7 @@ def check_worked_examples(scratch):
 
 
 def check_golden_files(_):
-    paths = sorted(GOLDEN.glob("*-*"))
+    paths = sorted(path for path in GOLDEN.glob("*-*") if has_list(path))
     assert len(paths) >= 10
     for path in paths:
         assert_holds(path, *expected(path))
@@ -157,6 +169,36 @@ def check_fresh_shards(scratch):
     assert len(assert_holds(scratch / "shards", pairs, mixed_pairs(9, 300)).shards) == 13
 
 
+def check_the_coded_example(_):
+    text = PAGE.split("With the dictionary ")[1].split("\n\n")[0]
+    *parts, value = re.findall("`(.*?)`", text)
+    tokens, sizes, coded = map(bytes.fromhex, parts)
+    dictionary = reader.parse_dictionary(tokens + sizes + bytes(13), 16)
+    assert reader.decode(coded, dictionary) == value.encode()
+
+
+def check_every_combination_of_features(scratch):
+    rng = random.Random(12)
+    words = [rng.randbytes(rng.randrange(1, 12)) for _ in range(50)]
+
+    def value():
+        return b"".join(rng.choices(words, k=rng.randrange(60))) or rng.randbytes(9)
+
+    for n in range(16):
+        compress, several, labelled, sharded = (n >> bit & 1 for bit in range(4))
+        pairs = {
+            b"%d" % key: AND.join(value() for _ in range(1 + several * key % 3))
+            for key in range(300)
+        }
+        options = ["--compress"] * compress + ["--on-duplicate", "all"] + ["--shards", 2] * sharded
+        write("build", scratch / f"{n}", pairs, *options, *["--meta", "né=1=2"] * labelled)
+        index = assert_holds(scratch / f"{n}", pairs, [b"", b"300"])
+        assert index.metadata == ({"né": "1=2"} if labelled else {})
+        file = index.shards[0] if sharded else index
+        assert file.flags == 2 * (n % 8) and bool(file.tokens) == compress
+        assert len(set(file.content_digest())) == 1
+
+
 def check_several_partitions(scratch):
     for key_lens, key_len in ([6], 6), ([5, 6, 7], 0):
         pairs = random_pairs(10, 210_000, key_lens, [2])
@@ -169,7 +211,7 @@ def check_several_partitions(scratch):
 
 def check_a_damaged_byte_is_an_error(scratch):
     shutil.copytree(GOLDEN, scratch, dirs_exist_ok=True)
-    for name in "mixed-frozen.hidx", "even-frozen.hidx", "mixed-sharded", "mixed-tail.hidx":
+    for name in "mixed-frozen.hidx", "even-frozen.hidx", "prose-sharded", "mixed-tail.hidx":
         path = scratch / name
         pairs, absent = expected(path)
         for file in sorted(path.iterdir()) if path.is_dir() else [path]:

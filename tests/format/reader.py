@@ -8,6 +8,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,13 @@ MAGIC = b"\x89hidx\r\n\0"
 LIVE, FROZEN, MANIFEST = 1, 2, 3
 HEADER, BLOCK = 128, 4096
 TOMBSTONE, LINK = 0x40, 0x80
-SPANNING_CHECKPOINT = 1
+CODED, MORE = 0x40, 0x80
+SPANNING_CHECKPOINT, COMPRESSED, SEVERAL_VALUES, METADATA = 1, 2, 4, 8
+KNOWN_FLAGS = {
+    LIVE: SPANNING_CHECKPOINT,
+    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA,
+    MANIFEST: METADATA,
+}
 G = 0x9E3779B97F4A7C15
 M64 = 2**64
 
@@ -109,7 +116,7 @@ def header_words(header: bytes, kind: int) -> list[int]:
     require(intact(header), "the header fails its magic or checksum")
     if (version := uint(header, 8, 2)) != 1:
         raise Unsupported(f"version {version}")
-    if flags := uint(header, 12, 4) & ~(SPANNING_CHECKPOINT if kind == LIVE else 0):
+    if flags := uint(header, 12, 4) & ~KNOWN_FLAGS[kind]:
         raise Unsupported(f"feature flags {flags:#x}")
     require(uint(header, 10, 2) == kind, "the header is of another kind")
     return [uint(header, 16 + 8 * n, 8) for n in range(13)]
@@ -123,6 +130,29 @@ def lengths(data: bytes, at: int) -> tuple[int, int, int, int]:
     key_len, value_len = uint(data, at + 1, 3), uint(data, at + 4, 4)
     require(key_len <= 2**20 and value_len <= 2**30, f"the lengths at {at} are too large")
     return first & 0xC0, key_len, value_len, at + 8
+
+
+def parse_dictionary(section: bytes, count: int) -> list[bytes]:
+    sizes = section[len(section) - count :]
+    require(sum(sizes) + count == len(section) and max(sizes, default=0) <= 16, "a bad dictionary")
+    return [section[end - size : end] for size, end in zip(sizes, accumulate(sizes), strict=True)]
+
+
+def decode(coded: bytes, tokens: list[bytes]) -> bytes:
+    numbers = [uint(coded, at, 2) for at in range(0, len(coded), 2)]
+    require(all(n < len(tokens) and tokens[n] for n in numbers), "a value has an unknown token")
+    return b"".join(tokens[n] for n in numbers)
+
+
+def parse_metadata(section: bytes) -> dict[str, str]:
+    metadata, at, previous = {}, 0, b""
+    while at < len(section):
+        name = take(section, at + 8, uint(section, at, 4))
+        value = take(section, at + 8 + len(name), uint(section, at + 4, 4))
+        require(name > previous, "the metadata is out of order")
+        metadata[name.decode()] = value.decode()
+        at, previous = at + 8 + len(name) + len(value), name
+    return metadata
 
 
 class Frozen:
@@ -141,7 +171,15 @@ class Frozen:
 
         self.slots_at = up(self.records_end, 64)
         self.pilots_at = self.slots_at + self.partitions * self.slots * self.width
-        checksums_at = up(self.pilots_at + self.partitions * self.buckets + 8, 8)
+        self.flags = uint(data, 12, 4)
+        further = words[11] % 2**32 if self.flags & SEVERAL_VALUES else 0
+        metadata_len = words[11] >> 32 if self.flags & METADATA else 0
+        dictionary_len, tokens = divmod(words[12], 2**32) if self.flags & COMPRESSED else (0, 0)
+        self.values = self.keys + further
+        dictionary_at = self.pilots_at + self.partitions * self.buckets
+        metadata_at = dictionary_at + dictionary_len
+        self.content_end = metadata_at + metadata_len
+        checksums_at = up(self.content_end + 8, 8)
         blocks = up(checksums_at, BLOCK) // BLOCK
         require(len(data) == checksums_at + 4 * blocks, "the file has the wrong length")
         require(zlib.crc32(data[checksums_at:]) == digest, "the checksums fail their digest")
@@ -149,10 +187,12 @@ class Frozen:
             start, end = max(BLOCK * n, HEADER), min(BLOCK * (n + 1), checksums_at)
             stored = uint(data, checksums_at + 4 * n, 4)
             require(salted(self.seed, start, data[start:end]) == stored, f"block {n} fails")
+        self.tokens = parse_dictionary(data[dictionary_at:metadata_at], tokens)
+        self.metadata = parse_metadata(data[metadata_at : self.content_end])
 
     def content_digest(self) -> tuple[int, int]:
         """The digest that the file has, and the one that its content gives."""
-        at, digest = self.pilots_at + self.partitions * self.buckets, 0
+        at, digest = self.content_end, 0
         for start in range(0, at, BLOCK):
             block = hash_key(self.seed, self.data[max(start, HEADER) : min(start + BLOCK, at)])
             digest = hash_key(self.seed, (digest + block * M64).to_bytes(16, "little"))
@@ -166,23 +206,34 @@ class Frozen:
     def slot(self, n: int) -> bytes:
         return take(self.data, self.slots_at + n * self.width, self.width)
 
-    def record(self, offset: int) -> tuple[bytes, bytes, int]:
-        """The key, the value and the offset of the next record."""
-        flags, key_len, value_len, at = lengths(self.data, offset)
-        end = at + key_len + value_len
-        require(flags == 0 and offset >= HEADER and end <= self.records_end, "a bad record")
-        return self.data[at : at + key_len], self.data[at + key_len : end], end
+    def records(self, offset: int) -> tuple[bytes, list[bytes], int]:
+        """A key, its values and the offset of the next key's record."""
+        allowed = CODED * bool(self.flags & COMPRESSED) | MORE * bool(self.flags & SEVERAL_VALUES)
+        keys, values, flags = [], [], MORE
+        while flags & MORE:
+            require(offset >= HEADER, "a bad offset")
+            flags, key_len, value_len, at = lengths(self.data, offset)
+            offset = at + key_len + value_len
+            require(flags & ~allowed == 0 and offset <= self.records_end, "a bad record")
+            keys.append(self.data[at : at + key_len])
+            value = self.data[at + key_len : offset]
+            values.append(decode(value, self.tokens) if flags & CODED else value)
+        require(not any(keys[1:]), "a further value has a key")
+        return keys[0], values, offset
 
     def get(self, key: bytes) -> bytes | None:
+        return next(iter(self.get_all(key)), None)
+
+    def get_all(self, key: bytes) -> list[bytes]:
         h = hash_key(self.seed, key)
         slot = self.slot(self.slot_of(h))
         if self.key_len:
-            return slot[self.key_len :] if slot[: self.key_len] == key else None
+            return [slot[self.key_len :]] if slot[: self.key_len] == key else []
         tag, offset = divmod(int.from_bytes(slot, "little"), 2**self.offset_bits)
         if offset == 0 or tag != h % 2 ** (8 * self.width - self.offset_bits):
-            return None
-        found, value, _ = self.record(offset)
-        return value if found == key else None
+            return []
+        found, values, _ = self.records(offset)
+        return values if found == key else []
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         if self.key_len:
@@ -193,8 +244,8 @@ class Frozen:
         else:
             at = HEADER
             while at < self.records_end:
-                key, value, at = self.record(at)
-                yield key, value
+                key, values, at = self.records(at)
+                yield from ((key, value) for value in values)
 
 
 class Record(NamedTuple):
@@ -310,9 +361,12 @@ class Sharded:
 
     def __init__(self, directory: Path) -> None:
         data = (directory / "manifest").read_bytes()
-        self.seed, count, digest = header_words(data[:HEADER], MANIFEST)[:3]
-        require(1 <= count <= 4096 and len(data) == HEADER * (1 + count), "a bad shard count")
+        self.seed, count, digest, metadata_len = header_words(data[:HEADER], MANIFEST)[:4]
+        metadata_at = HEADER * (1 + count)
+        size = metadata_at + (metadata_len if uint(data, 12, 4) & METADATA else 0)
+        require(1 <= count <= 4096 and len(data) == size, "a bad shard count")
         require(hash_key(0, data[HEADER:]) == digest, "the manifest fails its digest")
+        self.metadata = parse_metadata(data[metadata_at:])
         self.shards = []
         for n in range(count):
             header = take(data, HEADER * (1 + n), HEADER)
@@ -324,12 +378,15 @@ class Sharded:
         self.data_bytes = sum(shard.data_bytes for shard in self.shards)
 
     def get(self, key: bytes) -> bytes | None:
+        return next(iter(self.get_all(key)), None)
+
+    def get_all(self, key: bytes) -> list[bytes]:
         state, shard = hash_key(self.seed, key), 0
         while True:
             state = (state * 2862933555777941757 + 1) % M64
             jump = (shard + 1) * 2**31 // ((state >> 33) + 1)
             if jump >= len(self.shards):
-                return self.shards[shard].get(key)
+                return self.shards[shard].get_all(key)
             shard = jump
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
