@@ -52,6 +52,7 @@ impl AsRef<[u8]> for Key {
 
 pub struct Workload {
     pub shape: Shape,
+    name: &'static str,
     len: u64,
     text: Vec<u8>,
     words: Vec<(String, String)>,
@@ -71,14 +72,27 @@ impl Workload {
         let letters = (0..TEXT_LEN as u64 + 256).map(|i| ALPHABET[mix(!i) as usize % 64]);
         Ok(Self {
             shape,
+            name: shape.name(),
             len,
             text: letters.collect(),
             words,
         })
     }
 
+    /// Records that are given, as the words are. Their keys are shorter than 64 bytes.
+    #[allow(dead_code, reason = "only the comparison with peers has such sets")]
+    pub fn listed(name: &'static str, records: Vec<(String, String)>) -> Self {
+        Self {
+            shape: Shape::Words,
+            name,
+            len: records.len() as u64,
+            text: vec![0; TEXT_LEN],
+            words: records,
+        }
+    }
+
     pub fn name(&self) -> &'static str {
-        self.shape.name()
+        self.name
     }
 
     pub fn len(&self) -> u64 {

@@ -23,6 +23,12 @@ impl Scratch {
         self.0.path().join(FILE)
     }
 
+    /// Drops all its files from the page cache.
+    pub fn evict(&self) -> io::Result<()> {
+        let files = files_in(self.0.path())?;
+        files.iter().try_for_each(|file| system::evict(file))
+    }
+
     /// Leaves out holes: some engines stretch a file far beyond what they have written.
     pub fn bytes(&self) -> io::Result<u64> {
         let size = |file: fs::Metadata| file.len().min(file.blocks() * 512);

@@ -8,6 +8,7 @@ macro_rules! progress {
 }
 
 mod charts;
+mod corpora;
 mod engines;
 mod files;
 mod grid;

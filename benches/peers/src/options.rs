@@ -6,19 +6,20 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use lexopt::prelude::*;
 
-use crate::engines;
 use crate::workload::Shape;
+use crate::{corpora, engines};
 
 const HELP: &str = "\
 Measures hidx beside its peers. Markdown goes to standard output, progress to standard error.
 Lists are separated by commas; counts may end in k or M.
 
   --sections LIST     build, frozen, threads, tool, load, live, open, commits, put, cold, scan,
-                      latency, scale [all but latency and scale]
+                      compression, duplicates, latency, scale [all but latency and scale]
   --workloads LIST    ids, records, words [all]
+  --corpora LIST      for the section compression: glosses, vendors, unihan, profiles [all]
   --engines LIST      hidx, tinycdb, sparkey, odht, tkrzw, lmdb, redb, rocksdb, fjall,
                       candystore, hashmap, limit [all]
-  --keys N            keys in ids and records; scale also runs ten times as many [10M]
+  --keys N            keys in ids, records and profiles; scale also runs ten times as many [10M]
   --lookups N         lookups in a round [1M]
   --rounds N          rounds of lookups [7]
   --write-rounds N    rounds of whatever writes or reads a whole file [3]
@@ -46,6 +47,7 @@ const SHAPES: [Shape; 3] = [Shape::Ids, Shape::Records, Shape::Words];
 pub struct Options {
     pub sections: Vec<&'static str>,
     pub shapes: Vec<Shape>,
+    pub corpora: Vec<&'static str>,
     pub engines: Vec<&'static str>,
     /// Whether the engines were asked for, rather than taken by default.
     pub engines_named: bool,
@@ -75,6 +77,7 @@ impl Options {
                 .filter(|&name| tiny || !matches!(name, "latency" | "scale"))
                 .collect(),
             shapes: SHAPES.to_vec(),
+            corpora: corpora::NAMES.to_vec(),
             engines: engines::NAMES.to_vec(),
             engines_named: tiny,
             keys: size(10_000_000, 2000) as u64,
@@ -103,6 +106,7 @@ impl Options {
             match arg {
                 Long("sections") => options.sections = list(&mut args, sections, |name| name)?,
                 Long("workloads") => options.shapes = list(&mut args, &SHAPES, Shape::name)?,
+                Long("corpora") => options.corpora = list(&mut args, &corpora::NAMES, |name| name)?,
                 Long("engines") => {
                     options.engines = list(&mut args, &engines::NAMES, |name| name)?;
                     options.engines_named = true;

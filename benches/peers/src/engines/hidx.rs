@@ -3,24 +3,33 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use hidx::{Builder, Index, ReadOptions};
+use hidx::{BuildOptions, Index, ReadOptions, Reader};
 
 use super::{Handle, Lookups, Method, Store, Writer};
-use crate::workload::{Pair, Workload, digest, get_each, get_loop, get_many};
+use crate::workload::{Pair, Workload, digest, fold, get_each, get_loop, get_many};
 
 pub const FROZEN: Store = Store {
     engine: "hidx",
     label: "hidx frozen",
     dir: "hidx-frozen",
-    write: |path, _, pairs| {
-        let mut builder = Builder::create(path)?;
-        for &(key, value) in pairs {
-            builder.insert(key, value)?;
-        }
-        builder.finish()?;
-        Ok(())
-    },
+    write: |path, _, pairs| build(BuildOptions::new(), path, pairs),
 };
+
+pub const COMPRESSED: Store = Store {
+    engine: "hidx",
+    label: "hidx compressed",
+    dir: "hidx-compressed",
+    write: |path, _, pairs| build(BuildOptions::new().compress(true), path, pairs),
+};
+
+pub fn build(options: BuildOptions, path: &Path, pairs: &[Pair]) -> Result<()> {
+    let mut builder = options.create(path)?;
+    for &(key, value) in pairs {
+        builder.insert(key, value)?;
+    }
+    builder.finish()?;
+    Ok(())
+}
 
 pub const LIVE: Store = Store {
     engine: "hidx",
@@ -107,6 +116,8 @@ pub const FROZEN_MANY: Method = method("hidx frozen `get_many`", &FROZEN, many::
 pub const PRELOADED_GET: Method = method("hidx frozen `get`, preloaded", &FROZEN, one::<true>);
 pub const PRELOADED_MANY: Method =
     method("hidx frozen `get_many`, preloaded", &FROZEN, many::<true>);
+pub const COMPRESSED_FIND: Method = method("hidx compressed `find`", &COMPRESSED, find);
+pub const COMPRESSED_MANY: Method = method("hidx compressed `find_many`", &COMPRESSED, find_many);
 pub const LIVE_GET: Method = method("hidx live `get`", &LIVE, one::<false>);
 pub const LIVE_MANY: Method = method("hidx live `get_many`", &LIVE, many::<false>);
 
@@ -131,4 +142,27 @@ fn one<const PRELOAD: bool>(path: &Path, _: &Workload) -> Result<Lookups> {
 fn many<const PRELOAD: bool>(path: &Path, _: &Workload) -> Result<Lookups> {
     let reader = ReadOptions::new().preload(PRELOAD).open(path)?;
     Ok(Box::new(move |keys| Ok(get_many(&reader, keys)?)))
+}
+
+#[inline(always)]
+fn read(found: Option<hidx::Value<'_>>, buffer: &mut Vec<u8>) -> hidx::Result<u64> {
+    Ok(digest(found.map(|value| value.read(buffer)).transpose()?))
+}
+
+fn find(path: &Path, _: &Workload) -> Result<Lookups> {
+    let (reader, mut buffer) = (Reader::open(path)?, Vec::new());
+    Ok(Box::new(move |keys| {
+        Ok(get_each(keys, |key| read(reader.find(key)?, &mut buffer))?)
+    }))
+}
+
+fn find_many(path: &Path, _: &Workload) -> Result<Lookups> {
+    let (reader, mut buffer) = (Reader::open(path)?, Vec::new());
+    Ok(Box::new(move |keys| {
+        let mut answers = 0;
+        for found in reader.find_many(keys.iter().copied()) {
+            answers = fold(answers, read(found?, &mut buffer)?);
+        }
+        Ok(answers)
+    }))
 }

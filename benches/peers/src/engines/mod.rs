@@ -135,6 +135,17 @@ pub const LIVE_METHODS: &[&Method] = &[
     &candystore::GET,
 ];
 
+/// Those with the same store stand together.
+pub const COMPRESSION_METHODS: &[&Method] = &[
+    &FROZEN_MANY,
+    &FROZEN_GET,
+    &hidx::COMPRESSED_MANY,
+    &hidx::COMPRESSED_FIND,
+    &tinycdb::GET,
+    &sparkey::SNAPPY_GET,
+    &rocksdb::ZSTD_GET,
+];
+
 pub const WRITERS: &[&Writer] = &[
     &hidx::WRITER,
     &tkrzw::WRITER,

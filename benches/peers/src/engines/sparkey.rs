@@ -1,4 +1,4 @@
-//! Sparkey's C library, uncompressed and read in place.
+//! Sparkey's C library, read in place: uncompressed, or with Snappy.
 
 use std::path::Path;
 use std::{ptr, slice};
@@ -6,20 +6,40 @@ use std::{ptr, slice};
 use anyhow::{Result, bail};
 use sparkey_sys::{self as sys, compression_type, iter_state, returncode};
 
-use super::{Lookups, Method, Store, c_path, lookups};
-use crate::workload::{Pair, Shape, Workload, digest};
+use super::{Method, Store, c_path, lookups};
+use crate::workload::{Pair, digest};
 
 pub const STORE: Store = Store {
     engine: "sparkey",
     label: "sparkey",
     dir: "sparkey",
-    write,
+    write: |path, _, pairs| write(path, pairs, compression_type::COMPRESSION_NONE, 0),
 };
 pub const GET: Method = Method {
     engine: "sparkey",
     label: "sparkey",
     store: &STORE,
-    open,
+    open: |path, _| {
+        let mut reader = Reader::open(path)?;
+        lookups(move |key| reader.get(key).map(digest))
+    },
+};
+
+/// With the block size that sparkey's own tool takes by default.
+const SNAPPY: Store = Store {
+    engine: "sparkey",
+    label: "sparkey, Snappy",
+    dir: "sparkey-snappy",
+    write: |path, _, pairs| write(path, pairs, compression_type::COMPRESSION_SNAPPY, 4096),
+};
+pub const SNAPPY_GET: Method = Method {
+    engine: "sparkey",
+    label: "sparkey, Snappy",
+    store: &SNAPPY,
+    open: |path, _| {
+        let (mut reader, mut buffer) = (Reader::open(path)?, Vec::new());
+        lookups(move |key| reader.get_whole(key, &mut buffer).map(digest))
+    },
 };
 
 #[inline]
@@ -30,13 +50,17 @@ fn check(code: returncode) -> Result<()> {
     }
 }
 
-fn write(path: &Path, _: Shape, pairs: &[Pair]) -> Result<()> {
+fn write(path: &Path, pairs: &[Pair], compression: compression_type, block: i32) -> Result<()> {
     let (log_path, hash_path) = (c_path(path)?, c_path(&path.with_extension("hash"))?);
     let mut log = ptr::null_mut();
     // SAFETY: `log` is used only between its creation and its close; pointers come with lengths.
     unsafe {
-        let plain = compression_type::COMPRESSION_NONE;
-        check(sys::logwriter_create(&mut log, log_path.as_ptr(), plain, 0))?;
+        check(sys::logwriter_create(
+            &mut log,
+            log_path.as_ptr(),
+            compression,
+            block,
+        ))?;
         for (key, value) in pairs {
             let (key_len, value_len) = (key.len() as u64, value.len() as u64);
             check(sys::logwriter_put(
@@ -83,6 +107,47 @@ impl Reader {
             Ok(Some(slice::from_raw_parts(value, len as usize)))
         }
     }
+
+    /// A compressed value may go on in the next block.
+    #[inline]
+    fn get_whole<'a>(&mut self, key: &[u8], buffer: &'a mut Vec<u8>) -> Result<Option<&'a [u8]>> {
+        let Some(first) = self.get(key)? else {
+            return Ok(None);
+        };
+        buffer.clear();
+        buffer.extend_from_slice(first);
+        let (done, mut filled) = (buffer.len(), 0);
+        // SAFETY: the cursor is on a record, and the rest of `buffer` has the length given.
+        unsafe {
+            buffer.resize(sys::logiter_valuelen(self.cursor) as usize, 0);
+            let rest = &mut buffer[done..];
+            let (cursor, len) = (self.cursor, rest.len() as u64);
+            check(sys::logiter_fill_value(
+                cursor,
+                self.log,
+                len,
+                rest.as_mut_ptr(),
+                &mut filled,
+            ))?;
+        }
+        Ok(Some(buffer))
+    }
+
+    fn open(path: &Path) -> Result<Self> {
+        let (log_path, hash_path) = (c_path(path)?, c_path(&path.with_extension("hash"))?);
+        let (mut hash, mut cursor) = (ptr::null_mut(), ptr::null_mut());
+        // SAFETY: each handle is used only after the call that makes it has succeeded.
+        unsafe {
+            check(sys::hash_open(
+                &mut hash,
+                hash_path.as_ptr(),
+                log_path.as_ptr(),
+            ))?;
+            let log = sys::hash_getreader(hash);
+            check(sys::logiter_create(&mut cursor, log))?;
+            Ok(Self { hash, log, cursor })
+        }
+    }
 }
 
 impl Drop for Reader {
@@ -93,21 +158,4 @@ impl Drop for Reader {
             sys::hash_close(&mut self.hash);
         }
     }
-}
-
-fn open(path: &Path, _: &Workload) -> Result<Lookups> {
-    let (log_path, hash_path) = (c_path(path)?, c_path(&path.with_extension("hash"))?);
-    let (mut hash, mut cursor) = (ptr::null_mut(), ptr::null_mut());
-    // SAFETY: each handle is used only after the call that makes it has succeeded.
-    let mut reader = unsafe {
-        check(sys::hash_open(
-            &mut hash,
-            hash_path.as_ptr(),
-            log_path.as_ptr(),
-        ))?;
-        let log = sys::hash_getreader(hash);
-        check(sys::logiter_create(&mut cursor, log))?;
-        Reader { hash, log, cursor }
-    };
-    lookups(move |key| reader.get(key).map(digest))
 }

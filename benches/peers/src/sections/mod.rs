@@ -2,6 +2,8 @@
 
 mod cold;
 mod commits;
+mod compression;
+mod duplicates;
 mod latency;
 mod lookups;
 mod open;
@@ -22,7 +24,7 @@ use crate::workload::{Queries, Shape, Workload};
 type Section = fn(&Bench, &mut Findings) -> Result<()>;
 
 /// Lookups follow soon after the writes that make their files, before anything can evict those.
-pub const ALL: [(&str, Section); 13] = [
+pub const ALL: [(&str, Section); 15] = [
     ("build", writes::build),
     ("frozen", lookups::frozen),
     ("threads", threads::run),
@@ -34,6 +36,8 @@ pub const ALL: [(&str, Section); 13] = [
     ("put", put::run),
     ("cold", cold::lookups),
     ("scan", cold::scans),
+    ("compression", compression::run),
+    ("duplicates", duplicates::run),
     ("latency", latency::run),
     ("scale", scale::run),
 ];

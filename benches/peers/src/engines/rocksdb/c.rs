@@ -9,6 +9,7 @@ pub type Raw = *mut c_void;
 type ErrorSlot = *mut *mut c_char;
 
 pub const NO_COMPRESSION: c_int = 0;
+pub const ZSTD_COMPRESSION: c_int = 7;
 
 #[rustfmt::skip]
 #[link(name = "rocksdb")]

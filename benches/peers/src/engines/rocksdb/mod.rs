@@ -1,8 +1,8 @@
-//! RocksDB through its C interface: tuned for point lookups, uncompressed, values read in place.
+//! RocksDB through its C interface: tuned for point lookups, values read in place.
 
 mod c;
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_int};
 use std::path::Path;
 use std::slice;
 
@@ -25,6 +25,22 @@ pub const GET: Method = Method {
     open: |path, _| {
         let mut db = Db::open(path, false)?;
         db.fill_cache()?;
+        lookups(move |key| db.digest_of(key))
+    },
+};
+const ZSTD: Store = Store {
+    engine: "rocksdb",
+    label: "RocksDB, zstd",
+    dir: "rocksdb-zstd",
+    write: |path, _, pairs| Db::open_with(path, true, ZSTD_COMPRESSION)?.ingest(path, pairs),
+};
+/// Its cache fills as it is used, with blocks that are no longer compressed.
+pub const ZSTD_GET: Method = Method {
+    engine: "rocksdb",
+    label: "RocksDB, zstd",
+    store: &ZSTD,
+    open: |path, _| {
+        let db = Db::open_with(path, false, ZSTD_COMPRESSION)?;
         lookups(move |key| db.digest_of(key))
     },
 };
@@ -56,6 +72,10 @@ struct Db {
 
 impl Db {
     fn open(path: &Path, writable: bool) -> Result<Self> {
+        Self::open_with(path, writable, NO_COMPRESSION)
+    }
+
+    fn open_with(path: &Path, writable: bool, compression: c_int) -> Result<Self> {
         let path = c_path(path)?;
         // SAFETY: each object is new and paired with its destructor, each call gets the kind of
         // object that it is named for, and opening gives null only along with an error.
@@ -63,7 +83,7 @@ impl Db {
             let options = Owned::new(rocksdb_options_create(), rocksdb_options_destroy);
             rocksdb_options_set_create_if_missing(options.raw(), 1);
             rocksdb_options_optimize_for_point_lookup(options.raw(), CACHE_BYTES >> 20);
-            rocksdb_options_set_compression(options.raw(), NO_COMPRESSION);
+            rocksdb_options_set_compression(options.raw(), compression);
             // Otherwise a commit's sync can queue behind a whole table file.
             rocksdb_options_set_bytes_per_sync(options.raw(), 1 << 20);
             let write = Owned::new(rocksdb_writeoptions_create(), rocksdb_writeoptions_destroy);
