@@ -131,6 +131,7 @@ fn damage_exits_3() {
             "get index key2500",
             "get index --keys -",
             "dump index",
+            "join index --on 1 --no-header",
             "freeze index out",
         ] {
             dir.pipe(command, "key2500\n").exits(3, &["hidx repair"]);
@@ -184,7 +185,8 @@ fn help_completions_and_manual_cover_the_commands() {
     dir.run("man pages").ok();
     let script = dir.run("completions bash").ok().text();
     let manual = dir.run("man").ok().text();
-    for name in "load build freeze thaw get put del dump verify stat compact repair".split(' ') {
+    for name in "load build freeze thaw get join put del dump verify stat compact repair".split(' ')
+    {
         let help = dir.run(&format!("{name} --help")).ok().text();
         assert!(help.contains("Example"), "{name}");
         assert!(script.contains(name) && manual.contains(name), "{name}");

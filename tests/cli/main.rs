@@ -4,10 +4,18 @@ mod bad_input;
 mod batch;
 mod commands;
 mod containers;
+mod features;
 mod fields;
 mod formats;
+mod join;
 mod manners;
 mod other_tools;
+#[cfg(feature = "parquet")]
+mod parquet;
 mod readme;
 mod rows;
 mod support;
+#[cfg(feature = "table")]
+mod tables;
+#[cfg(not(feature = "parquet"))]
+mod without_features;

@@ -30,6 +30,7 @@ fn an_interrupt_leaves_the_old_index_and_no_other_file() {
         "load new",
         "build frozen",
         "build new --shards 2",
+        "join frozen --on 1 --no-header -o joined",
     ] {
         let mut child = dir.spawn(command);
         feed(&mut child);
@@ -68,6 +69,7 @@ fn every_command_works_without_threads() {
         "thaw sharded thawed",
         "repair frozen saved",
         "verify copy",
+        "join copy --on 1 --no-header -o joined",
     ] {
         run(command, "a\n").ok();
     }
@@ -203,6 +205,7 @@ fn a_closed_pipe_is_quiet_and_a_full_device_is_a_failure() {
         "dump index",
         "get index key1",
         "get index --keys -",
+        "join index --on key1",
         "stat index",
         "--help",
     ] {
@@ -235,6 +238,7 @@ fn a_missing_file_is_not_created() {
     for command in [
         "get x a",
         "get x --keys -",
+        "join x --on a -o y",
         "dump x",
         "stat x",
         "verify x",

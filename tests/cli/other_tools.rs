@@ -27,6 +27,29 @@ fn cdb() {
 }
 
 #[test]
+#[ignore = "needs cdb"]
+fn cdb_with_repeated_keys() {
+    let dir = Dir::new();
+    let cdb =
+        |arguments: &str, input: &[u8]| Run::of(&mut dir.program("cdb", arguments), input).ok();
+    let lines = (0..3000).map(|n| format!("key{} value{}\n", n * n % 101, n % 1000));
+    cdb("-c -m old", lines.collect::<String>().as_bytes());
+    let text = cdb("-d old", b"").stdout;
+    for options in ["", "--compress --shards 3"] {
+        let build = format!("build index{} --on-duplicate all {options}", options.len());
+        dir.pipe(&build, &text).ok();
+        let dump = format!("dump index{} --format cdb", options.len());
+        cdb("-c new", &dir.run(&dump).ok().stdout);
+        assert_eq!(cdb("-d new", b"").stdout.len(), text.len());
+        for key in (0..=50).map(|n| n * n % 101) {
+            let values = |file| cdb(&format!("-q -m {file} key{key}"), b"").text();
+            assert!(values("old").lines().count() > 1);
+            assert_eq!(values("new"), values("old"));
+        }
+    }
+}
+
+#[test]
 #[ignore = "needs mdb_load and mdb_dump"]
 fn lmdb() {
     let mut set = awkward();

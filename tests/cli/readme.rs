@@ -7,7 +7,7 @@ use std::process::Command;
 fn the_first_example_works() {
     let readme = include_str!("../../README.md");
     let (_, rest) = readme
-        .split_once("cargo install --locked --path . &&")
+        .split_once("cargo install --locked --path . --features table,parquet &&")
         .unwrap();
     let (script, _) = rest.split_once("```").unwrap();
     let dir = tempfile::tempdir().unwrap();

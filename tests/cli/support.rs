@@ -21,6 +21,12 @@ pub fn numbered(count: usize) -> String {
     (0..count).map(|n| format!("key{n}\tvalue{n}\n")).collect()
 }
 
+pub fn sorted(text: &str) -> Vec<String> {
+    let mut lines: Vec<_> = text.lines().map(String::from).collect();
+    lines.sort();
+    lines
+}
+
 pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();

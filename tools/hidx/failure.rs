@@ -32,6 +32,10 @@ impl Failure {
         Self { code, message }
     }
 
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self::new(Code::BadInput, message)
+    }
+
     pub fn of_io(name: &str, error: io::Error) -> Self {
         let message = match advice(&error) {
             Some(advice) => format!("{name}: {error}; {advice}"),
@@ -41,9 +45,13 @@ impl Failure {
     }
 
     pub fn of_output(error: io::Error) -> Self {
+        Self::of_writing("standard output", error)
+    }
+
+    pub fn of_writing(name: &str, error: io::Error) -> Self {
         match error.kind() {
             ErrorKind::BrokenPipe => Self::new(Code::PipeClosed, ""),
-            _ => Self::of_io("standard output", error),
+            _ => Self::of_io(name, error),
         }
     }
 
@@ -70,6 +78,10 @@ impl Failure {
             ),
             _ => error.into(),
         }
+    }
+
+    pub fn message(&self) -> &str {
+        &self.message
     }
 
     pub fn report(self) -> ExitCode {
@@ -119,6 +131,11 @@ impl From<Error> for Failure {
             ),
             Error::DuplicateKey { .. } => (BadInput, REPEAT_ADVICE),
             Error::InvalidInput { .. } => (BadInput, "see `hidx help COMMAND`"),
+            Error::WrongType { .. } => return Self::new(BadInput, error.to_string()),
+            Error::BadTable { .. } => (
+                Damaged,
+                "build the table again; `hidx dump --raw` prints its rows as they are stored",
+            ),
             Error::Poisoned { .. } => (Other, "the last commit is intact; run the command again"),
             _ => return Self::new(Other, error.to_string()),
         };
@@ -126,7 +143,8 @@ impl From<Error> for Failure {
     }
 }
 
-pub const REPEAT_ADVICE: &str = "remove the repeat, or give --on-duplicate first or last";
+pub const REPEAT_ADVICE: &str =
+    "remove the repeat, or give --on-duplicate first or last, or all to `build`";
 
 /// What to do about an error, if its cause is known. A guess would send the user the wrong way.
 fn advice(error: &io::Error) -> Option<&'static str> {

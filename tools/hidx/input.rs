@@ -68,6 +68,10 @@ impl Source {
         })
     }
 
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
     pub fn keys(self, encoding: Option<Encoding>, hex: bool) -> Result<KeyFile> {
         let name = self.name.clone();
         KeyFile::new(Scanner::new(self), encoding, hex)
@@ -89,9 +93,25 @@ impl Read for Source {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum OnDuplicate {
+    /// Keep the last value
     Last,
+    /// Keep the first value
     First,
+    /// Fail
     Error,
+    /// Keep every value, in order; only a frozen index can
+    All,
+}
+
+impl From<OnDuplicate> for hidx::OnDuplicate {
+    fn from(policy: OnDuplicate) -> Self {
+        match policy {
+            OnDuplicate::Last => Self::Last,
+            OnDuplicate::First => Self::First,
+            OnDuplicate::Error => Self::Error,
+            OnDuplicate::All => Self::All,
+        }
+    }
 }
 
 /// The arguments of a command that reads records.
@@ -102,12 +122,13 @@ pub struct Input {
     pub input: PathBuf,
     /// The input's format [default: by its extension or its start, else tsv]
     #[arg(long, help_heading = "Input")]
-    format: Option<Format>,
-    /// Which record counts when the input repeats a key [default: last; for cdb and map, first]
+    pub format: Option<Format>,
+    /// What to do when the input repeats a key [default: last; for cdb and map, first; for a
+    /// table, error]
     #[arg(long, value_name = "POLICY", help_heading = "Input")]
-    on_duplicate: Option<OnDuplicate>,
+    pub on_duplicate: Option<OnDuplicate>,
     #[command(flatten, next_help_heading = "Input")]
-    syntax: Syntax,
+    pub syntax: Syntax,
 }
 
 impl Input {
@@ -137,7 +158,8 @@ impl Input {
         }
         let some: Vec<_> = some.iter().map(|key| quote(key)).collect();
         terminal::warn(&format!(
-            "{} in the input, such as {}; the {} value of each was kept (see --on-duplicate)",
+            "{} in the input, such as {}; the {} value of each was kept (see --on-duplicate; \
+             `hidx build --on-duplicate all` keeps every value)",
             terminal::count(count, "duplicate key"),
             some.join(", "),
             if policy == OnDuplicate::First {

@@ -22,12 +22,12 @@ use crate::terminal;
 static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 static UNATTENDED: AtomicBool = AtomicBool::new(false);
 static COMMITTING: AtomicBool = AtomicBool::new(false);
-static NEW_INDEX: Mutex<Option<PathBuf>> = Mutex::new(None);
+static NEW_FILE: Mutex<Option<PathBuf>> = Mutex::new(None);
 
-/// The index that this process created and has not yet committed to. Cleaning up waits for the
+/// The index or output that this process created and has not finished. Cleaning up waits for the
 /// guard, so creating the file and naming it here can be one step.
-pub fn new_index() -> MutexGuard<'static, Option<PathBuf>> {
-    NEW_INDEX.lock().unwrap_or_else(PoisonError::into_inner)
+pub fn new_file() -> MutexGuard<'static, Option<PathBuf>> {
+    NEW_FILE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn watch() -> Result {
@@ -46,7 +46,7 @@ fn install() -> io::Result<()> {
     }
     let watcher = thread::Builder::new().spawn(move || {
         if let Some(signal) = signals.forever().next() {
-            die(signal, new_index().as_ref());
+            die(signal, new_file().as_ref());
         }
     });
     if watcher.is_err() {
@@ -61,13 +61,13 @@ fn install() -> io::Result<()> {
     Ok(())
 }
 
-fn die(signal: i32, new_index: Option<&PathBuf>) -> ! {
+fn die(signal: i32, new_file: Option<&PathBuf>) -> ! {
     hidx::discard_temporary_files();
-    if let Some(path) = new_index {
+    if let Some(path) = new_file {
         let _ = fs::remove_file(path);
     }
     terminal::clear_progress();
-    if new_index.is_none() && COMMITTING.load(Ordering::SeqCst) {
+    if new_file.is_none() && COMMITTING.load(Ordering::SeqCst) {
         terminal::warn("interrupted after the commit began; the index has all of it or none");
     }
     let _ = low_level::emulate_default_handler(signal);
@@ -93,7 +93,7 @@ pub fn before_commit() {
 /// Never returns once a signal has come.
 pub fn yield_to_signal() {
     if let signal @ 1.. = SIGNAL.load(Ordering::SeqCst) {
-        die(signal as i32, new_index().as_ref());
+        die(signal as i32, new_file().as_ref());
     }
 }
 
@@ -105,7 +105,7 @@ pub fn is_unattended() -> bool {
 /// Does the waiting thread's job if there is none.
 pub fn attend() {
     // The caller may be creating the index, with the guard held.
-    if is_unattended() && NEW_INDEX.try_lock().is_ok() {
+    if is_unattended() && NEW_FILE.try_lock().is_ok() {
         yield_to_signal();
     }
 }

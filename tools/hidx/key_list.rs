@@ -3,8 +3,6 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use hidx::Iter;
-
 use crate::formats::keys::{self, Piece};
 use crate::formats::{Batch, Result};
 use crate::terminal;
@@ -22,26 +20,27 @@ pub struct KeyList {
 }
 
 impl KeyList {
-    /// Parses a piece into `batch`, and returns its number of lines.
-    pub fn read<'a>(
+    /// Parses a piece into `batch`, and returns its number of lines. `known` gives the index's keys.
+    pub fn read<'a, I: Iterator<Item = hidx::Result<&'a [u8]>>>(
         &self,
         piece: Piece,
         batch: &mut Batch,
-        records: impl Fn() -> Iter<'a>,
+        known: impl Fn() -> I,
     ) -> Result<u64> {
         // A tab mostly means that records were given for keys, unless the index's keys have them.
         let lines = piece.read(batch, |tabs| {
             let known = self.tabs.get_or_init(|| {
                 let count = |key: &[u8]| memchr::memchr_iter(b'\t', key).count();
-                let records = records().take(SAMPLE);
-                records
-                    .map(|it| it.map_or(0, |(key, _)| count(key)))
+                known()
+                    .take(SAMPLE)
+                    .map(|key| key.map_or(0, count))
                     .collect()
             });
             match known.as_slice() {
                 // An index that was empty from the start could be of either sort.
                 [] => !self.found.load(Relaxed),
-                known => known.iter().all(|&known| known == tabs),
+                // In a table, a part that holds a tab itself adds more of them.
+                known => known.iter().min() == Some(&tabs),
             }
         });
         for (key, _) in batch.iter() {

@@ -1,14 +1,21 @@
 //! The `hidx` command. It uses the library's public API only.
 
 mod commands;
+mod destination;
 mod failure;
 mod formats;
 mod input;
 mod interrupt;
+mod join;
 mod key_list;
 mod output;
+mod pairs;
+mod printer;
 mod progress;
 mod records;
+mod relay;
+mod sheet_input;
+mod table;
 mod terminal;
 mod writer;
 
@@ -33,6 +40,7 @@ Examples:
   hidx get prices.hidx A-113
   hidx freeze prices.hidx frozen.hidx
   hidx get frozen.hidx --keys wanted.txt
+  hidx join frozen.hidx orders.csv --on sku --as price
 
 Exit codes:
   0  done

@@ -12,6 +12,9 @@ use crate::failure::{Code, Failure, Result};
 use crate::formats::{Encoder, Format, jsonl};
 use crate::terminal;
 
+/// How much output is worth gathering for one write.
+pub const WRITE_BYTES: usize = 256 << 10;
+
 /// Writes without a buffer: callers bring large pieces, and want them out at once.
 pub fn print(bytes: &[u8]) -> Result {
     let file = io::stdout().as_fd().try_clone_to_owned();
@@ -29,20 +32,21 @@ pub fn print_json(value: &serde_json::Value) -> Result {
 /// The arguments of a command that writes records.
 #[derive(Args)]
 pub struct Output {
-    /// The output's format [default: tsv]
-    #[arg(long, value_parser = written_formats())]
+    /// The output's format [default: tsv; for a table, jsonl]
+    #[arg(long, value_parser = formats(Format::is_written))]
     pub format: Option<Format>,
     /// Take and write keys and values as hexadecimal
     #[arg(long)]
     pub hex: bool,
     /// Write bytes exactly: no guard on csv cells that look like formulas, no newline after a
-    /// single value, no care for a terminal
+    /// single value, no care for a terminal, and except in csv a table's rows as they are stored
     #[arg(long)]
     pub raw: bool,
 }
 
-fn written_formats() -> impl TypedValueParser<Value = Format> {
-    let formats = Format::value_variants().iter().filter(|it| it.is_written());
+/// Parses the name of a format that `fits`.
+pub fn formats(fits: fn(Format) -> bool) -> impl TypedValueParser<Value = Format> {
+    let formats = Format::value_variants().iter().filter(|&&it| fits(it));
     PossibleValuesParser::new(formats.filter_map(Format::to_possible_value))
         .try_map(|name| Format::from_str(&name, false))
 }
@@ -74,13 +78,18 @@ impl Output {
 /// Appends a record, and says so the first time that one cannot be written exactly.
 #[inline]
 pub fn encode(encoder: &Encoder, out: &mut Vec<u8>, key: &[u8], value: &[u8]) {
-    static NOTED: Once = Once::new();
     if !encoder.record(out, key, value) {
-        NOTED.call_once(|| {
-            terminal::note(
-                "csv cells that look like formulas get a leading ', and binary ones are spelled \
-                 b\"...\"; --raw writes them exactly",
-            );
-        });
+        note_altered_cells();
     }
+}
+
+#[cold]
+pub fn note_altered_cells() {
+    static NOTED: Once = Once::new();
+    NOTED.call_once(|| {
+        terminal::note(
+            "csv cells that look like formulas get a leading ', and binary ones are spelled \
+             b\"...\"; --raw writes them exactly",
+        );
+    });
 }

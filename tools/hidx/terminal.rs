@@ -63,8 +63,13 @@ pub fn summary(text: &str) {
 
 /// A path for a message.
 pub fn show(path: &Path) -> String {
+    field(path.as_os_str().as_bytes())
+}
+
+/// Any bytes as one line of text, spelled as in tsv.
+pub fn field(bytes: &[u8]) -> String {
     let mut text = Vec::new();
-    literal::write_field(&mut text, path.as_os_str().as_bytes());
+    literal::write_field(&mut text, bytes);
     String::from_utf8_lossy(&text).into_owned()
 }
 

@@ -51,7 +51,7 @@ impl Writer {
         let mut index = self.open(options)?;
         let outcome = commit(&mut index);
         // We still hold the lock, so no other writer's records can be in the file.
-        if let Some(path) = interrupt::new_index().take()
+        if let Some(path) = interrupt::new_file().take()
             && outcome.is_err()
         {
             let _ = fs::remove_file(path);
@@ -100,11 +100,11 @@ fn open_noting_creation(options: &Options, path: &Path) -> hidx::Result<Index> {
     if !matches!(path.try_exists(), Ok(false)) {
         return options.open(path);
     }
-    let mut new_index = interrupt::new_index();
+    let mut new_file = interrupt::new_file();
     let index = options.open(path)?;
     // Another process may have created and filled it since we looked.
     if index.is_empty() {
-        *new_index = fs::canonicalize(path).ok();
+        *new_file = fs::canonicalize(path).ok();
     }
     Ok(index)
 }

@@ -65,9 +65,8 @@ impl Del {
                     return Ok(removed);
                 };
                 batch.clear();
-                lines += list
-                    .read(piece, &mut batch, || index.iter())
-                    .map_err(failure)?;
+                let known = || index.iter().map(|record| record.map(|(key, _)| key));
+                lines += list.read(piece, &mut batch, known).map_err(failure)?;
                 for (key, _) in batch.iter() {
                     removed += u64::from(index.remove(key)?);
                 }

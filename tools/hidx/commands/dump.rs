@@ -3,12 +3,13 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::failure::Result;
-use crate::output::{self, Output};
+use crate::output::{self, Output, WRITE_BYTES};
+use crate::printer::Style;
 use crate::terminal;
 
-const WRITE_BYTES: usize = 256 << 10;
-
 /// Print every record, in no particular order
+///
+/// A key with several values gives a record for each, in their order. A table's rows are JSON.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -24,26 +25,30 @@ pub struct Dump {
 
 impl Dump {
     pub fn run(self) -> Result {
-        let encoder = self.output.encoder()?;
+        // Bad usage is refused before the index is looked at.
+        self.output.encoder()?;
         let reader = super::read_options().open(&self.index)?;
+        let style = Style::new(&self.output, &reader)?;
+        let mut printer = style.printer();
         let stats = reader.stats();
         let (mut out, mut records) = (Vec::new(), 0);
-        encoder.begin(&mut out, stats.keys, stats.data_bytes);
-        for record in reader.iter() {
-            let (key, value) = match record {
-                Ok(record) => record,
-                // Without its end, a cdb, db or gdbm dump cannot pass for a whole one.
-                Err(error) => return output::print(&out).and(Err(error.into())),
-            };
-            output::encode(&encoder, &mut out, key, value);
+        style.begin(&mut out, &stats);
+        let outcome = reader.records().try_for_each(|record| {
+            let (key, value) = record?;
+            printer.record(&mut out, key, Some(value))?;
             records += 1;
             if out.len() >= WRITE_BYTES {
                 output::print(&out)?;
                 out.clear();
-                terminal::progress("writing", records, Some(stats.keys));
+                terminal::progress("writing", records, Some(stats.values));
             }
+            Ok(())
+        });
+        // Without its end, a cdb, db or gdbm dump cannot pass for a whole one.
+        let outcome = printer.flush(&mut out).and(outcome);
+        if outcome.is_ok() {
+            style.end(&mut out, records);
         }
-        encoder.end(&mut out, records);
-        output::print(&out)
+        output::print(&out).and(outcome)
     }
 }

@@ -2,29 +2,48 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::build::Target;
+use super::target::Target;
 use crate::failure::{Failure, Result};
-use crate::interrupt;
+use crate::input::OnDuplicate;
+use crate::terminal::{self, show};
+use crate::{interrupt, table};
 
 /// Copy an index to a frozen one: read-only, smaller and faster
+///
+/// The copy has the metadata too, and a table stays a table.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   hidx freeze live.hidx frozen.hidx
+  hidx freeze live.hidx small.hidx --compress --meta source=crm
   hidx freeze frozen.hidx sharded.hidx --shards 8")]
 pub struct Freeze {
     /// The index to copy: live, frozen or sharded
     index: PathBuf,
     #[command(flatten)]
     target: Target,
+    /// What to do with a key that has several values
+    #[arg(long, value_name = "POLICY", default_value = "all")]
+    on_duplicate: OnDuplicate,
 }
 
 impl Freeze {
     pub fn run(self) -> Result {
         interrupt::watch()?;
         let reader = super::read_options().open(&self.index)?;
-        let report = self.target.options().freeze(&reader, &self.target.out);
+        let is_table = table::is_table(&reader.metadata()?);
+        let options = self
+            .target
+            .options(is_table)?
+            .on_duplicate(self.on_duplicate.into());
+        let report = options.freeze(&reader, &self.target.out);
         self.target.summarize(&report.map_err(Failure::of_build)?);
+        if reader.stats().compressed && !is_table && self.target.compress().is_none() {
+            terminal::note(&format!(
+                "{} was compressed, and the copy is not; give --compress for that",
+                show(&self.index)
+            ));
+        }
         Ok(())
     }
 }

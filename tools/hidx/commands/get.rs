@@ -9,14 +9,18 @@ use super::get_keys::{self, Missing};
 use crate::failure::{Code, Failure, Result};
 use crate::formats::{Encoding, literal};
 use crate::input::{self, Source};
-use crate::output::{self, Output};
+use crate::output::{self, Output, WRITE_BYTES};
+use crate::printer::Style;
 use crate::terminal;
 
 /// Print one key's value, or the records of many keys
+///
+/// A table's rows are printed as JSON.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   hidx get words.hidx apple
+  hidx get synonyms.hidx big --all
   hidx get photos.hidx cat --raw > cat.jpg
   hidx get users.hidx --keys ids.txt --format jsonl
   cut -f1 orders.tsv | hidx get users.hidx --keys - --missing only")]
@@ -30,6 +34,9 @@ pub struct Get {
     /// Look up a file of keys, one a line, and print their records in order; `-` is standard input
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
     keys: Option<PathBuf>,
+    /// Print each of the key's values, not only the first; --keys always does
+    #[arg(long)]
+    all: bool,
     /// What to do with keys that are not in the index
     #[arg(long, value_name = "POLICY", default_value = "skip")]
     missing: Missing,
@@ -50,31 +57,51 @@ impl Get {
         let Some(path) = &self.keys else {
             return self.get_one(&reader);
         };
-        let mut encoder = self.output.encoder()?;
-        encoder.keys_only = self.missing == Missing::Only;
+        let style = match self.missing {
+            Missing::Only => Style::of_keys(&self.output)?,
+            _ => Style::new(&self.output, &reader)?,
+        };
         let source = Source::open(path)?;
         let name = source.name.clone();
         let keys = source.keys(self.encoding, self.output.hex)?;
-        get_keys::run(reader, name, keys, self.missing, encoder)
+        get_keys::run(reader, name, keys, self.missing, style)
     }
 
     fn get_one(&self, reader: &Reader) -> Result {
         let Output { hex, raw, .. } = self.output;
         let key = input::argument(self.key.as_deref().unwrap_or_default(), hex)?;
-        let value = reader.get(&key)?;
-        let value = value.ok_or_else(|| not_found(&self.index, &key))?;
+        let style = Style::new(&self.output, reader)?;
+        let mut rows = style.has_rows().then(|| style.printer());
+        let first = reader.find(&key)?;
+        let first = first.ok_or_else(|| not_found(&self.index, &key))?;
         terminal::clear_progress();
-        let mut out = Vec::new();
-        if hex {
-            literal::write_hex(&mut out, value);
-        } else if raw || !io::stdout().is_terminal() || literal::is_text(value, &['\t', '\n']) {
-            output::print(value)?;
-        } else {
-            literal::write(&mut out, value);
+        let guarded = !raw && io::stdout().is_terminal();
+        let (mut out, mut buffer) = (Vec::new(), Vec::new());
+        for value in first.onward().take(if self.all { usize::MAX } else { 1 }) {
+            if out.len() >= WRITE_BYTES {
+                output::print(&out)?;
+                out.clear();
+            }
+            if let Some(rows) = &mut rows {
+                rows.record(&mut out, &key, Some(value?))?;
+                continue;
+            }
+            let value = value?.read(&mut buffer)?;
+            if hex {
+                literal::write_hex(&mut out, value);
+            } else if guarded && !literal::is_text(value, &['\t', '\n']) {
+                literal::write(&mut out, value);
+            } else if value.len() < WRITE_BYTES {
+                out.extend_from_slice(value);
+            } else {
+                output::print(&out).and_then(|()| output::print(value))?;
+                out.clear();
+            }
+            if !raw {
+                out.push(b'\n');
+            }
         }
-        if !raw {
-            out.push(b'\n');
-        }
+        rows.map_or(Ok(()), |mut rows| rows.flush(&mut out))?;
         output::print(&out)
     }
 }

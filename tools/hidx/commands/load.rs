@@ -2,7 +2,7 @@ use bytesize::ByteSize;
 use clap::Args;
 use hidx::{Index, Loader};
 
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::input::{self, Input, OnDuplicate, Source};
 use crate::interrupt;
 use crate::records::Records;
@@ -35,6 +35,12 @@ pub struct Load {
 
 impl Load {
     pub fn run(self) -> Result {
+        if self.input.on_duplicate == Some(OnDuplicate::All) {
+            return Err(Failure::usage(
+                "a live index holds one value a key, so `load` cannot keep all\n\
+                 hint: write a frozen index with `hidx build --on-duplicate all`, or keep the first or last",
+            ));
+        }
         let source = Source::open(&self.input.input)?;
         let mut repeats = Repeats::default();
         let options = super::live_options(self.seed);

@@ -8,11 +8,13 @@ mod dump;
 mod freeze;
 mod get;
 mod get_keys;
+mod join;
 mod load;
 mod man;
 mod put;
 mod repair;
 mod stat;
+mod target;
 mod thaw;
 mod verify;
 
@@ -29,6 +31,7 @@ pub enum Command {
     Freeze(freeze::Freeze),
     Thaw(thaw::Thaw),
     Get(get::Get),
+    Join(join::Join),
     Put(put::Put),
     Del(del::Del),
     Dump(dump::Dump),
@@ -48,6 +51,7 @@ impl Command {
             Self::Freeze(command) => command.run(),
             Self::Thaw(command) => command.run(),
             Self::Get(command) => command.run(),
+            Self::Join(command) => command.run(),
             Self::Put(command) => command.run(),
             Self::Del(command) => command.run(),
             Self::Dump(command) => command.run(),

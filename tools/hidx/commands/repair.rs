@@ -7,6 +7,9 @@ use crate::terminal::{self, count, show};
 use crate::{interrupt, output};
 
 /// Save the intact records of a damaged index to a new one
+///
+/// The new index is live, unless it takes a frozen or sharded one to hold compressed values,
+/// several values a key or metadata.
 #[derive(Args)]
 #[command(after_help = "Example:\n  hidx repair damaged.hidx saved.hidx")]
 pub struct Repair {
@@ -26,7 +29,11 @@ impl Repair {
         if let Some(expected) = report.expected {
             text += &format!(" of {}", indicatif::HumanCount(expected));
         }
-        text += &format!(" to {}\n", show(&self.out));
+        text += &format!(" to {}\nit is a {} index", show(&self.out), report.kind);
+        if report.values > report.saved {
+            text += &format!(" with {}", count(report.values, "value"));
+        }
+        text += "\n";
         for loss in &report.lost {
             let (bytes, path) = (count(loss.len, "byte"), show(&loss.path));
             text += &format!("lost {bytes} at offset {} of {path}\n", loss.offset);

@@ -5,13 +5,14 @@ use hidx::{Probes, Stats};
 use serde_json::{Value, json};
 
 use crate::failure::Result;
+use crate::table::{self, Table};
 use crate::{output, terminal};
 
 /// The histogram's last row takes in all longer probes.
 const ROWS: usize = 10;
 const BAR_WIDTH: usize = 24;
 
-/// Show an index's kind, size and load
+/// Show an index's kind, size, load and metadata, and a table's columns
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -32,10 +33,23 @@ impl Stat {
     pub fn run(self) -> Result {
         let reader = super::read_options().open(&self.index)?;
         let fields = fields(&reader.stats());
+        let mut metadata = reader.metadata()?;
+        // A table whose columns cannot be shown still has its figures.
+        let table = Table::open(&reader).map(|table| table.map(|it| it.describe()));
+        let (table, outcome) = match table {
+            Ok(table) => (table, Ok(())),
+            Err(failure) if cfg!(feature = "table") => (None, Err(failure)),
+            Err(failure) => {
+                terminal::note(failure.message());
+                (None, Ok(()))
+            }
+        };
         let probes = self.probes.then(|| reader.probes()).transpose()?;
         terminal::clear_progress();
         if self.json {
             let mut json: Value = fields.into_iter().collect();
+            json["metadata"] = json!(metadata);
+            json["table"] = json!(table);
             if let Some(probes) = probes {
                 json["probes"] = json!({
                     "hits": probes.hits,
@@ -44,11 +58,16 @@ impl Stat {
                     "expected_misses": probes.expected_misses,
                 });
             }
-            return output::print_json(&json);
+            return output::print_json(&json).and(outcome);
         }
         let mut text: String = fields.iter().filter_map(line).collect();
+        if table.is_some() {
+            metadata.retain(|name, _| !table::NAMES.contains(&&name[..]));
+        }
+        text += &section("metadata", metadata.into_iter());
+        text.extend(table.as_ref().map(columns));
         text.extend(probes.as_ref().map(histograms));
-        output::print(text.as_bytes())
+        output::print(text.as_bytes()).and(outcome)
     }
 }
 
@@ -56,12 +75,16 @@ impl Stat {
 fn fields(stats: &Stats) -> Vec<(&'static str, Value)> {
     let ratio = |part: u64, whole: u64| json!((whole > 0).then(|| part as f64 / whole as f64));
     let overhead = stats.file_bytes.saturating_sub(stats.data_bytes);
+    // Compression mixes what the index adds with what it saves.
+    let keys = if stats.compressed { 0 } else { stats.keys };
     vec![
         ("kind", json!(stats.kind.to_string())),
         ("layout", json!(stats.layout.map(|it| it.to_string()))),
         ("version", json!(stats.version)),
         ("shards", json!(stats.shards)),
         ("keys", json!(stats.keys)),
+        ("values", json!(stats.values)),
+        ("compressed", json!(stats.compressed)),
         ("slots", json!(stats.slots)),
         ("used_slots", json!(stats.used_slots)),
         ("load", ratio(stats.used_slots, stats.slots)),
@@ -72,15 +95,18 @@ fn fields(stats: &Stats) -> Vec<(&'static str, Value)> {
         ("pilot_bytes", json!(stats.pilot_bytes)),
         ("record_bytes", json!(stats.record_bytes)),
         ("checksum_bytes", json!(stats.checksum_bytes)),
+        ("dictionary_bytes", json!(stats.dictionary_bytes)),
+        ("metadata_bytes", json!(stats.metadata_bytes)),
         ("data_bytes", json!(stats.data_bytes)),
         ("garbage_bytes", json!(stats.garbage_bytes)),
-        ("overhead_per_key", ratio(overhead, stats.keys)),
+        ("overhead_per_key", ratio(overhead, keys)),
     ]
 }
 
 fn line((name, value): &(&str, Value)) -> Option<String> {
     let value = match (value.as_str(), value.as_u64()) {
         (Some(word), _) => word.to_owned(),
+        _ if value.is_boolean() => if value == true { "yes" } else { "no" }.into(),
         (_, Some(bytes @ 1024..)) if name.ends_with("_bytes") => {
             format!("{bytes} ({})", bytesize::ByteSize(bytes))
         }
@@ -88,6 +114,37 @@ fn line((name, value): &(&str, Value)) -> Option<String> {
         _ => format!("{:.2}", value.as_f64()?),
     };
     Some(format!("{:18}{value}\n", name.replace('_', " ")))
+}
+
+/// Lines of users' names and texts under a title, if there are any.
+fn section(title: &str, entries: impl Iterator<Item = (String, String)>) -> String {
+    let line = |(name, text): (String, String)| {
+        let [name, text] = [name, text].map(|it| terminal::field(it.as_bytes()));
+        format!("  {name:15} {text}").trim_end().to_owned() + "\n"
+    };
+    let lines: String = entries.map(line).collect();
+    if lines.is_empty() {
+        lines
+    } else {
+        format!("\n{title}\n{lines}")
+    }
+}
+
+fn columns(table: &Value) -> String {
+    let key = table["key"].as_array().map_or(&[][..], Vec::as_slice);
+    let entry = |column: &Value| {
+        let [name, kind] = ["name", "type"].map(|it| column[it].as_str().unwrap_or_default());
+        let role = match key.iter().position(|part| part == name) {
+            Some(_) if key.len() == 1 => ", the key".into(),
+            Some(part) => format!(", part {} of the key", part + 1),
+            None => String::new(),
+        };
+        (name.into(), format!("{kind}{role}"))
+    };
+    section(
+        "columns",
+        table["columns"].as_array().into_iter().flatten().map(entry),
+    )
 }
 
 fn histograms(probes: &Probes) -> String {

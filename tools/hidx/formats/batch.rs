@@ -2,12 +2,13 @@
 
 use super::{Result, Sink, check_lengths};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Batch {
     bytes: Vec<u8>,
     entries: Vec<Entry>,
 }
 
+#[derive(Clone)]
 struct Entry {
     line: u64,
     start: usize,
@@ -38,7 +39,7 @@ impl Batch {
         self.entries.clear();
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Key<'_>, &[u8])> {
+    pub fn iter(&self) -> impl Iterator<Item = (Key<'_>, &[u8])> + Clone {
         self.entries.iter().map(|entry| {
             let (bytes, rest) = self.bytes[entry.start..].split_at(entry.key_len as usize);
             let line = entry.line;

@@ -9,6 +9,10 @@ const HEAD_BYTES: usize = 512;
 /// The window of `zstd --long=31`. Memory is touched only as data arrives.
 const ZSTD_WINDOW_LOG: u32 = 31;
 
+pub const PARQUET: &str = "a Parquet file, which `hidx build --table` and `hidx join` read unless it is \
+    inside gzip or zstd; otherwise pipe it in as csv with `duckdb -csv -c \"from read_parquet('FILE')\"`, \
+    and give --format csv";
+
 /// Files that we do not read: where the mark is, the mark, and what to tell the user.
 #[rustfmt::skip]
 const FOREIGN: &[(usize, &[u8], &str)] = &[
@@ -29,8 +33,7 @@ const FOREIGN: &[(usize, &[u8], &str)] = &[
     (0, b"Rar!\x1a\x07", "a rar archive; pipe a member in with `unrar p -inul FILE MEMBER`"),
     (256, b"\0ustar", "a tar archive; pipe a member in with `tar -xOf FILE MEMBER`"),
     (0, b"\xd0\xcf\x11\xe0\xa1\xb1", "an Office file, such as xls; save the sheet as csv"),
-    (0, b"PAR1\x15", "a Parquet file; pipe it in as csv with \
-                      `duckdb -csv -c \"from read_parquet('FILE')\"`, and give --format csv"),
+    (0, b"PAR1\x15", PARQUET),
     (0, b"ARROW1\0\0", "an Arrow or Feather file; write it as csv, for example with Polars: \
                         `read_ipc(FILE).write_csv(OUT)`"),
     (0, b"Obj\x01", "an Avro file; pipe it in with `avro-tools tojson FILE`, and give --format jsonl"),

@@ -16,12 +16,13 @@ pub fn parse_delimiter(text: &str) -> std::result::Result<u8, &'static str> {
     }
 }
 
-pub fn read(
+/// Reads up to the titles or the header, and finds the delimiter.
+pub fn open_rows(
     mut scanner: Scanner,
-    mut charset: Charset,
+    charset: Charset,
     syntax: &Syntax,
     sink: &mut dyn Sink,
-) -> Result<()> {
+) -> Result<(Rows, Shape)> {
     // However many comments come first, the sample must reach the table.
     while Rows::pass_over_line(&mut scanner, syntax.comment)? {}
     let declared = read_sep_line(&mut scanner, sink)?;
@@ -37,7 +38,16 @@ pub fn read(
         let key = syntax.key.first().and_then(|it| column_number(it));
         rows.key_column = Some(key.unwrap_or(0));
     }
+    Ok((rows, shape))
+}
 
+pub fn read(
+    scanner: Scanner,
+    mut charset: Charset,
+    syntax: &Syntax,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let (mut rows, shape) = open_rows(scanner, charset, syntax, sink)?;
     let mut first = Row::default();
     for titles_left in (0..=shape.titles).rev() {
         if !rows.next(&mut first)? {
@@ -99,7 +109,7 @@ pub fn read(
     Ok(())
 }
 
-fn refuse(row: &Row, cause: String) -> ReadError {
+pub fn refuse(row: &Row, cause: String) -> ReadError {
     bad(row.line, comments::explain(row.text(), cause))
 }
 
@@ -108,7 +118,7 @@ fn show(row: &Row, shape: &Shape) -> String {
 }
 
 /// Names a header that was only assumed, if there is cause to doubt it.
-fn note_header(header: &Row, shape: &Shape, sink: &mut dyn Sink) {
+pub fn note_header(header: &Row, shape: &Shape, sink: &mut dyn Sink) {
     let doubt = if shape.header_is_like_data() {
         "it looks like data; to store it, give --no-header"
     } else if matches!(header.cell(0), [b'#', _, ..]) {

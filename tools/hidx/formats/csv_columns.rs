@@ -5,6 +5,8 @@ use super::literal::quote;
 use super::{Decoded, Sink, Syntax, join_key, jsonl};
 
 pub struct Columns {
+    /// The header's cells, or the columns' numbers.
+    pub names: Vec<String>,
     /// At least one.
     pub keys: Vec<usize>,
     values: Vec<(usize, String)>,
@@ -90,6 +92,7 @@ impl Columns {
                 .into_iter()
                 .map(|at| (at, names[at].clone()))
                 .collect(),
+            names,
             named,
             first_line: first.line,
             fewest: first.filled().max(needed),
@@ -147,7 +150,7 @@ pub fn column_number(text: &str) -> Option<usize> {
 }
 
 /// Tries `wanted` as a column's number, as its exact name, then as its name in any letter case.
-fn find_column(names: &[String], wanted: &str) -> Decoded<usize> {
+pub fn find_column(names: &[String], wanted: &str) -> Decoded<usize> {
     if let Some(column) = column_number(wanted).filter(|&column| column < names.len()) {
         return Ok(column);
     }

@@ -19,6 +19,8 @@ pub struct Row {
     /// The cells, each followed by one spare byte so that no character can span two.
     bytes: Vec<u8>,
     ends: Vec<usize>,
+    /// The columns that hold `""`, in order.
+    quoted_empty: Vec<usize>,
 }
 
 impl Row {
@@ -41,20 +43,53 @@ impl Row {
         last.map_or(0, |last| last + 1)
     }
 
+    pub fn is_quoted_empty(&self, column: usize) -> bool {
+        self.quoted_empty.binary_search(&column).is_ok()
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.filled() == 0 || self.text().trim_ascii().is_empty()
+    }
+
+    fn clear(&mut self, line: u64) {
+        self.line = line;
+        self.ends.clear();
+        self.quoted_empty.clear();
+    }
+
+    /// Takes the cells of a line in which only tabs are special.
+    fn split_at_tabs(&mut self, text: &[u8]) {
+        self.bytes.clear();
+        self.bytes.extend_from_slice(text);
+        self.ends.extend(memchr_iter(b'\t', text).take(MAX_COLUMNS));
+        self.ends.iter().for_each(|&end| self.bytes[end] = b',');
+        self.ends.push(text.len());
+    }
+
     /// All the cells, for checking their encoding.
     pub fn text(&self) -> &[u8] {
         &self.bytes[..self.ends.last().map_or(0, |&end| end)]
     }
 }
 
+/// A row or a comment, whose text and line end the scanner has kept.
+#[derive(Clone, Copy)]
+pub struct Written {
+    /// The length without the line end.
+    pub len: usize,
+    pub is_comment: bool,
+}
+
 pub struct Rows {
-    scanner: Scanner,
+    pub scanner: Scanner,
     parser: Reader,
     comment: Option<u8>,
     /// Whether to drop the byte-order mark that joining files leaves at the start of a row.
     pub drop_marks: bool,
     /// The column that is held to a key's length. In a header, `None`, all are.
     pub key_column: Option<usize>,
+    /// Whether `next_as_written` reads tsv, which has no quoting.
+    pub plain: bool,
 }
 
 impl Rows {
@@ -65,32 +100,57 @@ impl Rows {
             comment,
             drop_marks: true,
             key_column: None,
+            plain: false,
         }
     }
 
     /// Reads the next row that is not empty. Returns false at the end of the input.
     pub fn next(&mut self, row: &mut Row) -> Result<bool> {
         while self.scanner.need(1)? {
-            if self.scanner.rest()[0] == BOM[0]
-                && self.drop_marks
-                && self.scanner.starts_with(BOM)?
-            {
-                self.scanner.consume(BOM.len());
-                continue;
-            }
-            if Self::pass_over_line(&mut self.scanner, self.comment)? {
+            if self.drop_mark()? || Self::pass_over_line(&mut self.scanner, self.comment)? {
                 continue;
             }
             // This is how `dump` writes an empty key with an empty value.
             let explicit = self.scanner.starts_with(b"\"\",\"\"")?;
             self.read_row(row)?;
             self.scanner.end_line()?;
-            let blank = row.filled() == 0 || row.text().trim_ascii().is_empty();
-            if !blank || (explicit && row.len() == 2) {
+            if !row.is_blank() || (explicit && row.len() == 2) {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Reads the next row or comment. An empty line is a row of one empty cell.
+    pub fn next_as_written(&mut self, row: &mut Row) -> Result<Option<Written>> {
+        while self.scanner.need(1)? && self.drop_mark()? {}
+        self.scanner.keep();
+        let rest = self.scanner.rest();
+        if rest.is_empty() {
+            return Ok(None);
+        }
+        let is_comment = is_comment(rest, self.comment);
+        if is_comment || self.plain || matches!(rest[0], b'\r' | b'\n') {
+            row.clear(self.scanner.line);
+            let line = self.scanner.next_line(|_| MAX_KEY_LEN + MAX_VALUE_LEN)?;
+            let text = line.map_or(&[][..], |(_, text)| text);
+            row.split_at_tabs(text);
+            let len = text.len();
+            return Ok(Some(Written { len, is_comment }));
+        }
+        self.read_row(row)?;
+        let len = self.scanner.kept().len();
+        self.scanner.end_line()?;
+        Ok(Some(Written { len, is_comment }))
+    }
+
+    /// Moves past a byte-order mark, and returns whether it did. The window must not be empty.
+    #[inline]
+    fn drop_mark(&mut self) -> Result<bool> {
+        let marked =
+            self.scanner.rest()[0] == BOM[0] && self.drop_marks && self.scanner.starts_with(BOM)?;
+        self.scanner.consume(if marked { BOM.len() } else { 0 });
+        Ok(marked)
     }
 
     /// Moves past the next line if it is empty or a comment, and returns whether it did.
@@ -113,8 +173,7 @@ impl Rows {
 
     /// Reads a row and leaves its line end for `next` to count.
     fn read_row(&mut self, row: &mut Row) -> Result<()> {
-        row.line = self.scanner.line;
-        row.ends.clear();
+        row.clear(self.scanner.line);
         while !self.read_cell(row)? {
             if row.len() == MAX_COLUMNS {
                 let cause = format!("a row of over {MAX_COLUMNS} cells; check the file");
@@ -179,6 +238,9 @@ impl Rows {
             let breaks = memchr2_iter(b'\r', b'\n', cell);
             let breaks = breaks.filter(|&at| !cell[at..].starts_with(b"\r\n"));
             self.scanner.line += breaks.count() as u64;
+            if start == end {
+                row.quoted_empty.push(row.len());
+            }
         }
         row.bytes[end] = b',';
         row.ends.push(end);

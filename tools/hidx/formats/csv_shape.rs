@@ -15,6 +15,8 @@ pub struct Shape {
     pub titles: usize,
     /// The header could also be a title.
     pub doubtful: bool,
+    /// A cell is quoted, and no quote is out of place.
+    pub uses_quotes: bool,
     /// The rows from the header down.
     table: Vec<Row>,
     /// The rows that are as wide as the header; 0 if that has a single column.
@@ -58,6 +60,7 @@ impl Shape {
             delimiter,
             titles,
             doubtful: titles < candidates,
+            uses_quotes: delimiter == b'\t' && uses_quotes(sample, syntax),
             matching: table.iter().filter(matches).count(),
             table,
         }
@@ -93,6 +96,24 @@ impl Shape {
 
     pub fn header_is_like_its_rows(&self) -> bool {
         first_row(&self.table).is_some_and(|first| first.is_like_its_rows())
+    }
+}
+
+/// Whether text with tabs has quoted cells, and is csv all through.
+fn uses_quotes(sample: &[u8], syntax: &Syntax) -> bool {
+    let opens = |pair: &[u8]| matches!(pair, [b'\t' | b'\n' | b'\r', b'"']);
+    if !sample.starts_with(b"\"") && !sample.windows(2).any(opens) {
+        return false;
+    }
+    let mut rows = Rows::new(Scanner::of(sample.to_vec()), b'\t', syntax.comment);
+    let mut row = Row::default();
+    loop {
+        match rows.next(&mut row) {
+            Ok(true) => {}
+            Ok(false) => return true,
+            // A full sample may end inside a cell.
+            Err(_) => return sample.len() == SAMPLE_BYTES && rows.scanner.rest().is_empty(),
+        }
     }
 }
 

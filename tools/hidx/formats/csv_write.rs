@@ -26,7 +26,7 @@ pub fn write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>, raw: bool) -> 
 }
 
 /// What to write for a cell that a spreadsheet or a terminal would act on.
-fn defuse(cell: &[u8]) -> Option<Vec<u8>> {
+pub fn defuse(cell: &[u8]) -> Option<Vec<u8>> {
     if !literal::is_text(cell, &['\t', '\n', '\r']) {
         let mut spelled = Vec::new();
         literal::write(&mut spelled, cell);
@@ -44,7 +44,7 @@ fn defuse(cell: &[u8]) -> Option<Vec<u8>> {
     formula.then(|| [b"'", cell].concat())
 }
 
-fn write_cell(out: &mut Vec<u8>, cell: &[u8], always_quote: bool) {
+pub fn write_cell(out: &mut Vec<u8>, cell: &[u8], always_quote: bool) {
     // Quoting every possible delimiter keeps the cell whole in a spreadsheet of any locale.
     let special = |byte: &u8| DELIMITERS.contains(byte) || b"\"\r\n".contains(byte);
     if !always_quote && !cell.iter().any(special) {

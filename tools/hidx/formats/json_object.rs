@@ -42,6 +42,11 @@ impl<'a> Object<'a> {
         self.fields.len()
     }
 
+    /// Each field's name and JSON text.
+    pub fn fields(&self) -> impl Iterator<Item = (&[u8], &'a [u8])> {
+        self.fields.iter().map(|(name, json)| (&**name, *json))
+    }
+
     /// The field with exactly this name, or else the one that it names as a path such as `a.b`.
     pub fn find(&self, path: &str) -> Decoded<Option<&'a [u8]>> {
         if let Some(value) = self.field(path)? {
@@ -59,14 +64,15 @@ impl<'a> Object<'a> {
     }
 
     pub fn require(&self, path: &str) -> Decoded<&'a [u8]> {
-        self.find(path)?.ok_or_else(|| {
-            let names: Vec<_> = self.fields.iter().take(20).map(|f| quote(&f.0)).collect();
-            format!(
-                "no field {} among [{}]; choose fields with --key and --value",
-                quote(path.as_bytes()),
-                names.join(", ")
-            )
-        })
+        let advice = "choose fields with --key and --value";
+        (self.find(path)?).ok_or_else(|| format!("{}; {advice}", self.lacks(path)))
+    }
+
+    /// Says that there is no such field, and which there are.
+    pub fn lacks(&self, path: &str) -> String {
+        let names: Vec<_> = self.fields.iter().take(20).map(|f| quote(&f.0)).collect();
+        let (path, names) = (quote(path.as_bytes()), names.join(", "));
+        format!("no field {path} among [{names}]")
     }
 
     fn field(&self, name: &str) -> Decoded<Option<&'a [u8]>> {
@@ -79,6 +85,23 @@ impl<'a> Object<'a> {
             )),
         }
     }
+}
+
+/// The JSON text of each item of an array.
+#[cfg(feature = "table")]
+pub fn items(array: &[u8]) -> Decoded<Vec<&[u8]>> {
+    let masked = mask_non_finite(array);
+    let items: Vec<&RawValue> = serde_json::from_slice(&masked).map_err(|it| it.to_string())?;
+    Ok(items
+        .iter()
+        .map(|item| &array[place(&masked, item)])
+        .collect())
+}
+
+/// Where `part` is in the `text` that it was parsed from.
+fn place(text: &[u8], part: &RawValue) -> Range<usize> {
+    let start = part.get().as_ptr().addr() - text.as_ptr().addr();
+    start..start + part.get().len()
 }
 
 /// A string's characters, or any other value's JSON text.
@@ -140,10 +163,7 @@ impl<'a> Visitor<'a> for Fields<'a, '_> {
     }
 
     fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<(), A::Error> {
-        let place = |part: &RawValue| {
-            let start = part.get().as_ptr().addr() - self.text.as_ptr().addr();
-            start..start + part.get().len()
-        };
+        let place = |part| place(self.text, part);
         while let Some((name, value)) = map.next_entry()? {
             (self.keep)(place(name), place(value)).map_err(serde::de::Error::custom)?;
         }

@@ -18,21 +18,25 @@ const MAX_LINE: usize = 8 * MAX_KEY_LEN + MAX_VALUE_LEN / 3 * 4;
 /// A longer value is written in base64, since six characters a byte could pass `MAX_LINE`.
 const MAX_STRING: usize = MAX_VALUE_LEN / 5;
 
+/// How long a line that starts so may grow.
+pub fn line_limit(start: &[u8]) -> usize {
+    match start.trim_ascii_start() {
+        [b'{', ..] => MAX_LINE,
+        _ => MAX_KEY_LEN,
+    }
+}
+
 pub fn read(
     mut scanner: Scanner,
     charset: Charset,
     syntax: &Syntax,
     sink: &mut dyn Sink,
 ) -> Result<()> {
-    let limit = |start: &[u8]| match start.trim_ascii_start() {
-        [b'{', ..] => MAX_LINE,
-        _ => MAX_KEY_LEN,
-    };
     let mut watch_fields = syntax.key.is_empty() && syntax.value.is_empty() && !syntax.keys_only;
     // The `--value` fields that no line has had yet, each with the first line and its complaint.
     let mut absent: Option<Vec<(&str, u64, String)>> = None;
     let mut joined = Vec::new();
-    while let Some((line, text)) = scanner.next_line(limit)? {
+    while let Some((line, text)) = scanner.next_line(line_limit)? {
         let Some(text) = tsv::content(text).filter(|text| !is_comment(text, syntax.comment)) else {
             continue;
         };
@@ -125,12 +129,18 @@ pub fn write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
                 write_json(out, text);
             }
             _ => {
-                let field = base64::display::Base64Display::new(field, &STANDARD);
-                append(out, format_args!("_base64\":\"{field}\""));
+                out.extend_from_slice(b"_base64\":");
+                write_base64(out, field);
             }
         }
     }
     out.extend_from_slice(b"}\n");
+}
+
+/// Appends bytes as a JSON string in base64.
+pub fn write_base64(out: &mut Vec<u8>, bytes: &[u8]) {
+    let text = base64::display::Base64Display::new(bytes, &STANDARD);
+    append(out, format_args!("\"{text}\""));
 }
 
 /// Starts the next field of an object that has `object` to itself.

@@ -78,22 +78,30 @@ pub fn other_format(line: &[u8]) -> Option<&'static str> {
     })
 }
 
-/// What is likely wrong with a key that was not found, if its looks tell.
+/// What is likely wrong with a line whose key was not found, if its looks tell.
 pub fn misfit(key: &[u8]) -> Option<String> {
+    let (what, advice) = match other_format(key) {
+        Some(what @ "JSON") => (what, "print the keys alone, as with `jq -r .id`"),
+        Some(what @ "a csv table") => (what, "keep one column, as with `cut -d, -f1`"),
+        Some(what) => (what, "give one key a line"),
+        None if misspelling(key).is_none() && key.windows(2).any(|pair| pair == b"  ") => (
+            "a table aligned with spaces",
+            "keep one column, as with `awk '{print $1}'`",
+        ),
+        None => return misspelling(key),
+    };
+    Some(format!("{} looks like {what}; {advice}", quote(key)))
+}
+
+/// What is likely wrong with a key that was not found, if its looks tell.
+pub fn misspelling(key: &[u8]) -> Option<String> {
     let is_whole_float = |digits: &[u8]| super::decimal(digits).is_some();
-    let (what, advice) = match (other_format(key), key) {
-        (Some(what @ "JSON"), _) => (what, "print the keys alone, as with `jq -r .id`"),
-        (Some(what @ "a csv table"), _) => (what, "keep one column, as with `cut -d, -f1`"),
-        (Some(what), _) => (what, "give one key a line"),
-        (_, [b'"', .., b'"'] | [b'\'', .., b'\'']) => ("quoted text", "remove the quotes"),
+    let (what, advice) = match key {
+        [b'"', .., b'"'] | [b'\'', .., b'\''] => ("quoted text", "remove the quotes"),
         _ if key.trim_ascii() != key => ("padded text", "remove the spaces around the keys"),
         _ if key.strip_suffix(b".0").is_some_and(is_whole_float) => {
             ("a column of floats", "write whole numbers without .0")
         }
-        _ if key.windows(2).any(|pair| pair == b"  ") => (
-            "a table aligned with spaces",
-            "keep one column, as with `awk '{print $1}'`",
-        ),
         _ => return None,
     };
     Some(format!("{} looks like {what}; {advice}", quote(key)))

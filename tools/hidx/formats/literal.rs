@@ -73,6 +73,21 @@ pub fn write(out: &mut Vec<u8>, bytes: &[u8]) {
     out.push(b'"');
 }
 
+/// Lines for a terminal: all control codes but tabs and line ends are spelled out.
+pub fn tame(bytes: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().replace("\r\n", "\n").chars() {
+            match c.is_control() && !matches!(c, '\t' | '\n') {
+                true => out.extend(c.escape_default().map(|c| c as u8)),
+                false => out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
+            }
+        }
+        out.extend(chunk.invalid().escape_ascii());
+    }
+    out
+}
+
 /// Decodes a field that starts with [`OPENING`] into `out`.
 pub fn read(field: &[u8], out: &mut Vec<u8>) -> Decoded<()> {
     out.clear();

@@ -5,6 +5,7 @@
 
 mod batch;
 mod cdb;
+pub mod cells;
 mod comments;
 mod container;
 mod csv;
@@ -14,13 +15,15 @@ mod csv_shape;
 mod csv_write;
 mod db;
 mod gdbm;
+pub mod grid;
 mod header;
-mod json_object;
+pub mod json_object;
 pub mod jsonl;
 pub mod keys;
 pub mod literal;
 mod map;
 mod scanner;
+pub mod sheet;
 mod suspects;
 mod text;
 mod tsv;
@@ -32,10 +35,13 @@ use clap::{Args, ValueEnum};
 use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 pub use batch::Batch;
+pub use comments::parse_mark;
+pub use csv::parse_delimiter;
 pub use keys::KeyFile;
 pub use scanner::Scanner;
-use text::Charset;
-pub use text::Encoding;
+pub use text::{BOM, Charset, Encoding};
+#[cfg(feature = "table")]
+pub use {csv_columns::find_column, suspects::Suspects};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -54,20 +60,31 @@ pub enum Format {
     Gdbm,
     /// KEY, white space, VALUE, as in Postfix tables and cdb -d -m
     Map,
+    /// Typed columns, for --table and join
+    Parquet,
 }
 
 impl Format {
-    /// Goes by the file's extension, then by how the input starts.
-    fn detect(path: &Path, scanner: &mut Scanner) -> Result<Self> {
+    /// What the extension says, also before `.gz` or `.zst`.
+    pub fn of_name(path: &Path) -> Option<Self> {
         let name = path.to_string_lossy().to_ascii_lowercase();
         let name = match name.rsplit_once('.') {
             Some((inner, "gz" | "zst" | "zstd")) => inner,
             _ => &name,
         };
-        match name.rsplit_once('.') {
-            Some((_, "csv")) => return Ok(Self::Csv),
-            Some((_, "jsonl" | "ndjson")) => return Ok(Self::Jsonl),
-            _ => {}
+        match name.rsplit_once('.')?.1 {
+            "csv" => Some(Self::Csv),
+            "tsv" => Some(Self::Tsv),
+            "jsonl" | "ndjson" => Some(Self::Jsonl),
+            "parquet" => Some(Self::Parquet),
+            _ => None,
+        }
+    }
+
+    /// Goes by the file's extension, then by how the input starts.
+    fn detect(path: &Path, scanner: &mut Scanner) -> Result<Self> {
+        if let Some(format @ (Self::Csv | Self::Jsonl)) = Self::of_name(path) {
+            return Ok(format);
         }
         let line = scanner.peek_line(MAX_KEY_LEN)?;
         let (line, start) = (&scanner.rest()[..line], scanner.rest());
@@ -85,7 +102,12 @@ impl Format {
 
     /// A map has no spelling for most bytes, so it is only read.
     pub fn is_written(self) -> bool {
-        self != Self::Map
+        !matches!(self, Self::Map | Self::Parquet)
+    }
+
+    /// Whether it has columns or fields, which `join` and tables need.
+    pub fn has_rows(self) -> bool {
+        matches!(self, Self::Tsv | Self::Csv | Self::Jsonl | Self::Parquet)
     }
 
     pub fn name(self) -> String {
@@ -112,9 +134,9 @@ pub enum ReadError {
 pub type Result<T> = std::result::Result<T, ReadError>;
 
 /// The outcome of decoding a piece of a line; the caller adds the line's number.
-type Decoded<T> = std::result::Result<T, String>;
+pub type Decoded<T> = std::result::Result<T, String>;
 
-fn bad(line: u64, cause: impl Into<String>) -> ReadError {
+pub fn bad(line: u64, cause: impl Into<String>) -> ReadError {
     let cause = cause.into();
     ReadError::Bad { line, cause }
 }
@@ -133,7 +155,7 @@ fn check_lengths(line: u64, key: usize, value: usize) -> Result<()> {
 }
 
 /// Makes one key of several parts, in `key`.
-fn join_key<P: AsRef<[u8]>>(
+pub fn join_key<P: AsRef<[u8]>>(
     parts: impl Iterator<Item = Decoded<P>>,
     key: &mut Vec<u8>,
 ) -> Decoded<&[u8]> {
@@ -212,6 +234,15 @@ impl Syntax {
         })
     }
 
+    pub fn check_parquet(&self) -> Result<()> {
+        let key = Vec::new();
+        Self {
+            key,
+            ..self.clone()
+        }
+        .check(Format::Parquet)
+    }
+
     /// An option that did nothing would leave the user with an index they did not ask for.
     fn check(&self, format: Format) -> Result<()> {
         use Format::{Csv, Jsonl, Map, Tsv};
@@ -262,6 +293,7 @@ impl Parser {
             Format::Db => db::read(self.scanner, sink),
             Format::Gdbm => gdbm::read(self.scanner, sink),
             Format::Map => map::read(self.scanner, self.charset, &self.syntax, sink),
+            Format::Parquet => Err(ReadError::Foreign(container::PARQUET)),
         }
     }
 }
@@ -286,7 +318,7 @@ impl Encoder {
             Format::Csv => csv_write::begin(out, self.keys_only),
             Format::Db => db::begin(out, records, data_bytes),
             Format::Gdbm => gdbm::begin(out),
-            Format::Tsv | Format::Jsonl | Format::Cdb | Format::Map => {}
+            Format::Tsv | Format::Jsonl | Format::Cdb | Format::Map | Format::Parquet => {}
         }
     }
 
@@ -295,7 +327,7 @@ impl Encoder {
     pub fn record(&self, out: &mut Vec<u8>, key: &[u8], value: &[u8]) -> bool {
         let value = (!self.keys_only).then_some(value);
         match self.format {
-            Format::Tsv | Format::Map => tsv::write(out, key, value, self.hex),
+            Format::Tsv | Format::Map | Format::Parquet => tsv::write(out, key, value, self.hex),
             Format::Csv => return csv_write::write(out, key, value, self.raw),
             Format::Jsonl => jsonl::write(out, key, value),
             Format::Cdb => cdb::write(out, key, value.unwrap_or_default()),
@@ -311,7 +343,7 @@ impl Encoder {
             Format::Cdb => out.push(b'\n'),
             Format::Db => db::end(out),
             Format::Gdbm => gdbm::end(out, records),
-            Format::Tsv | Format::Csv | Format::Jsonl | Format::Map => {}
+            Format::Tsv | Format::Csv | Format::Jsonl | Format::Map | Format::Parquet => {}
         }
     }
 }

@@ -33,6 +33,8 @@ pub struct Scanner {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
+    /// Where the bytes start that stay in the buffer although they were consumed.
+    kept: Option<usize>,
     ends: Ends,
     /// The window starts with the end of a line that was handed out before all of that had come.
     owes_end: bool,
@@ -56,6 +58,7 @@ impl Scanner {
             start: 0,
             end: buffer.len(),
             buffer,
+            kept: None,
             ends: Ends::Unknown,
             owes_end: false,
             line: 1,
@@ -75,6 +78,18 @@ impl Scanner {
         &self.buffer[self.start - len..self.start]
     }
 
+    /// From here on, holds on to what is consumed.
+    #[inline]
+    pub fn keep(&mut self) {
+        self.kept = Some(self.start);
+    }
+
+    /// What was consumed since the last call of `keep`.
+    #[inline]
+    pub fn kept(&self) -> &[u8] {
+        &self.buffer[self.kept.unwrap_or(self.start)..self.start]
+    }
+
     /// Widens the window by one read. Returns false at the end of the input.
     pub fn fill(&mut self) -> Result<bool> {
         self.read_more().map_err(|error| match error.kind() {
@@ -92,9 +107,10 @@ impl Scanner {
         let Some(source) = &mut self.source else {
             return Ok(false);
         };
-        if self.start > 0 {
-            self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+        if let done @ 1.. = self.kept.unwrap_or(self.start) {
+            self.buffer.copy_within(done..self.end, 0);
+            (self.start, self.end) = (self.start - done, self.end - done);
+            self.kept = self.kept.map(|_| 0);
         }
         let room = self.end + READ_SIZE;
         if let Some(more) = room.checked_sub(self.buffer.len()) {

@@ -38,11 +38,21 @@ pub struct Charset {
     encoding: Encoding,
     /// NUL is valid UTF-8, but far more often the sign of UTF-16 or of a binary file.
     pub allow_nul: bool,
+    /// Whether the text began with a byte-order mark.
+    pub marked: bool,
 }
 
 impl Charset {
     pub fn is_bytes(self) -> bool {
         matches!(self.encoding, Encoding::Bytes)
+    }
+
+    /// The encoding that the text was converted from.
+    pub fn converted_from(self) -> Option<&'static str> {
+        match self.encoding {
+            Encoding::Label(label) if label != UTF_8 => Some(label.name()),
+            _ => None,
+        }
     }
 
     pub fn check(self, text: &[u8]) -> Decoded<()> {
@@ -67,11 +77,12 @@ impl Charset {
 pub fn decode(scanner: Scanner, given: Option<Encoding>) -> Result<(Scanner, Charset)> {
     let mut scanner = container::unwrap(scanner)?;
     let mut encoding = given;
-    if scanner.starts_with(BOM)? {
+    let mut marked = scanner.starts_with(BOM)?;
+    if marked {
         scanner.consume(BOM.len());
         encoding = given.filter(|given| matches!(given, Encoding::Bytes));
     } else if !matches!(given, Some(Encoding::Bytes)) {
-        let marked = scanner.starts_with(b"\xff\xfe")? || scanner.starts_with(b"\xfe\xff")?;
+        marked = scanner.starts_with(b"\xff\xfe")? || scanner.starts_with(b"\xfe\xff")?;
         // Without a mark, UTF-16 shows in its first two characters, if they are ASCII.
         // A line feed alone may be a whole question, so no more is waited for.
         if scanner.rest() != b"\n" && scanner.need(2)? && scanner.rest()[..2].contains(&0) {
@@ -98,6 +109,7 @@ pub fn decode(scanner: Scanner, given: Option<Encoding>) -> Result<(Scanner, Cha
     let charset = Charset {
         encoding,
         allow_nul: given.is_some(),
+        marked,
     };
     Ok((scanner, charset))
 }

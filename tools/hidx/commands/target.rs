@@ -1,0 +1,119 @@
+//! What `build` and `freeze` share.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use clap::Args;
+use hidx::{BuildOptions, BuildReport, Error, Reader};
+
+use crate::failure::{Code, Failure, Result};
+use crate::formats::literal::quote;
+use crate::terminal::{self, count, show};
+use crate::{progress, table};
+
+/// The arguments of a command that writes a frozen index.
+#[derive(Args)]
+pub struct Target {
+    /// The frozen index to write; one that is already there is replaced atomically
+    pub out: PathBuf,
+    /// Replace OUT even if it is not a frozen index, or if `build` is piped no data at all
+    #[arg(long)]
+    force: bool,
+    /// Make OUT a directory of this many shards
+    #[arg(long, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(hidx::MAX_SHARDS)))]
+    shards: Option<u32>,
+    /// Spill to disk beside OUT rather than use more memory than this
+    #[arg(long, value_name = "SIZE", default_value = "256MiB")]
+    memory: ByteSize,
+    /// Derive the hash function from this number, so that the same input gives the same file
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Compress the values, each on its own, so that lookups stay fast
+    #[arg(long, overrides_with = "no_compress")]
+    compress: bool,
+    /// Leave the values as they are [default, except for a table]
+    #[arg(long, overrides_with = "compress")]
+    no_compress: bool,
+    /// Store a note that `stat` shows, such as a source or a date; repeat it for several
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_meta)]
+    meta: Vec<(String, String)>,
+}
+
+fn parse_meta(text: &str) -> std::result::Result<(String, String), &'static str> {
+    match text.split_once('=') {
+        Some((name, value)) if !name.is_empty() => Ok((name.into(), value.into())),
+        _ => Err("give a name, `=` and a value, as in source=crm"),
+    }
+}
+
+impl Target {
+    /// Whether to compress, if the user has said.
+    pub fn compress(&self) -> Option<bool> {
+        (self.compress || self.no_compress).then_some(self.compress)
+    }
+
+    /// The options for a table, or for any other index.
+    pub fn options(&self, is_table: bool) -> Result<BuildOptions> {
+        let mut options = BuildOptions::new()
+            .compress(self.compress().unwrap_or(is_table))
+            .force(self.force)
+            .memory(self.memory.as_u64() as usize)
+            .progress(progress::report);
+        if let Some(shards) = self.shards {
+            options = options.shards(shards);
+        }
+        if let Some(seed) = self.seed {
+            options = options.seed(seed);
+        }
+        for (at, (name, value)) in self.meta.iter().enumerate() {
+            if self.meta[..at].iter().any(|(earlier, _)| earlier == name) {
+                let name = quote(name.as_bytes());
+                return Err(Failure::usage(format!(
+                    "--meta names {name} twice; leave one out"
+                )));
+            }
+            if name.starts_with("hidx.") || (is_table && table::NAMES.contains(&&name[..])) {
+                let name = quote(name.as_bytes());
+                return Err(Failure::usage(format!(
+                    "--meta cannot set {name}, which hidx writes itself; choose another name"
+                )));
+            }
+            options = options.metadata(name, value);
+        }
+        Ok(options)
+    }
+
+    /// A program that fails before it writes anything must not cost the user a good index.
+    pub fn refuse_to_empty(&self, input: &str) -> Result {
+        let has_keys = match Reader::open(&self.out) {
+            Ok(reader) => !reader.is_empty(),
+            Err(Error::NotAnIndex { .. }) => false,
+            Err(Error::Io { source, .. }) => source.kind() != ErrorKind::NotFound,
+            // What is damaged may still be repaired.
+            Err(_) => true,
+        };
+        if self.force || !has_keys {
+            return Ok(());
+        }
+        let message = format!(
+            "{input} is empty, so {} was left as it is\n\
+             hint: check the command that feeds hidx, or give --force to empty the index",
+            show(&self.out)
+        );
+        Err(Failure::new(Code::BadInput, message))
+    }
+
+    pub fn summarize(&self, report: &BuildReport) {
+        let (keys, size) = (count(report.keys, "key"), ByteSize(report.file_bytes));
+        let values = match report.values > report.keys {
+            true => format!(" with {}", count(report.values, "value")),
+            false => String::new(),
+        };
+        terminal::summary(&format!(
+            "{} holds {keys}{values} in {size}",
+            show(&self.out)
+        ));
+    }
+}

@@ -1,0 +1,150 @@
+//! Whole rows of csv or tsv, both as cells and as they were written.
+
+use super::csv::{note_header, open_rows, refuse};
+use super::csv_columns::Columns;
+use super::csv_rows::{Row, Rows, Written};
+use super::csv_shape::Shape;
+use super::literal::{self, quote};
+use super::sheet::Dialect;
+use super::{Charset, Decoded, Result, Scanner, Sink, Syntax, bad};
+
+pub struct Grid {
+    pub dialect: Dialect,
+    /// The header's cells, or the columns' numbers.
+    pub names: Vec<String>,
+    /// The columns that [`Syntax::key`] names.
+    pub keys: Vec<usize>,
+    /// The number of columns up to the last that has a name, or a cell in the first rows.
+    #[cfg_attr(not(feature = "table"), allow(dead_code))]
+    pub filled: usize,
+    /// The lines above the first row.
+    pub preamble: Vec<u8>,
+    /// The header's text and its line end.
+    pub header: Option<(Vec<u8>, Vec<u8>)>,
+    /// The latest row.
+    row: Row,
+    /// Set while `row` has been read but not handed out.
+    held: Option<Written>,
+    rows: Rows,
+    columns: Columns,
+    pub charset: Charset,
+}
+
+/// A row, or a line that is none, such as a comment.
+pub struct Line<'a> {
+    /// As written, but for empty cells beyond the header's.
+    pub text: &'a [u8],
+    pub end: &'a [u8],
+    pub row: Option<&'a Row>,
+}
+
+impl Grid {
+    /// Reads up to the first row, if there is one. `pick` has the last word on the dialect.
+    pub(super) fn open(
+        mut scanner: Scanner,
+        mut charset: Charset,
+        syntax: &Syntax,
+        pick: impl FnOnce(&Shape) -> Dialect,
+        sink: &mut dyn Sink,
+    ) -> Result<Option<Self>> {
+        scanner.keep();
+        let (mut rows, shape) = open_rows(scanner, charset, syntax, sink)?;
+        let dialect = pick(&shape);
+        rows.plain = dialect == Dialect::Tsv;
+        let mut preamble = rows.scanner.kept().to_vec();
+        let (mut row, mut titles) = (Row::default(), shape.titles);
+        let first = loop {
+            let Some(written) = rows.next_as_written(&mut row)? else {
+                return Ok(None);
+            };
+            let text = rows.scanner.kept();
+            charset.check(text).map_err(|cause| bad(row.line, cause))?;
+            if !written.is_comment && !row.is_blank() {
+                if titles == 0 {
+                    break written;
+                }
+                titles -= 1;
+                let (line, title) = (row.line, quote(row.cell(0)));
+                sink.note(&format!(
+                    "line {line}: took {title} as a title above the header"
+                ));
+            }
+            preamble.extend_from_slice(text);
+        };
+        let syntax = Syntax {
+            keys_only: true,
+            ..syntax.clone()
+        };
+        let columns = Columns::choose(&row, shape.filled(), &syntax, sink);
+        let columns = columns.map_err(|cause| refuse(&row, cause))?;
+        if !syntax.no_header && !columns.named {
+            note_header(&row, &shape, sink);
+        }
+        rows.key_column = Some(columns.keys[0]);
+        charset.allow_nul = true;
+        let (text, end) = rows.scanner.kept().split_at(first.len);
+        Ok(Some(Self {
+            dialect,
+            names: columns.names.clone(),
+            keys: columns.keys.clone(),
+            filled: shape.filled().clamp(row.filled(), row.len()),
+            preamble,
+            header: (!syntax.no_header).then(|| (text.into(), end.into())),
+            row,
+            held: syntax.no_header.then_some(first),
+            rows,
+            columns,
+            charset,
+        }))
+    }
+
+    /// Whether the next line may have to be waited for.
+    pub fn is_drained(&self) -> bool {
+        self.rows.scanner.rest().is_empty()
+    }
+
+    pub fn next(&mut self) -> Result<Option<Line<'_>>> {
+        let written = match self.held.take() {
+            Some(written) => written,
+            None => match self.rows.next_as_written(&mut self.row)? {
+                Some(written) => written,
+                None => return Ok(None),
+            },
+        };
+        let (row, width) = (&self.row, self.names.len());
+        let (mut text, end) = self.rows.scanner.kept().split_at(written.len);
+        (self.charset.check(text)).map_err(|cause| bad(row.line, cause))?;
+        // An empty row of the right width is a row of nulls, as data frames write it.
+        if written.is_comment || (row.len() != width && row.is_blank()) {
+            let row = None;
+            return Ok(Some(Line { text, end, row }));
+        }
+        self.columns
+            .check_width(row)
+            .map_err(|cause| match self.dialect {
+                Dialect::Tsv => format!("{cause}. Quotes count only with --format csv"),
+                _ => cause,
+            })
+            .map_err(|cause| refuse(row, cause))?;
+        for column in (width..row.len()).rev() {
+            let quotes = 2 * usize::from(row.is_quoted_empty(column));
+            text = &text[..text.len() - quotes - 1];
+        }
+        let row = Some(row);
+        Ok(Some(Line { text, end, row }))
+    }
+}
+
+/// What a cell holds, for which `buffer` may be used.
+#[inline]
+pub fn contents<'a>(
+    dialect: Dialect,
+    cell: &'a [u8],
+    buffer: &'a mut Vec<u8>,
+) -> Decoded<&'a [u8]> {
+    if dialect != Dialect::Tsv || !cell.starts_with(literal::OPENING) {
+        return Ok(cell);
+    }
+    literal::read(cell, buffer)?;
+    Ok(buffer)
+}

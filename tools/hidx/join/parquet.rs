@@ -1,0 +1,248 @@
+//! Joins Parquet, batch by batch.
+
+use std::sync::Arc;
+
+use arrow_array::builder::BinaryBuilder;
+use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt32Array};
+use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
+use arrow_select::take::take_arrays;
+use hidx::table::Join;
+use parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowWriter};
+use parquet::file::properties::WriterProperties;
+
+use super::keys::Keys;
+use super::lookup::{Lookup, Seen};
+use super::{Job, Tally};
+use crate::destination::Destination;
+use crate::failure::{Code, Failure, Result};
+use crate::formats::cells::Cell;
+use crate::formats::find_column;
+use crate::formats::literal::quote;
+use crate::pairs::pair_up;
+use crate::relay::{self, OUTPUT_BYTES, Turn};
+use crate::table::{self, ParquetInput};
+
+/// A row group waits in memory until it is whole.
+const GROUP_BYTES: usize = 64 << 20;
+const BATCH_ROWS: usize = 8192;
+/// Spark would believe this over the file's own schema, and not see the new columns.
+const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
+
+pub fn run(job: Job, mut input: ParquetInput, destination: Destination) -> Result {
+    if destination.guarded {
+        return Err(Failure::usage(
+            "Parquet is not for a terminal; redirect it, or give --output FILE",
+        ));
+    }
+    let refuse = |cause| Failure::usage(format!("{}: {cause}", job.name));
+    let own = input.schema.fields();
+    let names: Vec<_> = own.iter().map(|field| field.name().clone()).collect();
+    (job.lookup.check_names(names.iter().map(String::as_bytes))).map_err(refuse)?;
+    let on = job
+        .on
+        .iter()
+        .map(|name| find_column(&names, name).map_err(refuse));
+    let on: Vec<usize> = on.collect::<Result<_>>()?;
+    let (adder, added) = Adder::new(&job, &input.schema, on)?;
+
+    let added = added.into_iter().zip(&job.lookup.names);
+    let added = added.map(|(field, name)| FieldRef::new(field.with_name(name)));
+    let fields: Vec<_> = own.iter().cloned().chain(added).collect();
+    let mut metadata = input.schema.metadata().clone();
+    metadata.remove(SPARK_SCHEMA);
+    let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
+    let mut pairs = input.metadata.clone();
+    pairs.retain(|pair| ![SPARK_SCHEMA, ARROW_SCHEMA_META_KEY].contains(&&pair.key[..]));
+    let properties = WriterProperties::builder()
+        .set_compression(input.compression)
+        .set_key_value_metadata(Some(pairs));
+    let writer = ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties.build()));
+    let sink = Sink {
+        writer: writer.map_err(cannot_write)?,
+        schema,
+        destination,
+        tally: Tally::default(),
+    };
+
+    let work = move |batch: Result<RecordBatch>, turn: &mut Turn<Sink>| {
+        let (batch, mut written) = (batch?, 0);
+        let seen = adder.add(&batch, &mut |columns| {
+            written += columns[0].len();
+            turn.wait()?.write(columns)
+        })?;
+        turn.wait()?.tally.add(batch.num_rows(), written, seen);
+        Ok(())
+    };
+    let mut sink = relay::run(relay::until_error(move || input.next()), sink, work)?;
+    sink.writer.finish().map_err(cannot_write)?;
+    sink.drain()?;
+    sink.tally.finish(&job.name, job.piped, sink.destination)
+}
+
+struct Sink {
+    writer: ArrowWriter<Vec<u8>>,
+    schema: SchemaRef,
+    destination: Destination,
+    tally: Tally,
+}
+
+impl Sink {
+    fn write(&mut self, columns: Vec<ArrayRef>) -> Result {
+        let batch = RecordBatch::try_new(self.schema.clone(), columns).map_err(cannot_write)?;
+        table::without_panic(|| {
+            self.writer.write(&batch)?;
+            match self.writer.memory_size() > GROUP_BYTES {
+                true => self.writer.flush(),
+                false => Ok(()),
+            }
+        })
+        .map_err(cannot_write)?;
+        self.drain()
+    }
+
+    /// The writer counts its bytes by itself, so they can be taken from under it.
+    fn drain(&mut self) -> Result {
+        self.destination
+            .print(&std::mem::take(self.writer.inner_mut()))
+    }
+}
+
+fn cannot_write(cause: impl std::fmt::Display) -> Failure {
+    Failure::new(
+        Code::BadInput,
+        format!("these rows cannot be written as Parquet ({cause})"),
+    )
+}
+
+#[derive(Clone)]
+enum Adder {
+    /// With the input's schema as the join knows it.
+    Columns(Box<Join>, SchemaRef, Lookup),
+    Value {
+        lookup: Lookup,
+        on: Vec<usize>,
+        raw: bool,
+    },
+}
+
+type Take<'a> = &'a mut dyn FnMut(Vec<ArrayRef>) -> Result;
+
+impl Adder {
+    /// Also returns the new fields.
+    fn new(job: &Job, input: &Schema, on: Vec<usize>) -> Result<(Self, Vec<Field>)> {
+        let lookup = job.lookup.clone();
+        let Some((table, columns)) = &job.lookup.table else {
+            on.iter()
+                .try_for_each(|&at| check_key(&job.name, input.field(at)))?;
+            let kind = if job.raw {
+                DataType::Binary
+            } else {
+                DataType::Utf8
+            };
+            let raw = job.raw;
+            return Ok((
+                Self::Value { lookup, on, raw },
+                vec![Field::new("", kind, true)],
+            ));
+        };
+        // The library would see a clash with names that are about to be changed.
+        let apart = |field: &FieldRef| match columns.contains(field.name()) {
+            true => Field::clone(field).with_name(format!("{}\0", field.name())),
+            false => Field::clone(field),
+        };
+        let input = Arc::new(Schema::new(
+            input.fields().iter().map(apart).collect::<Vec<_>>(),
+        ));
+        let on: Vec<_> = on.iter().map(|&at| input.field(at).name()).collect();
+        let join = table.join(input.clone(), &on, lookup.how, columns)?;
+        let output = join.schema();
+        let added = output.fields()[input.fields().len()..].iter();
+        let added = added.map(|field| Field::clone(field)).collect();
+        Ok((Self::Columns(join.into(), input, lookup), added))
+    }
+
+    /// Gives `take` the columns of each batch that comes out.
+    fn add(&self, batch: &RecordBatch, take: Take<'_>) -> Result<Seen> {
+        match self {
+            Self::Value { lookup, on, raw } => add_values(lookup, on, *raw, batch, take),
+            Self::Columns(join, schema, lookup) => {
+                let batch = RecordBatch::try_new(schema.clone(), batch.columns().into());
+                let batch = batch.map_err(cannot_write)?;
+                let seen = table::see(&lookup.reader, join, &batch)?;
+                (join.run([batch])).try_for_each(|joined| take(joined?.columns().into()))?;
+                Ok(seen)
+            }
+        }
+    }
+}
+
+/// Other types have many spellings, and we cannot know which the index was given.
+fn check_key(name: &str, field: &Field) -> Result {
+    use DataType::*;
+    let kind = match field.data_type() {
+        Dictionary(_, values) => values,
+        plain => plain,
+    };
+    let is_bytes = matches!(kind, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));
+    let is_text = matches!(kind, Utf8 | LargeUtf8 | Utf8View);
+    if is_bytes || is_text || kind.is_integer() || matches!(kind, Decimal128(_, 0) | Date32 | Null)
+    {
+        return Ok(());
+    }
+    Err(Failure::usage(format!(
+        "{name}: the column {} is {kind}, which cannot be a key\n\
+         hint: cast it to a string or an integer, in pandas with astype(\"Int64\")",
+        quote(field.name().as_bytes())
+    )))
+}
+
+fn add_values(
+    lookup: &Lookup,
+    on: &[usize],
+    raw: bool,
+    batch: &RecordBatch,
+    take: Take<'_>,
+) -> Result<Seen> {
+    let spell = |&at: &usize| {
+        let (mut keys, mut text) = (Keys::default(), Vec::new());
+        for row in 0..batch.num_rows() {
+            keys.push(match table::cell(batch.column(at), row, &mut text) {
+                Cell::Null => None,
+                Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => Some(it),
+            });
+        }
+        keys
+    };
+    let keys = Keys::compose(on.iter().map(spell).collect());
+    let mut flush = |rows: &mut Vec<u32>, values: &mut BinaryBuilder| {
+        let mut columns = match rows.iter().copied().eq(0..batch.num_rows() as u32) {
+            true => batch.columns().into(),
+            false => take_arrays(batch.columns(), &UInt32Array::from(rows.clone()), None)
+                .map_err(cannot_write)?,
+        };
+        rows.clear();
+        match (lookup.how.adds_columns(), values.finish()) {
+            (false, _) => {}
+            (true, bytes) if raw => columns.push(Arc::new(bytes)),
+            (true, bytes) => columns.push(Arc::new(StringArray::try_from_binary(bytes).map_err(
+                |_| Failure::usage("a value is not UTF-8; give --raw to add the values as binary"),
+            )?)),
+        }
+        take(columns)
+    };
+    let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
+    // Wide rows come in short batches, and repeating them must not make a long one.
+    let most = batch.num_rows().min(BATCH_ROWS);
+    let found = pair_up(&lookup.reader, keys.iter(), lookup.how, |row, _, value| {
+        let value = value.filter(|_| lookup.how.adds_columns());
+        values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);
+        rows.push(row as u32);
+        match rows.len() == most || values.values_slice().len() > OUTPUT_BYTES {
+            true => flush(&mut rows, &mut values),
+            false => Ok(()),
+        }
+    })?;
+    flush(&mut rows, &mut values)?;
+    let first_key = keys.iter().flatten().next().map(Vec::from);
+    Ok(Seen { found, first_key })
+}
