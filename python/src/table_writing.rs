@@ -12,14 +12,14 @@ use pyo3::types::PyDict;
 use crate::error::OrRaise;
 use crate::producer::Producer;
 use crate::table::only_batch;
-use crate::{arrow, builder, convert, interrupt};
+use crate::{arrow, builder, convert, interrupt, shard};
 
 /// The rows between two looks for Ctrl-C.
 const STRETCH: usize = 4096;
 
 /// Write the Arrow streams in `parts`, of which there is at least one, as one table.
 #[pyfunction]
-#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force))]
+#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force, keep))]
 #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
 pub fn _write_table<'py>(
     parts: &Bound<'py, PyAny>,
@@ -32,6 +32,7 @@ pub fn _write_table<'py>(
     memory: Option<usize>,
     threads: Option<usize>,
     force: bool,
+    keep: Option<&Bound<'py, PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
     let (py, options) = (
         parts.py(),
@@ -39,6 +40,7 @@ pub fn _write_table<'py>(
     );
     let options = options.compress(compress).force(force);
     let options = shards.into_iter().fold(options, hidx::BuildOptions::shards);
+    let options = options.keep(shard::generations(keep)?.unwrap_or(0));
     let mut started = None;
     for part in parts.try_iter()? {
         let mut producer = Producer::open(&part?)?;

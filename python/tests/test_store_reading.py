@@ -25,7 +25,7 @@ def test_a_reader_of_a_url_is_like_a_local_one(url, fs, path, records, shards, l
     ):
         builder.update(records)
         builder.insert("key 1", "second")
-        assert builder.finish()["values"] == len(records) + 1
+        assert builder.finish()["keys"] == len(records)
     local, remote = hidx.Reader(path), hidx.Reader(url, filesystem=fs)
     keys = ["key 1", None, "", "absent", "empty value", *(f"key {n}" for n in range(40))]
     for ask in (

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import fsspec
 import pyarrow.fs
 import pytest
 from stored import build, holds
@@ -99,6 +100,38 @@ def test_a_filesystem_takes_its_own_paths_and_any_scheme(tmp_path):
     assert hidx.verify(tmp_path / "a/b") == []
     with pytest.raises(TypeError, match="filesystem="):
         hidx.Reader("a/b", filesystem="s3")
+
+
+def test_a_filesystem_of_fsspec():
+    fs = fsspec.filesystem("memory")
+    for value in (b"old", b"new"):
+        build("/a/b", fs, value)
+        build("/a/file", fs, value, shards=None)
+    assert all(holds(hidx.Reader(path, filesystem=fs), b"new") for path in ("/a/b", "/a/file"))
+    with pytest.raises(FileNotFoundError):
+        hidx.Reader("/a/absent", filesystem=fs)
+
+
+@pytest.mark.parametrize(
+    ("words", "error"),
+    [
+        ("AWS Error UNKNOWN (HTTP status 403) during HeadObject", PermissionError),
+        ("AWS Error INVALID_ACCESS_KEY_ID during GetObject", PermissionError),
+        ("When resolving region for bucket 'b': AWS Error ACCESS_DENIED", PermissionError),
+        ("Bucket 'b' not found", FileNotFoundError),
+        ("google::cloud::Status(UNAVAILABLE: Retry policy exhausted)", ConnectionError),
+        ("HDFS connection failed", ConnectionError),
+        ("Unable to load libhdfs", OSError),
+    ],
+)
+def test_a_failure_to_connect_is_told_by_its_kind(monkeypatch, words, error):
+    def fail(root):
+        raise OSError(words)
+
+    monkeypatch.setattr(_store, "_from_uri", fail)
+    with pytest.raises(OSError, match="s3://b/index") as caught:
+        hidx.Reader("s3://b/index")
+    assert type(caught.value) is error
 
 
 def test_pyarrow_is_needed_only_for_urls(run):

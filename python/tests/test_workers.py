@@ -29,3 +29,14 @@ def test_a_reader_is_kept_while_its_index_is_there(path):
     with pytest.raises(FileNotFoundError):
         _workers.fresh_reader(str(path))
     assert not _workers.readers
+
+
+def test_a_pin_outlasts_a_repointed_link(tmp_path):
+    for name in ("old", "new"):
+        with hidx.Builder(tmp_path / name, shards=2) as builder:
+            builder.insert("key", name)
+    (link := tmp_path / "current").symlink_to("old")
+    pin = _workers.Pin.of(str(link), lambda head, _: lambda: head)
+    link.unlink()
+    link.symlink_to("new")
+    assert pin.open().get("key") == b"old"

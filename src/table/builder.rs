@@ -31,10 +31,11 @@ enum State {
 }
 
 impl TableBuilder {
-    /// The usual options for a table: compressed, and a repeated key is an error.
+    /// The usual options for a table: compressed, a repeated key is an error, and with shards
+    /// one earlier generation is [kept](BuildOptions::keep).
     pub fn options() -> BuildOptions {
         let options = BuildOptions::new().on_duplicate(OnDuplicate::Error);
-        options.compress(true)
+        options.compress(true).keep(1)
     }
 
     /// Starts a table of `schema`, whose rows are found by the columns named in `key`.

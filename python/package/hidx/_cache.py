@@ -46,6 +46,13 @@ def name_for(*parts: object) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:40]
 
 
+def scratch() -> str | None:
+    """Return where to make a temporary directory, or None for the usual place."""
+    # Spark clears its own, even after a worker that was killed.
+    spark = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    return spark if os.path.isdir(spark) else None
+
+
 class Cache:
     """The cache's directory, open for a `with` block. No path is trusted twice."""
 
@@ -154,8 +161,12 @@ class Cache:
 
     @contextmanager
     def _lockable(self, name: str, flags: int = 0) -> Iterator[int]:
+        flags |= os.O_RDWR | os.O_NOFOLLOW
         with _fork_guard:
-            file = os.open(name, flags | os.O_RDWR | os.O_NOFOLLOW, 0o600, dir_fd=self._directory)
+            try:
+                file = os.open(name, flags, 0o600, dir_fd=self._directory)
+            except PermissionError:  # It was finished, and made read-only, in mid-call.
+                file = os.open(name, flags, 0o600, dir_fd=self._directory)
             _lockable.add(file)
         try:
             yield file

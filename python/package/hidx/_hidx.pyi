@@ -316,4 +316,5 @@ def _write_table(
     memory: int | None,
     threads: int | None,
     force: bool,
+    keep: int | None,
 ) -> _BuildReport: ...

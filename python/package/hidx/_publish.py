@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from . import _hidx
+from ._cache import scratch
 from ._errors import CorruptError, FormatError, GoneError
 from ._transfer import Check, each
 from ._version import read_manifest
@@ -32,11 +33,7 @@ class Upload:
 
     def __init__(self, store: Store, *, seeded: bool) -> None:
         self._store, self._seeded = store, seeded
-        # Spark clears its own scratch directories, even after a worker that was killed.
-        scratch = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
-        directory = tempfile.mkdtemp(
-            prefix="hidx-", dir=scratch if os.path.isdir(scratch) else None
-        )
+        directory = tempfile.mkdtemp(prefix="hidx-", dir=scratch())
         self.path = os.path.join(directory, "index")
         self.discard = weakref.finalize(self, _remove, directory, os.getpid())
 

@@ -6,6 +6,8 @@ network or calls back into Python.
 
 from __future__ import annotations
 
+import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from . import _hidx
-from ._cache import Cache
+from ._cache import Cache, scratch
 from ._errors import CorruptError, GoneError
 from ._transfer import Check, Progress, each
 from ._version import Version, current
@@ -36,8 +38,7 @@ class Held:
 
     reader: _hidx.Reader
     shards: set[int] = field(default_factory=set)
-    # For what a user of the reader derives from it.
-    table: Any = None
+    table: _hidx._Table | None = None
 
 
 class Remote:
@@ -64,36 +65,19 @@ class Remote:
             self._held = held = Held(self.version.reader())
         return job(self._hold(needed, whole=True))
 
-    def spread(
-        self, route: Callable[[], Any], job: Callable[[Held, Any | None], _T]
-    ) -> list[tuple[Any | None, _T]]:
-        """Do a batch at once if its shards fit in the cache, and otherwise shard by shard.
-
-        `route` gives each row's shard, or null. `job` gets the numbers of its rows, or None for
-        all. They are returned with its results.
-        """
-        needed = self._held.shards
-        if len(needed) < len(self.version.files):
-            shards = route()
-            needed = set(pc.unique(shards).drop_null().to_pylist())
-            if len(passes := self._passes(needed)) > 1:
-                rows = _rows_by_shard(shards.fill_null(min(needed)))
-                return [
-                    (rows[n], self.run([n], partial(_with_rows, job, rows[n]))) for (n,) in passes
-                ]
-        return [(None, self.run(needed, partial(_with_rows, job, None)))]
+    def for_keys(self, keys: Callable[[], Any], job: Callable[[Held], _T]) -> _T:
+        """Call `job` with a reader that can answer for the pyarrow array that `keys` gives."""
+        if len(needed := self._held.shards) == len(self.version.files):
+            return self.run(needed, job)
+        wanted = keys().drop_null()
+        passes = self._passes(set(pc.unique(self.version.plan._route(wanted)).to_pylist()))
+        if len(passes) == 1:
+            return self.run(passes[0], job)
+        return job(Held(self._excerpt(pc.unique(wanted), [shard for (shard,) in passes])))
 
     def find(self, keys: Any) -> Any:
         """`get_many` for a pyarrow array."""
-
-        def find(held: Held, rows: Any | None) -> Any:
-            return held.reader.get_many(keys if rows is None else keys.take(rows))
-
-        rows, found = zip(*self.spread(partial(self.version.plan._route, keys), find), strict=True)
-        if len(found) == 1:
-            return found[0]
-        values = pa.concat_arrays([part.cast(pa.large_binary()) for part in found])
-        return values.take(pc.sort_indices(pa.concat_arrays(rows)))
+        return self.for_keys(lambda: keys, lambda held: held.reader.get_many(keys))
 
     def preload(self) -> None:
         for shards in self._passes(set(range(len(self.version.files)))):
@@ -109,6 +93,22 @@ class Remote:
             ):
                 reader._open(f"/dev/fd/{copy}")
             yield reader
+
+    def _excerpt(self, keys: Any, shards: list[int]) -> _hidx.Reader:
+        """Copy the records of `keys` into an index of their own, holding one shard at a time."""
+        bare, reader = self.version.reader(), _hidx.Reader()
+        stats, rows = bare.stats(), _rows_by_shard(self.version.plan._route(keys))
+        records = _all_records if stats["values"] > stats["keys"] else _only_records
+        with tempfile.TemporaryDirectory(prefix="hidx-", dir=scratch()) as directory:
+            path = os.path.join(directory, "excerpt")
+            options: dict[str, Any] = {"on_duplicate": "all", "metadata": bare._metadata()}
+            with _hidx.Builder(path, threads=1, **options) as builder:
+                for shard in shards:
+                    builder.insert_many(
+                        *self.run([shard], partial(records, keys.take(rows[shard])))
+                    )
+            reader._open(path)
+        return reader
 
     def _size(self, shards: Iterable[int]) -> int:
         return sum(self.version.files[shard][1] for shard in shards)
@@ -144,8 +144,16 @@ class Remote:
         return held
 
 
-def _with_rows(job: Callable[[Held, Any | None], _T], rows: Any | None, held: Held) -> _T:
-    return job(held, rows)
+def _only_records(keys: Any, held: Held) -> tuple[Any, Any]:
+    values = held.reader.get_many(keys)
+    return keys.filter(values.is_valid()), values.drop_null()
+
+
+def _all_records(keys: Any, held: Held) -> tuple[Any, Any]:
+    spelled = keys.cast(pa.string()) if pa.types.is_integer(keys.type) else keys
+    found = map(held.reader.get_all, spelled.cast(pa.large_binary()).to_pylist())
+    lists = pa.array(found, pa.large_list(pa.large_binary()))
+    return keys.take(pc.list_parent_indices(lists)), lists.flatten()
 
 
 def _rows_by_shard(shards: Any) -> dict[int, Any]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from . import _hidx
+from . import _hidx, _urls
 from ._columns import _is
 from ._reader import Reader
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
     from ._hidx import _Batches, _BuildReport, _OnDuplicate, _Path
+    from ._remote_table import RemoteTable
 
 How: TypeAlias = Literal["left", "inner", "semi", "anti"]
 Names: TypeAlias = str | Sequence[str]
@@ -35,13 +36,17 @@ def write_table(
     memory: int | None = None,
     threads: int | None = None,
     force: bool = False,
+    keep: int | None = None,
+    filesystem: Any = None,
 ) -> _BuildReport:
     """Write `data` as a table whose rows are found by the column or columns `key`.
 
     `data` is a pandas, Polars or pyarrow frame, a DuckDB relation or any other Arrow stream, and
     is read batch by batch. `on_duplicate="all"` lets a key have several rows. The other options
-    and the result are those of `Builder`. The table appears whole or not at all.
+    and the result are those of `Builder`. The table appears whole or not at all. With `shards`,
+    one earlier generation stays unless `keep` says otherwise.
     """
+    keep = 1 if keep is None and shards is not None else keep
     build = partial(
         _hidx._write_table,
         _parts(data),
@@ -53,8 +58,17 @@ def write_table(
         memory=memory,
         threads=threads,
         force=force,
+        keep=keep,
     )
-    return build(path=path)
+    local, upload = _urls.destination(path, filesystem, shards, keep, seed is not None, force)
+    if upload is None:
+        return build(path=local)
+    try:
+        report = build(path=local)
+        upload.deliver()
+    finally:
+        upload.discard()
+    return report
 
 
 def _parts(data: Any) -> Iterator[Any]:
@@ -70,7 +84,7 @@ def _parts(data: Any) -> Iterator[Any]:
 
 
 class Table:
-    """A table that `write_table` wrote. `path` may also be a `Reader` of one.
+    """A table that `write_table` wrote. `path` may also be a URL, or a `Reader` of one.
 
     Threads may share it, it survives `fork`, and it pickles as its path. All but `join` of
     Polars frames needs pyarrow.
@@ -79,12 +93,16 @@ class Table:
     __module__ = "hidx"
     __iter__ = None  # Or Python would ask for the keys 0, 1, 2 and so on.
 
-    def __init__(self, path: _Path | Reader, *, preload: bool = False) -> None:
-        self._reader = path if isinstance(path, Reader) else Reader(path, preload=preload)
-        self._opened: _hidx._Table | None = _hidx._Table(self._reader)
+    def __init__(
+        self, path: _Path | Reader, *, preload: bool = False, filesystem: Any = None
+    ) -> None:
+        if not isinstance(path, Reader):
+            path = Reader(path, preload=preload, filesystem=filesystem)
+        self._reader = path
+        self._opened: _hidx._Table | RemoteTable | None = _open(path)
 
     @property
-    def _native(self) -> _hidx._Table:
+    def _native(self) -> _hidx._Table | RemoteTable:
         if (opened := self._opened) is None:
             raise ValueError("this Table is closed")
         return opened
@@ -194,7 +212,7 @@ class Table:
     def refresh(self) -> bool:
         """Move on to the table that has replaced this one. Return whether there was one."""
         moved = self._reader.refresh()
-        self._opened = _hidx._Table(self._reader)
+        self._opened = _open(self._reader)
         return moved
 
     def close(self) -> None:
@@ -212,10 +230,18 @@ class Table:
         return vars(self) | {"_opened": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _opened=_hidx._Table(state["_reader"]))
+        vars(self).update(state, _opened=_open(state["_reader"]))
 
     def __repr__(self) -> str:
         return f"hidx.Table({str(self.path)!r})"
+
+
+def _open(reader: Reader) -> _hidx._Table | RemoteTable:
+    if (in_store := _hidx.Reader._remote(reader)) is None:
+        return _hidx._Table(reader)
+    from ._remote_table import RemoteTable
+
+    return RemoteTable(in_store.remote)
 
 
 def names(given: Names, argument: str) -> list[str]:
@@ -255,7 +281,7 @@ def _stream(data: Any) -> Any:
     return data
 
 
-def _reader(schema: _Batches, parts: Iterator[_Batches]) -> Any:
+def _reader(schema: _Batches, parts: Iterable[_Batches]) -> Any:
     pa = pyarrow()
     batches = (batch for part in parts for batch in pa.RecordBatchReader.from_stream(part))
     return pa.RecordBatchReader.from_batches(pa.schema(schema), batches)

@@ -89,7 +89,7 @@ class Version:
 
         with Cache() as cache:
             for attempts_left in reversed(range(_ATTEMPTS)):
-                copy = cache.fetch(name, size, fill, check)
+                copy = cache.fetch(name, size, fill, lambda: advance(0))
                 try:
                     try:
                         self._check(shard, copy, whole=whole and not downloaded)

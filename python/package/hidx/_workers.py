@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import pyarrow as pa
 
 from . import _hidx
 from ._errors import GoneError
 from ._reader import Reader
-from ._remote import Held, Remote
+from ._remote import Remote
 from ._store import Store
 from ._version import Version, current
-
-_T = TypeVar("_T")
 
 # The rows that a task gathers for one pass over an index that is too large for the cache.
 _PASS_ROWS = 1_000_000
@@ -61,6 +59,9 @@ class Pin:
             version = current(place)
             _ = version.store.identity  # With it, a task whose shards are cached needs no client.
             return cls(version.store, carry(version.head, len(version.head)), version.size)
+        # A link may be repointed during the job. Those above it may differ between machines.
+        while os.path.islink(place) and os.path.exists(place):
+            place = os.path.join(os.path.dirname(place), os.readlink(place))
         entry = os.path.join(place, _hidx.MANIFEST) if os.path.isdir(place) else place
         with open(entry, "rb") as file:
             head, size = file.read(_hidx.HEADER_LEN), os.fstat(file.fileno()).st_size
@@ -72,12 +73,12 @@ class Pin:
     def plan(self) -> _hidx.ShardPlan:
         return _hidx.Generation(self.head(), "").plan if self.size is None else _hidx.ShardPlan(1)
 
-    def open(self) -> Remote | Mounted:
+    def open(self) -> Remote | _hidx.Reader:
         """Open it for one task, so that an idle worker holds no file."""
         if isinstance(self.place, Store):
             return Remote(Version(self.place, self.head(), self.size))
         if self.size is None:
-            return Mounted(_hidx.Generation(self.head(), self.place).open(self.place))
+            return _hidx.Generation(self.head(), self.place).open(self.place)
         reader = _hidx.Reader()
         with open(self.place, "rb") as file:
             if file.read(_hidx.HEADER_LEN) != self.head():
@@ -86,24 +87,7 @@ class Pin:
             reader._open(self.place)
             if not os.path.samestat(os.fstat(file.fileno()), os.stat(self.place)):
                 return self.open()
-        return Mounted(reader)
-
-
-class Mounted:
-    """A `Remote` whose shards are all at hand."""
-
-    fits = True
-
-    def __init__(self, reader: _hidx.Reader) -> None:
-        self._held = Held(reader)
-
-    def run(self, shards: Iterable[int], job: Callable[[Held], _T]) -> _T:
-        return job(self._held)
-
-    def spread(
-        self, route: Callable[[], Any], job: Callable[[Held, Any | None], _T]
-    ) -> list[tuple[Any | None, _T]]:
-        return [(None, job(self._held, None))]
+        return reader
 
 
 def find(source: Pin | str, shuffled: bool, batches: Iterator[Any]) -> Iterator[Any]:

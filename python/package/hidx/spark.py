@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -20,20 +20,102 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from . import Error, Reader, ShardBuilder, ShardPlan, _publish, _urls, _workers
+from . import Error, Reader, ShardBuilder, ShardPlan, _hidx, _publish, _urls, _workers
+from ._spark_tables import Matcher, describe, encode
+from ._spark_types import to_arrow, to_spark
 from ._store import Store
+from ._table import names
 from ._transfer import each
 from ._workers import Pin, fresh_reader
 
 if TYPE_CHECKING:
     from ._hidx import _OnDuplicate, _Path
+    from ._table import How, Names
 
-__all__ = ["lookup", "value_of", "write"]
+__all__ = ["join", "lookup", "value_of", "write", "write_table"]
 
 _T = TypeVar("_T")
 
 # PySpark passes a function of over 1 MiB through a file, where credentials must not end up.
 _CARRIED_BYTES = 600_000
+
+
+def write_table(
+    df: DataFrame,
+    path: _Path,
+    *,
+    key: Names,
+    shards: int,
+    compress: bool = True,
+    on_duplicate: Literal["error", "all"] = "error",
+    keep: int = 1,
+    filesystem: Any = None,
+) -> None:
+    """Write `df` as a table whose rows are found by the column or columns `key`.
+
+    It is built and published as by `write`. A null in a key fails the job, and so does a repeated
+    key, unless `on_duplicate="all"`. `keep` earlier generations stay, for joins that are running.
+    """
+    if on_duplicate not in ("error", "all"):
+        raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
+    place, plan, key = _place(path, filesystem), ShardPlan(shards), names(key, "key")
+    schema = pa.schema(map(to_arrow, df.schema))
+    metadata = _hidx._Encoder(schema, key).metadata
+    rows = _numbered(df).mapInArrow(
+        partial(encode, schema, key, plan), "key binary, value binary, shard integer"
+    )
+    rows = rows.repartitionById(shards, "shard")
+    _write(rows, place, plan, on_duplicate, compress, metadata, keep)
+
+
+def join(
+    df: DataFrame,
+    path: _Path,
+    *,
+    on: Column | str | Sequence[Column | str] | None = None,
+    how: How = "left",
+    columns: Names | None = None,
+    shuffle: bool = False,
+    filesystem: Any = None,
+) -> DataFrame:
+    """Return `df` with the columns of the table at `path` added, as `Table.join` does.
+
+    `on` has the columns or expressions that match the key; by default they have its names. All
+    tasks read the generation that is there now. `shuffle=True` sends each row to its shard's task,
+    so that a task needs only that shard.
+    """
+    pin = Pin.of(_place(path, filesystem), _carry)
+    table, is_unique = describe(pin)
+    on = table.key if on is None else [on] if isinstance(on, Column | str) else list(on)
+    keys = [_named_column(df, it) for it in on]
+    chosen = None if columns is None else names(columns, "columns")
+    added = _added(table, df, [field for _, field in keys], how, chosen)
+
+    is_filter = how in ("semi", "anti")
+    shape: Literal["count", "row", "list"] = "list"
+    if not added:
+        shape = "count"
+    elif how == "left" and is_unique:
+        shape = "row"
+    matcher = Matcher(pin, pa.struct(map(to_arrow, added)), shape, is_filter, shuffle)
+    arguments = [column for column, _ in keys]
+    if shuffle:
+        df = _by_shard(df, pin.plan, _udf(matcher.shards, st.IntegerType())(*arguments))
+    kind = {"count": st.LongType(), "row": added, "list": st.ArrayType(added)}[shape]
+    # Unless it is told so, Spark repeats the lookup for each use of its result.
+    found = _udf(matcher.cells, kind).asNondeterministic()(*arguments)
+    name = _spare_name([*df.columns, *added.names])
+    df, cell = df.select("*", found.alias(name)), sf.col(name)
+    if is_filter:
+        df = df.where(cell > 0 if how == "semi" else cell == 0)
+    elif shape == "count":
+        times = sf.greatest(cell, sf.lit(int(how == "left"))).cast("int")
+        df = df.select("*", sf.explode(sf.array_repeat(sf.lit(0), times)).alias(name + "_"))
+    elif shape == "row":
+        df = df.select("*", f"{name}.*")
+    else:
+        df = df.select("*", (sf.inline_outer if how == "left" else sf.inline)(cell))
+    return df.drop(name, name + "_")
 
 
 def write(
@@ -86,7 +168,7 @@ def lookup(
     if output.lower() in map(str.lower, df.columns):
         raise ValueError(f"the column {output!r} exists already; choose another output=")
     column = _column(df, key)
-    if shuffle:
+    if shuffle and (isinstance(source, Pin) or os.path.isdir(source)):
         plan = (source if isinstance(source, Pin) else Pin.of(source, _carry)).plan
         df = _by_shard(df, plan, _udf(partial(map, plan._route), st.IntegerType())(column))
     is_plain = isinstance(key, str) and key in df.columns and all(map(_is_plain, df.schema))
@@ -94,8 +176,7 @@ def lookup(
         find = _udf(partial(_workers.find, source, shuffle), st.BinaryType())
         # Unless it is told so, Spark repeats the lookup for each filter on its result.
         return df.select("*", find.asNondeterministic()(column).alias(output))
-    # mapInArrow trips over names that repeat or contain dots.
-    renamed = df.toDF(*(f"c{i}" for i in range(len(df.columns))))
+    renamed = _numbered(df)
     schema = st.StructType(list(renamed.schema)).add("v", st.BinaryType())
     find = partial(_find, source, df.columns.index(key))
     return renamed.mapInArrow(find, schema).toDF(*df.columns, output)
@@ -143,17 +224,46 @@ def _write(
     plan.publish(place, receipts.values(), keep=keep)
 
 
+def _added(
+    table: _hidx._Table,
+    df: DataFrame,
+    keys: list[st.StructField],
+    how: str,
+    columns: list[str] | None,
+) -> st.StructType:
+    """Check a join, and return the columns that it adds."""
+    # Under their own names, so that a wrong type is told in the user's words.
+    fields = {field.name: to_arrow(field) for field in keys}
+    table.join(pa.schema(fields.values()), [field.name for field in keys], "semi", None, 1)
+    spare = _spare_name(pa.schema(table.schema).names)
+    join = table.join(pa.schema({spare: pa.null()}), [spare] * len(keys), how, columns, 1)
+    added = st.StructType([to_spark(field) for field in pa.schema(join.schema)][1:])
+    is_exact = df.sparkSession.conf.get("spark.sql.caseSensitive") == "true"
+    spell = str if is_exact else str.lower
+    if clashes := [name for name in added.names if spell(name) in map(spell, df.columns)]:
+        raise ValueError(
+            f"both the input and the table have {clashes}; rename or drop them in the input,"
+            " or choose the table's columns without them"
+        )
+    return added
+
+
 def _by_shard(df: DataFrame, plan: ShardPlan, shard: Column) -> DataFrame:
     if plan.shards == 1:
         return df
     # Null keys need no shard, and there may be too many for one task.
     target = sf.coalesce(shard, sf.spark_partition_id() % plan.shards)
-    name = _spare_name(df)
+    name = _spare_name(df.columns)
     return df.select("*", target.alias(name)).repartitionById(plan.shards, name).drop(name)
 
 
-def _spare_name(df: DataFrame) -> str:
-    return "hidx".ljust(max(map(len, df.columns), default=0) + 1, "_")
+def _spare_name(taken: list[str]) -> str:
+    return "hidx".ljust(max(map(len, taken), default=0) + 1, "_")
+
+
+def _numbered(df: DataFrame) -> DataFrame:
+    """mapInArrow trips over names that repeat or contain dots."""
+    return df.toDF(*(f"c{i}" for i in range(len(df.columns))))
 
 
 def _udf(function: Callable[[Iterator[Any]], Iterator[Any]], kind: st.DataType) -> Any:

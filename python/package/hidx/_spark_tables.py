@@ -1,0 +1,98 @@
+"""What Spark's tasks do to write a table and to join one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+from pyspark import TaskContext
+
+from . import _hidx
+from ._remote import Remote
+from ._remote_table import RemoteTable
+from ._spark_types import convert
+from ._workers import Pin, in_passes
+
+
+def describe(pin: Pin) -> tuple[_hidx._Table, bool]:
+    """Return a table for planning joins, and whether each of its keys has one row."""
+    opened = pin.open()
+    reader = opened.run((), lambda held: held.reader) if isinstance(opened, Remote) else opened
+    stats = reader.stats()
+    return _hidx._Table(reader), stats["values"] == stats["keys"]
+
+
+def encode(
+    schema: Any, key: list[str], plan: _hidx.ShardPlan, batches: Iterable[Any]
+) -> Iterator[Any]:
+    """Turn rows into keys, values and their shards."""
+    encoder = _hidx._Encoder(schema, key)
+    for batch in batches:
+        keys, rows = map(pa.array, encoder.encode(batch.rename_columns(schema.names).cast(schema)))
+        yield pa.record_batch(
+            {"key": _small(keys), "value": _small(rows), "shard": plan._route(keys)}
+        )
+
+
+def _small(column: Any) -> Any:
+    return column.cast(pa.binary())
+
+
+@dataclass(frozen=True)
+class Matcher:
+    """Answers each row of the key's columns with one cell, of the `shape` that is asked."""
+
+    pin: Pin
+    # The struct of the table's columns to add.
+    added: Any
+    # The number of matches; the only one, or nulls; or a list of them all.
+    shape: Literal["count", "row", "list"]
+    # Whether to count no further than one.
+    exists: bool
+    shuffled: bool
+
+    def shards(self, batches: Iterator[Any]) -> Iterator[Any]:
+        generation = _hidx.Generation(self.pin.head(), "")
+        table, plan = _hidx._Table(generation.open("")), generation.plan
+        for keys in map(pa.record_batch, map(_as_struct, batches)):
+            join = table.join(keys.schema, keys.schema.names, "semi", None, 1)
+            yield plan._route(pa.array(join.keys(keys)))
+
+    def cells(self, batches: Iterator[Any]) -> Iterator[Any]:
+        opened, task = self.pin.open(), TaskContext.get()
+        table = RemoteTable(opened) if isinstance(opened, Remote) else _hidx._Table(opened)
+        threads = task.cpus() if task else 1
+        how = "left" if self.shape == "row" else "semi" if self.exists else "inner"
+        # The join would take a key's column of the same name for a clash.
+        prefix = "k" * max((len(field.name) for field in self.added), default=0)
+
+        def match(keys: Any) -> Any:
+            on = [f"{prefix}{n}" for n in range(keys.type.num_fields)]
+            batch, names = pa.record_batch(keys.flatten(), on), [it.name for it in self.added]
+            added, rows = table.matches(batch, [], on, how=how, columns=names, threads=threads)
+            return self._shaped(pa.table(added), rows, len(keys))
+
+        gather = isinstance(opened, Remote) and not (self.shuffled or opened.fits)
+        return in_passes(match, map(_as_struct, batches), gather=gather)
+
+    def _shaped(self, added: Any, rows: Any | None, count: int) -> Any:
+        if self.shape != "count":
+            columns = [convert(it.name, added[it.name], it.type) for it in self.added]
+            cells = pa.StructArray.from_arrays(columns, fields=list(self.added))
+            if self.shape == "row":
+                return cells
+        sources = np.arange(count) if rows is None else pa.table(rows).column(0).to_numpy()
+        counts = np.bincount(sources, minlength=count)
+        if self.shape == "count":
+            return pa.array(counts, pa.int64())
+        offsets = pa.array(np.concatenate([[0], np.cumsum(counts)]), pa.int32())
+        return pa.ListArray.from_arrays(offsets, cells, pa.list_(pa.field("element", self.added)))
+
+
+def _as_struct(columns: Any) -> Any:
+    """Spark passes one column by itself, and several as a tuple."""
+    columns = columns if isinstance(columns, tuple) else (columns,)
+    return pa.StructArray.from_arrays(columns, [str(n) for n in range(len(columns))])
