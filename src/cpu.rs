@@ -54,11 +54,35 @@ pub fn classify(words: &[u64; 8], tag: u16, sum: u8) -> [u8; 3] {
             equal(sums, sum.into()),
         ]
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+    // SAFETY: NEON is part of every Unix on aarch64, and these intrinsics touch only registers.
+    unsafe {
+        use std::arch::aarch64::*;
+        let pair = |n: usize| vcombine_u64(vcreate_u64(words[n]), vcreate_u64(words[n + 1]));
+        let pairs = [pair(0), pair(2), pair(4), pair(6)];
+        // The tag starts at bit 12 of a word's upper half.
+        let [a, b, c, d] = pairs.map(|p| vreinterpretq_u32_u64(p));
+        let tags = vshrn_high_n_u32::<12>(vshrn_n_u32::<12>(vuzp2q_u32(a, b)), vuzp2q_u32(c, d));
+        let tags = vandq_u16(tags, vdupq_n_u16(0xfff));
+        // Three rounds of adding neighbours leave one byte for each word.
+        let [a, b, c, d] = pairs.map(|p| vreinterpretq_u8_u64(p));
+        let sums = vpaddq_u8(vpaddq_u8(a, b), vpaddq_u8(c, d));
+        let sums = vpadd_u8(vget_low_u8(sums), vget_high_u8(sums));
+        let bits = |lanes| vaddv_u8(vand_u8(lanes, vcreate_u8(0x8040_2010_0804_0201)));
+        [
+            bits(vmovn_u16(vceqq_u16(tags, vdupq_n_u16(tag)))),
+            bits(vmovn_u16(vceqzq_u16(tags))),
+            bits(vceq_u8(sums, vdup_n_u8(sum))),
+        ]
+    }
+    #[cfg(not(any(
+        target_arch = "x86_64",
+        all(target_arch = "aarch64", target_endian = "little")
+    )))]
     classify_plainly(words, tag, sum)
 }
 
-#[cfg(any(test, not(target_arch = "x86_64")))]
+#[allow(dead_code, reason = "where there is SIMD, only its test calls this")]
 #[inline(always)]
 fn classify_plainly(words: &[u64; 8], tag: u16, sum: u8) -> [u8; 3] {
     let mut masks = [0; 3];
