@@ -13,6 +13,20 @@ pub const BATCH: usize = 128;
 /// The result of a lookup. With the error boxed, it can stay in registers.
 pub type Answer<'a, V = &'a [u8]> = Result<Option<V>, Box<Error>>;
 
+/// What a shortcut makes of a lookup. It builds no error, but leaves that to the full lookup.
+pub enum Quick<V> {
+    Found(V),
+    Absent,
+    Unsure,
+}
+
+impl<V> From<Option<V>> for Quick<V> {
+    #[inline(always)]
+    fn from(answer: Option<V>) -> Self {
+        answer.map_or(Self::Absent, Self::Found)
+    }
+}
+
 /// A lookup under way.
 #[derive(Clone, Copy, Default)]
 pub struct Probe {

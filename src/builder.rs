@@ -67,6 +67,7 @@ impl BuildOptions {
     }
 
     /// Fixes the seed, so that the same records in the same order give the same bytes.
+    /// With compression, the [`memory`](Self::memory) must be the same too, as it bounds the sample.
     /// Whoever knows it can choose keys that make the build slow or fail.
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = Some(Seed(seed));
@@ -169,7 +170,8 @@ impl BuildOptions {
         self
     }
 
-    /// Lets `callback` stop a build, which then leaves the old index; see
+    /// Lets `callback` stop a build, which then leaves the old index. It is not asked while a
+    /// dictionary is trained, which takes up to a second or two, nor amid one value. See
     /// [`Options::cancel_if`](crate::Options::cancel_if).
     pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         self.settings.watcher.cancel = Some(Arc::new(callback));
@@ -223,12 +225,7 @@ impl BuildOptions {
         shard: u32,
     ) -> Result<ShardBuilder> {
         let settings = self.settings_for(dir.as_ref())?;
-        ShardBuilder::create(
-            (dir.as_ref(), self.terms.force),
-            (plan, shard),
-            self.seed,
-            settings,
-        )
+        ShardBuilder::create(dir.as_ref(), self.terms, plan, shard, self.seed, settings)
     }
 
     /// [`ShardPlan::publish`], under [`keep`](Self::keep), [`force`](Self::force) and

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::iter::{Fuse, FusedIterator};
+use std::path::Path;
 
 use crate::batch::{Answer, BATCH};
 use crate::error::{Error, Result};
@@ -143,7 +144,8 @@ enum Walk<'a> {
         std::ops::Range<usize>,
         Option<frozen::Pairs<'a>>,
     ),
-    Refused(Option<Box<Error>>),
+    /// The path of a compressed index, until the error is given.
+    Refused(Option<&'a Path>),
 }
 
 impl<'a> Records<'a> {
@@ -177,7 +179,9 @@ impl<'a> Iterator for Records<'a> {
                 };
                 return Some(item.inspect_err(|_| *coming = 0..0));
             },
-            Walk::Refused(error) => Some(Err(*error.take()?)),
+            Walk::Refused(path) => Some(Err(Error::Compressed {
+                path: path.take()?.into(),
+            })),
         }
     }
 }
@@ -197,9 +201,9 @@ pub struct Iter<'a>(Records<'a>);
 
 impl<'a> Iter<'a> {
     pub(crate) fn new(source: Source<'a>) -> Self {
-        Self(match source.check_lends() {
-            Ok(()) => Records::new(source),
-            Err(error) => Records(Walk::Refused(Some(error))),
+        Self(match source.compressed() {
+            None => Records::new(source),
+            path => Records(Walk::Refused(path)),
         })
     }
 }

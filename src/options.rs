@@ -244,14 +244,16 @@ impl Options {
                  for each; say whether to keep the first or the last"
             )));
         }
-        let mut is_first = true;
-        let kept = source.records().filter(|record| {
-            let Ok((_, value)) = record else { return true };
+        let (mut is_first, watcher) = (true, &self.settings.watcher);
+        let kept = (1u64..).zip(source.records()).filter_map(|(n, record)| {
+            let Ok((_, value)) = record else {
+                return Some(record);
+            };
             let was_first = std::mem::replace(&mut is_first, value.is_last());
-            if keep_first {
-                was_first
-            } else {
-                value.is_last()
+            match if keep_first { was_first } else { is_first } {
+                true => Some(record),
+                false if n.is_multiple_of(1024) => watcher.check().err().map(Err),
+                false => None,
             }
         });
         self.write_new(out.as_ref(), kept, keys)

@@ -5,16 +5,15 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::batch::Quick;
 use crate::disk::{self, File, Identity};
 use crate::error::{Error, Result};
-use crate::frozen::{Frozen, Value, Values};
+use crate::frozen::{Value, Values};
 use crate::iter::{FindMany, GetMany, Iter, Records};
-use crate::live::Snapshot;
 use crate::progress::{Progress, Watcher};
 use crate::shards::Shards;
-use crate::source::Source;
-use crate::stats::{Kind, Probes, Report, Stats};
-use crate::target::kind_of;
+use crate::source::{Opened, Source};
+use crate::stats::{Probes, Report, Stats};
 
 /// How to open an index for reading.
 ///
@@ -73,18 +72,9 @@ impl ReadOptions {
         let path = disk::absolute(path.as_ref())?;
         let file = File::open(&Shards::entry_point(&path), false)?;
         let identity = Some(file.identity());
-        let opened = match kind_of(&file)? {
-            Kind::Frozen => Opened::Frozen(Arc::new(Frozen::open(&file)?)),
-            Kind::Live => Opened::Live(Arc::new(Snapshot::open(file)?)),
-            Kind::Sharded => Opened::Sharded(Arc::new(Shards::open(file)?)),
-        };
+        let opened = Opened::new(file)?;
         if self.preload {
-            let watcher = &self.watcher;
-            match &opened {
-                Opened::Frozen(file) => file.preload(watcher)?,
-                Opened::Live(snapshot) => snapshot.preload(watcher)?,
-                Opened::Sharded(shards) => shards.preload(watcher)?,
-            }
+            opened.source().preload(&self.watcher)?;
         }
         let origin = Origin {
             path,
@@ -101,12 +91,7 @@ impl ReadOptions {
     /// As for [`verify`].
     pub fn verify(&self, path: impl AsRef<Path>) -> Result<Report> {
         let reader = Reader::open(path)?;
-        let mut warnings = Vec::new();
-        match reader.source() {
-            Source::Frozen(file) => file.verify(&self.watcher, |_| true)?,
-            Source::Live(snapshot) => warnings = snapshot.verify(&self.watcher)?,
-            Source::Sharded(shards) => shards.verify(&self.watcher)?,
-        }
+        let warnings = reader.source().verify(&self.watcher)?;
         let stats = reader.stats();
         Ok(Report { stats, warnings })
     }
@@ -158,13 +143,6 @@ pub struct Reader {
     origin: Arc<Origin>,
 }
 
-#[derive(Clone)]
-enum Opened {
-    Frozen(Arc<Frozen>),
-    Live(Arc<Snapshot>),
-    Sharded(Arc<Shards>),
-}
-
 /// What a refresh needs.
 struct Origin {
     path: PathBuf,
@@ -210,11 +188,7 @@ impl Reader {
 
     #[inline]
     fn source(&self) -> Source<'_> {
-        match &self.opened {
-            Opened::Frozen(file) => Source::Frozen(file),
-            Opened::Live(snapshot) => Source::Live(snapshot),
-            Opened::Sharded(shards) => Source::Sharded(shards),
-        }
+        self.opened.source()
     }
 
     pub(crate) fn routing_seed(&self) -> Option<u64> {
@@ -239,9 +213,12 @@ impl Reader {
         let key = key.as_ref();
         if let Opened::Frozen(file) = &self.opened
             && !file.header.compressed
-            && let Some(answer) = file.find_quickly(key)
         {
-            return Ok(answer.map(Value::stored));
+            match file.find_quickly(key) {
+                Quick::Found(value) => return Ok(Some(value.stored())),
+                Quick::Absent => return Ok(None),
+                Quick::Unsure => {}
+            }
         }
         self.source().get(key).map_err(|error| *error)
     }
@@ -268,10 +245,12 @@ impl Reader {
     #[inline(always)]
     pub fn find(&self, key: impl AsRef<[u8]>) -> Result<Option<Value<'_>>> {
         let key = key.as_ref();
-        if let Opened::Frozen(file) = &self.opened
-            && let Some(answer) = file.find_quickly(key)
-        {
-            return Ok(answer);
+        if let Opened::Frozen(file) = &self.opened {
+            match file.find_quickly(key) {
+                Quick::Found(value) => return Ok(Some(value)),
+                Quick::Absent => return Ok(None),
+                Quick::Unsure => {}
+            }
         }
         self.source().find(key).map_err(|error| *error)
     }
@@ -352,20 +331,12 @@ impl Reader {
     /// # Errors
     /// [`Corrupt`](Error::Corrupt) if they are damaged.
     pub fn metadata(&self) -> Result<BTreeMap<String, String>> {
-        match self.source() {
-            Source::Frozen(file) => file.metadata(),
-            Source::Live(_) => Ok(BTreeMap::new()),
-            Source::Sharded(shards) => shards.metadata(),
-        }
+        self.source().metadata()
     }
 
     /// The number of keys, from the header.
     pub fn len(&self) -> u64 {
-        match self.source() {
-            Source::Frozen(file) => file.header.keys,
-            Source::Live(snapshot) => snapshot.keys(),
-            Source::Sharded(shards) => shards.keys(),
-        }
+        self.source().keys()
     }
 
     /// Whether there are no keys.
@@ -375,11 +346,7 @@ impl Reader {
 
     /// Counts and sizes, from the header.
     pub fn stats(&self) -> Stats {
-        match self.source() {
-            Source::Frozen(file) => file.header.stats(),
-            Source::Live(snapshot) => snapshot.stats(),
-            Source::Sharded(shards) => shards.manifest.stats(),
-        }
+        self.source().stats()
     }
 
     /// How many probes lookups take, beside what theory expects. It reads all of a live file.

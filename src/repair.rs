@@ -37,7 +37,8 @@ pub struct RepairReport {
     /// If not, records that were never committed or published may be among those saved.
     pub expected: Option<u64>,
     /// The stretches that may have held records or metadata, and could not be used. Damage that costs no
-    /// record, as in a slot table, is not listed.
+    /// record, as in a slot table, is not listed. Values that are lost to a damaged dictionary
+    /// are joined into stretches, with those that were saved between them.
     pub lost: Vec<Loss>,
     /// How many of the saved keys a lost record may have replaced or removed.
     pub maybe_stale: u64,
@@ -174,7 +175,12 @@ impl Job<'_> {
         let listed = match File::open(&entry, false).and_then(|file| Manifest::read(&file)) {
             Ok(manifest) => {
                 self.report.expected = Some(manifest.stats().keys);
-                metadata = manifest.metadata(&entry).unwrap_or_default();
+                match manifest.metadata(&entry) {
+                    Ok(found) => metadata = found,
+                    Err(_) => self
+                        .report
+                        .lose(&entry, std::slice::from_ref(&(0..file_size(&entry)))),
+                }
                 plan = Some(manifest.plan);
                 let headers = (0..).zip(manifest.headers);
                 let listed = headers.map(|(n, header)| (shard_path(dir, n, &header), Some(header)));
@@ -255,17 +261,25 @@ impl Job<'_> {
         plan: Option<ShardPlan>,
     ) -> Result<()> {
         let records = found.iter().flat_map(|file| file.records()).map(Ok);
-        if flags == 0 {
+        if flags == 0 && metadata.is_empty() {
             return self.write_live(records, found.iter().map(|file| file.key_count()).sum());
         }
         let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
         options.settings.watcher = self.watcher.clone();
         options.settings.compress = cfg!(feature = "compress") && flags & COMPRESSED != 0;
         (options.metadata, self.report.kind) = (metadata, Kind::Frozen);
+        // An empty file may be replaced, but not by a directory.
+        let plan = plan.filter(|_| !self.out.exists());
         if let Some(plan) = &plan {
             (options, self.report.kind) = (options.shards(plan.shards()), Kind::Sharded);
         }
         let builder = options.start(self.out, plan.map(|plan| plan.seed()))?;
+        // The builder would replace an index that has appeared meanwhile. From here on none can.
+        let entry = match self.report.kind {
+            Kind::Sharded => self.out.join(MANIFEST),
+            _ => self.out.into(),
+        };
+        claim(&disk::resolve(&entry)?, Replace::Nothing, self.watcher)?;
         let values = found.iter().map(|file| file.values()).sum();
         let built = builder.finish_with(records, values, self.watcher)?;
         (self.report.saved, self.report.values) = (built.keys, built.values);

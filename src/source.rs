@@ -1,37 +1,108 @@
-//! An open index of any kind, and the lookups that differ by kind.
+//! An open index of any kind, and all that differs by kind.
+
+use std::path::Path;
+use std::sync::Arc;
 
 use crate::batch::{self, Answer, Probe, Steps};
-use crate::error::Error;
+use crate::disk::File;
+use crate::error::{Error, Result};
 use crate::frozen::{Frozen, Value};
 use crate::live::Snapshot;
+use crate::metadata::Metadata;
+use crate::progress::Watcher;
 use crate::shards::Shards;
+use crate::stats::{Kind, Stats};
+use crate::target::kind_of;
 
 #[derive(Clone, Copy)]
-pub enum Source<'a> {
-    Frozen(&'a Frozen),
-    Live(&'a Snapshot),
-    Sharded(&'a Shards),
+pub enum Any<F, L, S> {
+    Frozen(F),
+    Live(L),
+    Sharded(S),
+}
+
+/// As a reader holds it.
+pub type Opened = Any<Arc<Frozen>, Arc<Snapshot>, Arc<Shards>>;
+/// Borrowed from a reader or a writer.
+pub type Source<'a> = Any<&'a Frozen, &'a Snapshot, &'a Shards>;
+
+impl Opened {
+    pub fn new(file: File) -> Result<Self> {
+        Ok(match kind_of(&file)? {
+            Kind::Frozen => Self::Frozen(Arc::new(Frozen::open(&file)?)),
+            Kind::Live => Self::Live(Arc::new(Snapshot::open(file)?)),
+            Kind::Sharded => Self::Sharded(Arc::new(Shards::open(file)?)),
+        })
+    }
+
+    #[inline(always)]
+    pub fn source(&self) -> Source<'_> {
+        match self {
+            Self::Frozen(file) => Any::Frozen(file),
+            Self::Live(snapshot) => Any::Live(snapshot),
+            Self::Sharded(shards) => Any::Sharded(shards),
+        }
+    }
 }
 
 impl<'a> Source<'a> {
-    /// Refuses an index whose values cannot be lent from its map. It goes by how the index was
-    /// built, not by the value, so that a program does not pass on small data and fail on large.
-    #[inline(always)]
-    pub fn check_lends(self) -> Result<(), Box<Error>> {
-        #[cold]
-        fn refusal(path: &std::path::Path) -> Box<Error> {
-            Box::new(Error::Compressed { path: path.into() })
-        }
+    pub fn preload(self, watcher: &Watcher) -> Result<()> {
         match self {
-            Self::Frozen(file) if file.header.compressed => Err(refusal(file.path())),
-            Self::Sharded(shards) if shards.compressed => Err(refusal(shards.dir())),
-            _ => Ok(()),
+            Self::Frozen(file) => file.preload(watcher),
+            Self::Live(snapshot) => snapshot.preload(watcher),
+            Self::Sharded(shards) => shards.preload(watcher),
+        }
+    }
+
+    /// Returns the warnings, which only a live file can have.
+    pub fn verify(self, watcher: &Watcher) -> Result<Vec<String>> {
+        match self {
+            Self::Frozen(file) => file.verify(watcher, |_| true).map(|()| Vec::new()),
+            Self::Live(snapshot) => snapshot.verify(watcher),
+            Self::Sharded(shards) => shards.verify(watcher).map(|()| Vec::new()),
+        }
+    }
+
+    pub fn keys(self) -> u64 {
+        match self {
+            Self::Frozen(file) => file.header.keys,
+            Self::Live(snapshot) => snapshot.keys(),
+            Self::Sharded(shards) => shards.keys(),
+        }
+    }
+
+    pub fn stats(self) -> Stats {
+        match self {
+            Self::Frozen(file) => file.header.stats(),
+            Self::Live(snapshot) => snapshot.stats(),
+            Self::Sharded(shards) => shards.manifest.stats(),
+        }
+    }
+
+    pub fn metadata(self) -> Result<Metadata> {
+        match self {
+            Self::Frozen(file) => file.metadata(),
+            Self::Live(_) => Ok(Metadata::new()),
+            Self::Sharded(shards) => shards.metadata(),
+        }
+    }
+
+    /// Its path, if its values cannot be lent from the map. That goes by how the index was built,
+    /// not by the value, so that a program does not pass on small data and fail on large.
+    #[inline(always)]
+    pub fn compressed(self) -> Option<&'a Path> {
+        match self {
+            Self::Frozen(file) if file.header.compressed => Some(file.path()),
+            Self::Sharded(shards) if shards.compressed => Some(shards.dir()),
+            _ => None,
         }
     }
 
     #[inline(always)]
     pub fn get(self, key: &[u8]) -> Answer<'a> {
-        self.check_lends()?;
+        if let Some(path) = self.compressed() {
+            return refuse(path);
+        }
         match self {
             Self::Frozen(file) => file.get(key),
             Self::Live(snapshot) => snapshot.get(key),
@@ -51,8 +122,8 @@ impl<'a> Source<'a> {
     /// Appends what [`get`](Self::get) gives for at most [`BATCH`](batch::BATCH) keys.
     #[inline(always)]
     pub fn get_batch(self, keys: &[impl AsRef<[u8]>], answers: &mut Vec<Answer<'a>>) {
-        if self.check_lends().is_err() {
-            return answers.extend(keys.iter().map(|_| self.check_lends().map(|()| None)));
+        if let Some(path) = self.compressed() {
+            return answers.extend(keys.iter().map(|_| refuse(path)));
         }
         match self {
             Self::Frozen(file) => match file.by_word() {
@@ -76,6 +147,11 @@ impl<'a> Source<'a> {
             Self::Sharded(shards) => batch::run(shards, keys, answers, Shards::finish_find),
         }
     }
+}
+
+#[cold]
+fn refuse<'a>(path: &Path) -> Answer<'a> {
+    Err(Box::new(Error::Compressed { path: path.into() }))
 }
 
 #[inline(always)]

@@ -3,15 +3,18 @@
 
 mod common;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 
 use common::forge::{sections, word};
 use common::samples::{METADATA, Sample, everything, prose};
 use common::{AND, Model, build, contents, joined, long, model, remove, scratch, split};
 use fastrand::Rng;
-use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader, ShardPlan};
+use hidx::{
+    BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Phase, Reader, ShardPlan,
+};
 
 fn noise(random: &mut Rng, len: usize) -> Vec<u8> {
     (0..len).map(|_| random.u8(..)).collect()
@@ -448,4 +451,86 @@ fn repair_keeps_the_shards_and_finds_the_metadata_without_a_manifest() {
         (sample.current().clone(), 2)
     );
     assert_eq!(metadata(&out).len(), 2);
+}
+
+#[test]
+fn repair_replaces_nothing_but_an_empty_file() {
+    let dir = scratch();
+    let out = dir.path().join("out");
+    for sample in [
+        Sample::everything(dir.path()),
+        Sample::everything_sharded(dir.path()),
+    ] {
+        fs::write(&out, "").unwrap();
+        assert_eq!(hidx::repair(&sample.path, &out).unwrap().kind, Kind::Frozen);
+        assert_eq!(contents(&out), *sample.current());
+        remove(&out);
+
+        let (late, other) = (out.clone(), model([("another", "index")]));
+        let pairs = other.clone();
+        let options = hidx::ReadOptions::new().progress(move |_| {
+            if !late.exists() {
+                build(&BuildOptions::new(), &late, &pairs).unwrap();
+            }
+        });
+        let error = options.repair(&sample.path, &out).unwrap_err();
+        assert!(matches!(error, Error::Exists { .. }), "{error}");
+        assert_eq!(contents(&out), other);
+    }
+}
+
+#[test]
+fn a_build_keeps_its_lock_and_ends_each_phase() {
+    let (dir, random) = (scratch(), &mut Rng::with_seed(7));
+    let path = dir.path().join("index");
+    for (compresses, keys) in [
+        (true, 70_000),
+        (true, 50_000),
+        (false, 70_000),
+        (false, 50_000),
+    ] {
+        let phases = Arc::new(Mutex::new(HashMap::new()));
+        let (seen, rival) = (phases.clone(), path.clone());
+        let options = BuildOptions::new().compress(true).progress(move |at| {
+            assert!(matches!(
+                hidx::Builder::create(&rival),
+                Err(Error::Locked { .. })
+            ));
+            seen.lock().unwrap().insert(at.phase, at.done == at.total);
+        });
+        let mut builder = options.create(&path).unwrap();
+        for n in 0..70_000 {
+            let value = if compresses {
+                b"la".repeat(20)
+            } else {
+                noise(random, 4)
+            };
+            builder.insert((n % keys).to_string(), value).unwrap();
+        }
+        builder.finish().unwrap();
+        let phases = phases.lock().unwrap();
+        assert!(
+            phases[&Phase::Compress] && phases.values().all(|&ended| ended),
+            "{phases:?}"
+        );
+    }
+}
+
+#[test]
+fn dropped_records_stay_out_of_the_sample() {
+    let (dir, random) = (scratch(), &mut Rng::with_seed(8));
+    let path = dir.path().join("index");
+    let mut builder = BuildOptions::new().compress(true).create(&path).unwrap();
+    (0..4).for_each(|_| builder.insert("0", noise(random, 1 << 20)).unwrap());
+    (0..300).for_each(|n| builder.insert(n.to_string(), json(random)).unwrap());
+    builder.finish().unwrap();
+    assert!(stats(&path).record_bytes < stats(&path).data_bytes / 2);
+}
+
+#[test]
+fn iterators_may_cross_a_catch_unwind() {
+    let dir = scratch();
+    let reader = Reader::open(Sample::several(dir.path()).path).unwrap();
+    let (pairs, records) = (reader.iter(), reader.records());
+    assert!(std::panic::catch_unwind(move || pairs.count() == records.count()).unwrap());
 }

@@ -336,3 +336,12 @@ fn malformed_metadata() {
         }
     }
 }
+
+/// Programs size their lists by it.
+#[test]
+fn more_values_than_the_file_has_room_for() {
+    let dir = scratch();
+    let sample = Sample::several(dir.path());
+    forge(&sample, 0, |bytes| set_word(bytes, 11, 1 << 29));
+    assert_corrupt(Reader::open(&sample.path), "contradicts");
+}

@@ -61,7 +61,10 @@ def test_several_values(tmp_path):
     assert reader.get_all("a") == [b"1", b"", b"3"] and reader.get_all("c") == []
     assert reader["a"] == b"1" and reader.get_many(["a"]) == [b"1"]
     assert dict(reader) == {b"a": b"1", b"b": b"2"} and len(reader) == 2
-    assert reader.stats()["values"] == 4
+    assert reader.stats()["values"] == 4 and reader == dict(reader)
+    with hidx.Builder(tmp_path / "firsts") as builder:
+        builder.update(dict(reader))
+    assert reader == hidx.Reader(tmp_path / "i") and reader != hidx.Reader(tmp_path / "firsts")
     assert sorted(reader.items()) == sorted(records)
     assert list(zip(reader.keys(), reader.values(), strict=True)) == list(reader.items())
     assert len(reader.keys()) == len(reader.values()) == len(reader.items()) == 4

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 /// Lookups between two looks at the clock.
 const PERIOD: u32 = 128;
 
+/// What a thread's lookups have cost since the clock was last read.
 #[derive(Clone, Copy, Default)]
-struct Gauge {
+struct Recent {
     lookups: u32,
     since: Option<Instant>,
     reads: Reads,
@@ -16,7 +17,7 @@ struct Gauge {
 }
 
 thread_local! {
-    static GAUGE: Cell<Gauge> = Cell::default();
+    static RECENT: Cell<Recent> = Cell::default();
 }
 
 /// Counts `lookups`, and tells whether this thread's recent ones went to the disk.
@@ -24,24 +25,24 @@ thread_local! {
 /// Asking the kernel for a page ahead of time is a system call: a large gain when the page is
 /// on disk, a large loss when it is cached.
 pub fn is_cold(lookups: u32) -> bool {
-    let mut gauge = GAUGE.get();
-    gauge.lookups += lookups;
-    if gauge.lookups >= PERIOD {
+    let mut recent = RECENT.get();
+    recent.lookups += lookups;
+    if recent.lookups >= PERIOD {
         let now = Instant::now();
         let quick = Duration::from_micros(PERIOD.into());
-        if gauge.since.is_some_and(|since| now - since < quick) {
-            gauge.cold = false;
+        if recent.since.is_some_and(|since| now - since < quick) {
+            recent.cold = false;
         } else {
             let reads = Reads::so_far();
             // While pages are asked for ahead they no longer fault, but they are still read.
-            gauge.cold = reads.faults - gauge.reads.faults >= 2
-                || gauge.cold && reads.blocks > gauge.reads.blocks;
-            gauge.reads = reads;
+            recent.cold = reads.faults - recent.reads.faults >= 2
+                || recent.cold && reads.blocks > recent.reads.blocks;
+            recent.reads = reads;
         }
-        (gauge.lookups, gauge.since) = (0, Some(now));
+        (recent.lookups, recent.since) = (0, Some(now));
     }
-    GAUGE.set(gauge);
-    gauge.cold
+    RECENT.set(recent);
+    recent.cold
 }
 
 #[derive(Clone, Copy, Default)]

@@ -6,7 +6,7 @@ use super::dictionary::{Coding, MAX_TOKENS};
 use super::edits::Edits;
 use super::header::MAX_FIXED;
 use super::parallel::in_order;
-use super::rewrite::{Draft, Successor, Walk};
+use super::rewrite::{Draft, Walk};
 use super::stage::Stage;
 use crate::error::Result;
 use crate::hash::Seed;
@@ -20,22 +20,24 @@ const BATCH: usize = 256 << 10;
 /// What a record of the general layout takes over one of the fixed: its lengths and a slot.
 const GENERAL_COST: u64 = 7;
 
-/// The draft's records, compressed. `None` if the file would be no smaller for it.
-pub fn compress(draft: &Draft, edits: Option<&Edits>, next: &Successor) -> Result<Option<Stage>> {
-    let (settings, total) = (&next.settings, draft.len() as u64);
+/// Gives the empty stage `new` the draft's records, compressed. False if the file would be no
+/// smaller for it, and `new` is then of no use.
+pub fn compress(draft: &Draft, edits: Option<&Edits>, new: &mut Stage) -> Result<bool> {
+    let (settings, total) = (new.settings.clone(), draft.len() as u64);
     // On the least regular data, training takes some twenty bytes for each of the sample.
     let wanted = (settings.memory / 24).clamp(512 << 10, 16 << 20);
     // Training on more than a quarter takes long, and gains under 3%.
     let wanted = wanted.min((draft.len() / 4).max(5 << 18));
-    let sample = Sample::take(draft, wanted, next.seed, &settings.watcher)?;
-    let Some(parser) = sample.train(next.seed) else {
-        return Ok(None);
+    let sample = Sample::take(draft.walk(edits), wanted, new.seed, &settings.watcher)?;
+    let Some(parser) = sample.train(new.seed) else {
+        settings.watcher.report(Phase::Compress, total, total)?;
+        return Ok(false);
     };
     let largest = sample.largest;
     let cost = if sample.fits_fixed { GENERAL_COST } else { 0 };
     drop(sample);
 
-    let (mut new, mut walk) = (next.empty()?, draft.walk(edits));
+    let mut walk = draft.walk(edits);
     let (mut used, mut saved) = (Used::new(), 0);
     let batches = std::iter::from_fn(|| Batch::next(&mut walk).transpose());
     let workers = settings.workers(2 * largest + 16 * BATCH);
@@ -66,10 +68,7 @@ pub fn compress(draft: &Draft, edits: Option<&Edits>, next: &Successor) -> Resul
     };
     let tokens: Vec<_> = (0..dictionary.num_tokens()).map(token).collect();
     new.coding = Coding::new(&tokens, saved);
-    // A key with several values rules the fixed layout out.
-    let cost = if new.values == new.keys { cost } else { 0 };
-    let pays = saved > new.coding.section.len() as u64 + cost * new.keys;
-    Ok(pays.then_some(new))
+    Ok(saved > new.coding.section.len() as u64 + cost * new.keys)
 }
 
 /// Pieces of values from all over a draft, every byte as likely as any other.
@@ -84,7 +83,7 @@ struct Sample<'a> {
 }
 
 impl<'a> Sample<'a> {
-    fn take(draft: &'a Draft, wanted: usize, seed: Seed, watcher: &Watcher) -> Result<Self> {
+    fn take(mut walk: Walk<'a>, wanted: usize, seed: Seed, watcher: &Watcher) -> Result<Self> {
         let mut sample = Self {
             pieces: Vec::new(),
             total: 0,
@@ -93,10 +92,10 @@ impl<'a> Sample<'a> {
             fits_fixed: true,
         };
         // A piece is kept if its lot is under the bar, which sinks whenever there are too many.
-        let lot = |piece: &[u8]| seed.word(draft.offset_of(piece));
-        let (mut walk, mut bar, mut weight, mut shape) = (draft.walk(None), u64::MAX, 0, None);
+        let (mut kept, mut drawn, mut bar) = (Vec::<(u64, &[u8])>::new(), 0, u64::MAX);
+        let (mut weight, mut shape) = (0, None);
         // Tiny values weigh more, for the room that it takes to list them.
-        let weigh = |piece: &[u8]| piece.len().max(8);
+        let weigh = |piece: &[u8]| piece.len().max(16);
         while let Some(Record { key, value, .. }) = walk.next_record()? {
             let lengths = (key.len(), value.len());
             sample.fits_fixed &= *shape.get_or_insert(lengths) == lengths
@@ -106,19 +105,21 @@ impl<'a> Sample<'a> {
             sample.largest = sample.largest.max(value.len());
             sample.records += 1;
             for piece in value.chunks(PIECE) {
-                if lot(piece) <= bar {
-                    sample.pieces.push(piece);
+                let lot = seed.word(drawn);
+                drawn += 1;
+                if lot <= bar {
+                    kept.push((lot, piece));
                     weight += weigh(piece);
                 }
                 if weight > wanted {
                     bar -= bar / 8;
-                    sample.pieces.retain(|piece| lot(piece) <= bar);
-                    weight = sample.pieces.iter().map(|piece| weigh(piece)).sum();
+                    kept.retain(|&(lot, _)| lot <= bar);
+                    weight = kept.iter().map(|(_, piece)| weigh(piece)).sum();
                 }
             }
-            let total = draft.len() as u64;
-            watcher.tick(sample.records as u64, Phase::Compress, 0, total)?;
+            watcher.tick(sample.records as u64, Phase::Compress, 0, 1)?;
         }
+        sample.pieces = kept.into_iter().map(|(_, piece)| piece).collect();
         Ok(sample)
     }
 
@@ -205,7 +206,9 @@ impl<'a> Batch<'a> {
         let mut rows = values.clone().flat_map(|value| value.chunks(ROW));
         let (mut group, mut tokens, mut ends) = (Vec::new(), Vec::new(), Vec::<u32>::new());
         let mut row = 0;
-        self.codes.reserve(BATCH / 2);
+        // Growing by doubling could take twice the largest value.
+        let bytes: usize = values.clone().map(<[u8]>::len).sum();
+        self.codes.reserve_exact(bytes + 2 * ROW);
         for value in values {
             let start = self.codes.len();
             for _ in 0..value.len().div_ceil(ROW) {

@@ -138,6 +138,7 @@ impl Stage {
         for bin in bins {
             self.spool.clear(bin);
             survivors.read(bin, |chunk| self.spool.push(bin, [chunk]))?;
+            self.watcher().check()?;
         }
         self.keys -= found.count - before;
         (self.values, self.stored_bytes) = (self.keys, self.keys * width as u64);

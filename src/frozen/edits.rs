@@ -8,6 +8,9 @@ use crate::bytes::u64_at;
 use crate::disk::{Spool, Staged, Staging};
 use crate::error::{Error, Result};
 
+/// So many edits may always be held at once.
+const CROWD: usize = 1 << 15;
+
 /// A further value of a key: its record, and where the link to the next one is kept, plus 1.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Link {
@@ -103,7 +106,7 @@ impl Edits {
         Cursor {
             edits: self,
             coming: Vec::new(),
-            bins_end: 0,
+            loaded_to: 0,
         }
     }
 }
@@ -111,17 +114,17 @@ impl Edits {
 /// Goes through the edits by offset.
 pub struct Cursor<'a> {
     pub edits: &'a Edits,
-    /// Those before `bins_end`, the next one last.
+    /// Those before `loaded_to`, the next one last.
     coming: Vec<(u64, Link)>,
-    bins_end: usize,
+    loaded_to: usize,
 }
 
 impl Cursor<'_> {
     /// The edit of the record at `offset`. It must be asked of each record in turn.
     #[inline(always)]
     pub fn take(&mut self, offset: usize) -> Result<Option<Link>> {
-        if offset >= self.bins_end {
-            self.load(offset / self.edits.bin_len)?;
+        if offset >= self.loaded_to {
+            self.load(offset)?;
         }
         let edit = self.coming.pop_if(|edit| edit.0 == offset as u64);
         Ok(edit.map(|edit| edit.1))
@@ -133,15 +136,50 @@ impl Cursor<'_> {
         Some(self.coming.iter().nth_back(8)?.1)
     }
 
+    /// Takes the next edits from `offset` on. Where tiny records crowd into one bin, it reads that
+    /// bin up to two dozen times rather than hold it all.
     #[cold]
-    fn load(&mut self, bin: usize) -> Result<()> {
-        self.bins_end = (bin + 1) * self.edits.bin_len;
-        self.edits.spool.read(bin, |chunk| {
-            let edits = chunk.chunks_exact(24);
-            (self.coming).extend(edits.map(|edit| (u64_at(edit, 0), Link::decode(&edit[8..]))));
+    fn load(&mut self, offset: usize) -> Result<()> {
+        let Edits { spool, bin_len, .. } = self.edits;
+        let (bin, most) = (offset / bin_len, (bin_len / 48).max(CROWD));
+        self.loaded_to = (bin + 1) * bin_len;
+        spool.read(bin, |chunk| {
+            for edit in chunk.chunks_exact(24) {
+                let at = u64_at(edit, 0);
+                if (offset..self.loaded_to).contains(&(at as usize)) {
+                    self.coming.push((at, Link::decode(&edit[8..])));
+                }
+                if self.coming.len() == 2 * most {
+                    let (_, cut, _) = self.coming.select_nth_unstable_by_key(most, |edit| edit.0);
+                    self.loaded_to = cut.0 as usize;
+                    self.coming.truncate(most);
+                }
+            }
             Ok::<_, Error>(())
         })?;
         (self.coming).sort_unstable_by_key(|edit| std::cmp::Reverse(edit.0));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crowded_bin_is_read_in_parts() {
+        const BIN: usize = 12 * CROWD;
+        let dir = tempfile::tempdir().unwrap();
+        let settings = crate::BuildOptions::new().settings;
+        let mut edits = EditList::new(&dir.path().join("f"), BINS * BIN, &settings);
+        let scattered = (0..BIN).map(|n| n * 7919 % BIN * 2);
+        scattered.for_each(|offset| edits.skip(offset as u64).unwrap());
+        let edits = edits.finish().unwrap();
+        let mut cursor = edits.cursor();
+        for offset in 0..3 * BIN {
+            let found = cursor.take(offset).unwrap().is_some();
+            assert_eq!(found, offset % 2 == 0 && offset < 2 * BIN, "{offset}");
+            assert!(cursor.coming.capacity() <= 2 * CROWD);
+        }
     }
 }

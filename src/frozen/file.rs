@@ -8,7 +8,7 @@ use super::blocks::Blocks;
 use super::dictionary::Dictionary;
 use super::header::Header;
 use super::value::Value;
-use crate::batch::{Answer, Probe, Steps};
+use crate::batch::{Answer, Probe, Quick, Steps};
 use crate::bytes::{same, u64_at};
 use crate::cpu;
 use crate::disk::{Bytes, Fetches, File};
@@ -195,15 +195,15 @@ impl Frozen {
     }
 
     /// [`find`](Self::find) in as few instructions as can be, for inlining into a caller's loop.
-    /// It gives no answer while blocks are unchecked, or if there is an error to report.
+    /// It is unsure while blocks are unchecked, or if there is an error to report.
     #[inline(always)]
-    pub fn find_quickly(&self, key: &[u8]) -> Option<Option<Value<'_>>> {
+    pub fn find_quickly(&self, key: &[u8]) -> Quick<Value<'_>> {
         if !self.blocks.all_passed() {
-            return None;
+            return Quick::Unsure;
         }
         if key.len() == 8 && self.header.key_len == 8 {
             let value = ByWord(self).read_slot(key, self.slot_of(self.hasher.hash(key)));
-            return Some(value.map(Value::plain));
+            return value.map(Value::plain).into();
         }
         let hash = self.hasher.hash(key);
         let (bytes, slot) = (self.map.for_lookup(), self.slot_of(hash));
@@ -211,14 +211,17 @@ impl Frozen {
             self.fixed_record(slot)
         } else {
             let Some(offset) = self.packing.unpack(u64_at(bytes, slot), hash) else {
-                return Some(None);
+                return Quick::Absent;
             };
             // The rest of the record would otherwise be a second miss after the first.
             cpu::prefetch(self.address() + offset + 64);
             cpu::prefetch(self.address() + offset + 128);
-            self.unchecked_record(bytes, offset)?
+            let Some(record) = self.unchecked_record(bytes, offset) else {
+                return Quick::Unsure;
+            };
+            record
         };
-        Some(same(key, found).then_some(value))
+        same(key, found).then_some(value).into()
     }
 
     /// An empty slot holds a record that belongs elsewhere, and so matches no key here.

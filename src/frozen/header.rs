@@ -159,6 +159,7 @@ impl Header {
             && header.flags() == flags
             && header.metadata_len <= metadata::MAX_ENCODED
             && header.values <= MAX_KEYS
+            && (header.values == header.keys || header.values <= words[8] / 2)
             && (1..=1 << 32).contains(&shape.total_slots())
             && (1..=1 << 32).contains(&shape.total_buckets())
             && header.keys <= MAX_KEYS.min(shape.total_slots() as u64)

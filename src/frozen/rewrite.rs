@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use super::edits::{Cursor, Edits, Link};
-use super::settings::{OnDuplicate, Settings};
+use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
 use crate::cpu;
 use crate::disk::{self, Access, Bytes, Fetches, Spool, Temp, Wait};
@@ -12,13 +12,14 @@ use crate::error::{Error, Result};
 use crate::hash::Seed;
 use crate::header::LEN;
 use crate::pair::{Lengths, MORE, Record};
-use crate::progress::Phase;
+use crate::progress::{Phase, Watcher};
 
 /// The records that a stage has written.
 pub struct Draft {
     map: Bytes,
     records: u64,
     path: PathBuf,
+    watcher: Watcher,
 }
 
 impl Draft {
@@ -44,12 +45,6 @@ impl Draft {
         let mut fetches = Fetches::new(disk::is_cold(offsets.len() as u32));
         (offsets.iter()).for_each(|&offset| fetches.add(self.address(offset), 1));
         fetches.flush();
-    }
-
-    /// Where bytes that a walk has given stand.
-    #[cfg(feature = "compress")]
-    pub fn offset_of(&self, bytes: &[u8]) -> u64 {
-        (bytes.as_ptr().addr() - self.map.for_scan().as_ptr().addr()) as u64
     }
 
     fn address(&self, offset: u64) -> usize {
@@ -93,6 +88,7 @@ impl<'a> Walk<'a> {
             (self.at, self.left) = (end, self.left - 1);
             match edit {
                 None => return Ok(Some(record)),
+                Some(Link::END) if self.left.is_multiple_of(1024) => self.draft.watcher.check()?,
                 Some(Link::END) => {}
                 Some(link) => {
                     self.link = link;
@@ -129,49 +125,6 @@ impl<'a> Walk<'a> {
     }
 }
 
-/// What it takes to start the stage that follows another.
-pub struct Successor {
-    path: PathBuf,
-    model: PathBuf,
-    pub seed: Seed,
-    pub settings: Settings,
-}
-
-impl Successor {
-    fn start(&self, is_draft: bool) -> Result<Stage> {
-        let temp = Temp::create(&self.path, Access::like(&self.model), Wait::No)?;
-        Stage::start(
-            temp,
-            &self.model,
-            self.seed,
-            self.settings.clone(),
-            is_draft,
-        )
-    }
-
-    /// A stage that will be finished as it is.
-    #[cfg(feature = "compress")]
-    pub fn empty(&self) -> Result<Stage> {
-        self.start(false)
-    }
-
-    fn copy(&self, mut walk: Walk<'_>, is_draft: bool) -> Result<Stage> {
-        let (mut new, len) = (self.start(is_draft)?, walk.draft.len() as u64);
-        let watcher = &self.settings.watcher;
-        // Finding the edits was the first half of that phase.
-        let (phase, start) = match walk.cursor {
-            Some(_) => (Phase::Deduplicate, len),
-            None => (Phase::Copy, 0),
-        };
-        while let Some(record) = walk.next_record()? {
-            new.push(record)?;
-            watcher.tick(new.values, phase, start + walk.position() - 1, start + len)?;
-        }
-        watcher.report(phase, start + len, start + len)?;
-        Ok(new)
-    }
-}
-
 impl Stage {
     /// Maps what has been written. Nothing may be added afterwards.
     pub(super) fn draft(&mut self) -> Result<Draft> {
@@ -180,18 +133,24 @@ impl Stage {
             map: Bytes::new(self.temp.file(), 0, self.out.position())?,
             records: self.values,
             path: self.path().into(),
+            watcher: self.watcher().quiet(),
         })
     }
 
-    /// Gives up the file, as the next one needs its name. A [`Draft`] keeps its bytes.
-    fn retire(self) -> (Successor, Spool) {
-        let next = Successor {
-            path: self.path().into(),
-            model: self.model,
-            seed: self.seed.derive(0),
-            settings: self.settings,
-        };
-        (next, self.spool)
+    /// An empty stage under the next seed, and this one's entries. It gives up the file, as the
+    /// next one needs its name; a [`Draft`] keeps the bytes.
+    fn successor(self, is_draft: bool) -> Result<(Self, Spool)> {
+        let (path, seed) = (self.path().to_owned(), self.seed.derive(0));
+        drop((self.temp, self.out));
+        let temp = Temp::create(&path, Access::like(&self.model), Wait::No)?;
+        let new = Self::start(temp, &self.model, seed, self.settings, is_draft)?;
+        Ok((new, self.spool))
+    }
+
+    /// An empty stage that writes over this one's file, which nothing may have mapped.
+    fn over_same_file(self, seed: Seed) -> Result<Self> {
+        drop((self.out, self.spool));
+        Self::start(self.temp, &self.model, seed, self.settings, false)
     }
 
     /// The records with `edits` made and, if this stage was only a draft, compressed.
@@ -200,14 +159,36 @@ impl Stage {
         if let Some(edits) = edits.as_ref().filter(|_| only_drops) {
             return self.close_gaps(edits);
         }
-        let (draft, next) = (self.draft()?, self.retire().0);
+        let (draft, mut new) = (self.draft()?, self.successor(false)?.0);
+        let mut phase = Phase::Deduplicate;
         #[cfg(feature = "compress")]
-        if next.settings.compress
-            && let Some(new) = super::compress::compress(&draft, edits.as_ref(), &next)?
-        {
-            return Ok(new);
+        if new.settings.compress {
+            if edits.is_some() {
+                new.watcher().report(phase, 1, 1)?;
+            }
+            if super::compress::compress(&draft, edits.as_ref(), &mut new)? {
+                return Ok(new);
+            }
+            let seed = new.seed;
+            (new, phase) = (new.over_same_file(seed)?, Phase::Copy);
+            new.temp.file().set_len(0)?;
         }
-        next.copy(draft.walk(edits.as_ref()), false)
+        if edits.is_none() {
+            phase = Phase::Copy;
+        }
+        new.copy(draft.walk(edits.as_ref()), phase).map(|()| new)
+    }
+
+    fn copy(&mut self, mut walk: Walk<'_>, phase: Phase) -> Result<()> {
+        let len = walk.draft.len() as u64;
+        // Finding the edits was the first half of that phase.
+        let start = if phase == Phase::Deduplicate { len } else { 0 };
+        while let Some(record) = walk.next_record()? {
+            self.push(record)?;
+            let done = start + walk.position() - 1;
+            self.watcher().tick(self.values, phase, done, start + len)?;
+        }
+        self.watcher().report(phase, start + len, start + len)
     }
 
     /// Leaves records out within the same file, where writing never overtakes reading. That takes
@@ -215,17 +196,15 @@ impl Stage {
     fn close_gaps(mut self, edits: &Edits) -> Result<Self> {
         const PIECE: usize = 256 << 10;
         self.out.abandon()?;
-        let (len, file, seed) = (
-            self.out.position(),
-            self.temp.file().clone(),
-            self.seed.derive(0),
-        );
-        drop((self.out, self.spool));
-        let mut new = Stage::start(self.temp, &self.model, seed, self.settings, false)?;
+        let (len, file) = (self.out.position(), self.temp.file().clone());
+        let seed = self.seed.derive(0);
+        let mut new = self.over_same_file(seed)?;
         let (mut cursor, mut buffer) = (edits.cursor(), Vec::new());
         let (mut at, mut needed) = (LEN, 0);
         while at < len {
-            buffer.resize(PIECE.max(needed).min(len - at), 0);
+            let wanted = PIECE.max(needed).min(len - at);
+            buffer.reserve_exact(wanted.saturating_sub(buffer.len()));
+            buffer.resize(wanted, 0);
             file.read_exact_at(at as u64, &mut buffer)?;
             let (start, mut rest) = (at, &buffer[..]);
             while let Some((record, after)) = Record::decode(rest) {
@@ -248,20 +227,19 @@ impl Stage {
     /// The same records under another seed.
     pub(super) fn reseed(mut self) -> Result<Self> {
         let (entries, is_draft, coding) = (self.entries, self.is_draft, self.coding.clone());
-        let (draft, (next, spool)) = (self.draft()?, self.retire());
+        let (draft, (mut new, spool)) = (self.draft()?, self.successor(is_draft)?);
         let Entries::Records { key_len, width } = entries else {
             drop(spool);
-            let mut new = next.copy(draft.walk(None), is_draft)?;
+            new.copy(draft.walk(None), Phase::Copy)?;
             new.coding = coding;
             return Ok(new);
         };
-        let mut new = next.start(is_draft)?;
         for bin in 0..BINS {
             spool.read(bin, |records| {
                 let mut records = records.chunks_exact(width);
                 records.try_for_each(|record| new.insert(&record[..key_len], &record[key_len..]))
             })?;
-            next.settings.watcher.check()?;
+            new.watcher().check()?;
         }
         Ok(new)
     }

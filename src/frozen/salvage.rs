@@ -91,7 +91,8 @@ impl Salvage {
                 sound = sound && value.read(&mut buffer).is_ok();
                 match sound {
                     true => (values, key) = (values + 1, Some(own)),
-                    false => self.lose(at..end),
+                    // One token can cost millions of scattered values.
+                    false => self.lose_near(at..end, BLOCK),
                 }
                 (at, ended) = (end, value.is_last());
                 watcher.tick(seen, Phase::Check, (at - section.start) as u64, total)?;
@@ -120,9 +121,14 @@ impl Salvage {
     }
 
     fn lose(&mut self, range: Range<usize>) {
+        self.lose_near(range, 0);
+    }
+
+    /// Joins `range` to the last loss if no more than `gap` lies between.
+    fn lose_near(&mut self, range: Range<usize>, gap: usize) {
         let (start, end) = (range.start as u64, range.end as u64);
         match self.lost.last_mut() {
-            Some(last) if last.end == start => last.end = end,
+            Some(last) if last.end + gap as u64 >= start => last.end = end,
             _ => self.lost.push(start..end),
         }
     }

@@ -7,7 +7,7 @@
 use super::header::{PAGE, TABLE_START};
 use super::policy::usual_tail;
 use super::snapshot::Snapshot;
-use super::table::{Slot, WIDTH};
+use super::table::{Search, Slot, WIDTH};
 use super::tail::{Entry, InOrder};
 use super::writer::Writer;
 use crate::batch::BATCH;
@@ -123,15 +123,14 @@ fn place_of(view: &Snapshot, entry: Entry) -> Result<Option<usize>> {
     let (table, log, hash, offset) = (view.table(), view.log(), entry.hash, entry.offset());
     if entry.is_linked() {
         let link = log.link_of(offset).unwrap_or(offset);
-        let lost = |_| log.file.corrupt(offset, "a record's link leads to no slot");
-        table
-            .position(hash, &[link, offset])?
-            .map(Some)
-            .map_err(lost)
+        match table.position(hash, &[link, offset])? {
+            Search::Found(slot) => Ok(Some(slot)),
+            Search::Vacant(_) => Err(log.file.corrupt(offset, "a record's link leads to no slot")),
+        }
     } else if entry.is_tombstone() {
         Ok(None)
     } else {
-        let place = table.position(hash, &[offset])?;
-        Ok(Some(place.unwrap_or_else(|empty| empty)))
+        let (Search::Found(slot) | Search::Vacant(slot)) = table.position(hash, &[offset])?;
+        Ok(Some(slot))
     }
 }

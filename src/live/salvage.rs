@@ -11,7 +11,7 @@ use super::header::{COPIES, Copies, Counts, Header, MAX_FILE_LEN, PAGE, Shape, T
 use super::last_commit::is_whole;
 use super::log::Log;
 use super::record::{Record, Stream};
-use super::table::Table;
+use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
 use crate::bytes::{u32_at, u64_at};
 use crate::disk::File;
@@ -73,7 +73,8 @@ impl Salvage {
         let log = Log::new(file.clone(), header)?;
         let table = Table::new(file.clone(), header, false)?;
         let (hasher, checker) = (Hasher::new(header.seed), Checker::new(&log, header.seed));
-        let has_slot = |hash, offset| matches!(table.position(hash, &[offset]), Ok(Ok(_)));
+        let has_slot =
+            |hash, offset| matches!(table.position(hash, &[offset]), Ok(Search::Found(_)));
         let (mut newest, total) = (Tail::default(), header.end - log.start);
         // `good` is the end of the last intact record.
         let (mut at, mut good) = (log.start, log.start);

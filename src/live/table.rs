@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::header::{Header, TABLE_START};
+use crate::batch::Quick;
 use crate::cpu;
 use crate::disk::{Fetches, File, Line, Lines};
 use crate::error::{Error, Result};
@@ -52,6 +53,13 @@ pub struct Checked {
     pub matching: u8,
     /// A bit for each empty slot.
     pub empty: u8,
+}
+
+/// How a search of the table ends.
+pub enum Search<T> {
+    Found(T),
+    /// At the empty slot of this number, where the key belongs.
+    Vacant(usize),
 }
 
 #[derive(Clone)]
@@ -106,13 +114,13 @@ impl Table {
     }
 
     /// Shows `accept` the number and offset of each slot that may be the key's, until it
-    /// returns something. Failing that, gives the number of the empty slot that ends the search.
+    /// returns something.
     #[inline(always)]
     pub fn probe<T>(
         &self,
         hash: Hash,
         mut accept: impl FnMut(usize, u64) -> Result<Option<T>>,
-    ) -> Result<Result<T, usize>> {
+    ) -> Result<Search<T>> {
         let lines = self.lines.for_lookup();
         let home = self.home(hash);
         let mut n = home;
@@ -121,12 +129,14 @@ impl Table {
             while line.matching != 0 {
                 let lane = line.matching.trailing_zeros() as usize % WIDTH;
                 if let Some(found) = accept(n * WIDTH + lane, Slot(line.slots[lane]).offset())? {
-                    return Ok(Ok(found));
+                    return Ok(Search::Found(found));
                 }
                 line.matching &= line.matching - 1;
             }
             if line.empty != 0 {
-                return Ok(Err(n * WIDTH + line.empty.trailing_zeros() as usize));
+                return Ok(Search::Vacant(
+                    n * WIDTH + line.empty.trailing_zeros() as usize,
+                ));
             }
             n = if n + 1 == lines.len() { 0 } else { n + 1 };
             if n == home {
@@ -135,24 +145,29 @@ impl Table {
         }
     }
 
-    /// The number of the key's slot, if it points at one of `offsets`; else of the empty
-    /// slot where the key belongs.
-    pub fn position(&self, hash: Hash, offsets: &[u64]) -> Result<Result<usize, usize>> {
+    /// The number of the key's slot, if it points at one of `offsets`.
+    pub fn position(&self, hash: Hash, offsets: &[u64]) -> Result<Search<usize>> {
         self.probe(hash, |n, offset| Ok(offsets.contains(&offset).then_some(n)))
     }
 
     /// What the first line says for certain: the offset in the first slot with the key's tag,
     /// or that the key is absent.
     #[inline(always)]
-    pub fn first_try(&self, hash: Hash) -> Option<Option<u64>> {
+    pub fn first_try(&self, hash: Hash) -> Quick<u64> {
         let line = &self.lines.for_lookup()[self.home(hash)];
         let [matching, empty, intact] = cpu::classify(&line.load(), tag(hash), Slot::SUM);
         if matching == 0 {
-            return (empty != 0 && intact == u8::MAX).then_some(None);
+            return match empty != 0 && intact == u8::MAX {
+                true => Quick::Absent,
+                false => Quick::Unsure,
+            };
         }
         // The record has to bear this slot out, so the other seven need no check.
         let slot = line.word(matching.trailing_zeros() as usize);
-        (cpu::byte_sum(slot) == Slot::SUM).then_some(Some(Slot(slot).offset()))
+        match cpu::byte_sum(slot) {
+            Slot::SUM => Quick::Found(Slot(slot).offset()),
+            _ => Quick::Unsure,
+        }
     }
 
     /// For a search that goes on to its end: asks for two more lines if the first is full.

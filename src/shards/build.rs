@@ -45,8 +45,10 @@ impl ShardBuilder {
     }
 
     pub(crate) fn create(
-        (dir, force): (&Path, bool),
-        (plan, shard): (&ShardPlan, u32),
+        dir: &Path,
+        terms: Terms,
+        plan: &ShardPlan,
+        shard: u32,
         seed: Option<Seed>,
         settings: Settings,
     ) -> Result<Self> {
@@ -56,7 +58,7 @@ impl ShardBuilder {
                 "a plan of {shards} shards has no shard {shard}"
             )));
         }
-        let dir = check_dir(dir, force, &settings.watcher)?;
+        let dir = check_dir(dir, terms.force, &settings.watcher)?;
         disk::create_dir(&dir)?;
         // Even if another made it: that one may have been killed before its sync.
         disk::sync_parent(&dir, "shard directory")?;

@@ -78,6 +78,14 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
     def values(self) -> ValuesView[bytes]:
         return _Values(self)
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping):
+            return NotImplemented
+        if isinstance(other, Reader):
+            return _grouped(self) == _grouped(other)
+        # A plain mapping has room for what `get` gives.
+        return {key: values[0] for key, values in _grouped(self).items()} == dict(other.items())
+
     def __enter__(self) -> Self:
         return self
 
@@ -121,6 +129,13 @@ def _state(reader: Reader) -> object:
     slots = (name for name in dir(cls) if isinstance(getattr(cls, name), MemberDescriptorType))
     filled = {name: getattr(reader, name) for name in slots if hasattr(reader, name)}
     return (vars(reader), filled) if filled else vars(reader)
+
+
+def _grouped(reader: Reader) -> dict[bytes, list[bytes]]:
+    grouped: dict[bytes, list[bytes]] = {}
+    for key, value in reader.items():
+        grouped.setdefault(key, []).append(value)
+    return grouped
 
 
 def _count(reader: Reader) -> int:

@@ -21,9 +21,9 @@ use super::last_commit::LastCommit;
 use super::log::Log;
 use super::policy::usual_tail;
 use super::record::Record;
-use super::table::Table;
+use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
-use crate::batch::{Answer, Probe, Steps};
+use crate::batch::{Answer, Probe, Quick, Steps};
 use crate::bytes::same;
 use crate::cpu;
 use crate::disk::{self, Fetches, File};
@@ -212,8 +212,12 @@ impl Snapshot {
 
     #[inline(always)]
     fn get_hashed(&self, key: &[u8], hash: Hash, recent: bool) -> Answer<'_> {
-        if !recent && let Some(answer) = self.first_try(key, hash) {
-            return Ok(answer);
+        if !recent {
+            match self.first_try(key, hash) {
+                Quick::Found(value) => return Ok(Some(value)),
+                Quick::Absent => return Ok(None),
+                Quick::Unsure => {}
+            }
         }
         self.get_thoroughly(key, hash)
     }
@@ -224,17 +228,23 @@ impl Snapshot {
     /// With no loop and no error to build, it is short enough for the CPU to start
     /// on the next lookup while this one waits for memory.
     #[inline(always)]
-    fn first_try(&self, key: &[u8], hash: Hash) -> Option<Option<&[u8]>> {
-        let Some(offset) = self.table.first_try(hash)? else {
-            return Some(None);
+    fn first_try(&self, key: &[u8], hash: Hash) -> Quick<&[u8]> {
+        let offset = match self.table.first_try(hash) {
+            Quick::Found(offset) => offset,
+            Quick::Absent => return Quick::Absent,
+            Quick::Unsure => return Quick::Unsure,
         };
         // The rest of the record would otherwise be a second miss after the first.
         let address = self.log.address(offset);
         cpu::prefetch(address.wrapping_add(self.reach / 3));
         cpu::prefetch(address.wrapping_add(self.reach - self.reach / 3));
         cpu::prefetch(address.wrapping_add(self.reach));
-        let record = self.log.mapped_record(offset)?;
-        (offset < self.header.checkpoint && same(key, record.key)).then_some(record.value)
+        match self.log.mapped_record(offset) {
+            Some(record) if offset < self.header.checkpoint && same(key, record.key) => {
+                record.value.into()
+            }
+            _ => Quick::Unsure,
+        }
     }
 
     #[inline(never)]
@@ -285,7 +295,10 @@ impl Snapshot {
                 Some(offset) => accept(offset),
                 None => Ok(None),
             });
-        Ok(found?.ok())
+        Ok(match found? {
+            Search::Found(found) => Some(found),
+            Search::Vacant(_) => None,
+        })
     }
 
     /// What a slot that holds `offset` now held at this snapshot's checkpoint.

@@ -5,7 +5,7 @@
 
 use super::Snapshot;
 use crate::error::Result;
-use crate::live::table::WIDTH;
+use crate::live::table::{Search, WIDTH};
 use crate::stats::Probes;
 
 /// The most keys carried, and the most lines probed, that the model follows.
@@ -17,7 +17,7 @@ impl Snapshot {
         let mut hits = Vec::new();
         for item in self.scan_all() {
             let (record, hash) = item?;
-            if let Ok(slot) = self.table.position(hash, &[record.offset])? {
+            if let Search::Found(slot) = self.table.position(hash, &[record.offset])? {
                 tally(
                     &mut hits,
                     (slot / WIDTH + lines - self.table.home(hash)) % lines,
