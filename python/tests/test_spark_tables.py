@@ -78,6 +78,7 @@ def test_joins_are_those_of_spark(spark, path, url, fs, seed):
     columns += [
         f"{it.replace('#', 'hash(id)')} p{n}" for n, it in enumerate(CELLS) if n % 3 == seed
     ]
+    columns.append("repeat('something to compress ', 5) text")
     table = spark.range(0, 300, 1, 2).selectExpr(*spelled(f"int(id % {300 - 90 * seed})"), *columns)
     rows = spark.range(0, 400, 1, 1).selectExpr(
         "id", *spelled("int(nullif(pmod(hash(id), 400), id % 400 div 2))"), f"{cell(rng)} own"
@@ -85,7 +86,8 @@ def test_joins_are_those_of_spark(spark, path, url, fs, seed):
     rows = rows.withColumn("k0", sf.when(sf.col("id") % 9 > 0, sf.col("k0")))
     policy = "all" if seed else "error"
     write_table(table, place, key=names, shards=2, on_duplicate=policy, **options)
-    assert len(hidx.Table(place, **options)) == 300
+    stats = hidx.Reader(place, **options).stats()
+    assert stats["values"] == 300 and stats["dictionary_bytes"]
 
     found = [join(rows, place, how=how, shuffle=seed == 1, **options) for how in HOWS]
     quoted = [[f"`{name}`" for name in it.columns] for it in found]

@@ -1,10 +1,11 @@
 import shutil
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 
 import hidx
-from hidx import _workers
+from hidx import _urls, _workers
 
 
 @pytest.fixture(autouse=True)
@@ -40,3 +41,18 @@ def test_a_pin_outlasts_a_repointed_link(tmp_path):
     link.unlink()
     link.symlink_to("new")
     assert pin.open().get("key") == b"old"
+
+
+@pytest.mark.parametrize("limit", ["1G", "1"])
+def test_gathered_and_grouped_keys_get_their_own_values(url, fs, monkeypatch, limit):
+    monkeypatch.setenv("HIDX_CACHE_SIZE", limit)
+    monkeypatch.setattr(_workers, "_FOR_A_PASS", (900, 1 << 20))
+    monkeypatch.setattr(_workers, "_FOR_GROUPING", (900, 1 << 20))
+    values = {n: b"a value that repeats itself, %d" % n for n in range(0, 6000, 2)}
+    with hidx.Builder(url, shards=3, compress=True, filesystem=fs) as builder:
+        builder.insert_many(pa.array(values), pa.array(values.values()))
+    assert hidx.Reader(url, filesystem=fs).stats()["dictionary_bytes"]
+    pin = _workers.Pin.of(_urls.locate(url, fs), lambda head, _: lambda: head)
+    batches = [[*range(n, n + 400), None] for n in range(0, 2000, 400)] + [[]]
+    found = _workers.find(pin, False, (pa.array(keys, pa.int64()) for keys in batches))
+    assert [it.to_pylist() for it in found] == [[*map(values.get, keys)] for keys in batches]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -14,13 +15,12 @@ from . import _hidx
 from ._remote import Remote
 from ._remote_table import RemoteTable
 from ._spark_types import convert
-from ._workers import Pin, in_passes
+from ._workers import Pin, answer, any_reader
 
 
 def describe(pin: Pin) -> tuple[_hidx._Table, bool]:
     """Return a table for planning joins, and whether each of its keys has one row."""
-    opened = pin.open()
-    reader = opened.run((), lambda held: held.reader) if isinstance(opened, Remote) else opened
+    reader = any_reader(pin.open())
     stats = reader.stats()
     return _hidx._Table(reader), stats["values"] == stats["keys"]
 
@@ -55,11 +55,17 @@ class Matcher:
     shuffled: bool
 
     def shards(self, batches: Iterator[Any]) -> Iterator[Any]:
+        return map(self._route, map(_as_struct, batches))
+
+    @cached_property
+    def _bare(self) -> tuple[_hidx._Table, _hidx.ShardPlan]:
         generation = _hidx.Generation(self.pin.head(), "")
-        table, plan = _hidx._Table(generation.open("")), generation.plan
-        for keys in map(pa.record_batch, map(_as_struct, batches)):
-            join = table.join(keys.schema, keys.schema.names, "semi", None, 1)
-            yield plan._route(pa.array(join.keys(keys)))
+        return _hidx._Table(generation.open("")), generation.plan
+
+    def _route(self, keys: Any) -> Any:
+        (table, plan), batch = self._bare, pa.record_batch(keys)
+        join = table.join(batch.schema, batch.schema.names, "semi", None, 1)
+        return plan._route(pa.array(join.keys(batch)))
 
     def cells(self, batches: Iterator[Any]) -> Iterator[Any]:
         opened, task = self.pin.open(), TaskContext.get()
@@ -75,8 +81,8 @@ class Matcher:
             added, rows = table.matches(batch, [], on, how=how, columns=names, threads=threads)
             return self._shaped(pa.table(added), rows, len(keys))
 
-        gather = isinstance(opened, Remote) and not (self.shuffled or opened.fits)
-        return in_passes(match, map(_as_struct, batches), gather=gather)
+        keys = map(_as_struct, batches)
+        return answer(opened, match, self._route, keys, shuffled=self.shuffled)
 
     def _shaped(self, added: Any, rows: Any | None, count: int) -> Any:
         if self.shape != "count":

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from . import _hidx
@@ -17,8 +18,10 @@ from ._remote import Remote
 from ._store import Store
 from ._version import Version, current
 
-# The rows that a task gathers for one pass over an index that is too large for the cache.
-_PASS_ROWS = 1_000_000
+# The most keys, and expected bytes of values, that a task gathers: for one pass over an index that
+# is too large for the cache, and in order to ask compressed shards one after another.
+_FOR_A_PASS = 1_000_000, 256 << 20
+_FOR_GROUPING = 100_000, 16 << 20
 _MAX_READERS = 8
 # An open shard takes two maps, and Linux allows a process 65,530 unless it is told otherwise.
 _MAX_MAPS = 25_000
@@ -96,19 +99,49 @@ def find(source: Pin | str, shuffled: bool, batches: Iterator[Any]) -> Iterator[
         return map(fresh_reader(source).get_many, batches)
     remote = source.open()
     assert isinstance(remote, Remote)
-    return in_passes(remote.find, batches, gather=not (shuffled or remote.fits))
+    return answer(remote, remote.find, remote.version.plan._route, batches, shuffled=shuffled)
 
 
-def in_passes(job: Callable[[Any], Any], batches: Iterator[Any], *, gather: bool) -> Iterator[Any]:
-    """Map `job` over arrays. With `gather` it gets many at once, as each call downloads anew."""
-    if not gather:
-        yield from map(job, batches)
-        return
+def any_reader(opened: Remote | _hidx.Reader) -> _hidx.Reader:
+    """Return a reader for the counts and the metadata."""
+    return opened.run((), lambda held: held.reader) if isinstance(opened, Remote) else opened
+
+
+def answer(
+    opened: Remote | _hidx.Reader,
+    job: Callable[[Any], Any],
+    route: Callable[[Any], Any],
+    batches: Iterator[Any],
+    *,
+    shuffled: bool,
+) -> Iterator[Any]:
+    """Map `job` over arrays of keys, but give it many at once where that saves work."""
+
+    def grouped(keys: Any) -> Any:
+        order = np.argsort(route(keys).fill_null(0).to_numpy().astype(np.uint16), kind="stable")
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return job(keys.take(order)).take(back)
+
+    stats = any_reader(opened).stats()
+    if shuffled or stats["shards"] <= 1:
+        return map(job, batches)
+    if isinstance(opened, Remote) and not opened.fits:
+        whole, (rows, size) = job, _FOR_A_PASS
+    elif stats["dictionary_bytes"]:
+        # Each shard has a dictionary, and the CPU's cache holds only about one.
+        whole, (rows, size) = grouped, _FOR_GROUPING
+    else:
+        return map(job, batches)
+    return _gathered(whole, batches, min(rows, size * stats["keys"] // (stats["data_bytes"] + 1)))
+
+
+def _gathered(job: Callable[[Any], Any], batches: Iterator[Any], rows: int) -> Iterator[Any]:
     while True:
-        gathered, rows = [], 0
+        gathered, count = [], 0
         for batch in batches:
             gathered.append(batch)
-            if (rows := rows + len(batch)) >= _PASS_ROWS:
+            if (count := count + len(batch)) >= rows:
                 break
         if not gathered:
             return
