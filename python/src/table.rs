@@ -106,7 +106,8 @@ impl Table {
     /// Join a frame whose own library will pick its rows: `keys` are its `on` columns, and
     /// `others` the names of the rest. Return the added columns, and the frame's row for each of
     /// their rows, or None if that is the row of the same number.
-    #[pyo3(signature = (keys, others, on, how, columns, threads))]
+    #[pyo3(signature = (keys, others, on, how, columns, threads, string_views=false))]
+    #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn matches(
         &self,
         keys: &Bound<'_, PyAny>,
@@ -115,9 +116,10 @@ impl Table {
         how: &str,
         columns: Option<Vec<String>>,
         threads: Option<usize>,
+        string_views: bool,
     ) -> PyResult<(Batches, Option<Batches>)> {
         let (py, keys) = (keys.py(), Batches::import(keys)?);
-        let options = options(how, columns, threads)?;
+        let options = options(how, columns, threads)?.string_views(string_views);
         let others = others
             .iter()
             .map(|name| Arc::new(Field::new(name, DataType::Null, true)));

@@ -4,8 +4,9 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
 
-use arrow_array::{LargeBinaryArray, RecordBatch, UInt32Array};
-use arrow_schema::{Field, Schema, SchemaRef};
+use arrow_array::cast::AsArray;
+use arrow_array::{ArrayRef, LargeBinaryArray, RecordBatch, StringViewArray, UInt32Array};
+use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use arrow_select::take::take_arrays;
 
 use super::decode::Decoder;
@@ -59,7 +60,14 @@ impl Join {
         }
         let added = added(&layout, &input, options)?;
         let fields = added.iter().map(|&at| {
-            let field = layout.schema.field(at).clone();
+            let mut field = layout.schema.field(at).clone();
+            // An extension type may insist on its storage.
+            if options.string_views
+                && field.data_type().is_string()
+                && field.extension_type_name().is_none()
+            {
+                field.set_data_type(DataType::Utf8View);
+            }
             let nullable = field.is_nullable() || options.how == How::Left;
             Arc::new(field.with_nullable(nullable))
         });
@@ -173,7 +181,13 @@ impl Join {
                 false => take_arrays(input.columns(), &UInt32Array::from(sources), None)
                     .map_err(invalid)?,
             };
-            columns.extend(decoder.finish(missing)?);
+            let added = decoder.finish(missing)?.into_iter();
+            let fields = &self.output.fields()[columns.len()..];
+            columns.extend(
+                added
+                    .zip(fields)
+                    .map(|(array, field)| as_announced(array, field)),
+            );
             let batch = RecordBatch::try_new(self.schema(), columns).map_err(invalid)?;
             steps.push(Step::Result(Ok(batch)));
         }
@@ -193,6 +207,15 @@ impl fmt::Debug for Join {
         let mut out = f.debug_struct("Join");
         out.field("path", &self.reader.path());
         out.field("how", &self.how).finish_non_exhaustive()
+    }
+}
+
+fn as_announced(array: ArrayRef, field: &Field) -> ArrayRef {
+    use DataType::{LargeUtf8, Utf8, Utf8View};
+    match (array.data_type(), field.data_type()) {
+        (Utf8, Utf8View) => Arc::new(StringViewArray::from(array.as_string::<i32>())),
+        (LargeUtf8, Utf8View) => Arc::new(StringViewArray::from(array.as_string::<i64>())),
+        _ => array,
     }
 }
 

@@ -26,6 +26,7 @@ pub struct JoinOptions {
     pub(super) columns: Option<Vec<String>>,
     pub(super) threads: usize,
     pub(super) text_keys: bool,
+    pub(super) string_views: bool,
     pub(super) cancel: Cancel,
 }
 
@@ -57,6 +58,13 @@ impl JoinOptions {
     /// This is for input that has no types, such as csv.
     pub fn text_keys(mut self, text_keys: bool) -> Self {
         self.text_keys = text_keys;
+        self
+    }
+
+    /// Gives the table's string columns as `Utf8View`, however they were written. A consumer that
+    /// has only views is then spared converting them on one thread.
+    pub fn string_views(mut self, string_views: bool) -> Self {
+        self.string_views = string_views;
         self
     }
 

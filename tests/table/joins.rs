@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use arrow_array::{ArrayRef, BinaryArray, Int64Array, RecordBatch};
+use arrow_array::*;
 use fastrand::Rng;
 use hidx::table::{How, JoinOptions, Table, TableBuilder};
 use hidx::{Error, OnDuplicate, Reader};
@@ -144,6 +144,28 @@ fn a_join_says_what_is_wrong_with_its_names() {
     let mut joined = join.run([input.project(&[1]).unwrap(), input]);
     assert_invalid(joined.next().unwrap(), "has 1 columns");
     assert!(joined.next().is_none());
+}
+
+#[test]
+fn strings_can_come_as_views() {
+    let texts = [Some("more than twelve bytes"), None];
+    let small = Arc::new(StringArray::from_iter(texts));
+    let large = Arc::new(LargeStringArray::from_iter(texts));
+    let data = batch([("k", ids(0..2)), ("small", small.clone()), ("large", large)]);
+    let table = Scratch::new().write(&[data], &["k"]).unwrap();
+    let input = batch([("k", ids(0..2)), ("own", small)]);
+    let joined = join(
+        &table,
+        &input,
+        &["k"],
+        &JoinOptions::new().string_views(true),
+    )
+    .unwrap();
+    let views: ArrayRef = Arc::new(StringViewArray::from_iter(texts));
+    assert_eq!(
+        joined.columns(),
+        [input.columns(), &[views.clone(), views]].concat()
+    );
 }
 
 #[test]

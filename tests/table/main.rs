@@ -2,6 +2,7 @@
 
 mod forge;
 mod forged;
+mod golden;
 mod joins;
 mod keys;
 mod random;

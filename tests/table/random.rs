@@ -9,6 +9,7 @@ use arrow_schema::DataType::{self, *};
 use arrow_schema::{Field, FieldRef, IntervalUnit, TimeUnit};
 use fastrand::Rng;
 
+/// The golden table has these, so add new ones at the end.
 pub fn flat_types() -> Vec<DataType> {
     use TimeUnit::*;
     let mut types = vec![

@@ -287,6 +287,7 @@ class _Table:
         how: str,
         columns: list[str] | None,
         threads: int | None,
+        string_views: bool = False,
     ) -> tuple[_Batches, _Batches | None]: ...
 
 @final

@@ -154,7 +154,7 @@ class Table:
         if _is_polars(data):
             from . import _polars
 
-            return _polars.join(data, on, matches)
+            return _polars.join(data, on, partial(matches, string_views=True))
         pa = pyarrow()
         if isinstance(data, pa.Table | pa.RecordBatch):
             joined = pa.table(table.join(data.schema, on, how, chosen, threads).collect(data))
