@@ -534,3 +534,19 @@ fn iterators_may_cross_a_catch_unwind() {
     let (pairs, records) = (reader.iter(), reader.records());
     assert!(std::panic::catch_unwind(move || pairs.count() == records.count()).unwrap());
 }
+
+#[test]
+fn damaged_metadata_costs_no_record() {
+    let dir = scratch();
+    let (path, out) = (dir.path().join("index"), dir.path().join("out"));
+    let options = BuildOptions::new().metadata("long", "text ".repeat(3000));
+    build(&options, &path, &prose(9, 1)).unwrap();
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[9000] ^= 1;
+    fs::write(&path, bytes).unwrap();
+    let reader = Reader::open(&path).unwrap();
+    assert!(matches!(reader.metadata(), Err(Error::Corrupt { .. })));
+    assert_eq!(model(common::listing(&reader).unwrap()), prose(9, 1));
+    assert_eq!(hidx::repair(&path, &out).unwrap().lost.len(), 1);
+    assert!(contents(&out) == prose(9, 1) && metadata(&out).is_empty());
+}

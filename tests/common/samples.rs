@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use hidx::{BuildOptions, Index, Layout, OnDuplicate, Options, Reader};
 
-use super::forge::{COPIES, SEQUENCE, word};
+use super::forge::{COPIES, SEQUENCE, sections, word};
 use super::{AND, Model, build, compressing, entries, model};
 
 pub struct Sample {
@@ -112,13 +112,16 @@ impl Sample {
         Self::new(path, vec![pairs])
     }
 
-    /// Its dictionary lies in two blocks, the first of which it shares with records.
+    /// Some of its tokens lie in a block that no record or slot does, so that only reading the
+    /// dictionary checks it.
     pub fn compressed(dir: &Path) -> Self {
-        Self::built(
-            dir.join("compressed"),
-            compressing(BuildOptions::new()),
-            prose(60, 1),
-        )
+        let options = compressing(BuildOptions::new());
+        let build = |count| Self::built(dir.join("compressed"), options.clone(), prose(count, 1));
+        let straddles = |sample: &Self| {
+            let Range { start, end } = sections(&sample.files[0].1).unwrap().dictionary;
+            start == end || start % 4096 > 3950
+        };
+        (70..400).step_by(4).map(build).find(straddles).unwrap()
     }
 
     pub fn several(dir: &Path) -> Self {
