@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import random
 import statistics
 import sys
 import tempfile
@@ -148,12 +149,14 @@ def measure(scratch: Path, sizes: list[int], runs: int) -> None:
     ids = pl.read_parquet(scratch / FILES[0], columns=["id"])["id"].rechunk()
     for size in sizes:
         events = pl.DataFrame({"user_id": ids.sample(size, with_replacement=True, seed=size)})
-        contenders, times, digests = joins(scratch, events), dict[str, list[float]](), set()
-        for _ in range(runs):
-            for name, join in contenders.items():
+        contenders, digests = joins(scratch, events), set()
+        times: dict[str, list[float]] = {name: [] for name in contenders}
+        for run in range(runs):
+            # What one leaves behind, such as memory to give back, affects the next.
+            for name, join in random.Random(run).sample(list(contenders.items()), len(times)):
                 start = time.perf_counter()
                 joined = join()
-                times.setdefault(name, []).append(1000 * (time.perf_counter() - start))
+                times[name].append(1000 * (time.perf_counter() - start))
                 digests.add(digest(joined))
                 del joined
         if len(digests) != 1:

@@ -36,7 +36,7 @@ impl Batches {
             let mut producer = Producer::open(object)?;
             let all =
                 || std::iter::from_fn(|| producer.next().transpose()).collect::<PyResult<_>>();
-            let (batches, schema) = (py.detach(all)?, producer.schema);
+            let (batches, schema) = (py.detach(all)?, producer.schema.clone());
             return Ok(Self { schema, batches });
         }
         let capsule: Capsule = object.call_method0("__arrow_c_schema__")?.extract()?;

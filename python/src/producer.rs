@@ -61,6 +61,14 @@ impl Producer {
     }
 }
 
+/// Releasing a stream may wait for the producer's threads, and they for the GIL.
+impl Drop for Producer {
+    fn drop(&mut self) {
+        let stream = std::mem::replace(&mut self.stream, FFI_ArrowArrayStream::empty());
+        Python::try_attach(|py| py.detach(|| drop(stream)));
+    }
+}
+
 pub fn schema(schema: &FFI_ArrowSchema) -> PyResult<SchemaRef> {
     if schema.release().is_none() {
         return Err(PyValueError::new_err(

@@ -63,8 +63,9 @@ impl Table {
         Stream::from_fn(self.0.schema(), next)
     }
 
-    /// The whole rows of the keys in `keys`, whose columns have the key's names.
-    fn rows(&self, keys: &Bound<'_, PyAny>) -> PyResult<Batches> {
+    /// Up to `limit` whole rows of each key in `keys`, whose columns have the key's names.
+    #[pyo3(signature = (keys, limit))]
+    fn rows(&self, keys: &Bound<'_, PyAny>, limit: Option<usize>) -> PyResult<Batches> {
         let (py, keys, table) = (keys.py(), Batches::import(keys)?, &self.0);
         let find = || {
             let join = table.join(
@@ -75,7 +76,11 @@ impl Table {
             let mut found = Batches::empty(table.schema());
             for batch in &keys.batches {
                 for key in join.keys(batch)?.iter().flatten() {
-                    let mut values = table.reader().get_all(key).map(|value| Ok((key, value?)));
+                    let values = table
+                        .reader()
+                        .get_all(key)
+                        .take(limit.unwrap_or(usize::MAX));
+                    let mut values = values.map(|value| Ok((key, value?)));
                     while let Some(rows) = table.decode(&mut values)? {
                         found.batches.push(rows);
                     }

@@ -259,3 +259,34 @@ def test_ctrl_c_stops_a_write_and_a_join(run):
             raise AssertionError
         assert os.listdir() == ["t"] and len(hidx.Table("t")) == 1
     """)
+
+
+def test_asking_for_one_row_reads_no_other(path):
+    encoder = hidx._hidx._Encoder(pa.schema({"id": pa.int8(), "v": pa.int8()}), ["id"])
+    with hidx.Builder(path, metadata=encoder.metadata, on_duplicate="all") as builder:
+        builder.update([("1", b"\x02\x0a"), ("1", b"forged")])
+    table = hidx.Table(path)
+    assert (1 in table, table[1]) == (True, {"id": 1, "v": 5})
+    with pytest.raises(hidx.CorruptError):
+        table.get_all(1)
+
+
+def test_a_stream_that_python_feeds_can_be_abandoned(run):
+    run("""
+        import os, time
+        import pyarrow as pa, pyarrow.dataset as ds
+
+        def scanner(batch):
+            batches = (time.sleep(0.02) or batch for _ in range(100))
+            return ds.Scanner.from_batches(batches, schema=batch.schema)
+
+        hidx.write_table(pa.table({"id": [1]}), "t", key="id")
+        next(hidx.Table("t").join(scanner(pa.record_batch({"id": [1]}))))
+        try:
+            hidx.write_table(scanner(pa.record_batch({"id": [1, None]})), "t", key="id")
+        except ValueError as error:
+            assert "has a null" in str(error)
+        else:
+            raise AssertionError
+        os._exit(0)  # pyarrow's threads still read ahead, and would crash a normal exit.
+    """)

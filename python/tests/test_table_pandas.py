@@ -152,3 +152,50 @@ def test_a_timestamp_finds_its_row_to_the_nanosecond(path):
     times = pd.to_datetime([1000, 1001], unit="ns", utc=True)
     hidx.write_table(pd.DataFrame({"at": times, "v": [0, 1]}), path, key="at")
     assert hidx.Table(path)[times[1].tz_convert("Asia/Tokyo")]["v"] == 1
+
+
+NOON = dt.datetime(2024, 1, 31, 12)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [NOON.date(), NOON],
+        [NOON.date(), 5],
+        [NOON, NOON.replace(tzinfo=dt.timezone.utc)],
+        [dt.time(1, tzinfo=dt.timezone.utc), None],
+        [pd.Timestamp(1, unit="ns"), None],
+        [pd.Timedelta(1, unit="ns"), None],
+        [1.5, True],
+        ["a", b"b"],
+        [[NOON.date()], [NOON]],
+        [{"at": NOON.date()}, {"at": 5}],
+    ],
+)
+def test_objects_are_never_cut_to_fit(path, cells):
+    frame = pd.DataFrame({"id": [1, 2], "odd": pd.Series(cells, dtype=object)})
+    with pytest.raises(TypeError, match="'odd' has no Arrow type"):
+        hidx.write_table(frame, path, key="id")
+    hidx.write_table(pd.DataFrame({"day": [NOON.date()]}), path, key="day")
+    with pytest.raises(TypeError, match="'odd' has no Arrow type"):
+        hidx.Table(path).join(frame, on="odd")
+
+
+def test_objects_of_one_kind_may_have_any_gaps(path):
+    cells = {
+        "text": ["a", np.nan, pd.NA],
+        "at": [NOON, pd.NaT, None],
+        "lists": [np.ones(2), [2], None],
+    }
+    hidx.write_table(pd.DataFrame(cells | {"id": [1, 2, 3]}, dtype=object), path, key="id")
+    assert hidx.Table(path)[2] == {"text": None, "at": None, "lists": [2.0], "id": 2}
+
+
+def test_the_slices_of_a_categorical_share_its_categories():
+    from hidx._pandas import parts
+
+    frame = pd.DataFrame({"v": pd.Categorical(map(str, range(40_000)))})
+    chunks = [part["v"].chunk(0) for part in parts(frame)]
+    assert len(chunks) > 1
+    assert len({chunk.dictionary.buffers()[2].address for chunk in chunks}) == 1
+    assert pa.chunked_array(chunks).to_pylist() == frame["v"].tolist()

@@ -16,7 +16,7 @@ const BLOCK_BYTES: usize = 64 << 10;
 
 /// Where a batch is full. With one row more, of 1 GiB at most, it still fits 32-bit offsets.
 const BATCH_ROWS: usize = 1 << 16;
-const BATCH_BYTES: usize = 32 << 20;
+pub const BATCH_BYTES: usize = 32 << 20;
 
 const MISFIT: &str = "a row does not fit its schema";
 

@@ -9,7 +9,7 @@ use arrow_array::{ArrayRef, LargeBinaryArray, RecordBatch, StringViewArray, UInt
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use arrow_select::take::take_arrays;
 
-use super::decode::Decoder;
+use super::decode::{BATCH_BYTES, Decoder};
 use super::keys::{self, Kind};
 use super::layout::{Layout, check_columns, positions, repeated};
 use super::options::{Cancel, How, JoinOptions};
@@ -56,7 +56,7 @@ impl Join {
         }
         let on = positions(&input, on, "the input")?;
         for (&ours, &theirs) in layout.key.iter().zip(&on) {
-            check_kinds(layout.schema.field(ours), input.field(theirs), options)?;
+            check_kinds(layout.schema.field(ours), input.field(theirs))?;
         }
         let added = added(&layout, &input, options)?;
         let fields = added.iter().map(|&at| {
@@ -104,30 +104,40 @@ impl Join {
         keys::spell(&Vec::from_iter(self.on.iter().map(|&at| batch.column(at))))
     }
 
-    /// Joins the batches, which it takes all at once: call it anew for each of a stream.
+    /// Joins some batches. For a stream, call it for each of its batches.
     ///
     /// The result is in the input's order, and several matches in the order of their writing.
     /// It comes in batches of at most 65,536 rows or about 32 MiB, none of them empty. Only a few
     /// are made ahead of their use.
-    pub fn run(&self, batches: impl IntoIterator<Item = RecordBatch>) -> Joined<'_> {
-        let batches = Vec::from_iter(batches);
+    pub fn run(&self, batches: impl Into<Vec<RecordBatch>>) -> Joined<'_> {
+        let (batches, most) = (batches.into(), self.most_rows());
         let total: usize = batches.iter().map(RecordBatch::num_rows).sum();
-        let shares = total
-            .div_ceil(MOST_ROWS)
-            .next_multiple_of(self.threads.min(1 << 16));
-        let share = total.div_ceil(shares.max(1)).max(FEWEST_ROWS);
+        let shares = (total.div_ceil(most)).next_multiple_of(self.threads.min(1 << 16));
+        let share = total.div_ceil(shares.max(1)).max(FEWEST_ROWS.min(most));
         let mut tasks = Vec::new();
         for batch in batches {
             for start in (0..batch.num_rows()).step_by(share) {
                 let input = batch.slice(start, share.min(batch.num_rows() - start));
-                tasks.push(Step::Task(Task { input, next: None }));
+                tasks.push(Task { input, next: None });
             }
         }
-        let threads = self.threads.min(total.div_ceil(FEWEST_ROWS)).max(1);
+        let threads = self.threads.min(total.div_ceil(share)).max(1);
         Joined {
             join: self,
             waves: Waves::new(tasks, threads),
         }
+    }
+
+    /// The input rows whose matches fill half a batch, if they are as the table's on average.
+    /// A task that overflows its batch leaves less work to share.
+    fn most_rows(&self) -> usize {
+        if matches!(self.how, How::Semi | How::Anti) {
+            return MOST_ROWS;
+        }
+        let stats = self.reader.stats();
+        let len = (stats.data_bytes / stats.values.max(1)).min(1 << 30) as usize;
+        let rows = MOST_ROWS.min(BATCH_BYTES / 2 / (len + self.layout.most_weight(len)));
+        (rows / (stats.values / stats.keys.max(1)).max(1) as usize).max(16)
     }
 
     /// Makes one batch, and gives it with the tasks for the rows that it had no room for.
@@ -219,12 +229,21 @@ fn as_announced(array: ArrayRef, field: &Field) -> ArrayRef {
     }
 }
 
-fn check_kinds(ours: &Field, theirs: &Field, options: &JoinOptions) -> Result<()> {
+fn check_kinds(ours: &Field, theirs: &Field) -> Result<()> {
     if theirs.data_type().is_null() {
         return Ok(());
     }
     let (expected, found) = (Kind::of(ours)?, Kind::of(theirs)?);
-    if found == expected || (options.text_keys && found == Kind::Bytes) {
+    let is_uuid = |field: &Field| field.extension_type_name() == Some("arrow.uuid");
+    let is_text = |field: &Field| keys::plain(field.data_type()).is_string();
+    if (is_uuid(ours) && is_text(theirs)) || (is_text(ours) && is_uuid(theirs)) {
+        let (ours, theirs) = (ours.name(), theirs.name());
+        return Err(wrong_type(format!(
+            "of the column {theirs:?} and the table's key {ours:?}, one holds UUIDs as 16 bytes \
+             and the other strings; convert the column to the key's type"
+        )));
+    }
+    if found == expected {
         return Ok(());
     }
     Err(wrong_type(format!(

@@ -27,10 +27,7 @@ pub enum Kind {
 impl Kind {
     pub fn of(field: &Field) -> Result<Self> {
         use DataType::*;
-        let data_type = match field.data_type() {
-            Dictionary(_, values) => values,
-            plain => plain,
-        };
+        let data_type = plain(field.data_type());
         let refuse = |found: String, advice: &str| {
             let name = field.name();
             let reason = format!("the column {name:?} is {found}, which cannot be a key; {advice}");
@@ -69,17 +66,19 @@ impl Kind {
     }
 }
 
+/// The type of a dictionary's values, or else the type itself.
+pub fn plain(data_type: &DataType) -> &DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => values,
+        plain => plain,
+    }
+}
+
 /// Appends to `out` the key whose columns are spelled as `parts`.
 ///
 /// The parts are joined by tabs. Should one of several hold a tab itself, then a tab and all
 /// their lengths follow, so that different parts never give the same key.
-///
-/// ```
-/// let mut key = Vec::new();
-/// hidx::table::compose_key(&["north", "113"], &mut key);
-/// assert_eq!(key, b"north\t113");
-/// ```
-pub fn compose_key(parts: &[impl AsRef<[u8]>], out: &mut Vec<u8>) {
+fn compose_key(parts: &[impl AsRef<[u8]>], out: &mut Vec<u8>) {
     let parts = parts.iter().map(AsRef::as_ref).enumerate();
     for (i, part) in parts.clone() {
         out.extend((i > 0).then_some(b'\t'));

@@ -82,6 +82,11 @@ impl Layout {
         self.row.iter().map(|&at| &self.columns[at]).collect()
     }
 
+    /// The most that [`weigh`](Self::weigh) gives for a row of this length.
+    pub fn most_weight(&self, len: usize) -> usize {
+        self.width + (len * self.widest_item).min(MAX_WIDTH + GROWTH * len)
+    }
+
     /// Bounds the bytes that `row` takes in Arrow, apart from its strings. `None` means that
     /// it would take more than a row may.
     #[inline]

@@ -4,6 +4,10 @@
 //! adds their columns to other batches. Unlike a hash join, it reads only the rows asked for.
 //! `docs/tables.md` has the types and the format.
 //!
+//! Arrow's types are part of this API, so it stays with Arrow 60 until hidx has a new major
+//! version. A program on another release can use the crates that are re-exported here, and pass
+//! batches through Arrow's C data interface. Files do not depend on the release.
+//!
 //! ```
 //! use hidx::table::arrow_array::{RecordBatch, record_batch};
 //! use hidx::table::{JoinOptions, Table, TableBuilder, arrow_schema};
@@ -43,13 +47,11 @@ mod size;
 mod waves;
 mod wire;
 
-/// The release of Arrow whose types this module takes and gives.
 pub use {arrow_array, arrow_schema};
 
 pub use builder::TableBuilder;
 pub use encode::Encoder;
 pub use join::{Join, Joined};
-pub use keys::compose_key;
 pub use options::{How, JoinOptions};
 pub use read::{Scan, Table};
 

@@ -25,7 +25,6 @@ pub struct JoinOptions {
     pub(super) how: How,
     pub(super) columns: Option<Vec<String>>,
     pub(super) threads: usize,
-    pub(super) text_keys: bool,
     pub(super) string_views: bool,
     pub(super) cancel: Cancel,
 }
@@ -51,13 +50,6 @@ impl JoinOptions {
     /// Limits the threads, the caller's included; 0 means one a core.
     pub fn threads(mut self, threads: usize) -> Self {
         self.threads = threads;
-        self
-    }
-
-    /// Lets strings match a key column of any type, by its spelling: `"42"` then finds 42.
-    /// This is for input that has no types, such as csv.
-    pub fn text_keys(mut self, text_keys: bool) -> Self {
-        self.text_keys = text_keys;
         self
     }
 

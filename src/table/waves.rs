@@ -16,16 +16,22 @@ pub enum Step<T, R> {
 pub struct Waves<T, R> {
     steps: VecDeque<Step<T, R>>,
     threads: usize,
+    /// The results among the steps.
+    waiting: usize,
 }
 
 impl<T: Send, R: Send> Waves<T, R> {
-    pub fn new(steps: Vec<Step<T, R>>, threads: usize) -> Self {
-        let steps = steps.into();
-        Self { steps, threads }
+    pub fn new(tasks: Vec<T>, threads: usize) -> Self {
+        Self {
+            steps: tasks.into_iter().map(Step::Task).collect(),
+            threads,
+            waiting: 0,
+        }
     }
 
     pub fn clear(&mut self) {
         self.steps.clear();
+        self.waiting = 0;
     }
 
     /// The next result, unless `stop` says so before a wave. `work` says what takes a task's
@@ -37,14 +43,27 @@ impl<T: Send, R: Send> Waves<T, R> {
     ) -> Option<R> {
         loop {
             match self.steps.pop_front()? {
-                Step::Result(result) => return Some(result),
+                Step::Result(result) => {
+                    self.waiting -= 1;
+                    return Some(result);
+                }
                 task => self.steps.push_front(task),
             }
             if let Some(result) = stop() {
                 return Some(result);
             }
-            let len = (self.steps.len()).min(self.threads.saturating_mul(TASKS_A_THREAD));
-            let mut wave = Vec::from_iter(self.steps.drain(..len).map(|step| vec![step]));
+            // Results that wait behind a task that keeps splitting count too.
+            let window = self.threads.saturating_mul(TASKS_A_THREAD);
+            let (mut room, mut wave) = (window.saturating_sub(self.waiting).max(1), Vec::new());
+            while room > 0
+                && let Some(step) = self.steps.pop_front()
+            {
+                match step {
+                    Step::Task(_) => room -= 1,
+                    Step::Result(_) => self.waiting -= 1,
+                }
+                wave.push(vec![step]);
+            }
             let open = wave
                 .iter_mut()
                 .filter(|it| matches!(it[..], [Step::Task(_)]));
@@ -65,8 +84,35 @@ impl<T: Send, R: Send> Waves<T, R> {
                 share();
             });
             for step in wave.into_iter().flatten().rev() {
+                self.waiting += usize::from(matches!(step, Step::Result(_)));
                 self.steps.push_front(step);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+
+    #[test]
+    fn results_do_not_pile_up_behind_tasks_that_split() {
+        let made = AtomicUsize::new(0);
+        let work = |Range { start, end }: Range<usize>| {
+            made.fetch_add(1, Relaxed);
+            let middle = (start + 1).midpoint(end);
+            let halves = [start + 1..middle, middle..end].into_iter();
+            let tasks = halves.filter(|half| !half.is_empty()).map(Step::Task);
+            [Step::Result(start)].into_iter().chain(tasks).collect()
+        };
+        let mut waves = Waves::new(vec![0..1000, 1000..2000], 2);
+        for taken in 0..2000 {
+            assert_eq!(waves.next(work, || None), Some(taken));
+            assert!(made.load(Relaxed) - taken <= 2 * TASKS_A_THREAD + 1);
+        }
+        assert_eq!(waves.next(work, || None), None);
     }
 }

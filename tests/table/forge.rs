@@ -1,8 +1,9 @@
 //! Tables of any schema and rows, with sound checksums. The fuzz target shares this file.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use hidx::table::arrow_array::{Array, LargeBinaryArray, RecordBatch};
+use hidx::table::arrow_array::{Array, ArrayRef, BinaryArray, Int64Array, RecordBatch};
 use hidx::table::{JoinOptions, Table};
 use hidx::{BuildOptions, OnDuplicate, Reader, Result};
 
@@ -25,20 +26,21 @@ pub fn read_every_way(table: &Table) -> bool {
         columns.for_each(|column| column.to_data().validate_full().unwrap());
         batch.is_ok()
     };
-    let keys = table
-        .reader()
-        .records()
-        .map(|record| Some(record.unwrap().0));
-    let keys = LargeBinaryArray::from_iter(keys.chain([None]));
-    let keys = std::sync::Arc::new(keys) as _;
-    let input = RecordBatch::try_from_iter([("\0", keys)]).unwrap();
+    let keys = Vec::from_iter(table.reader().records().map(|record| record.unwrap().0));
+    let numbers = (keys.iter()).map(|key| str::from_utf8(key).ok()?.parse().ok());
+    let numbers: ArrayRef = Arc::new(Int64Array::from_iter(numbers.chain([None])));
     let (schema, on) = (table.schema(), vec!["\0"; table.key().len()]);
-    for skipped in 0..2 {
+    for (keys, skipped) in [numbers, Arc::new(BinaryArray::from(keys))]
+        .iter()
+        .flat_map(|it| [(it, 0), (it, 1)])
+    {
+        let input = RecordBatch::try_from_iter([("\0", keys.clone())]).unwrap();
         let names = schema.fields().iter().map(|field| field.name());
-        let options = JoinOptions::new().text_keys(true).threads(1);
-        let options = options.columns(names.skip(skipped).step_by(1 + skipped));
-        let join = table.join(input.schema(), &on, &options).unwrap();
-        join.run([input.clone()]).for_each(|batch| _ = check(batch));
+        let options = JoinOptions::new().columns(names.skip(skipped).step_by(1 + skipped));
+        // The key may be of another kind.
+        if let Ok(join) = table.join(input.schema(), &on, &options.threads(1)) {
+            join.run([input]).for_each(|batch| _ = check(batch));
+        }
     }
     table.scan().all(check)
 }

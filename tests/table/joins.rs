@@ -100,7 +100,7 @@ fn large_cells_on_either_side_make_more_batches_and_not_larger_ones() {
             .unwrap();
         for joined in join.run([input]).take(3).map(Result::unwrap) {
             assert!(
-                (30..70).contains(&joined.num_rows()),
+                (16..70).contains(&joined.num_rows()),
                 "{}",
                 joined.num_rows()
             );

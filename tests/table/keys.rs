@@ -1,11 +1,10 @@
 //! How keys are spelled, and which can match.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow_array::types::Int8Type;
 use arrow_array::*;
-use hidx::table::{How, JoinOptions, compose_key};
+use hidx::table::{How, JoinOptions};
 
 use crate::support::*;
 
@@ -87,16 +86,6 @@ fn different_parts_never_share_a_key() {
         "", "\t", "\t\t", "1", "1\t", "\t1", "0,0", "\t0,1", "1,0", "\t\t1,0",
     ];
     let (a, b): (Vec<_>, Vec<_>) = parts.iter().flat_map(|&a| parts.map(|b| (a, b))).unzip();
-    let spell = |(a, b): (&&str, &&str)| {
-        let mut key = Vec::new();
-        compose_key(&[a, b], &mut key);
-        key
-    };
-    assert_eq!(
-        HashSet::<_>::from_iter(a.iter().zip(&b).map(spell)).len(),
-        a.len()
-    );
-
     let (a, b) = (
         Arc::new(StringArray::from(a)),
         Arc::new(StringArray::from(b)),
@@ -162,19 +151,39 @@ fn keys_that_could_never_match_are_refused() {
     let ask = |on: ArrayRef, options| join(&table, &batch([("on", on)]), &["on"], options);
     let text: ArrayRef = Arc::new(StringArray::from(vec!["1", "01"]));
     assert_wrong_type(ask(floats, &options), "astype(\"Int64\")");
-    assert_wrong_type(ask(text.clone(), &options), "cast the column to Int64");
+    assert_wrong_type(ask(text, &options), "cast the column to Int64");
     assert_eq!(
         ask(Arc::new(NullArray::new(2)), &options)
             .unwrap()
             .num_rows(),
         0
     );
-    assert_eq!(
-        ask(text, &options.clone().text_keys(true))
-            .unwrap()
-            .num_rows(),
-        1
-    );
+}
+
+#[test]
+fn uuids_match_bytes_but_are_refused_beside_strings() {
+    let bytes = Arc::new(FixedSizeBinaryArray::try_from_iter([[7; 16]].iter()).unwrap());
+    let bytes = batch([("k", bytes)]);
+    let field = bytes.schema().field(0).clone();
+    let field = field.with_metadata([("ARROW:extension:name", "arrow.uuid")]);
+    let schema = arrow_schema::Schema::new(vec![field]).into();
+    let uuids = RecordBatch::try_new(schema, bytes.columns().to_vec()).unwrap();
+    let text = batch([(
+        "k",
+        Arc::new(DictionaryArray::<Int8Type>::from_iter(["0707"])),
+    )]);
+    let ask = |stored: &RecordBatch, input| {
+        let table = Scratch::new().write(std::slice::from_ref(stored), &["k"]);
+        join(
+            &table.unwrap(),
+            input,
+            &["k"],
+            &JoinOptions::new().how(How::Semi),
+        )
+    };
+    assert_wrong_type(ask(&uuids, &text), "UUIDs");
+    assert_wrong_type(ask(&text, &uuids), "UUIDs");
+    assert_eq!(ask(&uuids, &bytes).unwrap(), bytes);
 }
 
 #[test]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ._objects import check_alike
 from ._table import pyarrow
 
 if TYPE_CHECKING:
@@ -32,15 +33,24 @@ def parts(frame: Any) -> Iterator[Any]:
             types.append(_type_of(column))
     # This is where pyarrow, too, looks for the dtypes.
     metadata = pa.Schema.from_pandas(pd.DataFrame(empty), preserve_index=False).metadata
-    for start in range(0, max(len(frame), 1), _SLICE):
-        arrays = []
-        for (name, column), arrow_type in zip(columns, types, strict=True):
-            with _converting(name):
-                cells = column.iloc[start : start + _SLICE]
-                arrays.append(pa.array(cells, arrow_type, from_pandas=True))
+    sliced = [_slices(*pair, arrow_type) for pair, arrow_type in zip(columns, types, strict=True)]
+    for _ in range(0, max(len(frame), 1), _SLICE):
+        arrays = list(map(next, sliced))
         part = pa.Table.from_arrays(arrays, names, metadata=metadata)
         # A table without rows has no batches, and so would lose its categories.
         yield part if len(part) else _one_batch(arrays, part.schema)
+
+
+def _slices(name: str, column: Any, arrow_type: Any) -> Iterator[Any]:
+    starts = range(0, max(len(column), 1), _SLICE)
+    with _converting(name):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            # Each slice would convert all the categories again.
+            whole = pa.array(column)
+            yield from (whole.slice(start, _SLICE) for start in starts)
+        else:
+            for start in starts:
+                yield pa.array(column.iloc[start : start + _SLICE], arrow_type, from_pandas=True)
 
 
 def _one_batch(arrays: list[Any], schema: Any) -> Any:
@@ -61,10 +71,15 @@ def _levels(frame: Any) -> list[tuple[str, Any]]:
 def _type_of(column: Any) -> Any:
     """The Arrow type of objects, which all of them decide, or None where the dtype does."""
     if column.dtype == object:
+        check_alike(column.to_numpy())
         return pa.infer_type(column.to_numpy(), from_pandas=True) if len(column) else pa.null()
-    found = pa.array(column.iloc[:0]).type
-    if pa.types.is_dictionary(found) and isinstance(found.value_type, pa.BaseExtensionType):
-        raise TypeError(f"its categories are {column.cat.categories.dtype}")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = column.cat.categories
+        _type_of(pd.Series(categories))
+        if isinstance(pa.array(categories[:0]).type, pa.BaseExtensionType):
+            raise TypeError(f"its categories are {categories.dtype}")
+    else:
+        pa.array(column.iloc[:0])
     return None
 
 
@@ -84,8 +99,7 @@ def join(frame: Any, on: list[str], matches: Matches, schema: _Batches) -> Any:
         keys += [(name, level) for name, level in _levels(frame) if name in on]
     for name, column in keys:
         with _converting(name):
-            _type_of(column.iloc[:0])
-            arrays.append(pa.array(column, from_pandas=True))
+            arrays.append(pa.array(column, _type_of(column), from_pandas=True))
             names.append(name)
     added, rows = matches(pa.table(arrays, names), [name for name in labels if name not in on])
     if rows is not None:

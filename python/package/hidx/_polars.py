@@ -30,7 +30,14 @@ def join(frame: pl.DataFrame | pl.LazyFrame, on: list[str], matches: Matches) ->
         return _join(frame, on, matches)
     # This also raises now what would else be raised from within a query.
     schema = _join(pl.DataFrame(schema=frame.collect_schema()), on, matches).schema
-    return frame.map_batches(partial(_join, on=on, matches=matches), schema=schema, streamable=True)
+    return frame.map_batches(
+        partial(_join, on=on, matches=matches),
+        predicate_pushdown=False,
+        projection_pushdown=False,
+        slice_pushdown=False,
+        schema=schema,
+        streamable=True,
+    )
 
 
 def _join(frame: pl.DataFrame, on: list[str], matches: Matches) -> pl.DataFrame:

@@ -33,8 +33,8 @@ class RemoteTable:
         scans = (_hidx._Table(shard).scan() for shard in self._remote.each_shard())
         return _Scan(self.schema, chain.from_iterable(scans))
 
-    def rows(self, keys: Any) -> _Batches:
-        return self.run(keys, self.key, lambda table: table.rows(keys))
+    def rows(self, keys: Any, limit: int | None) -> _Batches:
+        return self.run(keys, self.key, lambda table: table.rows(keys, limit))
 
     def join(self, schema: Any, on: list[str], *options: Any) -> _Join:
         return _Join(self, self._bare.join(schema, on, *options).schema, schema, on, options)

@@ -176,13 +176,13 @@ class Table:
 
     def get_all(self, key: Any) -> list[dict[str, Any]]:
         """Return the rows of `key`, which is a tuple if the key has several columns."""
-        rows: list[dict[str, Any]] = self._rows(key).to_pylist()
+        rows: list[dict[str, Any]] = self._rows(key, None).to_pylist()
         return rows
 
     def get(self, key: Any, default: Any = None) -> Any:
         """Return the first row of `key` as a dict, or `default` if it has none."""
-        rows = self._rows(key)
-        return rows.slice(0, 1).to_pylist()[0] if len(rows) else default
+        rows = self._rows(key, 1)
+        return rows.to_pylist()[0] if len(rows) else default
 
     def __getitem__(self, key: Any) -> dict[str, Any]:
         row: dict[str, Any] | None = self.get(key)
@@ -191,9 +191,9 @@ class Table:
         return row
 
     def __contains__(self, key: Any) -> bool:
-        return len(self._rows(key)) > 0
+        return len(self._rows(key, 1)) > 0
 
-    def _rows(self, key: Any) -> Any:
+    def _rows(self, key: Any, limit: int | None) -> Any:
         pa, table = pyarrow(), self._native
         parts = key if isinstance(key, tuple) else (key,)
         if len(parts) != len(table.key):
@@ -207,7 +207,7 @@ class Table:
                 cells.append(pa.array(sys.modules["pandas"].Series([part])))
             else:
                 cells.append(pa.array([part], from_pandas=True))
-        return pa.table(table.rows(pa.record_batch(cells, table.key)))
+        return pa.table(table.rows(pa.record_batch(cells, table.key), limit))
 
     def refresh(self) -> bool:
         """Move on to the table that has replaced this one. Return whether there was one."""
