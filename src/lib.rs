@@ -83,6 +83,8 @@ mod repair;
 mod shards;
 mod source;
 mod stats;
+// For the Python package, which is released with this crate. It is outside the API promise.
+#[doc(hidden)]
 pub mod store;
 #[cfg(feature = "table")]
 pub mod table;

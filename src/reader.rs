@@ -173,12 +173,13 @@ impl Reader {
     }
 
     /// Maps `file` as this `shard`, for the reader and its clones, unless they have the shard open
-    /// already. The file needs no name; see [`store`](crate::store).
+    /// already. The file needs no name; like the module `store`, this is outside the API promise.
     ///
     /// # Errors
     /// [`BadShard`](Error::BadShard) if it is not the file that the manifest describes,
     /// [`InvalidInput`](Error::InvalidInput) if there is no such shard, and those of
     /// [`ReadOptions::open`].
+    #[doc(hidden)]
     pub fn attach_shard(&self, shard: u32, file: std::fs::File) -> Result<()> {
         match &self.opened {
             Opened::Sharded(shards) => shards.attach(shard, file),

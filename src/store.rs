@@ -58,7 +58,8 @@ impl Generation {
     /// The generation of these shards, which were built with this `metadata`.
     ///
     /// # Errors
-    /// [`Error::InvalidInput`] as for [`ShardPlan::publish`].
+    /// [`Error::InvalidInput`] as for [`ShardPlan::publish`], though a receipt tells only the
+    /// length of its shard's metadata.
     pub fn new(
         plan: &ShardPlan,
         receipts: impl IntoIterator<Item = ShardReceipt>,

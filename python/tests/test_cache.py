@@ -1,5 +1,6 @@
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import sys
@@ -275,3 +276,23 @@ def test_progress_shows_on_a_terminal_only(url, fs, monkeypatch, capsys):
         shown += os.read(screen, 1000)
     os.close(screen)
     assert shown.startswith(b"\rhidx: downloaded 0.0 of 0.0 MiB of s3://bucket")
+
+
+def test_a_stopped_download_does_not_hold_others_up(
+    url, fs, cache, start_reader, stall, monkeypatch
+):
+    build(url, fs)
+    child = start_reader()
+    assert stall[0].wait(60)
+    monkeypatch.setattr(_cache, "_STALL_SECONDS", 0.2)
+    assert holds(hidx.Reader(url, filesystem=fs)) and child.poll() is None
+    assert len(list(cache.glob("*.part"))) == 1
+
+
+@pytest.mark.parametrize("limit", ["1G", "1K"])
+def test_the_cache_may_be_deleted_in_mid_download(url, fs, server, cache, monkeypatch, limit):
+    build(url, fs, shards=12)
+    monkeypatch.setenv("HIDX_CACHE_SIZE", limit)
+    fault = Fault(SHARD_GET, lambda: shutil.rmtree(cache, ignore_errors=True), 1)
+    server.faults.append(fault)
+    assert holds(hidx.Reader(url, filesystem=fs)) and fault.times == 0

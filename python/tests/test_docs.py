@@ -4,7 +4,9 @@ import sys
 import pytest
 
 
-@pytest.mark.parametrize(("page", "count"), [("tables.md", 3), ("python.md", 5), ("batch.md", 1)])
+@pytest.mark.parametrize(
+    ("page", "count"), [("tables.md", 3), ("python.md", 5), ("batch.md", 1), ("../README.md", 1)]
+)
 def test_the_manual_s_examples_run(tmp_path, examples, page, count):
     # `test_spark.py` runs the others.
     blocks = [block for block in examples(page) if "hidx.spark" not in block]

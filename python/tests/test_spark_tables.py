@@ -239,3 +239,12 @@ def test_the_manual_s_example(spark, path, examples):
     }
     exec(example.replace("s3://shop", str(path)).replace("shards=64", "shards=1"), names)
     assert names["named"].collect() == [(0, "Ada", "Rome"), (1, None, None)]
+
+
+def test_frames_without_rows(spark, tmp_path):
+    empty, three = (spark.range(n).withColumn("n", sf.col("id") * 2) for n in (0, 3))
+    write_table(empty, tmp_path / "empty", key="id", shards=2)
+    write_table(three, tmp_path / "three", key="id", shards=2)
+    assert sorted(join(spark.range(2), tmp_path / "empty").collect()) == [(0, None), (1, None)]
+    joined = join(spark.range(0), tmp_path / "three")
+    assert (joined.columns, joined.collect()) == (["id", "n"], [])

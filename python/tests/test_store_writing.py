@@ -250,3 +250,35 @@ def test_the_manual_s_example(url, fs, examples, server):
         program.replace("s3://shop/colours", url), {"hidx": hidx, "s3": s3.filesystem(server.port)}
     )
     assert "manifest" in names(url, fs)
+
+
+def test_a_shard_is_not_put_among_foreign_files(url, fs):
+    put(url, fs, "part-0.parquet", b"PAR1")
+    with pytest.raises(FileExistsError):
+        hidx.ShardBuilder(url, hidx.ShardPlan(2), 0, filesystem=fs)
+
+
+def test_a_rival_that_goes_back_to_a_retired_generation(url, fs, server):
+    build(url, fs, b"old")
+    old = get(url, fs, "manifest")
+    # Its manifest lands just after ours.
+    real = _store.Store.replace
+
+    def replace(store, name, source):
+        real(store, name, source)
+        if name == "manifest":
+            put(url, fs, "manifest", old)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_store.Store, "replace", replace)
+        build(url, fs, b"new", keep=0)
+    assert holds(hidx.Reader(url, filesystem=fs), b"old")
+
+
+def test_a_shard_that_a_rival_removes_at_the_last_moment(url, fs, server):
+    plan = hidx.ShardPlan(2)
+    receipts = shards_of(url, fs, plan, b"v")
+    victim = inside(url, names(url, fs)[0])
+    server.faults.append(Fault("^PUT .*/manifest$", lambda: fs.delete_file(victim), 1))
+    with pytest.raises(FileNotFoundError, match="rival publisher"):
+        plan.publish(url, receipts, filesystem=fs)

@@ -147,3 +147,23 @@ def test_pyarrow_is_needed_only_for_urls(run):
         else:
             sys.exit(1)
     """)
+
+
+def test_failures_through_fsspec_are_not_a_missing_file(monkeypatch):
+    fs, url = fsspec.filesystem("memory"), "memory://bucket/denied"
+    with hidx.Builder(url, shards=2, filesystem=fs) as builder:
+        builder.insert("a", "1")
+    reader = hidx.Reader(url, filesystem=fs)
+
+    def info(*_, **__):
+        raise PermissionError("no")
+
+    monkeypatch.setattr(type(fs), "info", info)
+    monkeypatch.setattr(type(fs), "isfile", fsspec.AbstractFileSystem.isfile)
+    with pytest.raises(PermissionError):
+        reader.get("a")
+
+
+def test_a_file_in_the_root_directory_keeps_an_absolute_path():
+    directory, name = hidx._urls.locate("hdfs:///users.hidx").parent()
+    assert directory._inside(name) == "/users.hidx"

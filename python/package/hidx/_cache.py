@@ -12,6 +12,7 @@ import fcntl
 import hashlib
 import os
 import re
+import secrets
 import stat
 import sys
 import tempfile
@@ -23,6 +24,8 @@ from contextlib import contextmanager, suppress
 from ._transfer import Check
 
 _POLL_SECONDS = 0.02
+# A download that writes nothing for so long may belong to a process that is stopped.
+_STALL_SECONDS = 60.0
 _OURS = re.compile(r"[0-9a-f]{40}(\.part)?")
 
 # A forked child must close these, or its parent's death would not free their locks.
@@ -99,9 +102,8 @@ class Cache:
         part = f"{name}.part"
         while (copy := self.open(name)) is None:
             with self._lockable(part, os.O_CREAT) as file:
-                while not _lock(file):
-                    check()
-                    time.sleep(_POLL_SECONDS)
+                if not _wait_for_lock(file, check):
+                    return self._fetch_unshared(fill)
                 # Finished while we waited. It serves us even if it was evicted at once.
                 if not os.fstat(file).st_mode & stat.S_IWUSR:
                     return os.dup(file)
@@ -116,13 +118,22 @@ class Cache:
                     self._evict(wanted=size)
                     fill(file)
                     self._touch(file)
-                    os.rename(part, name, src_dir_fd=self._directory, dst_dir_fd=self._directory)
+                    with suppress(FileNotFoundError):  # The cache was deleted; the file is sound.
+                        directory = self._directory
+                        os.rename(part, name, src_dir_fd=directory, dst_dir_fd=directory)
                     os.fchmod(file, 0o400)
                 finally:
                     self.discard(part, file)
                 self._evict(spared=name)
                 return os.dup(file)
         return copy
+
+    def _fetch_unshared(self, fill: Callable[[int], None]) -> int:
+        name = f"{secrets.token_hex(20)}.part"
+        with self._lockable(name, os.O_CREAT) as file:
+            self.discard(name, file)
+            fill(file)
+            return os.dup(file)
 
     def _evict(self, wanted: int = 0, spared: str = "") -> None:
         """Get within the limit, and have `wanted` bytes of the disk free, as far as can be."""
@@ -167,6 +178,13 @@ class Cache:
                 file = os.open(name, flags, 0o600, dir_fd=self._directory)
             except PermissionError:  # It was finished, and made read-only, in mid-call.
                 file = os.open(name, flags, 0o600, dir_fd=self._directory)
+            except FileNotFoundError:
+                if not flags & os.O_CREAT:
+                    raise
+                # The cache was deleted. Other threads know its directory by this number.
+                os.dup2(fresh := _open_directory()[0], self._directory, inheritable=False)
+                os.close(fresh)
+                file = os.open(name, flags, 0o600, dir_fd=self._directory)
             _lockable.add(file)
         try:
             yield file
@@ -198,6 +216,19 @@ def _lock(file: int) -> bool:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
+    return True
+
+
+def _wait_for_lock(file: int, check: Check) -> bool:
+    """Lock `file`, unless whoever has the lock has stopped writing to it."""
+    written, deadline = None, 0.0
+    while not _lock(file):
+        if written != (written := os.fstat(file).st_mtime_ns):
+            deadline = time.monotonic() + _STALL_SECONDS
+        elif time.monotonic() > deadline:
+            return False
+        check()
+        time.sleep(_POLL_SECONDS)
     return True
 
 

@@ -101,7 +101,7 @@ class ShardUpload(Upload):
 
 def prepare(store: Store, force: bool = False) -> None:
     """Refuse, before any work is done, a place where a sharded index cannot be published."""
-    _check_directory(store, force)
+    check_directory(store, force)
     store.try_writing()
 
 
@@ -116,7 +116,7 @@ def publish(store: Store, plan: _hidx.ShardPlan, receipts: Iterable[str], keep: 
 
 
 def _switch(store: Store, generation: _hidx.Generation, keep: int | None, force: bool) -> None:
-    entries, written = _check_directory(store, force), 0.0
+    entries, written = check_directory(store, force), 0.0
     for name, size in generation.files():
         if name not in entries or entries[name].size != size:
             reason = "The shard is missing or cut short, so nothing was published"
@@ -124,9 +124,12 @@ def _switch(store: Store, generation: _hidx.Generation, keep: int | None, force:
         written = max(written, entries[name].written or 0)
     names, manifests = [name for name, entry in entries.items() if entry.size >= 0], {}
     for name in filter(_hidx.is_manifest_name, names):
-        # Another publisher may have removed it; and what is not a manifest is left alone.
-        with suppress(FileNotFoundError, CorruptError, FormatError):
+        try:
             manifests[name] = _hidx.Generation(read_manifest(store, name), name)
+        except FileNotFoundError:  # Another publisher is at work, so no shard counts as a stray.
+            written = 0.0
+        except (CorruptError, FormatError):  # What is not a manifest is left alone.
+            pass
     keep = _DEFAULT_KEEP if keep is None else keep
     keep_as, retired, strays = generation.succession([*entries], manifests, keep)
     if keep_as:
@@ -136,10 +139,21 @@ def _switch(store: Store, generation: _hidx.Generation, keep: int | None, force:
     # The index is published, and a file that stays is tried again the next time.
     strays += filter(store.is_temporary, names)
     old = [name for name in strays if (entries[name].written or written) < written - _STRAY_SECONDS]
-    _discard(store, retired + old)
+    with suppress(PermissionError, ConnectionError):
+        _tidy_up(store, generation, retired + old)
 
 
-def _check_directory(store: Store, force: bool) -> dict[str, Entry]:
+def _tidy_up(store: Store, ours: _hidx.Generation, unwanted: list[str]) -> None:
+    """Remove files, minding a rival publisher as far as a store without locks allows."""
+    present, entries = read_manifest(store, _hidx.MANIFEST), store.listing()
+    needed = {name for name, _ in _hidx.Generation(present, _hidx.MANIFEST).files()}
+    if present == bytes(ours) and (gone := needed - entries.keys()):
+        reason = "A rival publisher removed this shard of the published index; build it again"
+        raise GoneError(errno.ENOENT, reason, store.label(min(gone)))
+    _discard(store, [name for name in unwanted if name not in needed])
+
+
+def check_directory(store: Store, force: bool) -> dict[str, Entry]:
     if store.size() is not None:
         raise _exists(store, "", "a file, where shards need a directory")
     entries = store.listing()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from inspect import signature
 from typing import Any
 
 import pyarrow as pa
@@ -35,7 +36,9 @@ _WIDER = {
 
 def to_arrow(field: st.StructField) -> Any:
     """Return the Arrow field for a column. As in Spark's own files, all of it may be null."""
-    return pa.field(field.name, to_arrow_type(_stored(field.name, field.dataType), timezone="UTC"))
+    # PySpark 4.1 takes no zone, and always gives UTC.
+    zone: Any = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
+    return pa.field(field.name, to_arrow_type(_stored(field.name, field.dataType), **zone))
 
 
 def to_spark(field: Any) -> st.StructField:
@@ -82,4 +85,4 @@ def _spark_type(name: str, kind: Any) -> st.DataType:
     is_too_wide = types.is_decimal(kind) and not 0 <= kind.scale <= kind.precision <= 38
     if is_too_wide or types.is_nested(kind) or types.is_interval(kind):
         raise TypeError(f"the column {name!r} has {kind}, which Spark lacks; choose columns=")
-    return from_arrow_type(_WIDER.get(kind, kind))
+    return from_arrow_type(_WIDER.get(kind, kind), prefer_timestamp_ntz=True)

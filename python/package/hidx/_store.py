@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import pickle
+import posixpath
 import random
 import re
 import secrets
@@ -79,10 +80,10 @@ class Store:
 
     def parent(self) -> tuple[Store, str]:
         """Return the directory that holds this place, and its name there."""
-        path, _, name = self._path.rpartition("/")
+        path, slash, name = self._path.rpartition("/")
         url = self.url.removesuffix(name).rstrip("/")
         given = None if self._given is None else self._client()
-        return Store(url, path, given, root=self._root), name
+        return Store(url, path or slash, given, root=self._root), name
 
     @cached_property
     def identity(self) -> str:
@@ -114,7 +115,7 @@ class Store:
         """Return the first `limit` bytes of a file, and its size."""
 
         def read(client: Any) -> tuple[bytes, int]:
-            with client.open_input_file(self._inside(name)) as file:
+            with self._open(client, name) as file:
                 size = file.size()
                 return file.read_at(min(size, limit), 0), size
 
@@ -131,7 +132,7 @@ class Store:
                 data, start = data[written:], start + written
             advance(count)
 
-        with self._call(name, lambda client: client.open_input_file(self._inside(name))) as file:
+        with self._call(name, lambda client: self._open(client, name)) as file:
             if file.size() != size:
                 return False
             each(copy, range(0, size, _RANGE_BYTES), _RANGES_AT_ONCE)
@@ -174,6 +175,17 @@ class Store:
     def is_temporary(name: str) -> bool:
         return bool(_TEMPORARY.fullmatch(name))
 
+    def _open(self, client: Any, name: str) -> Any:
+        try:
+            return client.open_input_file(self._inside(name))
+        except FileNotFoundError:
+            if not isinstance(client, pyarrow.fs.PyFileSystem):
+                raise
+        # Through fsspec, any failure to look at a file is given as that. This call tells the cause.
+        if client.get_file_info(self._inside(name)).is_file:
+            raise ConnectionError("the file is there, but could not be opened")
+        raise FileNotFoundError(name)
+
     def _upload(self, name: str, data: Any, label: str) -> None:
         def upload(client: Any) -> None:
             if self._path and _kind(client) not in _FLAT:
@@ -191,7 +203,7 @@ class Store:
             raise
 
     def _inside(self, name: str) -> str:
-        return f"{self._path}/{name}" if name and self._path else name or self._path
+        return posixpath.join(self._path, name) if name else self._path
 
     def _client(self) -> Any:
         """Return a filesystem of this process's own: a forked child must not share connections."""

@@ -84,8 +84,11 @@ def shard_destination(path: _Path, filesystem: Any, seeded: bool) -> tuple[str, 
     """As `destination`, for one shard."""
     if isinstance(place := locate(path, filesystem), str):
         return place, None
-    from ._publish import ShardUpload
+    from ._publish import ShardUpload, check_directory
 
+    # Spark's driver has checked a `Store`, once for all its tasks.
+    if not is_store(path):
+        check_directory(place, force=False)
     upload = ShardUpload(place, seeded=seeded)
     return upload.path, upload
 

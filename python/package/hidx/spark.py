@@ -37,7 +37,8 @@ __all__ = ["join", "lookup", "value_of", "write", "write_table"]
 _T = TypeVar("_T")
 
 # PySpark passes a function of over 1 MiB through a file, where credentials must not end up.
-_CARRIED_BYTES = 600_000
+# The columns that it names take room too, but less than a table's manifest has of them.
+_CARRIED_BYTES = 100_000
 
 
 def write_table(
