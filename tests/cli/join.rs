@@ -90,6 +90,12 @@ fn tsv_has_byte_strings_unless_it_was_saved_with_quotes() {
         quoted,
         "\"k\"\tn\tvalue\n\"a\"\t\"x\ty\nz\"\tone\n",
     );
+    joins(
+        "in.tsv",
+        "--on k --delimiter ;",
+        "k;n\na;1\n",
+        "k;n;value\na;1;one\n",
+    );
     joins("in.tsv", "--on k", "k\na\n", "k\tvalue\na\tone\n");
     dir()
         .pipe("join index --on 1 --format tsv", quoted)

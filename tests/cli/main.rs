@@ -16,6 +16,8 @@ mod readme;
 mod rows;
 mod support;
 #[cfg(feature = "table")]
+mod table_joins;
+#[cfg(feature = "table")]
 mod tables;
 #[cfg(not(feature = "parquet"))]
 mod without_features;

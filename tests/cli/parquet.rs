@@ -3,10 +3,12 @@
 use std::fs::{self, File};
 use std::sync::Arc;
 
+use arrow_array::types::Int8Type;
 use arrow_array::{
-    ArrayRef, BinaryArray, Float64Array, Int32Array, RecordBatch, StringArray,
-    TimestampMicrosecondArray,
+    Array, ArrayRef, BinaryArray, DictionaryArray, Float64Array, Int32Array, RecordBatch,
+    StringArray, TimestampMicrosecondArray,
 };
+use arrow_schema::{DataType, Field, Schema};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::basic::Compression;
@@ -146,11 +148,56 @@ fn clashes_of_names_and_types_say_what_to_do() {
     );
 }
 
+#[test]
+fn a_name_goes_before_a_number() {
+    let dir = users();
+    let input = batch(vec![("0", integers([42])), ("1", integers([7]))]);
+    dir.write("in", encode(&input, Compression::SNAPPY));
+    dir.run("join users in --on 1 --columns name -o out").ok();
+    assert_eq!(decode(&dir, "out").column(2), &strings([Some("=Bob")]));
+    dir.run("build table in --table --key 1").ok();
+    assert_eq!(dir.run("get table 7").ok().json()["0"], 42);
+}
+
+#[test]
+fn categories_get_no_false_order() {
+    let dir = users();
+    let sizes: DictionaryArray<Int8Type> = ["large", "small"].into_iter().collect();
+    let size = Field::new("size", sizes.data_type().clone(), true).with_dict_is_ordered(true);
+    let schema = Schema::new(vec![Field::new("id", DataType::Int32, true), size]);
+    let input = RecordBatch::try_new(schema.into(), vec![integers([7, 8]), Arc::new(sizes)]);
+    let input = encode(&input.unwrap(), Compression::SNAPPY);
+    dir.pipe("join users --on id -o out", input)
+        .exits(0, &["\"size\"", "without their order"]);
+    assert_eq!(
+        open(&dir, "out").schema().field(1).dict_is_ordered(),
+        Some(false)
+    );
+}
+
+#[test]
+fn types_that_arrow_lacks_are_kept() {
+    let dir = users();
+    let text = "message m { optional int32 id; optional int64 at (TIME(MICROS, true));
+        optional group v (VARIANT) { required binary metadata; optional binary value; } }";
+    let schema = Arc::new(parse_message_type(text).unwrap());
+    let writer = SerializedFileWriter::new(Vec::new(), schema.clone(), Default::default());
+    dir.pipe(
+        "join users --on id -o out",
+        writer.unwrap().into_inner().unwrap(),
+    )
+    .exits(0, &[]);
+    let written = open(&dir, "out").parquet_schema().root_schema_ptr();
+    assert_eq!(written.get_fields()[1..3], schema.get_fields()[1..]);
+}
+
+const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
+
 /// One row as Spark writes it, with the last day of the year 9999.
 fn spark_part(id: i32) -> Vec<u8> {
     let schema = parse_message_type("message spark { required int32 id; required int96 until; }");
-    let pairs = ["org.apache.spark.sql.parquet.row.metadata", "origin"];
-    let pairs = pairs.map(|key| KeyValue::new(key.into(), "x".to_owned()));
+    let pairs = [SPARK_SCHEMA, "origin"];
+    let pairs = pairs.map(|key| KeyValue::new(key.into(), r#"{"fields":["own"]}"#.to_owned()));
     let properties = WriterProperties::builder().set_key_value_metadata(Some(pairs.into()));
     let writer = SerializedFileWriter::new(
         Vec::new(),
@@ -204,7 +251,12 @@ fn a_directory_from_spark_is_one_input() {
         .iter()
         .map(|it| &it.key)
         .collect();
-    assert_eq!(keys, ["origin", "ARROW:schema"]);
+    assert_eq!(keys, ["origin", SPARK_SCHEMA, "ARROW:schema"]);
+    let spark = &open(&dir, "out").schema().metadata()[SPARK_SCHEMA].clone();
+    let spark: serde_json::Value = serde_json::from_str(spark).unwrap();
+    let fields = spark["fields"].as_array().unwrap();
+    assert!(fields.len() == 4 && fields[0] == "own", "{spark}");
+    assert!(fields[1]["name"] == "name" && fields[3]["type"]["elementType"] == "string");
     dir.run("join users parts --on id -o parts/part-1")
         .exits(4, &["part of the input"]);
 

@@ -94,13 +94,18 @@ pub struct Printer<'s, 'a> {
 
 impl<'a> Printer<'_, 'a> {
     /// Appends a record, at the latest in `flush`.
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, out: &mut Vec<u8>, key: &'a [u8], value: Option<Value<'a>>) -> Result {
         if self.style.table.is_none() {
             let value = value.map_or(Ok(&[][..]), |value| value.read(&mut self.buffer))?;
             output::encode(&self.style.encoder, out, key, value);
             return Ok(());
         }
+        self.queue(out, key, value)
+    }
+
+    #[inline(never)]
+    fn queue(&mut self, out: &mut Vec<u8>, key: &'a [u8], value: Option<Value<'a>>) -> Result {
         self.waiting.push((key, value));
         if self.waiting.len() < ROWS {
             Ok(())

@@ -87,7 +87,10 @@ impl Grid {
             dialect,
             names: columns.names.clone(),
             keys: columns.keys.clone(),
-            filled: shape.filled().clamp(row.filled(), row.len()),
+            filled: match syntax.no_header {
+                true => row.len(),
+                false => shape.filled().clamp(row.filled(), row.len()),
+            },
             preamble,
             header: (!syntax.no_header).then(|| (text.into(), end.into())),
             row,

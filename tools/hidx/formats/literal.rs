@@ -6,7 +6,7 @@ use super::text::BOM;
 pub const OPENING: &[u8] = b"b\"";
 
 /// Whether every byte is printable ASCII. Nearly all fields are, so this is the hot path.
-#[inline]
+#[inline(always)]
 pub fn is_printable(bytes: &[u8]) -> bool {
     // Whole blocks without an early exit become vector code. The last block overlaps the one
     // before it, which saves a loop over the remainder.

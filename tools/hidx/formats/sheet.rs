@@ -46,6 +46,7 @@ impl Sheet {
             return Ok(Self::Empty);
         }
         let format = match claim {
+            Claim::Named(Format::Tsv) if syntax.delimiter.is_some() => Format::Csv,
             Claim::Given(format) | Claim::Named(format) => format,
             Claim::None if starts_like_json(&mut scanner, syntax.comment)? => Format::Jsonl,
             Claim::None => Format::Csv,

@@ -4,7 +4,11 @@ mod keys;
 mod lookup;
 #[cfg(feature = "parquet")]
 pub mod parquet;
+#[cfg(feature = "parquet")]
+mod parquet_output;
 mod piece;
+#[cfg(feature = "parquet")]
+mod spark_schema;
 pub mod text;
 
 pub use keys::Keys;

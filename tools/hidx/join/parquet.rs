@@ -7,26 +7,18 @@ use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt32Array};
 use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
 use arrow_select::take::take_arrays;
 use hidx::table::Join;
-use parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowWriter};
-use parquet::file::properties::WriterProperties;
 
 use super::keys::Keys;
 use super::lookup::{Lookup, Seen};
+use super::parquet_output::{ParquetOutput, cannot_write};
 use super::{Job, Tally};
 use crate::destination::Destination;
-use crate::failure::{Code, Failure, Result};
+use crate::failure::{Failure, Result};
 use crate::formats::cells::Cell;
-use crate::formats::find_column;
 use crate::formats::literal::quote;
 use crate::pairs::pair_up;
 use crate::relay::{self, OUTPUT_BYTES, Turn};
 use crate::table::{self, ParquetInput};
-
-/// A row group waits in memory until it is whole.
-const GROUP_BYTES: usize = 64 << 20;
-const BATCH_ROWS: usize = 8192;
-/// Spark would believe this over the file's own schema, and not see the new columns.
-const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
 
 pub fn run(job: Job, mut input: ParquetInput, destination: Destination) -> Result {
     if destination.guarded {
@@ -41,77 +33,26 @@ pub fn run(job: Job, mut input: ParquetInput, destination: Destination) -> Resul
     let on = job
         .on
         .iter()
-        .map(|name| find_column(&names, name).map_err(refuse));
+        .map(|name| table::find_field(&names, name).map_err(refuse));
     let on: Vec<usize> = on.collect::<Result<_>>()?;
     let (adder, added) = Adder::new(&job, &input.schema, on)?;
 
     let added = added.into_iter().zip(&job.lookup.names);
-    let added = added.map(|(field, name)| FieldRef::new(field.with_name(name)));
-    let fields: Vec<_> = own.iter().cloned().chain(added).collect();
-    let mut metadata = input.schema.metadata().clone();
-    metadata.remove(SPARK_SCHEMA);
-    let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
-    let mut pairs = input.metadata.clone();
-    pairs.retain(|pair| ![SPARK_SCHEMA, ARROW_SCHEMA_META_KEY].contains(&&pair.key[..]));
-    let properties = WriterProperties::builder()
-        .set_compression(input.compression)
-        .set_key_value_metadata(Some(pairs));
-    let writer = ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties.build()));
-    let sink = Sink {
-        writer: writer.map_err(cannot_write)?,
-        schema,
-        destination,
-        tally: Tally::default(),
-    };
+    let added = added.map(|(field, name)| field.with_name(name)).collect();
+    let output = ParquetOutput::new(&input, added, destination)?;
 
-    let work = move |batch: Result<RecordBatch>, turn: &mut Turn<Sink>| {
+    let work = move |batch: Result<RecordBatch>, turn: &mut Turn<(ParquetOutput, Tally)>| {
         let (batch, mut written) = (batch?, 0);
         let seen = adder.add(&batch, &mut |columns| {
             written += columns[0].len();
-            turn.wait()?.write(columns)
+            turn.wait()?.0.write(columns)
         })?;
-        turn.wait()?.tally.add(batch.num_rows(), written, seen);
+        turn.wait()?.1.add(batch.num_rows(), written, seen);
         Ok(())
     };
-    let mut sink = relay::run(relay::until_error(move || input.next()), sink, work)?;
-    sink.writer.finish().map_err(cannot_write)?;
-    sink.drain()?;
-    sink.tally.finish(&job.name, job.piped, sink.destination)
-}
-
-struct Sink {
-    writer: ArrowWriter<Vec<u8>>,
-    schema: SchemaRef,
-    destination: Destination,
-    tally: Tally,
-}
-
-impl Sink {
-    fn write(&mut self, columns: Vec<ArrayRef>) -> Result {
-        let batch = RecordBatch::try_new(self.schema.clone(), columns).map_err(cannot_write)?;
-        table::without_panic(|| {
-            self.writer.write(&batch)?;
-            match self.writer.memory_size() > GROUP_BYTES {
-                true => self.writer.flush(),
-                false => Ok(()),
-            }
-        })
-        .map_err(cannot_write)?;
-        self.drain()
-    }
-
-    /// The writer counts its bytes by itself, so they can be taken from under it.
-    fn drain(&mut self) -> Result {
-        self.destination
-            .print(&std::mem::take(self.writer.inner_mut()))
-    }
-}
-
-fn cannot_write(cause: impl std::fmt::Display) -> Failure {
-    Failure::new(
-        Code::BadInput,
-        format!("these rows cannot be written as Parquet ({cause})"),
-    )
+    let batches = relay::until_error(move || input.next());
+    let (output, tally) = relay::run(batches, (output, Tally::default()), work)?;
+    tally.finish(&job.name, job.piped, output.finish()?)
 }
 
 #[derive(Clone)]
@@ -206,10 +147,17 @@ fn add_values(
     let spell = |&at: &usize| {
         let (mut keys, mut text) = (Keys::default(), Vec::new());
         for row in 0..batch.num_rows() {
-            keys.push(match table::cell(batch.column(at), row, &mut text) {
-                Cell::Null => None,
-                Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => Some(it),
-            });
+            keys.push(
+                match table::cell(
+                    batch.schema_ref().field(at),
+                    batch.column(at),
+                    row,
+                    &mut text,
+                ) {
+                    Cell::Null => None,
+                    Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => Some(it),
+                },
+            );
         }
         keys
     };
@@ -232,7 +180,7 @@ fn add_values(
     };
     let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
     // Wide rows come in short batches, and repeating them must not make a long one.
-    let most = batch.num_rows().min(BATCH_ROWS);
+    let most = batch.num_rows();
     let found = pair_up(&lookup.reader, keys.iter(), lookup.how, |row, _, value| {
         let value = value.filter(|_| lookup.how.adds_columns());
         values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);

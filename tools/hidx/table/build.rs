@@ -87,7 +87,7 @@ pub fn build(
                 .iter()
                 .map(|it| it.name().clone())
                 .collect();
-            let (key, kept) = choose(&order, &names)?;
+            let (key, kept) = choose(&order, &names, super::find_field)?;
             let schema = input.schema.project(&kept).map_err(unfit)?.into();
             let batches = move || {
                 input
@@ -132,9 +132,13 @@ fn unfit(error: arrow_schema::ArrowError) -> Failure {
 }
 
 /// The names of the key's columns, and the places of all that are to be kept.
-fn choose(order: &Order<'_>, names: &[String]) -> Result<(Vec<String>, Vec<usize>)> {
+fn choose(
+    order: &Order<'_>,
+    names: &[String],
+    place: fn(&[String], &str) -> Decoded<usize>,
+) -> Result<(Vec<String>, Vec<usize>)> {
     let find = |wanted: &[String]| {
-        let places = wanted.iter().map(|name| find_column(names, name));
+        let places = wanted.iter().map(|name| place(names, name));
         (places.collect::<Decoded<Vec<_>>>())
             .map_err(|cause| Failure::usage(format!("{}: {cause}", order.name)))
     };
@@ -153,7 +157,7 @@ pub fn text(bytes: &[u8]) -> Decoded<&str> {
 }
 
 fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
-    let (key, mut kept) = choose(order, &grid.names)?;
+    let (key, mut kept) = choose(order, &grid.names, find_column)?;
     // Spreadsheets add columns that have neither a name nor cells.
     kept.retain(|&at| at < grid.filled || !order.columns.is_empty() || grid.keys.contains(&at));
     let all = order.columns.is_empty();

@@ -26,7 +26,7 @@ pub use {build::build, read::Table};
 #[cfg(feature = "parquet")]
 pub use {
     parquet_input::{ParquetInput, without_panic},
-    read::see,
+    read::{find_field, see},
     show::cell,
 };
 

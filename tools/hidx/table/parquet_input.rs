@@ -16,7 +16,7 @@ use parquet::arrow::arrow_reader::{
     ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::{Compression, ConvertedType, Type};
-use parquet::file::metadata::{KeyValue, ParquetMetaData};
+use parquet::file::metadata::ParquetMetaData;
 
 use crate::failure::{Failure, Result};
 use crate::formats::literal::quote;
@@ -28,9 +28,8 @@ const BATCH_BYTES: i64 = 8 << 20;
 
 pub struct ParquetInput {
     pub schema: SchemaRef,
-    /// Those of the first part.
-    pub compression: Compression,
-    pub metadata: Vec<KeyValue>,
+    /// That of the first part.
+    pub footer: Arc<ParquetMetaData>,
     part: Part,
     /// The parts still to be opened.
     coming: VecDeque<PathBuf>,
@@ -48,16 +47,9 @@ struct Part {
 impl ParquetInput {
     pub fn of_file(name: &str, file: File) -> Result<Self> {
         let (part, footer) = Part::open(name, file)?;
-        let chunk = footer
-            .row_groups()
-            .iter()
-            .flat_map(|it| it.columns())
-            .next();
-        let metadata = footer.file_metadata().key_value_metadata();
         Ok(Self {
             schema: part.schema.clone(),
-            compression: chunk.map_or(Compression::SNAPPY, |chunk| chunk.compression()),
-            metadata: metadata.cloned().unwrap_or_default(),
+            footer,
             part,
             coming: VecDeque::new(),
         })
@@ -167,7 +159,14 @@ impl Part {
     }
 
     fn next(&mut self) -> Result<Option<RecordBatch>> {
-        let batch = guarded(&self.name, || self.reader.next().transpose())?;
+        let batch = guarded(&self.name, || {
+            let batch = self.reader.next().transpose()?;
+            // The reader trusts a file further than what uses its arrays could bear.
+            let mut columns = batch.iter().flat_map(RecordBatch::columns);
+            columns
+                .try_for_each(|it| it.to_data().validate_full())
+                .map(|()| batch.clone())
+        })?;
         self.done += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64);
         if self.done > self.rows || (batch.is_none() && self.done < self.rows) {
             return Err(damaged(

@@ -13,8 +13,8 @@ use serde_json::json;
 use super::{is_table, show, text_keys};
 use crate::failure::{Failure, Result};
 use crate::formats::cells::{Cell, CellWriter};
-use crate::formats::find_column;
 use crate::formats::literal::quote;
+use crate::formats::{Decoded, find_column};
 use crate::join::{Keys, Seen};
 use crate::pairs::How;
 use crate::terminal;
@@ -69,7 +69,7 @@ impl Table {
             // A name may hold commas itself.
             let is_name = names.contains(list);
             for name in list.split(|c| c == ',' && !is_name) {
-                let at = find_column(&names, name);
+                let at = find_field(&names, name);
                 let at = at.map_err(|cause| Failure::usage(format!("{index}: {cause}")))?;
                 if chosen.contains(&names[at]) {
                     let name = quote(name.as_bytes());
@@ -136,13 +136,7 @@ impl Table {
             let joined = joined?;
             let numbers = joined.column(0).as_primitive::<UInt32Type>().values();
             for (row, &number) in numbers.iter().enumerate() {
-                write_row(
-                    &joined.columns()[names.len()..],
-                    row,
-                    cells,
-                    &mut added,
-                    &mut text,
-                );
+                write_row(&joined, names.len(), row, cells, &mut added, &mut text);
                 take(number as usize, &added)?;
             }
         }
@@ -167,7 +161,7 @@ impl Table {
             }
             match batch.as_ref().filter(|_| value.is_some()) {
                 Some(batch) => {
-                    write_row(batch.columns(), row, cells, &mut out, &mut text);
+                    write_row(batch, 0, row, cells, &mut out, &mut text);
                     row += 1;
                 }
                 None => self.write_absent(key, cells, &mut out),
@@ -198,16 +192,28 @@ impl Table {
     }
 }
 
+/// Finds a column that has a type. Its name goes before its number, as pandas names columns 0, 1…
+pub fn find_field(names: &[String], wanted: &str) -> Decoded<usize> {
+    let mut named = (0..names.len()).filter(|&at| names[at] == wanted);
+    match (named.next(), named.next()) {
+        (Some(at), None) => Ok(at),
+        _ => find_column(names, wanted),
+    }
+}
+
+/// Puts the cells from the column `first` on in `out`.
 fn write_row(
-    columns: &[ArrayRef],
+    batch: &RecordBatch,
+    first: usize,
     row: usize,
     cells: &mut CellWriter,
     out: &mut Vec<u8>,
     text: &mut Vec<u8>,
 ) {
+    let columns = batch.schema_ref().fields().iter().zip(batch.columns());
     out.clear();
-    for (column, array) in columns.iter().enumerate() {
-        cells.write(out, column, show::cell(array, row, text));
+    for (column, (field, array)) in columns.skip(first).enumerate() {
+        cells.write(out, column, show::cell(field, array, row, text));
     }
 }
 

@@ -7,15 +7,20 @@ use arrow_array::cast::AsArray;
 use arrow_array::temporal_conversions::date32_to_datetime;
 use arrow_array::types::*;
 use arrow_array::{Array, ArrayRef, downcast_dictionary_array, downcast_integer_array};
-use arrow_schema::{DataType, IntervalUnit, TimeUnit};
+use arrow_schema::{DataType, Field, IntervalUnit, TimeUnit};
 
 use crate::formats::cells::{self, Cell};
-use crate::formats::jsonl;
+use crate::formats::{jsonl, literal};
 
 const DAY_SECONDS: i64 = 86_400;
 
 /// The value in `row`, for which `text` may be used.
-pub fn cell<'a>(array: &'a dyn Array, row: usize, text: &'a mut Vec<u8>) -> Cell<'a> {
+pub fn cell<'a>(
+    field: &Field,
+    array: &'a dyn Array,
+    row: usize,
+    text: &'a mut Vec<u8>,
+) -> Cell<'a> {
     if array.is_null(row) {
         return Cell::Null;
     }
@@ -35,6 +40,14 @@ pub fn cell<'a>(array: &'a dyn Array, row: usize, text: &'a mut Vec<u8>) -> Cell
         DataType::Binary => Cell::Binary(array.as_binary::<i32>().value(row)),
         DataType::LargeBinary => Cell::Binary(array.as_binary::<i64>().value(row)),
         DataType::BinaryView => Cell::Binary(array.as_binary_view().value(row)),
+        DataType::FixedSizeBinary(16) if field.extension_type_name() == Some("arrow.uuid") => {
+            let bytes = array.as_fixed_size_binary().value(row);
+            for group in [0..4, 4..6, 6..8, 8..10, 10..16] {
+                text.extend((group.start > 0).then_some(b'-'));
+                literal::write_hex(text, &bytes[group]);
+            }
+            Cell::Word(text)
+        }
         DataType::FixedSizeBinary(_) => Cell::Binary(array.as_fixed_size_binary().value(row)),
         DataType::Float16 => float(value!(Float16Type).to_f32(), text),
         DataType::Float32 => float(value!(Float32Type), text),
@@ -102,14 +115,14 @@ pub fn cell<'a>(array: &'a dyn Array, row: usize, text: &'a mut Vec<u8>) -> Cell
             }
             Cell::Word(text)
         }
-        DataType::List(_) => list(array.as_list::<i32>().value(row), text),
-        DataType::LargeList(_) => list(array.as_list::<i64>().value(row), text),
-        DataType::FixedSizeList(..) => list(array.as_fixed_size_list().value(row), text),
+        DataType::List(item) => list(item, array.as_list::<i32>().value(row), text),
+        DataType::LargeList(item) => list(item, array.as_list::<i64>().value(row), text),
+        DataType::FixedSizeList(item, _) => list(item, array.as_fixed_size_list().value(row), text),
         DataType::Struct(fields) => {
             let mut inner = Vec::new();
             for (field, column) in fields.iter().zip(array.as_struct().columns()) {
                 jsonl::write_name(text, field.name());
-                cells::write_json(text, cell(column, row, &mut inner));
+                cells::write_json(text, cell(field, column, row, &mut inner));
             }
             close(text)
         }
@@ -117,18 +130,24 @@ pub fn cell<'a>(array: &'a dyn Array, row: usize, text: &'a mut Vec<u8>) -> Cell
             let (entries, mut inner) = (array.as_map().value(row), Vec::new());
             for entry in 0..entries.len() {
                 let mut name = Vec::new();
-                cells::write_json(&mut name, cell(entries.column(0), entry, &mut inner));
+                cells::write_json(
+                    &mut name,
+                    cell(&entries.fields()[0], entries.column(0), entry, &mut inner),
+                );
                 let string = serde_json::from_slice::<String>(&name);
                 jsonl::write_name(
                     text,
                     &string.unwrap_or_else(|_| String::from_utf8_lossy(&name).into()),
                 );
-                cells::write_json(text, cell(entries.column(1), entry, &mut inner));
+                cells::write_json(
+                    text,
+                    cell(&entries.fields()[1], entries.column(1), entry, &mut inner),
+                );
             }
             close(text)
         }
         DataType::Dictionary(..) => downcast_dictionary_array!(
-            array => array.key(row).map_or(Cell::Null, |key| cell(array.values(), key, text)),
+            array => array.key(row).map_or(Cell::Null, |key| cell(field, array.values(), key, text)),
             _ => Cell::Null,
         ),
         _ => downcast_integer_array!(
@@ -214,12 +233,12 @@ pub fn per_second(unit: TimeUnit) -> i64 {
     10i64.pow(digits(unit))
 }
 
-fn list(items: ArrayRef, text: &mut Vec<u8>) -> Cell<'_> {
+fn list<'a>(field: &Field, items: ArrayRef, text: &'a mut Vec<u8>) -> Cell<'a> {
     let mut inner = Vec::new();
     text.push(b'[');
     for item in 0..items.len() {
         text.extend((item > 0).then_some(b','));
-        cells::write_json(text, cell(&items, item, &mut inner));
+        cells::write_json(text, cell(field, &items, item, &mut inner));
     }
     text.push(b']');
     Cell::Json(text)

@@ -30,12 +30,28 @@ pub fn parse(cells: &Keys, kind: &DataType) -> ArrayRef {
                 .data_type(kind.clone());
             make_array(ticks.build().expect("a timestamp is a 64-bit integer"))
         }
+        DataType::FixedSizeBinary(16) => {
+            let bytes = |cell: &[u8]| uuid(cell).unwrap_or_else(|| cell.into());
+            Arc::new(LargeBinaryArray::from_iter(
+                cells.iter().map(|cell| cell.map(bytes)),
+            ))
+        }
         _ if kind.is_numeric() => {
             let integers = Decimal128Array::from_iter(texts.map(|it| integer(it?)));
             Arc::new(integers.with_data_type(DataType::Decimal128(38, 0)))
         }
         _ => Arc::new(LargeBinaryArray::from_iter(cells.iter())),
     }
+}
+
+fn uuid(text: &[u8]) -> Option<Vec<u8>> {
+    let groups = text.trim_ascii().split(|&byte| byte == b'-');
+    groups
+        .clone()
+        .map(<[u8]>::len)
+        .eq([8, 4, 4, 4, 12])
+        .then_some(())?;
+    hex::decode(groups.collect::<Vec<_>>().concat()).ok()
 }
 
 fn boolean(text: &str) -> Option<bool> {
