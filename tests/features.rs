@@ -395,7 +395,7 @@ fn a_damaged_dictionary_costs_the_values_that_use_its_damaged_tokens() {
     let (path, out) = (dir.path().join("index"), dir.path().join("out"));
     let words: Vec<_> = (0..2000).map(|_| noise(random, 14)).collect();
     let mut value = |n: usize| {
-        if n % 10 == 0 {
+        if n.is_multiple_of(10) {
             noise(random, 9)
         } else {
             words[n % 2000].repeat(3)

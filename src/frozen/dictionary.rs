@@ -7,6 +7,7 @@
 
 use std::ops::Range;
 
+use crate::cpu;
 use crate::pair::MAX_VALUE_LEN;
 
 pub const MAX_TOKEN_LEN: usize = 16;
@@ -88,9 +89,15 @@ impl Dictionary {
                 out.resize(room, 0);
             }
             let out = &mut out[..];
+            let place_of =
+                |code| Some(*self.0.get(usize::from(u16::from_le_bytes(code)))? as usize);
+            // The tokens seldom fit the core's cache, and so short a loop has more misses in flight.
+            for &code in codes {
+                cpu::prefetch(section.as_ptr().addr() + (place_of(code)? >> 8));
+            }
             // Copying 16 bytes is one instruction; the next token overwrites the surplus.
             for &code in codes {
-                let place = *self.0.get(usize::from(u16::from_le_bytes(code)))? as usize;
+                let place = place_of(code)?;
                 let token = section.get(place >> 8..(place >> 8) + MAX_TOKEN_LEN)?;
                 out.get_mut(end..end + MAX_TOKEN_LEN)?
                     .copy_from_slice(token);
