@@ -54,7 +54,10 @@ fn vendors() -> Result<Records> {
     let mut records = BTreeMap::new();
     for row in csv::Reader::from_path("/usr/share/ieee-data/oui.csv")?.deserialize() {
         let (_, prefix, name, address): (String, String, String, String) = row?;
-        let vendor = vec![("name".into(), name), ("address".into(), address.trim().into())];
+        let vendor = vec![
+            ("name".into(), name),
+            ("address".into(), address.trim().into()),
+        ];
         records.insert(prefix, object(vendor));
     }
     Ok(records.into_iter().collect())
@@ -87,9 +90,7 @@ fn unihan(limit: usize) -> Result<Records> {
         }
     }
     let records = characters.into_iter();
-    Ok(records
-        .map(|(key, fields)| (key, object(fields)))
-        .collect())
+    Ok(records.map(|(key, fields)| (key, object(fields))).collect())
 }
 
 /// Random ids, each with a JSON object whose names are capitalised words from the word list.
