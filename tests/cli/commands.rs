@@ -117,8 +117,9 @@ fn damaged(command: &str) -> Dir {
     let dir = Dir::new();
     dir.pipe(&format!("{command} index"), numbered(5000)).ok();
     let mut bytes = dir.read("index");
-    let at = memchr::memmem::find(&bytes, b"value2500").unwrap();
-    bytes[at] ^= 1;
+    // Without its key, it could be `value250` and a byte of the next record's checksum.
+    let at = memchr::memmem::find(&bytes, b"key2500value2500").unwrap();
+    bytes[at + "key2500".len()] ^= 1;
     dir.write("index", bytes);
     dir
 }

@@ -12,6 +12,8 @@ mod manners;
 mod other_tools;
 #[cfg(feature = "parquet")]
 mod parquet;
+#[cfg(feature = "parquet")]
+mod parquet_limits;
 mod readme;
 mod rows;
 mod support;

@@ -373,3 +373,64 @@ fn a_forged_schema_or_row_exits_3() {
         1
     );
 }
+
+#[test]
+fn a_key_is_found_as_its_row_shows_it() {
+    let dir = Dir::new();
+    let times = TimestampMicrosecondArray::from(vec![0, 1_500_000]).with_timezone("+01:00");
+    let numbers = Arc::new(Int32Array::from(vec![1, 2]));
+    let rows = batch(vec![("at", Arc::new(times)), ("n", numbers)]);
+    store(&dir, "times", &rows);
+    let first = dir.run("get times 1970-01-01T00:00:00Z").ok().json();
+    let shown = first["at"].as_str().unwrap();
+    assert_eq!(shown, "1970-01-01T00:00:00.000000Z");
+    assert_eq!(dir.run(&format!("get times {shown}")).ok().json(), first);
+    let absent = "1970-01-01 00:00:02.000000Z\nsoon\n";
+    let keys = format!("1970-01-01T01:00:01.5+01:00\n{absent}");
+    let found = dir.pipe("get times --keys -", &keys).ok().json();
+    assert_eq!(found, json!({"at": "1970-01-01T00:00:01.500000Z", "n": 2}));
+    let missing = dir.pipe("get times --keys - --missing only", keys).ok();
+    assert_eq!(missing.text(), absent);
+
+    let ids = FixedSizeBinaryArray::try_from_iter([[0xab; 16]].into_iter()).unwrap();
+    store(&dir, "uuids", &batch(vec![("id", Arc::new(ids))]));
+    dir.run("get uuids abababab-abab-abab-abab-abababababab")
+        .ok();
+    dir.run("get uuids abababab-abab-abab-abab-ababababab00")
+        .exits(1, &["ababababab00"]);
+}
+
+#[test]
+fn sparse_objects_in_lists_cannot_take_all_memory() {
+    let dir = Dir::new();
+    let fields = Vec::from_iter((0..900).map(|n| format!("\"f{n}\":1")));
+    let line = |id, items: &str| format!("{{\"id\":{id},\"list\":[{items}]}}\n");
+    let first = line(0, &format!("{{{}}}", fields.join(",")));
+    let empty = |count| vec!["{}"; count].join(",");
+    let build = |rest| dir.pipe("build table --table --key id", first.clone() + rest);
+    let (modest, endless) = (line(1, &empty(10)), line(1, &empty(100_000)));
+    build(&modest).ok();
+    build(&endless).exits(2, &["line 2", "--value"]);
+}
+
+#[test]
+fn a_sharded_table_keeps_one_generation_unless_told() {
+    let dir = Dir::new();
+    let kept = |options: &str| {
+        let command = format!("build users --key id --shards 2 {options}");
+        dir.pipe(&command, USERS).ok();
+        let names = std::fs::read_dir(dir.path("users")).unwrap();
+        let names = names.map(|entry| entry.unwrap().file_name().display().to_string());
+        names.filter(|name| name.starts_with("manifest-")).count()
+    };
+    let options = [
+        "--table",
+        "--table",
+        "--table",
+        "--table --keep 2",
+        "--format jsonl",
+    ];
+    assert_eq!(options.map(kept), [0, 1, 1, 2, 0]);
+    dir.pipe("build one --keep 1", "a\t1\n")
+        .exits(2, &["--shards"]);
+}

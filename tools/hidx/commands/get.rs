@@ -11,6 +11,7 @@ use crate::formats::{Encoding, literal};
 use crate::input::{self, Source};
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::printer::Style;
+use crate::table::Table;
 use crate::terminal;
 
 /// Print one key's value, or the records of many keys
@@ -27,7 +28,7 @@ Examples:
 pub struct Get {
     /// The index: live, frozen or sharded
     index: PathBuf,
-    /// The key, taken literally
+    /// The key, taken literally; a table's timestamps and UUIDs also as its rows show them
     #[arg(required_unless_present = "keys", allow_negative_numbers = true)]
     #[arg(conflicts_with_all = ["keys", "missing", "encoding", "format"])]
     key: Option<OsString>,
@@ -54,8 +55,9 @@ impl Get {
     pub fn run(self) -> Result {
         let options = super::read_options().preload(self.preload);
         let reader = options.open(&self.index)?;
+        let speller = self.speller(&reader)?;
         let Some(path) = &self.keys else {
-            return self.get_one(&reader);
+            return self.get_one(&reader, speller);
         };
         let style = match self.missing {
             Missing::Only => Style::of_keys(&self.output)?,
@@ -64,15 +66,29 @@ impl Get {
         let source = Source::open(path)?;
         let name = source.name.clone();
         let keys = source.keys(self.encoding, self.output.hex)?;
-        get_keys::run(reader, name, keys, self.missing, style)
+        get_keys::run(reader, name, keys, self.missing, style, speller)
     }
 
-    fn get_one(&self, reader: &Reader) -> Result {
+    /// The table, if its keys can be given as its rows show them and have to be respelled.
+    fn speller(&self, reader: &Reader) -> Result<Option<Table>> {
+        let is_literal = self.output.hex || !cfg!(feature = "table");
+        let table = if is_literal {
+            None
+        } else {
+            Table::open(reader)?
+        };
+        Ok(table.filter(Table::respells))
+    }
+
+    fn get_one(&self, reader: &Reader, speller: Option<Table>) -> Result {
         let Output { hex, raw, .. } = self.output;
         let key = input::argument(self.key.as_deref().unwrap_or_default(), hex)?;
+        let respelled = speller.map(|table| table.respell([&key[..]].into_iter()));
+        let respelled = respelled.transpose()?;
+        let stored = (respelled.as_ref().and_then(|it| it.get(0))).unwrap_or(&key);
         let style = Style::new(&self.output, reader)?;
         let mut rows = style.has_rows().then(|| style.printer());
-        let first = reader.find(&key)?;
+        let first = reader.find(stored)?;
         let first = first.ok_or_else(|| not_found(&self.index, &key))?;
         terminal::clear_progress();
         let guarded = !raw && io::stdout().is_terminal();
@@ -83,7 +99,7 @@ impl Get {
                 out.clear();
             }
             if let Some(rows) = &mut rows {
-                rows.record(&mut out, &key, Some(value?))?;
+                rows.record(&mut out, stored, Some(value?))?;
                 continue;
             }
             let value = value?.read(&mut buffer)?;

@@ -13,6 +13,7 @@ use crate::output;
 use crate::pairs::{How, pair_up};
 use crate::printer::Style;
 use crate::relay::{self, OUTPUT_BYTES, Turn};
+use crate::table::Table;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Missing {
@@ -36,6 +37,8 @@ struct Job {
     name: String,
     how: How,
     style: Style,
+    /// The table, if the keys have to be respelled for it.
+    speller: Option<Table>,
     list: KeyList,
 }
 
@@ -45,6 +48,7 @@ pub fn run(
     mut keys: KeyFile,
     missing: Missing,
     style: Style,
+    speller: Option<Table>,
 ) -> Result {
     // Rows are paired with lines by their position, so none may be left out.
     keys.keep_blanks = missing == Missing::Empty;
@@ -61,6 +65,7 @@ pub fn run(
             Missing::Only => How::Anti,
         },
         style,
+        speller,
         list: KeyList::default(),
     });
     let mut worker = Worker {
@@ -109,9 +114,28 @@ impl Worker {
     /// Looks up the batch, and returns the number of records.
     fn answer(&mut self, turn: &mut Turn<Totals>) -> Result<u64> {
         let Self { job, batch, out } = self;
-        let keys = batch.iter().map(|(key, _)| Some(key.bytes));
-        let (mut printer, mut records) = (job.style.printer(), 0);
-        let found = pair_up(&job.reader, keys, job.how, |_, key, value| {
+        let given = batch.iter().map(|(key, _)| key.bytes);
+        let Some(table) = &job.speller else {
+            return job.answer(given.map(Some), |_, key| key, out, turn);
+        };
+        let stored = table.respell(given.clone())?;
+        let given = Vec::from_iter(given);
+        job.answer(stored.iter(), |row, _| given[row], out, turn)
+    }
+}
+
+impl Job {
+    /// `as_given` tells how to print a key that is absent.
+    fn answer<'k>(
+        &'k self,
+        keys: impl Iterator<Item = Option<&'k [u8]>> + Clone,
+        as_given: impl Fn(usize, &'k [u8]) -> &'k [u8],
+        out: &mut Vec<u8>,
+        turn: &mut Turn<Totals>,
+    ) -> Result<u64> {
+        let (mut printer, mut records) = (self.style.printer(), 0);
+        let found = pair_up(&self.reader, keys, self.how, |row, key, value| {
+            let key = value.map_or_else(|| as_given(row, key), |_| key);
             printer.record(out, key, value)?;
             records += 1;
             if out.len() > OUTPUT_BYTES {
@@ -122,7 +146,7 @@ impl Worker {
             Ok(())
         });
         if printer.flush(out).and(found)? {
-            job.list.mark_found();
+            self.list.mark_found();
         }
         Ok(records)
     }

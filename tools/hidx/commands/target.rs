@@ -24,6 +24,10 @@ pub struct Target {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(hidx::MAX_SHARDS)))]
     shards: Option<u32>,
+    /// Keep this many earlier generations of the shards, for jobs that still read them
+    /// [default: 1 for a table, else 0]
+    #[arg(long, value_name = "N", requires = "shards")]
+    keep: Option<u32>,
     /// Spill to disk beside OUT rather than use more memory than this
     #[arg(long, value_name = "SIZE", default_value = "256MiB")]
     memory: ByteSize,
@@ -58,6 +62,7 @@ impl Target {
     pub fn options(&self, is_table: bool) -> Result<BuildOptions> {
         let mut options = BuildOptions::new()
             .compress(self.compress().unwrap_or(is_table))
+            .keep(self.keep.unwrap_or(is_table.into()))
             .force(self.force)
             .memory(self.memory.as_u64() as usize)
             .progress(progress::report);

@@ -25,7 +25,7 @@ impl Keys {
     }
 
     #[inline]
-    fn get(&self, row: usize) -> Option<&[u8]> {
+    pub fn get(&self, row: usize) -> Option<&[u8]> {
         self.rows[row].clone().map(|key| &self.bytes[key])
     }
 

@@ -36,6 +36,14 @@ impl Table {
         match *self {}
     }
 
+    pub fn respells(&self) -> bool {
+        match *self {}
+    }
+
+    pub fn respell<'k>(&self, _: impl Iterator<Item = &'k [u8]>) -> Result<Keys> {
+        match *self {}
+    }
+
     pub fn add_cells(
         &self,
         _: &[Keys],

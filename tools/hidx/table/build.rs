@@ -253,7 +253,7 @@ fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Rows> {
         terminal::note(&format!("{}: {note}", order.name))
     });
     let schema = Arc::new(Schema::new(columns.arrow()));
-    let (name, cells) = (order.name.to_owned(), schema.flattened_fields().len());
+    let name = order.name.to_owned();
     let batches = batches(schema.clone(), move || {
         let failure = |error| Failure::of_input(&name, 0, error);
         let (mut arrays, mut bytes) = (Arrays::new(&columns), 0);
@@ -261,9 +261,8 @@ fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Rows> {
             && let Some(line) = objects.next().map_err(failure)?
         {
             if let Some(object) = &line.object {
-                arrays
-                    .push(Some(object))
-                    .map_err(|cause| failure(bad(line.number, cause)))?;
+                let cells = arrays.push_row(object);
+                let cells = cells.map_err(|cause| failure(bad(line.number, cause)))?;
                 bytes += line.text.len() + CELL_BYTES * cells;
             }
         }

@@ -16,6 +16,10 @@ use crate::formats::json_object::{Object, contents, items};
 
 pub const CHANGED: &str = "the file changed while it was read; run the command again";
 
+/// The cells that a line may have beyond one for each of its bytes. An object in a list has a
+/// cell for every field that any other has.
+const SPARE_CELLS: usize = 1 << 22;
+
 /// The rows so far of an object's fields.
 pub struct Arrays<'t> {
     columns: &'t Columns,
@@ -41,15 +45,22 @@ impl<'t> Arrays<'t> {
         Self { columns, builders }
     }
 
-    /// Adds a row. Fields that are no columns are passed over.
-    pub fn push(&mut self, object: Option<&Object<'_>>) -> Decoded<()> {
+    /// Adds a row, and returns the number of its cells. Fields that are no columns are passed over.
+    pub fn push_row(&mut self, object: &Object<'_>) -> Decoded<usize> {
+        let most = SPARE_CELLS + object.text.len();
+        let mut room = most;
+        self.push(Some(object), &mut room).map(|()| most - room)
+    }
+
+    fn push(&mut self, object: Option<&Object<'_>>, room: &mut usize) -> Decoded<()> {
         let mut values = vec![None; self.builders.len()];
         for (guess, (name, json)) in object.iter().flat_map(|it| it.fields()).enumerate() {
             if let Some(place) = self.columns.place(name, guess) {
                 values[place] = Some(json);
             }
         }
-        (self.builders.iter_mut().zip(values)).try_for_each(|(builder, json)| builder.push(json))
+        let mut cells = self.builders.iter_mut().zip(values);
+        cells.try_for_each(|(builder, json)| builder.push(json, room))
     }
 
     /// Takes the rows out.
@@ -79,11 +90,15 @@ impl<'t> Builder<'t> {
         }
     }
 
-    fn push(&mut self, json: Option<&[u8]>) -> Decoded<()> {
+    fn push(&mut self, json: Option<&[u8]>, room: &mut usize) -> Decoded<()> {
         fn parse<T: std::str::FromStr>(json: Option<&[u8]>) -> Decoded<Option<T>> {
             json.map(|json| number(json).ok_or(CHANGED.into()))
                 .transpose()
         }
+        *room = room.checked_sub(1).ok_or(
+            "the objects in its lists lack millions of fields that others have; \
+             leave that column out with --value",
+        )?;
         let json = json.filter(|json| *json != b"null");
         match self {
             Self::Boolean(builder) => builder.append_option(parse(json)?),
@@ -100,12 +115,14 @@ impl<'t> Builder<'t> {
             }
             Self::List(_, inner, lengths, nulls) => {
                 let items = json.map(items).transpose()?.unwrap_or_default();
-                items.iter().try_for_each(|item| inner.push(Some(item)))?;
+                items
+                    .iter()
+                    .try_for_each(|item| inner.push(Some(item), room))?;
                 lengths.push(items.len());
                 nulls.append(json.is_some());
             }
             Self::Struct(_, inner, nulls) => {
-                inner.push(json.map(Object::parse).transpose()?.as_ref())?;
+                inner.push(json.map(Object::parse).transpose()?.as_ref(), room)?;
                 nulls.append(json.is_some());
             }
         }

@@ -9,7 +9,7 @@ mod json_arrays;
 #[cfg(feature = "table")]
 mod json_types;
 #[cfg(feature = "parquet")]
-mod parquet_input;
+mod parquet;
 #[cfg(feature = "table")]
 mod read;
 #[cfg(feature = "table")]
@@ -25,7 +25,7 @@ pub use absent::Table;
 pub use {build::build, read::Table};
 #[cfg(feature = "parquet")]
 pub use {
-    parquet_input::{ParquetInput, without_panic},
+    parquet::{ParquetInput, without_panic},
     read::{find_field, see},
     show::cell,
 };

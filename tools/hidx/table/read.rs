@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt32Type;
 use arrow_array::{ArrayRef, RecordBatch, UInt32Array};
-use arrow_schema::SchemaRef;
+use arrow_schema::{DataType, SchemaRef};
 use hidx::table::{Join, JoinOptions};
 use hidx::{Reader, Value};
 use serde_json::json;
@@ -100,6 +100,47 @@ impl Table {
             .join(input, on, &options.columns(columns).threads(1))?)
     }
 
+    fn key_types(&self) -> Vec<DataType> {
+        let (schema, key) = (self.0.schema(), self.0.key());
+        let fields = key.iter().filter_map(|it| schema.field_with_name(it).ok());
+        fields.map(|field| field.data_type().clone()).collect()
+    }
+
+    /// The rows' numbers and then the keys' parts, with the names of those columns.
+    fn typed(&self, parts: &[Keys]) -> (RecordBatch, Vec<String>) {
+        let kinds = self.key_types();
+        let keys = (parts.iter().zip(&kinds)).map(|(part, kind)| text_keys::parse(part, kind));
+        let numbers = UInt32Array::from_iter_values(0..parts[0].iter().len() as u32);
+        // No column of a table has a NUL in its name.
+        let names: Vec<_> = (0..=parts.len()).map(|at| format!("\0{at}")).collect();
+        let arrays = std::iter::once(Arc::new(numbers) as ArrayRef).chain(keys);
+        let columns = (names.iter().zip(arrays)).map(|(name, array)| (name, array, true));
+        let batch = RecordBatch::try_from_iter_with_nullable(columns);
+        (batch.expect("all have one length"), names)
+    }
+
+    /// Whether rows show their keys otherwise than the index spells them.
+    pub fn respells(&self) -> bool {
+        self.key_types().iter().any(text_keys::is_shown_otherwise)
+    }
+
+    /// The index's spelling of each key. What is no value of the key's types stays as it is.
+    pub fn respell<'k>(&self, keys: impl Iterator<Item = &'k [u8]> + Clone) -> Result<Keys> {
+        let mut parts = vec![Keys::default(); self.0.key().len()];
+        for key in keys.clone() {
+            let fits = memchr::memchr_iter(b'\t', key).count() + 1 == parts.len();
+            let mut cells = key.split(|&byte| byte == b'\t').filter(|_| fits);
+            parts.iter_mut().for_each(|part| part.push(cells.next()));
+        }
+        let (batch, names) = self.typed(&parts);
+        let join = self.join(batch.schema(), &names[1..], How::Semi, &[])?;
+        let mut spelled = Keys::default();
+        for (own, given) in join.keys(&batch)?.iter().zip(keys) {
+            spelled.push(own.or(Some(given)));
+        }
+        Ok(spelled)
+    }
+
     /// Looks up keys that are text. Gives `take` the number of each row that comes out, and its
     /// cells of `columns`.
     pub fn add_cells(
@@ -110,25 +151,7 @@ impl Table {
         cells: &mut CellWriter,
         mut take: impl FnMut(usize, &[u8]) -> Result,
     ) -> Result<Seen> {
-        let schema = self.0.schema();
-        let kinds = self
-            .0
-            .key()
-            .into_iter()
-            .filter_map(|name| schema.field_with_name(name).ok());
-        let keys = kinds
-            .zip(parts)
-            .map(|(field, part)| text_keys::parse(part, field.data_type()));
-        let numbers = UInt32Array::from_iter_values(0..parts[0].iter().len() as u32);
-        // No column of a table has a NUL in its name.
-        let names: Vec<_> = (0..=parts.len()).map(|at| format!("\0{at}")).collect();
-        let arrays = std::iter::once(Arc::new(numbers) as ArrayRef).chain(keys);
-        let batch = names
-            .iter()
-            .zip(arrays)
-            .map(|(name, array)| (name, array, true));
-        let batch = RecordBatch::try_from_iter_with_nullable(batch).expect("all have one length");
-
+        let (batch, names) = self.typed(parts);
         let join = self.join(batch.schema(), &names[1..], how, columns)?;
         let seen = see(self.0.reader(), &join, &batch)?;
         let (mut added, mut text) = (Vec::new(), Vec::new());

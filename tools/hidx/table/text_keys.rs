@@ -44,6 +44,17 @@ pub fn parse(cells: &Keys, kind: &DataType) -> ArrayRef {
     }
 }
 
+/// A row shows all of a timestamp's decimals, and a UUID as text.
+pub fn is_shown_otherwise(kind: &DataType) -> bool {
+    match kind {
+        DataType::Dictionary(_, values) => is_shown_otherwise(values),
+        _ => matches!(
+            kind,
+            DataType::Timestamp(..) | DataType::FixedSizeBinary(16)
+        ),
+    }
+}
+
 fn uuid(text: &[u8]) -> Option<Vec<u8>> {
     let groups = text.trim_ascii().split(|&byte| byte == b'-');
     groups
