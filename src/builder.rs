@@ -124,7 +124,8 @@ impl BuildOptions {
 
     /// Stores `value` under `name` in the index, for [`Reader::metadata`]: a source, a date or a
     /// schema. Giving a name again replaces its value. Starting the build fails if a name is
-    /// empty, or if all together pass [`MAX_METADATA_LEN`](crate::MAX_METADATA_LEN).
+    /// empty, or if all together pass [`MAX_METADATA_LEN`](crate::MAX_METADATA_LEN). Names
+    /// that start with `hidx.` are reserved for what hidx defines.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;

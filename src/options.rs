@@ -33,7 +33,7 @@ pub struct Options {
     truncate: bool,
     mode: u32,
     wait: bool,
-    on_duplicate: OnDuplicate,
+    thaw_keeps: OnDuplicate,
 }
 
 impl Default for Options {
@@ -52,7 +52,7 @@ impl Options {
             truncate: false,
             mode: 0o666,
             wait: false,
-            on_duplicate: OnDuplicate::Error,
+            thaw_keeps: OnDuplicate::Error,
         }
     }
 
@@ -123,8 +123,8 @@ impl Options {
 
     /// Which value [`thaw`](Self::thaw) keeps of a key that has several: [`OnDuplicate::First`]
     /// or [`OnDuplicate::Last`]. A live index has room for one, so it otherwise refuses.
-    pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
-        self.on_duplicate = policy;
+    pub fn thaw_keeps(mut self, policy: OnDuplicate) -> Self {
+        self.thaw_keeps = policy;
         self
     }
 
@@ -233,12 +233,12 @@ impl Options {
     ///
     /// # Errors
     /// [`Error::Exists`] unless `out` is missing or empty; [`Error::InvalidInput`] if it would
-    /// drop values [untold](Self::on_duplicate); [`Error::Locked`], [`Error::Io`], and those of
+    /// drop values [untold](Self::thaw_keeps); [`Error::Locked`], [`Error::Io`], and those of
     /// [`Reader::records`].
     pub fn thaw(&self, source: &Reader, out: impl AsRef<Path>) -> Result<()> {
         let Stats { keys, values, .. } = source.stats();
-        let keep_first = self.on_duplicate == OnDuplicate::First;
-        if values > keys && !keep_first && self.on_duplicate != OnDuplicate::Last {
+        let keep_first = self.thaw_keeps == OnDuplicate::First;
+        if values > keys && !keep_first && self.thaw_keeps != OnDuplicate::Last {
             return Err(Error::invalid(format!(
                 "the index has {values} values for its {keys} keys, and a live index holds one \
                  for each; say whether to keep the first or the last"

@@ -120,7 +120,7 @@ impl<'a> Record<'a> {
 
 /// Passes on what a scan of `path` found, holding it to the number of records that the header
 /// says are `left`. That becomes `None` when the scan ends or fails.
-#[inline]
+#[inline(always)]
 pub fn count_down<T>(
     left: &mut Option<u64>,
     found: Result<Option<T>>,

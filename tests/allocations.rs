@@ -45,6 +45,7 @@ fn builds_keep_their_budget_and_lookups_allocate_nothing() {
     let dir = scratch();
     let path = dir.path().join("index");
     let all = BuildOptions::new()
+        .seed(1)
         .memory(BUDGET)
         .on_duplicate(OnDuplicate::All);
     let mut value = *b"the value is number ........";

@@ -95,7 +95,10 @@ fn resharding_in_place_keeps_the_routing() {
     );
     assert_eq!(
         stats.file_bytes,
-        files.iter().map(|f| f.metadata().unwrap().len()).sum()
+        files
+            .iter()
+            .map(|f| f.metadata().unwrap().len())
+            .sum::<u64>()
     );
     let (plan, last) = (
         ShardPlan::with_seed(5, 1).unwrap(),

@@ -1,3 +1,4 @@
+import gc
 import sys
 import threading
 
@@ -119,6 +120,7 @@ def test_any_producer(reader):
 
 
 def test_releases_the_input(reader):
+    gc.collect()
     before = pa.total_allocated_bytes()
     reader.get_many(pa.array(KEYS))
     reader.get_many(pa.chunked_array([KEYS]))

@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -101,11 +102,14 @@ threading.Thread(target=fork).start()
     assert [file.suffix for file in cache.iterdir()] == [""]
 
 
-def test_ctrl_c_ends_a_wait_and_leaves_the_reader_usable(url, fs, start_reader, stall):
+def test_ctrl_c_ends_a_wait_and_leaves_the_reader_usable(url, fs, start_reader, stall, request):
     build(url, fs)
     child, reader = start_reader(), hidx.Reader(url, filesystem=fs)
     assert stall[0].wait(60)
-    timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+    timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
+    # A shell's background job starts with the signal ignored.
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         timer.start()
         reader.get_many(KEYS)
@@ -281,7 +285,7 @@ def test_progress_shows_on_a_terminal_only(url, fs, monkeypatch, capsys):
 def test_a_stopped_download_does_not_hold_others_up(
     url, fs, cache, start_reader, stall, monkeypatch
 ):
-    build(url, fs)
+    build(url, fs, shards=1)
     child = start_reader()
     assert stall[0].wait(60)
     monkeypatch.setattr(_cache, "_STALL_SECONDS", 0.2)

@@ -33,6 +33,7 @@ def assert_joins_alike(rows, table, path):
     assert any(row.value for row in joined) and any(row.value is None for row in joined)
     assert Counter(found.collect()) == Counter(joined)
     assert Counter(rows.withColumn("value", value_of(path, "key")).collect()) == Counter(joined)
+    assert rows.select(value_of(path, "key")).columns == ["hidx_value_of(key)"]
 
 
 def test_matches_a_left_join_without_a_shuffle(rows, table, path, capsys):

@@ -290,3 +290,11 @@ def test_a_stream_that_python_feeds_can_be_abandoned(run):
             raise AssertionError
         os._exit(0)  # pyarrow's threads still read ahead, and would crash a normal exit.
     """)
+
+
+def test_closing_leaves_a_lent_reader_open(path):
+    hidx.write_table(pa.table({"id": [1], "n": [2]}), path, key="id")
+    reader = hidx.Reader(path)
+    with hidx.Table(reader) as table:
+        assert table[1] == {"id": 1, "n": 2}
+    assert "1" in reader

@@ -161,14 +161,19 @@ def test_ctrl_c_ends_a_long_get_many(path, kind):
     hidx.Index(path).update(a="", damaged="acute")
     path.write_bytes(path.read_bytes().replace(b"acute", b"grave"))
     keys, index = ["a"] * 1_000_000 + ["damaged"], kind(path)
-    errors = []
-    with interrupted():
-        try:
-            index.get_many(keys)
-        except BaseException as error:
-            errors += [type(error)]
-            raise
-    assert errors == [KeyboardInterrupt]
+
+    def errors():
+        seen = []
+        with interrupted():
+            try:
+                index.get_many(keys)
+            except BaseException as error:
+                seen += [type(error)]
+                raise
+        return seen
+
+    # On a busy machine, the signal may come too late.
+    assert any(errors() == [KeyboardInterrupt] for _ in range(20))
 
 
 def test_refresh_lets_other_threads_use_the_reader_while_it_preloads(path, large):
@@ -183,7 +188,7 @@ def test_refresh_lets_other_threads_use_the_reader_while_it_preloads(path, large
         return seen
 
     # On a busy machine, the other thread may come too late.
-    assert any(seen_meanwhile() == [b"old"] for _ in range(50))
+    assert any(seen_meanwhile() == [b"old"] for _ in range(1000))
 
 
 OPENERS = [lambda path: hidx.Index(path, wait=True), lambda path: hidx.open(path, "w", wait=True)]

@@ -25,7 +25,7 @@ pub struct Pairs<'a> {
 }
 
 impl<'a> Pairs<'a> {
-    #[inline]
+    #[inline(always)]
     fn find_next(&mut self) -> Result<Option<(&'a [u8], Value<'a>)>> {
         let file = self.file;
         let (bytes, header) = (file.map.for_scan(), &file.header);
@@ -55,7 +55,7 @@ impl<'a> Pairs<'a> {
 impl<'a> Iterator for Pairs<'a> {
     type Item = Result<(&'a [u8], Value<'a>)>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let found = self.left.is_some().then(|| self.find_next())?;
         count_down(&mut self.left, found, self.file.path())

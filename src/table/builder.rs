@@ -40,6 +40,9 @@ impl TableBuilder {
 
     /// Starts a table of `schema`, whose rows are found by the columns named in `key`.
     ///
+    /// Make `options` from [`options`](Self::options). Under a plain [`BuildOptions::new`], only
+    /// the last row of a key stays, and nothing is compressed.
+    ///
     /// # Errors
     /// Those of [`Encoder::new`] and [`BuildOptions::create`].
     pub fn create(

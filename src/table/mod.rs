@@ -4,8 +4,8 @@
 //! adds their columns to other batches. Unlike a hash join, it reads only the rows asked for.
 //! `docs/tables.md` has the types and the format.
 //!
-//! Arrow's types are part of this API, so it stays with Arrow 60 until hidx has a new major
-//! version. A program on another release can use the crates that are re-exported here, and pass
+//! Arrow's types are part of this API, so this module stays with Arrow 60. A program on
+//! another release can use the crates that are re-exported here, and pass
 //! batches through Arrow's C data interface. Files do not depend on the release.
 //!
 //! ```

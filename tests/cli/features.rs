@@ -17,7 +17,7 @@ fn no_command_shows_that_an_index_is_compressed() {
     let text = profiles(5000);
     dir.write("in", &text);
     dir.run("build plain in").ok();
-    dir.run("build built in --compress").ok();
+    dir.run("build built in --compress --seed 1").ok();
     dir.run("freeze plain frozen --compress").ok();
     dir.run("freeze built sharded --compress --shards 2").ok();
     assert!(dir.read("built").len() < dir.read("plain").len() / 3 * 2);

@@ -76,7 +76,7 @@ impl Output {
 }
 
 /// Appends a record, and says so the first time that one cannot be written exactly.
-#[inline]
+#[inline(always)]
 pub fn encode(encoder: &Encoder, out: &mut Vec<u8>, key: &[u8], value: &[u8]) {
     if !encoder.record(out, key, value) {
         note_altered_cells();

@@ -97,7 +97,10 @@ impl<'a> Printer<'_, 'a> {
     #[inline(always)]
     pub fn record(&mut self, out: &mut Vec<u8>, key: &'a [u8], value: Option<Value<'a>>) -> Result {
         if self.style.table.is_none() {
-            let value = value.map_or(Ok(&[][..]), |value| value.read(&mut self.buffer))?;
+            let value = match value {
+                Some(value) => value.read(&mut self.buffer)?,
+                None => &[],
+            };
             output::encode(&self.style.encoder, out, key, value);
             return Ok(());
         }

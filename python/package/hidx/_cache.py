@@ -247,6 +247,14 @@ def _open_directory() -> tuple[int, str]:
 
 def _private_directory(parent: str) -> tuple[int, str]:
     """Open the user's own directory in `parent`, which others may be sharing."""
+    # Anyone may delete a cache, also between two steps of making it.
+    for _ in range(2):
+        with suppress(FileNotFoundError):
+            return _make_private_directory(parent)
+    return _make_private_directory(parent)
+
+
+def _make_private_directory(parent: str) -> tuple[int, str]:
     path = os.path.join(parent, f"hidx-{os.geteuid()}")
     os.makedirs(parent, 0o700, exist_ok=True)
     with suppress(FileExistsError):

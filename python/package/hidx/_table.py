@@ -96,6 +96,7 @@ class Table:
     def __init__(
         self, path: _Path | Reader, *, preload: bool = False, filesystem: Any = None
     ) -> None:
+        self._is_lent = isinstance(path, Reader)
         if not isinstance(path, Reader):
             path = Reader(path, preload=preload, filesystem=filesystem)
         self._reader = path
@@ -218,7 +219,8 @@ class Table:
     def close(self) -> None:
         """Let go of the files. Joins and scans under way keep them until they end."""
         self._opened = None
-        self._reader.close()
+        if not self._is_lent:
+            self._reader.close()
 
     def __enter__(self) -> Self:
         return self
@@ -227,7 +229,7 @@ class Table:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_opened": None}
+        return vars(self) | {"_opened": None, "_is_lent": False}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _opened=_open(state["_reader"]))

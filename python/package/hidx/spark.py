@@ -189,7 +189,7 @@ def value_of(path: _Path, key: Column | str, *, filesystem: Any = None) -> Colum
     This is the faster way for a DataFrame with many columns.
     """
     find = partial(_workers.find, _readable(path, filesystem), False)
-    column: Column = _udf(find, st.BinaryType())(key)
+    column: Column = _udf(find, st.BinaryType(), "hidx_value_of")(key)
     return column
 
 
@@ -267,11 +267,14 @@ def _numbered(df: DataFrame) -> DataFrame:
     return df.toDF(*(f"c{i}" for i in range(len(df.columns))))
 
 
-def _udf(function: Callable[[Iterator[Any]], Iterator[Any]], kind: st.DataType) -> Any:
+def _udf(
+    function: Callable[[Iterator[Any]], Iterator[Any]], kind: st.DataType, name: str = "hidx"
+) -> Any:
     # A plan shows the function's name, and nothing of what it holds.
     def hidx(batches: Iterator[pa.Array]) -> Iterator[pa.Array]:
         return function(batches)
 
+    hidx.__name__ = name
     # PySpark's stubs lack this form, in which the annotations above choose the kind of UDF.
     return sf.arrow_udf(hidx, kind)  # type: ignore[attr-defined]
 

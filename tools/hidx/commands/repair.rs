@@ -29,7 +29,10 @@ impl Repair {
         if let Some(expected) = report.expected {
             text += &format!(" of {}", indicatif::HumanCount(expected));
         }
-        text += &format!(" to {}\nit is a {} index", show(&self.out), report.kind);
+        text += &format!(" to {}", show(&self.out));
+        if report.kind != hidx::Kind::Live {
+            text += &format!("\nit is a {} index", report.kind);
+        }
         if report.values > report.saved {
             text += &format!(" with {}", count(report.values, "value"));
         }

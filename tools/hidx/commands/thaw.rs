@@ -36,9 +36,7 @@ impl Thaw {
         let (stats, metadata) = (reader.stats(), reader.metadata()?);
         let options = super::live_options(self.seed);
         let options = match self.on_duplicate {
-            OnDuplicate::First | OnDuplicate::Last => {
-                options.on_duplicate(self.on_duplicate.into())
-            }
+            OnDuplicate::First | OnDuplicate::Last => options.thaw_keeps(self.on_duplicate.into()),
             OnDuplicate::Error if stats.values == stats.keys => options,
             OnDuplicate::Error | OnDuplicate::All => {
                 return Err(Failure::usage(format!(

@@ -35,10 +35,18 @@ pub fn is_text(bytes: &[u8], allowed: &[char]) -> bool {
 }
 
 /// Appends a field as it is if it would be read back so, and otherwise as a literal.
-#[inline]
+#[inline(always)]
 pub fn write_field(out: &mut Vec<u8>, field: &[u8]) {
-    let plain = is_printable(field) || (!field.starts_with(BOM) && is_text(field, &[]));
-    if plain && !field.starts_with(OPENING) {
+    if is_printable(field) && !field.starts_with(OPENING) {
+        out.extend_from_slice(field);
+    } else {
+        write_unusual_field(out, field);
+    }
+}
+
+#[inline(never)]
+fn write_unusual_field(out: &mut Vec<u8>, field: &[u8]) {
+    if !field.starts_with(BOM) && !field.starts_with(OPENING) && is_text(field, &[]) {
         out.extend_from_slice(field);
     } else {
         write(out, field);

@@ -323,7 +323,7 @@ impl Encoder {
     }
 
     /// Appends a record. Returns false if it was altered so as to stay text in a spreadsheet.
-    #[inline]
+    #[inline(always)]
     pub fn record(&self, out: &mut Vec<u8>, key: &[u8], value: &[u8]) -> bool {
         let value = (!self.keys_only).then_some(value);
         match self.format {

@@ -160,7 +160,7 @@ impl Spelling {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>, hex: bool) {
     if hex && !key.is_empty() {
         literal::write_hex(out, key);
