@@ -104,7 +104,8 @@ impl ShardBuilder {
         temp.publish(&path, &watcher)?.unlock();
         Ok(ShardReceipt {
             shard: self.shard,
-            plan: (self.plan.shards(), self.plan.seed()),
+            shards: self.plan.shards(),
+            seed: self.plan.seed(),
             header,
         })
     }

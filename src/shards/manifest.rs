@@ -36,7 +36,8 @@ impl Manifest {
         let mut headers = vec![None; plan.shards() as usize];
         for receipt in receipts {
             let place = headers.get_mut(receipt.shard as usize);
-            let place = place.filter(|_| receipt.plan == (plan.shards(), plan.seed()));
+            let place =
+                place.filter(|_| receipt.shards == plan.shards() && receipt.seed == plan.seed());
             let foreign = || Error::invalid("a shard's receipt is from another plan");
             place.ok_or_else(foreign)?.get_or_insert(receipt.header);
         }
@@ -207,8 +208,9 @@ pub fn is_shard_name(name: &OsStr) -> bool {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ShardReceipt {
     pub(super) shard: u32,
-    /// The plan's number of shards and its seed.
-    pub(super) plan: (u32, u64),
+    /// The plan's.
+    pub(super) shards: u32,
+    pub(super) seed: u64,
     pub(super) header: Header,
 }
 
@@ -221,7 +223,7 @@ impl ShardReceipt {
 
 impl fmt::Display for ShardReceipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "hidx1:{}:{}:{}:", self.shard, self.plan.0, self.plan.1)?;
+        write!(f, "hidx1:{}:{}:{}:", self.shard, self.shards, self.seed)?;
         self.header
             .encode()
             .iter()
@@ -236,14 +238,15 @@ impl FromStr for ShardReceipt {
         let parse = || {
             let mut fields = text.trim().strip_prefix("hidx1:")?.splitn(4, ':');
             let shard = fields.next()?.parse().ok()?;
-            let plan = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
+            let (shards, seed) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
             let hex = fields.next().filter(|hex| hex.len() == 2 * LEN)?;
             let byte = |n: usize| u8::from_str_radix(hex.get(2 * n..2 * n + 2)?, 16).ok();
             let bytes: Vec<_> = (0..LEN).map(byte).collect::<Option<_>>()?;
             let header = Header::decode(&bytes, Path::new(""), 0).ok()?;
             Some(Self {
                 shard,
-                plan,
+                shards,
+                seed,
                 header,
             })
         };

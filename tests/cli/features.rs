@@ -196,7 +196,7 @@ fn the_sections_add_up_with_every_feature() {
 #[test]
 fn repair_says_what_it_wrote() {
     for (options, kind) in [
-        ("", "a live index\n"),
+        ("", "to out\n"),
         ("--compress", "a frozen index\n"),
         ("--meta a=b --shards 2", "a sharded index\n"),
         ("--on-duplicate all", "a frozen index with 6 values\n"),

@@ -42,6 +42,12 @@ pub struct Scanner {
     pub line: u64,
 }
 
+/// How many bytes of a line were read, and what came then.
+enum Reach {
+    End(usize),
+    Limit(usize),
+}
+
 impl Scanner {
     pub fn new(source: impl Read + Send + 'static) -> Self {
         let source: Option<Box<dyn Read + Send>> = Some(Box::new(source));
@@ -149,7 +155,7 @@ impl Scanner {
     /// Brings the next line into the window and returns its length, giving up past `limit`.
     pub fn peek_line(&mut self, limit: usize) -> Result<usize> {
         self.find_line_end(|_| limit)
-            .map(|(Ok(len) | Err(len))| len)
+            .map(|(Reach::End(len) | Reach::Limit(len))| len)
     }
 
     /// The next line and its number. The last line needs no end.
@@ -239,9 +245,9 @@ impl Scanner {
     #[inline]
     fn whole_line(&mut self, limit: impl Fn(&[u8]) -> usize) -> Result<Option<usize>> {
         match self.find_line_end(limit)? {
-            Ok(_) if self.rest().is_empty() => Ok(None),
-            Ok(len) => Ok(Some(len)),
-            Err(len) => Err(bad(
+            Reach::End(_) if self.rest().is_empty() => Ok(None),
+            Reach::End(len) => Ok(Some(len)),
+            Reach::Limit(len) => Err(bad(
                 self.line,
                 format!(
                     "no line end in {len} bytes, which is too long for what the line holds \
@@ -251,23 +257,19 @@ impl Scanner {
         }
     }
 
-    /// The next line's length, or as `Err` how much of it was read before it passed its limit.
     #[inline]
-    fn find_line_end(
-        &mut self,
-        limit: impl Fn(&[u8]) -> usize,
-    ) -> Result<std::result::Result<usize, usize>> {
+    fn find_line_end(&mut self, limit: impl Fn(&[u8]) -> usize) -> Result<Reach> {
         let mut searched = 0;
         loop {
             if let Some(at) = memchr2(b'\n', b'\r', &self.rest()[searched..]) {
-                return Ok(Ok(searched + at));
+                return Ok(Reach::End(searched + at));
             }
             searched = self.rest().len();
             if searched > limit(self.rest()) {
-                return Ok(Err(searched));
+                return Ok(Reach::Limit(searched));
             }
             if !self.fill()? {
-                return Ok(Ok(searched));
+                return Ok(Reach::End(searched));
             }
         }
     }
