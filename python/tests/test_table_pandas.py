@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from pandas.testing import assert_frame_equal
@@ -199,3 +200,41 @@ def test_the_slices_of_a_categorical_share_its_categories():
     assert len(chunks) > 1
     assert len({chunk.dictionary.buffers()[2].address for chunk in chunks}) == 1
     assert pa.chunked_array(chunks).to_pylist() == frame["v"].tolist()
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.interval_range(0, 2),
+        pd.period_range("2024-01", periods=2, freq="M"),
+        pd.Categorical(pd.date_range("2024-01-01", periods=2, tz="Europe/Berlin")),
+    ],
+)
+def test_gaps_are_those_of_merge(path, column):
+    frame, asked = pd.DataFrame({"id": [1, 2], "c": column}), pd.DataFrame({"id": [9, 2, 1]})
+    hidx.write_table(frame, path, key="id")
+    assert_frame_equal(hidx.Table(path).join(asked), asked.merge(frame, how="left"))
+
+
+@pytest.mark.parametrize(
+    ("cell", "dtype"),
+    [
+        (["a"], pl.List(pl.String)),
+        ([b"a"], pl.List(pl.Binary)),
+        (["a"], pl.Array(pl.String, 1)),
+        (["a"], pl.List(pl.Categorical)),
+        (["a"], pl.List(pl.Enum(["b", "a"]))),
+        ({"x": "a"}, pl.Struct({"x": pl.Categorical})),
+        ([{"x": "a"}], pl.List(pl.Struct({"x": pl.String}))),
+    ],
+)
+def test_nested_strings_from_polars(path, cell, dtype):
+    hidx.write_table(pl.DataFrame({"id": [1], "c": pl.Series([cell], dtype=dtype)}), path, key="id")
+    absent, found = hidx.Table(path).join(pd.DataFrame({"id": [9, 1]}))["c"]
+    assert absent is None and type(cell)(found) == cell
+
+
+def test_frames_without_values_need_no_cast(path):
+    hidx.write_table(pd.DataFrame({"id": ["a"], "n": [1]})[:0], path, key="id")
+    for keys in ([], [np.nan], ["a"]):
+        assert hidx.Table(path).join(pd.DataFrame({"id": keys}))["n"].isna().sum() == len(keys)

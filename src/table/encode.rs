@@ -144,7 +144,11 @@ impl Encoder {
                      drop those rows or fill the nulls",
                     layout.schema.field(at).name()
                 ),
-                None => "a key has a date beyond the year 262,000; cast it to an integer".into(),
+                None => format!(
+                    "the key {:?} has a date that is infinite or beyond the year 262,000; \
+                     cast it to an integer",
+                    layout.key_names()
+                ),
             }));
         }
         let arrays = Vec::from_iter(layout.row.iter().map(|&at| piece.column(at).clone()));

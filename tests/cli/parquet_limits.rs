@@ -17,13 +17,13 @@ use crate::support::{Dir, Run};
 use crate::tables::{batch, users};
 
 /// Two row groups, each with all of three ordered categories.
-fn ordered(categories: ArrayRef) -> Vec<u8> {
+fn ordered(categories: ArrayRef, properties: Option<WriterProperties>) -> Vec<u8> {
     let sizes = DictionaryArray::<Int8Type>::new(Int8Array::from(vec![0, 1, 2]), categories);
     let sizes: ArrayRef = Arc::new(sizes);
     let size = Field::new("size", sizes.data_type().clone(), true).with_dict_is_ordered(true);
     let id = Field::new("id", DataType::Int32, true);
     let schema = Arc::new(Schema::new(vec![id, size]));
-    let mut writer = ArrowWriter::try_new(Vec::new(), schema.clone(), None).unwrap();
+    let mut writer = ArrowWriter::try_new(Vec::new(), schema.clone(), properties).unwrap();
     for ids in [0..3, 3..6] {
         let columns = vec![Arc::new(Int32Array::from_iter_values(ids)), sizes.clone()];
         (writer.write(&RecordBatch::try_new(schema.clone(), columns).unwrap())).unwrap();
@@ -37,17 +37,25 @@ fn a_table_has_the_true_order_of_categories_or_none() {
     let dir = Dir::new();
     let table = || Table::new(hidx::Reader::open(dir.path("table")).unwrap()).unwrap();
     let names = StringArray::from(vec!["small", "medium", "large"]);
-    let input = ordered(Arc::new(names.clone()));
+    let input = ordered(Arc::new(names.clone()), None);
     dir.pipe("build table --table --key id", input).ok();
     assert_eq!(table().schema().field(1).dict_is_ordered(), Some(true));
     let rows = table().scan().next().unwrap().unwrap();
     assert_eq!(**rows.column(1).as_any_dictionary().values(), names);
 
-    let input = ordered(Arc::new(Int32Array::from(vec![30, 10, 20])));
+    let input = ordered(Arc::new(Int32Array::from(vec![30, 10, 20])), None);
     dir.pipe("build table --table --key id", input)
         .exits(0, &["\"size\"", "without their order"]);
-    assert_eq!(table().schema().field(1).dict_is_ordered(), Some(false));
+    assert_eq!(table().schema().field(1).data_type(), &DataType::Int32);
     assert_eq!(dir.run("get table 4").ok().json()["size"], 10);
+
+    let plain = WriterProperties::builder().set_dictionary_enabled(false);
+    dir.pipe(
+        "build table --table --key id",
+        ordered(Arc::new(names), Some(plain.build())),
+    )
+    .exits(0, &["\"size\"", "without their order"]);
+    assert_eq!(table().schema().field(1).dict_is_ordered(), Some(false));
 }
 
 /// All rows at once would take 2 GiB, which is more than one Arrow array of strings can hold.

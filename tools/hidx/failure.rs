@@ -74,7 +74,10 @@ impl Failure {
         match error {
             Error::Exists { .. } => Self::new(
                 Code::Other,
-                format!("{error}\nhint: choose another name, or replace it with --force"),
+                format!(
+                    "{error}\nhint: choose another name, or replace it with --force; \
+                     to change between one file and shards, remove it first"
+                ),
             ),
             _ => error.into(),
         }

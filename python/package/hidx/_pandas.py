@@ -30,7 +30,9 @@ def parts(frame: Any) -> Iterator[Any]:
     for name, column in columns:
         with _converting(name):
             empty[name] = column.iloc[:0].reset_index(drop=True)
-            types.append(_type_of(column))
+            # Without rows, nothing tells what objects they would be, and a key needs a type.
+            is_unknown = column.dtype == object and column.empty
+            types.append(pa.string() if is_unknown else _type_of(column))
     # This is where pyarrow, too, looks for the dtypes.
     metadata = pa.Schema.from_pandas(pd.DataFrame(empty), preserve_index=False).metadata
     sliced = [_slices(*pair, arrow_type) for pair, arrow_type in zip(columns, types, strict=True)]
@@ -99,7 +101,10 @@ def join(frame: Any, on: list[str], matches: Matches, schema: _Batches) -> Any:
         keys += [(name, level) for name, level in _levels(frame) if name in on]
     for name, column in keys:
         with _converting(name):
-            arrays.append(pa.array(column, _type_of(column), from_pandas=True))
+            array = pa.array(column, _type_of(column), from_pandas=True)
+            # Floats are what pandas makes of a column without any value.
+            is_blank = pa.types.is_floating(array.type) and array.null_count == len(array)
+            arrays.append(pa.nulls(len(array)) if is_blank else array)
             names.append(name)
     added, rows = matches(pa.table(arrays, names), [name for name in labels if name not in on])
     if rows is not None:
@@ -142,5 +147,44 @@ def _series(column: Any, dtype: str) -> Any:
     elif kind in (pa.string(), pa.large_string()) and dtype == "object":
         return pd.Series(column.to_numpy(), dtype=object)
     else:
-        return column.to_pandas(integer_object_nulls=True)
+        return _converted(column)
     return pd.Series(pd.api.types.pandas_dtype(wanted).__from_arrow__(column))
+
+
+def _converted(column: Any) -> Any:
+    """`to_pandas`, with what that refuses or gets wrong."""
+    kind = column.type
+    if kind.num_fields and (plain := _without_views(kind)) != kind:
+        column = column.cast(plain)
+    if getattr(kind, "extension_name", "") == "pandas.interval" and column.null_count:
+        # A null would come out as an interval of the least integer.
+        valid = column.is_valid().to_numpy().nonzero()[0]
+        return column.drop_null().to_pandas().set_axis(valid).reindex(range(len(column)))
+    series = column.to_pandas(integer_object_nulls=True)
+    zone = getattr(kind.value_type, "tz", None) if pa.types.is_dictionary(kind) else None
+    if zone and series.cat.categories.tz is None:
+        zoned = series.cat.categories.tz_localize("UTC").tz_convert(zone)
+        return series.cat.rename_categories(zoned)
+    return series
+
+
+def _without_views(kind: Any) -> Any:
+    """Polars' strings are views, which pyarrow does not convert within a nested type."""
+    types = pa.types
+
+    def inner(field: Any) -> Any:
+        return field.with_type(_without_views(field.type))
+
+    if types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
+    if types.is_struct(kind):
+        return pa.struct(map(inner, kind))
+    if types.is_map(kind):
+        return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
+    if types.is_fixed_size_list(kind):
+        return pa.list_(inner(kind.value_field), kind.list_size)
+    if types.is_list(kind) or types.is_large_list(kind):
+        return (pa.list_ if types.is_list(kind) else pa.large_list)(inner(kind.value_field))
+    if types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if types.is_binary_view(kind) else kind

@@ -15,7 +15,7 @@ use super::spark_schema;
 use crate::destination::Destination;
 use crate::failure::{Failure, Result};
 use crate::formats::literal::quote;
-use crate::table::{ParquetInput, without_panic};
+use crate::table::{ParquetInput, map_leaves, without_panic};
 use crate::terminal;
 
 /// A row group waits in memory until it is whole.
@@ -91,16 +91,19 @@ pub fn cannot_write(cause: impl std::fmt::Display) -> Failure {
 
 /// The writer lists categories as they come, and pandas would take that for their order. Polars
 /// keeps the order in the field's metadata.
-fn without_false_order(field: Field) -> Field {
-    let is_listed = field.metadata().keys().any(|it| it.starts_with("_PL_ENUM"));
-    if field.dict_is_ordered() != Some(true) || is_listed {
-        return field;
-    }
-    let name = quote(field.name().as_bytes());
-    terminal::note(&format!(
-        "the categories of {name} are written without their order"
-    ));
-    field.with_dict_is_ordered(false)
+fn without_false_order(column: Field) -> Field {
+    map_leaves(&column, &mut |field| {
+        if field.dict_is_ordered() != Some(true) {
+            return field;
+        }
+        let is_listed = field.metadata().keys().any(|it| it.starts_with("_PL_ENUM"));
+        let name = quote(column.name().as_bytes());
+        terminal::note(&match is_listed {
+            true => format!("only Polars will know the order of the categories of {name}"),
+            false => format!("the categories of {name} are written without their order"),
+        });
+        field.with_dict_is_ordered(false)
+    })
 }
 
 /// Parquet's types for `schema`. Some of the input's say more than Arrow's, and those are kept.

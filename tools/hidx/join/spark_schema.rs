@@ -6,14 +6,25 @@
 use arrow_schema::{DataType, Field, TimeUnit};
 use serde_json::{Value, json};
 
+use crate::formats::literal::quote;
+use crate::terminal;
+
 pub const NAME: &str = "org.apache.spark.sql.parquet.row.metadata";
 
-/// The description with these fields at its end, if Spark has a type for each.
+/// The description with these fields at its end. `None`, and a note, unless Spark has a type for each.
 pub fn extend(description: &str, added: &[Field]) -> Option<String> {
     let mut description: Value = serde_json::from_str(description).ok()?;
     let fields = description.get_mut("fields")?.as_array_mut()?;
     for field in added {
-        fields.push(describe(field)?);
+        let Some(described) = describe(field) else {
+            terminal::note(&format!(
+                "Spark has no type for {}, so its own description of the columns is left out; \
+                 it will read intervals as integers, and vectors as structs",
+                quote(field.name().as_bytes())
+            ));
+            return None;
+        };
+        fields.push(described);
     }
     Some(description.to_string())
 }
@@ -28,20 +39,31 @@ fn kind(arrow: &DataType) -> Option<Value> {
     Some(match arrow {
         Boolean => json!("boolean"),
         Int8 => json!("byte"),
-        Int16 => json!("short"),
-        Int32 => json!("integer"),
-        Int64 => json!("long"),
+        Int16 | UInt8 => json!("short"),
+        Int32 | UInt16 => json!("integer"),
+        Int64 | UInt32 => json!("long"),
+        UInt64 => json!("decimal(20,0)"),
         Float32 => json!("float"),
         Float64 => json!("double"),
         Utf8 | LargeUtf8 | Utf8View => json!("string"),
-        Binary | LargeBinary | BinaryView => json!("binary"),
+        Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => json!("binary"),
         Date32 => json!("date"),
         Timestamp(TimeUnit::Millisecond | TimeUnit::Microsecond, zone) => {
             json!(zone.as_ref().map_or("timestamp_ntz", |_| "timestamp"))
         }
         Decimal128(precision, scale @ 0..) => json!(format!("decimal({precision},{scale})")),
         Dictionary(_, values) => kind(values)?,
-        List(item) | LargeList(item) => {
+        Map(entry, _) => {
+            let Struct(pair) = entry.data_type() else {
+                return None;
+            };
+            let (key, value) = (
+                kind(pair.first()?.data_type())?,
+                kind(pair.last()?.data_type())?,
+            );
+            json!({"type": "map", "keyType": key, "valueType": value, "valueContainsNull": true})
+        }
+        List(item) | LargeList(item) | FixedSizeList(item, _) => {
             json!({"type": "array", "elementType": kind(item.data_type())?, "containsNull": true})
         }
         Struct(fields) => {

@@ -87,7 +87,11 @@ pub fn build(
                 .iter()
                 .map(|it| it.name().clone())
                 .collect();
-            let (key, kept) = choose(&order, &names, super::find_field)?;
+            let (key, mut kept) = choose(&order, &names, super::find_field)?;
+            let is_label = |name| super::parquet::is_unnamed_index(&input.schema, name);
+            if order.columns.is_empty() {
+                kept.retain(|&at| key.contains(&names[at]) || !is_label(&names[at]));
+            }
             let schema = input.schema.project(&kept).map_err(unfit)?.into();
             let batches = move || {
                 input

@@ -25,7 +25,7 @@ pub use absent::Table;
 pub use {build::build, read::Table};
 #[cfg(feature = "parquet")]
 pub use {
-    parquet::{ParquetInput, without_panic},
+    parquet::{ParquetInput, map_leaves, without_panic},
     read::{find_field, see},
     show::cell,
 };

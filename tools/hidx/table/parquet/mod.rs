@@ -2,6 +2,7 @@
 
 mod depth;
 mod guard;
+mod pandas;
 mod part;
 mod types;
 mod width;
@@ -17,9 +18,10 @@ use arrow_schema::SchemaRef;
 use parquet::file::metadata::ParquetMetaData;
 
 pub use self::guard::without_panic;
+pub use self::pandas::is_unnamed_index;
 use self::part::Part;
+pub use self::types::map_leaves;
 use crate::failure::{Failure, Result};
-use crate::formats::literal::quote;
 use crate::{interrupt, terminal};
 
 pub struct ParquetInput {
@@ -34,11 +36,9 @@ pub struct ParquetInput {
 impl ParquetInput {
     pub fn of_file(name: &str, file: File) -> Result<Self> {
         let part = Part::open(name, file)?;
-        for column in &part.unordered {
-            let column = quote(column.as_bytes());
-            terminal::note(&format!(
-                "{name}: the categories of {column} are read without their order"
-            ));
+        let range = pandas::range_index(part.metadata.schema());
+        for note in part.notes.iter().chain(&range) {
+            terminal::note(&format!("{name}: {note}"));
         }
         Ok(Self {
             schema: part.metadata.schema().clone(),

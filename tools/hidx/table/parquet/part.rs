@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_array::{ArrayRef, RecordBatch, new_null_array};
+use arrow_schema::Field;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader,
     ParquetRecordBatchReaderBuilder,
@@ -13,7 +15,8 @@ use parquet::errors::ParquetError;
 use super::guard::{damaged, guarded};
 use super::{depth, types, width};
 use crate::failure::{Failure, Result};
-use crate::terminal;
+use crate::formats::cells::Cell;
+use crate::{table, terminal};
 
 const BATCH_ROWS: u64 = 8192;
 /// Wide rows come in smaller batches, of about this size.
@@ -22,8 +25,8 @@ const BATCH_BYTES: u64 = 8 << 20;
 pub struct Part {
     pub name: String,
     pub metadata: ArrowReaderMetadata,
-    /// The columns whose categories have lost their order.
-    pub unordered: Vec<String>,
+    /// What is not read as it was written.
+    pub notes: Vec<String>,
     file: Arc<File>,
     /// Each row group is read apart. A batch that spanned two would lose its categories' order.
     group: Option<ParquetRecordBatchReader>,
@@ -36,12 +39,10 @@ impl Part {
     pub fn open(name: &str, file: File) -> Result<Self> {
         let refuse = |cause| Failure::usage(format!("{name}: {cause}"));
         depth::check(&file).map_err(refuse)?;
-        let mut unordered = Vec::new();
+        let mut notes = Vec::new();
         let metadata = guarded(name, || {
             let metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
-            let schema = types::with_int96_in_range(&metadata)
-                .or_else(|| types::without_false_orders(metadata.schema(), &mut unordered));
-            let Some(schema) = schema else {
+            let Some(schema) = types::corrected(&metadata, &mut notes) else {
                 return Ok(metadata);
             };
             let options = ArrowReaderOptions::new().with_schema(schema.into());
@@ -51,7 +52,7 @@ impl Part {
         Ok(Self {
             name: name.into(),
             metadata,
-            unordered,
+            notes,
             file: file.into(),
             group: None,
             next_group: 0,
@@ -76,7 +77,8 @@ impl Part {
             if let Some(batch) = self.group.as_mut().and_then(Iterator::next).transpose()? {
                 // The reader trusts a file further than what uses its arrays could bear.
                 (batch.columns().iter()).try_for_each(|it| it.to_data().validate_full())?;
-                return Ok(Some(batch));
+                let columns = batch.columns().iter().map(without_filler).collect();
+                return Ok(Some(RecordBatch::try_new(batch.schema(), columns)?));
             }
             let Some(group) = self.metadata.metadata().row_groups().get(self.next_group) else {
                 return Ok(None);
@@ -89,5 +91,23 @@ impl Part {
             self.group = Some(builder.build()?);
             self.next_group += 1;
         }
+    }
+}
+
+/// Where a row group has only nulls, Polars fills its dictionary with an empty string.
+fn without_filler(column: &ArrayRef) -> ArrayRef {
+    let is_filler = |values: &ArrayRef| {
+        let field = Field::new("", values.data_type().clone(), true);
+        values.len() == 1
+            && matches!(
+                table::cell(&field, values, 0, &mut Vec::new()),
+                Cell::Text([])
+            )
+    };
+    match column.as_any_dictionary_opt() {
+        Some(it) if column.null_count() == column.len() && is_filler(it.values()) => {
+            new_null_array(column.data_type(), column.len())
+        }
+        _ => column.clone(),
     }
 }

@@ -3,8 +3,8 @@
 use arrow_schema::{DataType, Field, FieldRef, Schema, TimeUnit};
 use parquet::arrow::ARROW_SCHEMA_META_KEY;
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
-use parquet::basic::{Compression, ConvertedType, Type};
-use parquet::file::metadata::ParquetMetaData;
+use parquet::basic::{Compression, ConvertedType, Encoding, Type};
+use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 
 use crate::formats::literal::quote;
 
@@ -24,72 +24,67 @@ pub fn check_support(footer: &ParquetMetaData) -> Result<(), String> {
     }
 }
 
-/// Spark's timestamps are instants in microseconds. By default they would be read as local times
-/// in nanoseconds, which wrap around outside the years 1678 to 2261.
-pub fn with_int96_in_range(metadata: &ArrowReaderMetadata) -> Option<Schema> {
-    fn mend(field: &FieldRef, leaves: &mut dyn Iterator<Item = bool>) -> FieldRef {
-        let kind = match field.data_type() {
-            DataType::List(item) => DataType::List(mend(item, leaves)),
-            DataType::Map(entry, sorted) => DataType::Map(mend(entry, leaves), *sorted),
-            DataType::Struct(fields) => {
-                DataType::Struct(fields.iter().map(|it| mend(it, leaves)).collect())
-            }
-            _ if leaves.next() == Some(true) => {
-                DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))
-            }
-            other => other.clone(),
-        };
-        Field::clone(field).with_data_type(kind).into()
-    }
-    let leaves = metadata.parquet_schema().columns().iter();
-    let mut leaves = leaves.map(|leaf| leaf.physical_type() == Type::INT96);
-    let pairs = metadata.metadata().file_metadata().key_value_metadata();
+/// The schema to ask the library for, where that is not its own choice. `notes` gets what the
+/// user should know of it.
+pub fn corrected(metadata: &ArrowReaderMetadata, notes: &mut Vec<String>) -> Option<Schema> {
+    let (own, footer) = (metadata.schema(), metadata.metadata());
+    let pairs = footer.file_metadata().key_value_metadata();
     let has_types = (pairs.into_iter().flatten()).any(|pair| pair.key == ARROW_SCHEMA_META_KEY);
-    if has_types || !leaves.clone().any(|is_int96| is_int96) {
-        return None;
-    }
-    let schema = metadata.schema();
-    let fields: Vec<_> = schema
-        .fields()
-        .iter()
-        .map(|it| mend(it, &mut leaves))
-        .collect();
-    Some(Schema::new_with_metadata(fields, schema.metadata().clone()))
+    let mut leaves = metadata.parquet_schema().columns().iter().enumerate();
+    let mut correct = |field: Field| {
+        let Some((at, leaf)) = leaves.next() else {
+            return field;
+        };
+        // Spark's timestamps are instants in microseconds. By default they would be read as local
+        // times in nanoseconds, which wrap around outside the years 1678 to 2261.
+        if leaf.physical_type() == Type::INT96 && !has_types {
+            let instant = DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()));
+            return field.with_data_type(instant);
+        }
+        let DataType::Dictionary(_, values) = field.data_type().clone() else {
+            return field;
+        };
+        // Only a dictionary page of strings has the categories as they were. The library would
+        // list others as they come, or fail.
+        let is_text = leaf.physical_type() == Type::BYTE_ARRAY && !values.is_numeric();
+        let mut chunks = footer.row_groups().iter().map(|group| group.column(at));
+        let is_listed = is_text && chunks.all(|it| it.num_values() == 0 || has_dictionary(it));
+        if !is_listed && field.dict_is_ordered() == Some(true) {
+            let name = quote(leaf.path().parts()[0].as_bytes());
+            notes.push(format!(
+                "the categories of {name} are read without their order"
+            ));
+        }
+        match (is_listed, is_text) {
+            (true, _) => field,
+            (_, true) => field.with_dict_is_ordered(false),
+            _ => field.with_data_type(*values),
+        }
+    };
+    let fields = own.fields().iter().map(|it| map_leaves(it, &mut correct));
+    let schema = Schema::new_with_metadata(Vec::from_iter(fields), own.metadata().clone());
+    // Equality passes over a dictionary's order.
+    (schema != **own || !notes.is_empty()).then_some(schema)
 }
 
-/// Only a dictionary of strings is read as it was written. The reader lists other categories as
-/// they come, and that must not pass for their order.
-/// `None` if there are none; `names` gets their columns'.
-pub fn without_false_orders(schema: &Schema, names: &mut Vec<String>) -> Option<Schema> {
-    let fields = schema.fields().iter();
-    let fields = Vec::from_iter(fields.map(|it| without_false_order(it, names)));
-    (!names.is_empty()).then(|| Schema::new_with_metadata(fields, schema.metadata().clone()))
+pub fn has_dictionary(chunk: &ColumnChunkMetaData) -> bool {
+    (chunk.encodings())
+        .any(|it| matches!(it, Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY))
 }
 
-fn without_false_order(field: &FieldRef, names: &mut Vec<String>) -> FieldRef {
+/// Changes the fields that have no others within them, in the order of Parquet's columns.
+pub fn map_leaves(field: &Field, change: &mut dyn FnMut(Field) -> Field) -> Field {
     use DataType::*;
-    let mut inner = |field| without_false_order(field, names);
+    let mut inner = |field: &FieldRef| FieldRef::new(map_leaves(field, change));
     let kind = match field.data_type() {
         List(item) => List(inner(item)),
         LargeList(item) => LargeList(inner(item)),
+        ListView(item) => ListView(inner(item)),
+        LargeListView(item) => LargeListView(inner(item)),
         FixedSizeList(item, len) => FixedSizeList(inner(item), *len),
         Map(entry, sorted) => Map(inner(entry), *sorted),
         Struct(fields) => Struct(fields.iter().map(inner).collect()),
-        Dictionary(_, values)
-            if field.dict_is_ordered() == Some(true) && !is_read_in_order(values) =>
-        {
-            names.push(field.name().clone());
-            return Field::clone(field).with_dict_is_ordered(false).into();
-        }
-        _ => return field.clone(),
+        _ => return change(field.clone()),
     };
-    Field::clone(field).with_data_type(kind).into()
-}
-
-fn is_read_in_order(values: &DataType) -> bool {
-    use DataType::*;
-    matches!(
-        values,
-        Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView
-    )
+    field.clone().with_data_type(kind)
 }

@@ -4,11 +4,13 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use parquet::basic::{Encoding, Type};
+use parquet::basic::Type;
 use parquet::column::page::{Page, PageReader};
 use parquet::errors::Result;
 use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::file::serialized_reader::SerializedPageReader;
+
+use super::types::has_dictionary;
 
 /// A number, or a string's offset, and its levels.
 const CELL_BYTES: u64 = 12;
@@ -32,8 +34,7 @@ pub fn of_row(file: &Arc<File>, group: &RowGroupMetaData) -> Result<u64> {
 
 /// The length of the longest string in the chunk's dictionary, if it has one.
 fn longest_entry(file: &Arc<File>, chunk: &ColumnChunkMetaData) -> Result<u64> {
-    let by_dictionary = |it| matches!(it, Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY);
-    if !chunk.encodings().any(by_dictionary) {
+    if !has_dictionary(chunk) {
         return Ok(0);
     }
     let mut pages = SerializedPageReader::new(file.clone(), chunk, 0, None)?;
