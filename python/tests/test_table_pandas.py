@@ -207,7 +207,7 @@ def test_the_slices_of_a_categorical_share_its_categories():
     [
         pd.interval_range(0, 2),
         pd.period_range("2024-01", periods=2, freq="M"),
-        pd.Categorical(pd.date_range("2024-01-01", periods=2, tz="Europe/Berlin")),
+        pd.Categorical(pd.to_datetime(["2024-01-01", "2024-07-01"]).tz_localize("Europe/Berlin")),
     ],
 )
 def test_gaps_are_those_of_merge(path, column):
