@@ -165,3 +165,12 @@ fn a_key_file_that_matches_nothing_is_described() {
         dir.pipe("del index --keys -", keys).ok();
     }
 }
+
+#[test]
+fn a_table_within_a_cell_does_not_choose_the_delimiter() {
+    for end in ["\n", "\r\n", "\r"] {
+        let inner = ["a;1", "b;2", "c;3", "d;4"].join(end);
+        let text = format!("id,text\nk,\"{inner}\"\n");
+        assert_eq!(built("in.csv", "", text, &[]), records(&[("k", &inner)]));
+    }
+}

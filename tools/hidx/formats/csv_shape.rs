@@ -19,7 +19,8 @@ pub struct Shape {
     pub uses_quotes: bool,
     /// The rows from the header down.
     table: Vec<Row>,
-    /// The rows that are as wide as the header; 0 if that has a single column.
+    /// The lines of the rows that are as wide as the header; 0 if that has a single column.
+    /// Counted in rows, the lines within a quoted cell could outvote the table around them.
     matching: usize,
 }
 
@@ -61,7 +62,7 @@ impl Shape {
             titles,
             doubtful: titles < candidates,
             uses_quotes: delimiter == b'\t' && uses_quotes(sample, syntax),
-            matching: table.iter().filter(matches).count(),
+            matching: table.iter().filter(matches).map(lines).sum(),
             table,
         }
     }
@@ -97,6 +98,14 @@ impl Shape {
     pub fn header_is_like_its_rows(&self) -> bool {
         first_row(&self.table).is_some_and(|first| first.is_like_its_rows())
     }
+}
+
+fn lines(row: &Row) -> usize {
+    let within = |cell: &[u8]| {
+        let count = |end| memchr::memchr_iter(end, cell).count();
+        count(b'\n') + count(b'\r') - memchr::memmem::find_iter(cell, b"\r\n").count()
+    };
+    1 + row.cells().map(within).sum::<usize>()
 }
 
 /// Whether text with tabs has quoted cells, and is csv all through.
