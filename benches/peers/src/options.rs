@@ -27,7 +27,7 @@ Lists are separated by commas; counts may end in k or M.
   --handles N         short-lived handles in the section put [5000]
   --dir DIR           keep the built files here and reuse them; one run at a time [temporary]
   --rebuild LIST      first discard the kept files of these engines
-  --same-pages        give the peers copies written 2 MiB at a time, so that they get huge pages
+  --same-pages        give all engines copies written 2 MiB at a time, so that they get huge pages
   --tool FILE         the hidx program [built with cargo]
   --chart FILE        write the lookup rates as an SVG chart
   --tiny              every section at a size that only shows that it works

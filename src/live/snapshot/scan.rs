@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::Snapshot;
 use crate::batch::{BATCH, Steps};
 use crate::bytes::same;
-use crate::disk::Fetches;
+use crate::disk::{self, Fetches};
 use crate::error::Result;
 use crate::hash::Hash;
 use crate::live::record::Record;
@@ -20,6 +20,8 @@ pub struct Scan<'a> {
     /// Records from here on are not looked up, and come with no hash.
     plain_from: u64,
     ahead: VecDeque<(Record<'a>, Hash)>,
+    /// How many of the table's lines have been read in order.
+    lines_read: usize,
 }
 
 impl<'a> Scan<'a> {
@@ -36,8 +38,24 @@ impl<'a> Scan<'a> {
         Some(record)
     }
 
+    /// Lookups would fetch a cold table a page at a time. This reads as much of it in order as
+    /// takes about the time of one such batch, so that a short scan loses little.
+    #[cold]
+    fn read_table(&mut self) {
+        const LINES: usize = (16 << 20) / 64;
+        let rest = &self.snapshot.table.lines.for_scan()[self.lines_read..];
+        let part = &rest[..LINES.min(rest.len())];
+        for line in part.iter().step_by(4096 / 64) {
+            std::hint::black_box(line.word(0));
+        }
+        self.lines_read += part.len();
+    }
+
     /// Reads a batch, and fetches the places where its keys will be looked for.
     fn read_ahead(&mut self) -> Result<()> {
+        if self.offset < self.plain_from && disk::is_cold(BATCH as u32) {
+            self.read_table();
+        }
         let mut fetches = Fetches::new(false);
         while self.ahead.len() < BATCH {
             let offset = self.offset;
@@ -101,6 +119,7 @@ impl Snapshot {
             end: range.end,
             plain_from: self.all_current_from(),
             ahead: VecDeque::new(),
+            lines_read: 0,
         }
     }
 

@@ -89,7 +89,7 @@ fn measure(
         }));
     }
     let pages = if bench.options.same_pages {
-        " The peers read copies in huge pages."
+        " All read copies in huge pages."
     } else {
         ""
     };
@@ -113,7 +113,8 @@ impl Contestant {
         let file = match method.engine {
             "hashmap" => Default::default(),
             "limit" => bench.files.limit(workload)?,
-            engine if engine != "hidx" && bench.options.same_pages => copy
+            // hidx too: a kept file that was evicted comes back in small pages.
+            _ if bench.options.same_pages => copy
                 .insert(bench.files.copy(method.store, workload, HUGE_PAGE)?)
                 .file(),
             _ => bench.files.kept(method.store, workload)?,
