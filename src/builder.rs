@@ -335,8 +335,8 @@ impl Builder {
             Output::File(stage, replace) => {
                 let (target, watcher) = (stage.path().to_owned(), stage.watcher().clone());
                 let Built { temp, header } = stage.finish(&mut duplicates)?;
-                let _claim = claim(&target, replace, &watcher)?;
-                temp.publish(&target, &watcher)?.unlock();
+                let claim = claim(&target, replace, &watcher)?;
+                temp.publish(&watcher, || claim.check())?;
                 header.stats()
             }
             Output::Shards(splitter) => splitter.finish(&mut duplicates)?.stats(),

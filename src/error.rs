@@ -161,7 +161,7 @@ pub enum Error {
         /// The index.
         path: PathBuf,
     },
-    /// Another file has taken the place of the open index, which no name leads to any more.
+    /// Another file has taken the place of the open index: its path leads to that one now.
     /// Pending changes stay pending, and [`Index::freeze`](crate::Index::freeze) can save them.
     #[error(
         "{} was replaced by another file while it was open; open it again",
@@ -241,9 +241,18 @@ impl Error {
         Self::InvalidInput { reason }
     }
 
+    pub(crate) fn is_full(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if is_full(source))
+    }
+
     pub(crate) fn is_io(&self, kind: io::ErrorKind) -> bool {
         matches!(self, Self::Io { source, .. } if source.kind() == kind)
     }
+}
+
+/// Whether a disk or a quota is full.
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    [io::ErrorKind::StorageFull, io::ErrorKind::QuotaExceeded].contains(&error.kind())
 }
 
 /// Refuses a `size` over `limit`.

@@ -31,6 +31,8 @@ pub const SEVERAL_VALUES: u32 = 4;
 /// In a frozen file or a manifest: there is metadata.
 pub const METADATA: u32 = 8;
 
+pub const TEXT: &str = "a text file";
+
 pub type Words = [u64; 13];
 
 /// What a header says.
@@ -105,7 +107,7 @@ fn describe(start: &[u8]) -> &'static str {
     match start {
         [] => "an empty file",
         [0x1f, 0x8b, ..] => "a gzip file",
-        _ if start.iter().all(text) => "a text file",
+        _ if start.iter().all(text) => TEXT,
         _ => "a file of another format",
     }
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use crate::builder::{BuildOptions, BuildReport};
 use crate::error::{Error, Result};
 use crate::iter::{GetMany, Iter, Records};
-use crate::live::{Failure, Writer};
+use crate::live::Writer;
 use crate::loader::Loader;
 use crate::options::Options;
 use crate::source::Source;
@@ -113,8 +113,7 @@ impl Index {
         pairs: impl IntoIterator<Item = (K, V)>,
         on_repeat: impl FnMut(&K) -> bool,
     ) -> Result<()> {
-        let changes = pairs.into_iter().map(|(key, value)| (key, Some(value)));
-        self.writer.extend(changes, on_repeat)
+        self.writer.extend(pairs.into_iter(), on_repeat)
     }
 
     /// Commits, and starts filling an empty index with any number of records, in bounded memory.
@@ -289,7 +288,7 @@ impl Index {
     /// As for [`BuildOptions::freeze`].
     pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
         let mut options = BuildOptions::new();
-        options.settings.watcher = self.writer.settings.watcher.clone();
+        options.settings.watcher = self.writer.settings().watcher.clone();
         self.freeze_with(&options, out)
     }
 
@@ -304,8 +303,8 @@ impl Index {
         out: impl AsRef<Path>,
     ) -> Result<BuildReport> {
         let mut options = options.clone();
-        options.seed = options.seed.or(self.writer.settings.seed);
-        let records = Records::new(Source::Live(&self.writer.view));
+        options.seed = options.seed.or(self.writer.settings().seed);
+        let records = Records::new(Source::Live(self.writer.view()));
         options
             .create(out)?
             .finish_with(records, self.len(), &options.settings.watcher)
@@ -320,7 +319,7 @@ impl Index {
     /// [`maintenance_error`](Self::maintenance_error) has not been asked for.
     pub fn close(mut self) -> Result<()> {
         self.release(true)?;
-        match self.writer.failure.take().and_then(Failure::into_unseen) {
+        match self.writer.take_unseen_failure() {
             None => Ok(()),
             Some(cause) => Err(Error::Maintenance {
                 path: self.path().into(),
@@ -334,10 +333,7 @@ impl Index {
             return Ok(());
         }
         let result = if commit { self.writer.close() } else { Ok(()) };
-        // Frees the space of what was not committed.
-        let _ = self.writer.rollback();
-        self.writer.abandon_rebuild();
-        self.writer.view.file().unlock();
+        self.writer.release();
         result
     }
 
@@ -360,13 +356,13 @@ impl Index {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn maintenance_error(&self) -> Option<&Error> {
-        self.writer.failure.as_ref().map(Failure::show)
+        self.writer.failure()
     }
 
     /// As [`Reader::get`](crate::Reader::get), with pending changes.
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
-        self.writer.view.get(key.as_ref()).map_err(|error| *error)
+        self.writer.view().get(key.as_ref()).map_err(|error| *error)
     }
 
     /// As [`Reader::get_many`](crate::Reader::get_many), with pending changes.
@@ -375,7 +371,7 @@ impl Index {
     where
         I: IntoIterator<Item: AsRef<[u8]>>,
     {
-        GetMany::new(Source::Live(&self.writer.view), keys.into_iter())
+        GetMany::new(Source::Live(self.writer.view()), keys.into_iter())
     }
 
     /// As [`Reader::contains_key`](crate::Reader::contains_key), with pending changes.
@@ -385,12 +381,12 @@ impl Index {
 
     /// As [`Reader::iter`](crate::Reader::iter), with pending changes.
     pub fn iter(&self) -> Iter<'_> {
-        Iter::new(Source::Live(&self.writer.view))
+        Iter::new(Source::Live(self.writer.view()))
     }
 
     /// The number of keys, with pending changes. It is kept, not counted.
     pub fn len(&self) -> u64 {
-        self.writer.view.keys()
+        self.writer.view().keys()
     }
 
     /// Whether there are no keys.
@@ -400,7 +396,7 @@ impl Index {
 
     /// Counts and sizes, with pending changes. It reads nothing.
     pub fn stats(&self) -> Stats {
-        self.writer.view.stats()
+        self.writer.view().stats()
     }
 
     /// The file's absolute path, with symbolic links resolved.

@@ -75,11 +75,14 @@ mod iter;
 mod live;
 mod loader;
 mod metadata;
+mod open;
 mod options;
 mod pair;
+mod parallel;
 mod progress;
 mod reader;
 mod repair;
+mod repeats;
 mod shards;
 mod source;
 mod stats;
@@ -89,6 +92,7 @@ pub mod store;
 #[cfg(feature = "table")]
 pub mod table;
 mod target;
+mod thaw;
 
 pub use builder::{BuildOptions, BuildReport, Builder};
 pub use disk::discard_temporary_files;

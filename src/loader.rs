@@ -4,18 +4,17 @@
 //! in scratch files, are sorted roughly by hash to find the repeated keys, and are then copied.
 
 use std::borrow::Borrow;
-use std::collections::hash_map::{Entry, HashMap};
 use std::fmt;
-use std::hash::{self, BuildHasherDefault};
 use std::path::PathBuf;
 
 use crate::bytes::u64_at;
 use crate::disk::{Bytes, Spool, Staged, Staging};
 use crate::error::{Error, Result, check_limit};
 use crate::hash::{Hasher, Seed};
-use crate::live::{NewFile, Snapshot, Writer, log::check_file_len};
+use crate::live::{LiveFile, NewFile, Writer, log::check_file_len, successor};
 use crate::pair::{Lengths, Pair, plain_record};
 use crate::progress::{Phase, Watcher};
+use crate::repeats::Seen;
 
 /// A record's number takes five bytes of an entry.
 const MAX_RECORDS: u64 = 1 << 40;
@@ -49,19 +48,19 @@ pub struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub(crate) fn new(writer: &'a mut Writer) -> Result<Self> {
-        if writer.view.keys() > 0 {
+        if writer.view().keys() > 0 {
             return Err(Error::invalid(
                 "a loader needs an empty index; add to this one with `extend`",
             ));
         }
         // A table that was sized ahead keeps its room.
-        let (stats, capacity) = (writer.view.stats(), &mut writer.settings.capacity);
+        let stats = writer.view().stats();
         if stats.used_slots == 0 {
-            *capacity = (*capacity).max((stats.slots - 1) * 7 / 10);
+            writer.reserve((stats.slots - 1) * 7 / 10)?;
         }
         // Whether the file can be replaced should show now, and not after all the input.
         writer.rebuild()?;
-        let staging = Staging::new(writer.path(), 32 * writer.settings.step_bytes)?;
+        let staging = Staging::new(writer.path(), 32 * writer.settings().step_bytes)?;
         Ok(Self {
             writer,
             memory: 256 << 20,
@@ -98,7 +97,7 @@ impl<'a> Loader<'a> {
         self.check_usable()?;
         Lengths::check(path, key, value)?;
         check_limit(path, "the number of records", self.records + 1, MAX_RECORDS)?;
-        check_file_len(self.writer.view.file(), self.staging.position())?;
+        check_file_len(self.writer.view().file(), self.staging.position())?;
         let (lengths, used) = Lengths::of(key, value).encode();
         self.poisoned = true;
         self.staging.push([&lengths[..used], key, value])?;
@@ -142,7 +141,7 @@ impl<'a> Loader<'a> {
             path: self.writer.path().into(),
             records: self.records,
             memory: self.memory,
-            watcher: self.writer.settings.watcher.clone(),
+            watcher: self.writer.settings().watcher.clone(),
         };
         let dropped = load.find_repeats(&staged, on_repeat)?;
         Ok(load.commit(staged, &dropped, self.writer)?)
@@ -207,25 +206,24 @@ impl Load {
             spool.push(hash.below(bins), [&words[0], &words[1]])
         })?;
         let mut dropped = vec![0; self.records.div_ceil(64) as usize];
-        let mut kept = HashMap::<_, _, BuildHasherDefault<Spread>>::default();
+        let key_at = |offset| plain_record(staged.at(offset)).map_or(&[][..], |((key, _), _)| key);
+        let mut seen = Seen::default();
         for bin in 0..bins {
-            kept.clear();
+            seen.reset();
             spool.read(bin, |entries| {
                 for entry in entries.chunks_exact(16) {
                     let [first, second] = [0, 8].map(|at| u64_at(entry, at));
                     let (offset, n) = (first % (1 << 44), second % MAX_RECORDS);
-                    let key = StagedKey {
-                        hash: first >> 44 | second >> 40 << 20,
-                        staged,
-                        offset,
-                    };
-                    match kept.entry(key) {
-                        Entry::Vacant(place) => _ = place.insert(n),
-                        Entry::Occupied(mut place) => {
-                            let replace = on_repeat(place.key().bytes(), n)?;
-                            let loser = if replace { place.insert(n) } else { n };
-                            dropped[loser as usize / 64] |= 1 << (loser % 64);
-                        }
+                    let bits = second >> 40 << 40 | first >> 44 << 20;
+                    let same_key = |&(other, _): &_| key_at(other) == key_at(offset);
+                    if let Some((other, kept)) = seen.earlier(bits, same_key, (offset, n)) {
+                        let replace = on_repeat(key_at(*other), n)?;
+                        let loser = if replace {
+                            std::mem::replace(kept, n)
+                        } else {
+                            n
+                        };
+                        dropped[loser as usize / 64] |= 1 << (loser % 64);
                     }
                 }
                 Ok::<_, E>(self.watcher.check()?)
@@ -239,10 +237,9 @@ impl Load {
             .iter()
             .map(|word| u64::from(word.count_ones()))
             .sum();
-        let shape = writer
-            .settings
-            .next_shape(&writer.view, self.records - repeats, 0);
-        let temp = writer.start_successor()?;
+        let (old, settings) = (writer.view(), writer.settings().clone());
+        let shape = settings.next_shape(old, self.records - repeats, 0);
+        let temp = successor(old.file())?;
         let mut new = NewFile::new(temp.file(), shape, self.memory / 4)?;
         self.scan(
             staged.into_files(),
@@ -252,53 +249,7 @@ impl Load {
                 _ => Ok(()),
             },
         )?;
-        let view = Snapshot::new(temp.file().clone(), new.finish(&self.watcher)?, true)?;
-        writer.switch_to(temp, view, &self.watcher).map(drop)
-    }
-}
-
-/// A key that is read only if its hash equals another's.
-struct StagedKey<'a> {
-    /// Its low 44 bits.
-    hash: u64,
-    staged: &'a Staged,
-    offset: u64,
-}
-
-impl StagedKey<'_> {
-    fn bytes(&self) -> &[u8] {
-        plain_record(self.staged.at(self.offset)).map_or(&[], |((key, _), _)| key)
-    }
-}
-
-impl PartialEq for StagedKey<'_> {
-    fn eq(&self, other: &Self) -> bool {
-        self.hash == other.hash && self.bytes() == other.bytes()
-    }
-}
-
-impl Eq for StagedKey<'_> {}
-
-impl hash::Hash for StagedKey<'_> {
-    fn hash<H: hash::Hasher>(&self, state: &mut H) {
-        state.write_u64(self.hash);
-    }
-}
-
-/// Spreads a short hash over all the bits that a `HashMap` looks at.
-#[derive(Default)]
-struct Spread(u64);
-
-impl hash::Hasher for Spread {
-    fn write(&mut self, bytes: &[u8]) {
-        (bytes.iter()).for_each(|&byte| self.0 = self.0 << 8 | u64::from(byte));
-    }
-
-    fn write_u64(&mut self, word: u64) {
-        self.0 = word;
-    }
-
-    fn finish(&self) -> u64 {
-        self.0 ^ self.0 << 20
+        let new = LiveFile::own(temp.file().clone(), new.finish(&self.watcher)?, settings)?;
+        writer.switch_to(&temp, new, &self.watcher).map(drop)
     }
 }

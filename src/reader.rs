@@ -9,6 +9,7 @@ use crate::batch::Quick;
 use crate::disk::{self, File, Identity};
 use crate::error::{Error, Result};
 use crate::frozen::{Value, Values};
+use crate::header::LEN;
 use crate::iter::{FindMany, GetMany, Iter, Records};
 use crate::progress::{Progress, Watcher};
 use crate::shards::Shards;
@@ -70,15 +71,22 @@ impl ReadOptions {
     /// [`Corrupt`](Error::Corrupt); when preloading, [`BadShard`](Error::BadShard).
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Reader> {
         let path = disk::absolute(path.as_ref())?;
-        let file = File::open(&Shards::entry_point(&path), false)?;
-        let identity = Some(file.identity());
-        let opened = Opened::new(file)?;
+        let attempt = || {
+            let file = File::open(&Shards::entry_point(&path), false)?;
+            Ok((Some(file.identity()), head_of(&file)?, Opened::new(file)?))
+        };
+        let (identity, head, opened) = match attempt() {
+            // An overlay has copied the file up meanwhile, which happens to it once.
+            Err(Error::Replaced { .. }) => attempt()?,
+            outcome => outcome?,
+        };
         if self.preload {
             opened.source().preload(&self.watcher)?;
         }
         let origin = Origin {
             path,
             identity,
+            head,
             options: self.clone(),
         };
         let origin = Arc::new(origin);
@@ -148,7 +156,15 @@ struct Origin {
     path: PathBuf,
     /// `None` if the manifest came from elsewhere.
     identity: Option<Identity>,
+    head: [u8; LEN],
     options: ReadOptions,
+}
+
+/// The header of a read-only index has a digest of all the rest.
+fn head_of(file: &File) -> Result<[u8; LEN]> {
+    let mut head = [0; LEN];
+    file.read_at(0, &mut head)?;
+    Ok(head)
 }
 
 impl Reader {
@@ -164,6 +180,7 @@ impl Reader {
         let origin = Origin {
             path: shards.dir().into(),
             identity: None,
+            head: [0; LEN],
             options: ReadOptions::new(),
         };
         Self {
@@ -389,19 +406,25 @@ impl Reader {
     /// # Errors
     /// As for [`ReadOptions::open`]. The reader then keeps its state.
     pub fn refresh(&mut self) -> Result<bool> {
-        let origin = &self.origin;
-        let now = Identity::at(&Shards::entry_point(&origin.path));
-        if now.is_none() || now != origin.identity {
-            *self = origin.options.open(&origin.path)?;
-            return Ok(true);
+        let (origin, entry) = (&self.origin, Shards::entry_point(&self.origin.path));
+        // The same identity does not prove the same bytes: an overlay keeps it for a copy.
+        if origin.identity.is_some() && origin.identity == Identity::at(&entry) {
+            if let Opened::Live(snapshot) = &mut self.opened {
+                let newer = snapshot.newer();
+                let advance = |header| Arc::make_mut(snapshot).advance(header).map(|()| true);
+                match newer.and_then(|newer| newer.map_or(Ok(false), advance)) {
+                    Err(Error::Replaced { .. }) => {}
+                    outcome => return outcome,
+                }
+            } else {
+                let head = File::open(&entry, false).and_then(|file| head_of(&file));
+                if !head.is_ok_and(|head| head != origin.head) {
+                    return Ok(false);
+                }
+            }
         }
-        if let Opened::Live(snapshot) = &mut self.opened
-            && let Some(header) = snapshot.newer()?
-        {
-            Arc::make_mut(snapshot).advance(header)?;
-            return Ok(true);
-        }
-        Ok(false)
+        *self = origin.options.open(&origin.path)?;
+        Ok(true)
     }
 }
 

@@ -108,7 +108,7 @@ impl Generation {
 
     /// How to publish this generation and `keep` so many earlier ones, in a directory that has
     /// these `names`. `manifests` has what it holds under the names that [`is_manifest_name`]
-    /// accepts; a file that is left out of them is left alone.
+    /// accepts. If a kept one is left out of them, nothing is removed.
     pub fn succession(
         &self,
         names: impl IntoIterator<Item = String>,
@@ -119,6 +119,7 @@ impl Generation {
         let contents = Contents {
             names: names.into_iter().collect(),
             manifests: (manifests.map(|(name, it)| (name, Arc::unwrap_or_clone(it.0)))).collect(),
+            ..Contents::default()
         };
         contents.succession(&self.0, keep)
     }

@@ -1,8 +1,8 @@
 //! What stands at a path, and whether a new index may take its place.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use crate::disk::{File, Wait};
+use crate::disk::{File, Identity, Wait};
 use crate::error::{Error, Result};
 use crate::header::{self, LEN};
 use crate::live::header::Copies;
@@ -40,12 +40,21 @@ impl Replace {
     }
 }
 
-/// Keeps writers off a file that is about to be replaced.
-pub struct Claim(Option<File>);
+/// Keeps writers off a file that is about to be replaced, if there is one.
+pub struct Claim {
+    pub target: PathBuf,
+    pub file: Option<File>,
+}
 
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.0.iter().for_each(File::unlock);
+impl Claim {
+    /// Whether the path still names what was claimed, or nothing. Other programs heed no lock.
+    pub fn check(&self) -> Result<()> {
+        let now = Identity::at(&self.target);
+        if now.is_none() || now == self.file.as_ref().map(File::identity) {
+            return Ok(());
+        }
+        let (path, found) = (self.target.clone(), "a file that has just been put there");
+        Err(Error::Exists { path, found })
     }
 }
 
@@ -53,9 +62,13 @@ impl Drop for Claim {
 /// temporary file, so no other publisher can change what the path names.
 pub fn claim(target: &Path, replace: Replace, watcher: &Watcher) -> Result<Claim> {
     let path = target.to_owned();
-    let file = match File::open_to_lock(target) {
+    let claimed = |file| Claim {
+        target: target.into(),
+        file,
+    };
+    let file = match File::open_if_exists(target, false) {
         Ok(Some(file)) => file,
-        Ok(None) => return Ok(Claim(None)),
+        Ok(None) => return Ok(claimed(None)),
         Err(Error::NotAnIndex { found, .. }) => return Err(Error::Exists { path, found }),
         Err(error) => return Err(error),
     };
@@ -73,9 +86,9 @@ pub fn claim(target: &Path, replace: Replace, watcher: &Watcher) -> Result<Claim
         return Err(Error::Exists { path, found });
     }
     // A read-only index is locked only for the moment of its publication, so that is waited out.
-    file.lock(match kind {
+    let file = file.into_locked(match kind {
         Some(Kind::Frozen | Kind::Sharded) => Wait::Briefly(watcher),
         _ => Wait::No,
     })?;
-    Ok(Claim(Some(file)))
+    Ok(claimed(Some(file)))
 }

@@ -4,13 +4,15 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use hidx::{Builder, Error, Index};
+use hidx::{BuildOptions, Builder, Error, Index, Reader};
 
 #[test]
 fn across_a_fork() {
     a_forked_child_cannot_write_or_unlock();
     a_child_builds_though_its_parent_was_publishing();
     a_child_keeps_a_file_that_its_parent_replaces();
+    a_child_survives_its_parent_s_rollback();
+    a_child_starts_threads_after_any_call();
 }
 
 fn assert_in_child(work: impl FnOnce() -> bool) {
@@ -54,8 +56,6 @@ fn a_child_keeps_a_file_that_its_parent_replaces() {
     };
     assert_beside(&mut index, child, |index| {
         index.maintain().unwrap();
-        // Time for the old file to be cut down. The test holds without it, but shows less.
-        sleep(Duration::from_millis(400));
         std::fs::write(&done, "").unwrap();
     });
 }
@@ -107,4 +107,59 @@ fn a_forked_child_cannot_write_or_unlock() {
             .iter()
             .all(|path| hidx::verify(path).unwrap().stats.keys == 1)
     );
+}
+
+fn a_child_survives_its_parent_s_rollback() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut index, done) = (
+        Index::open(dir.path().join("l")).unwrap(),
+        dir.path().join("done"),
+    );
+    index.insert("pending", vec![7; 3 << 20]).unwrap();
+    let child = |index: &mut Index| {
+        while !done.exists() {
+            sleep(Duration::from_millis(1));
+        }
+        index.get("pending").is_err() && index.iter().any(|pair| pair.is_err())
+    };
+    assert_beside(&mut index, child, |index| {
+        index.rollback().unwrap();
+        std::fs::write(&done, "").unwrap();
+    });
+}
+
+/// Forks right after each call, when a helper may be starting or ending. The child starts a
+/// thread, uses the library, and drops what it has inherited. The parent's work must be whole.
+fn a_child_starts_threads_after_any_call() {
+    let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+    let (dir, value) = (dir.unwrap(), vec![7; 1 << 20]);
+    let [live, frozen, own] = ["l", "f", "own"].map(|name| dir.path().join(name));
+    let fork = |inherited: &mut dyn FnMut()| {
+        assert_in_child(|| {
+            let started = std::thread::spawn(|| ()).join().is_ok();
+            inherited();
+            started && Builder::create(&own).and_then(Builder::finish).is_ok()
+        })
+    };
+    for _ in 0..std::env::var_os("HIDX_LONG").map_or(2, |_| 200) {
+        let mut builder = Some(BuildOptions::new().threads(2).create(&frozen).unwrap());
+        for n in 0..40u8 {
+            builder.as_mut().unwrap().insert([n], &value).unwrap();
+            fork(&mut || drop(builder.take()));
+        }
+        builder.unwrap().finish().unwrap();
+        fork(&mut || {});
+        assert_eq!(hidx::verify(&frozen).unwrap().stats.keys, 40);
+
+        let (mut index, mut rebuilding) = (Some(Index::open(&live).unwrap()), 0);
+        for n in (0..20u8).cycle().take(50) {
+            index.as_mut().unwrap().insert([n], &value).unwrap();
+            fork(&mut || drop(index.take()));
+            index.as_mut().unwrap().commit().unwrap();
+            rebuilding += usize::from(dir.path().join(".l.hidx-tmp").exists());
+            fork(&mut || drop((index.take(), Reader::open(&live))));
+        }
+        index.unwrap().close().unwrap();
+        assert!(rebuilding > 0 && hidx::verify(&live).unwrap().stats.keys == 20);
+    }
 }

@@ -142,3 +142,29 @@ fn only_the_right_file_can_be_attached() {
     fs::remove_dir_all(dir).unwrap();
     assert!(holds(&reader, "value"));
 }
+
+#[test]
+fn nothing_is_removed_while_a_kept_manifest_cannot_be_read() {
+    let newer = |bytes: &mut Vec<u8>| {
+        bytes[8] = 2;
+        let crc = crc32fast::hash(&bytes[..124]);
+        bytes[124..128].copy_from_slice(&crc.to_le_bytes());
+    };
+    let changes: [fn(&mut Vec<u8>); 3] = [newer, |bytes| bytes[200] ^= 1, |bytes| bytes.fill(0)];
+    for change in changes {
+        let scratch = tempdir().unwrap();
+        let dir = &scratch.path().join("index");
+        build(keeping(1), dir, "a");
+        build(keeping(1), dir, "b");
+        let kept = dir.join("manifest-000001");
+        let intact = fs::read(&kept).unwrap();
+        let mut bytes = intact.clone();
+        change(&mut bytes);
+        fs::write(&kept, bytes).unwrap();
+        build(keeping(0), dir, "c");
+        fs::write(&kept, intact).unwrap();
+        assert!(holds(&Reader::open(&kept).unwrap(), "a"));
+        build(keeping(0), dir, "d");
+        assert_eq!(names(dir, "").len(), 1 + 3);
+    }
+}

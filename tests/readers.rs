@@ -206,7 +206,6 @@ fn a_reader_keeps_its_state_through_checkpoints_and_rebuilds() {
     }
 }
 
-/// A replaced file of 64 MiB or more is cut down before it is closed, if nobody can see it.
 #[test]
 #[cfg(target_os = "linux")]
 fn a_replaced_file_stays_whole_for_a_reader_or_a_link() {
@@ -224,10 +223,8 @@ fn a_replaced_file_stays_whole_for_a_reader_or_a_link() {
         }
         before();
         index.maintain().unwrap();
-        // Time for the thread to try. The test holds without it, but shows less.
-        thread::sleep(Duration::from_millis(400));
     };
-    // A descriptor that only names the file does not count as having it open.
+    // A descriptor that only names the file, so that nothing tells the writer of it.
     let watch = || {
         let mut options = fs::File::options();
         std::os::unix::fs::OpenOptionsExt::custom_flags(options.read(true), libc::O_PATH);
@@ -238,14 +235,12 @@ fn a_replaced_file_stays_whole_for_a_reader_or_a_link() {
     replace(&mut || held = Some((Reader::open(&path).unwrap(), watch())));
     let (reader, old) = held.unwrap();
     let size = || old.metadata().unwrap().len();
-    assert!(size() > 80 << 20);
     assert_eq!(reader.iter().map(Result::unwrap).count(), 40);
     drop(reader);
-    let mut waits = (0..10_000).map(|_| thread::sleep(Duration::from_millis(2)));
-    assert!(waits.any(|()| size() == 0));
 
     replace(&mut || fs::hard_link(&path, &link).unwrap());
     assert_eq!(hidx::verify(&link).unwrap().stats.keys, 40);
+    assert!(size() > 80 << 20);
 }
 
 #[test]

@@ -29,7 +29,41 @@ fn a_commit_to_a_replaced_file_is_an_error() {
 }
 
 #[test]
-fn so_is_one_to_a_file_that_is_replaced_during_its_rebuild() {
+fn however_many_names_the_old_file_has() {
+    let dir = scratch();
+    let [path, other, backup] = ["index", "other", "backup"].map(|name| dir.path().join(name));
+    let mut index = Index::open(&path).unwrap();
+    Index::open(&other).unwrap();
+    fs::hard_link(&path, &backup).unwrap();
+    fs::rename(other, &path).unwrap();
+    let outcome = index.transaction(|index| index.insert("ours", ""));
+    assert!(matches!(outcome, Err(Error::Replaced { .. })));
+    assert!(contents(&backup).is_empty());
+}
+
+#[test]
+fn a_build_whose_temporary_file_was_removed_spares_the_index_and_its_rival() {
+    let dir = scratch();
+    let path = dir.path().join("index");
+    build(&BuildOptions::new(), &path, &records(5, 10)).unwrap();
+    let first = Builder::create(&path).unwrap();
+    fs::remove_file(dir.path().join(".index.hidx-tmp")).unwrap();
+    let mut second = Builder::create(&path).unwrap();
+    assert!(
+        first
+            .finish()
+            .unwrap_err()
+            .to_string()
+            .contains("temporary file")
+    );
+    assert!(contents(&path) == records(5, 10));
+    second.insert("second", "").unwrap();
+    second.finish().unwrap();
+    assert_eq!(contents(&path), model([("second", "")]));
+}
+
+#[test]
+fn a_file_that_is_replaced_during_its_rebuild_stays() {
     let dir = scratch();
     let [path, other] = ["index", "other"].map(|name| dir.path().join(name));
     Index::open(&other).unwrap();
@@ -47,13 +81,12 @@ fn a_renamed_or_removed_file_takes_commits_but_no_rebuild() {
     let [path, moved] = ["index", "moved"].map(|name| dir.path().join(name));
     let mut index = Index::open(&path).unwrap();
     fs::rename(&path, &moved).unwrap();
-    let successor = Index::open(&path).unwrap();
     index.extend(records(1000, 10)).unwrap();
     let error = index.close().unwrap_err();
     assert!(matches!(error, Error::Maintenance { .. }) && error.to_string().contains("moved"));
-    assert!(contents(&moved) == records(1000, 10) && contents(&path).is_empty());
+    assert!(contents(&moved) == records(1000, 10) && !path.exists());
 
-    let mut index = successor;
+    let mut index = Index::open(&path).unwrap();
     fs::remove_file(&path).unwrap();
     index.transaction(|index| index.insert("a", "")).unwrap();
     index.close().unwrap();

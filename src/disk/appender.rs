@@ -1,9 +1,9 @@
 //! Sequential writing of a new file.
 
-use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use super::{File, seam};
+use super::{File, process};
 use crate::bytes::append;
 use crate::error::Result;
 
@@ -16,8 +16,8 @@ pub struct Appender {
     buffer: Vec<u8>,
     /// Where the buffer goes in the file.
     start: u64,
-    /// The write of the chunk before. It gives back its buffer.
-    writing: Option<JoinHandle<Result<Vec<u8>>>>,
+    /// The write of the chunk before. It gives back its buffer. The mutex only makes it `Sync`.
+    writing: Option<Mutex<Receiver<Result<Vec<u8>>>>>,
     /// Whether the bytes are meant to reach the disk.
     lasting: bool,
 }
@@ -86,31 +86,29 @@ impl Appender {
         let mut spare = self.wait()?;
         spare.clear();
         let (start, end) = (self.start, self.position());
-        let chunk = Arc::new(std::mem::replace(&mut self.buffer, spare));
-        self.start = end;
-        let (file, lasting) = (self.file.clone(), self.lasting);
-        let write = move || {
-            file.write_at(start, &chunk)?;
+        let chunk = std::mem::replace(&mut self.buffer, spare);
+        let (file, lasting, (done, writing)) = (self.file.clone(), self.lasting, sync_channel(1));
+        (self.start, self.writing) = (end, Some(writing.into()));
+        process::in_background(move || {
+            let written = file.write_at(start, &chunk);
             // The disk works while we do, and the final sync has little left to wait for.
             if lasting {
                 file.start_writeback(start..end);
             }
-            Ok(Arc::into_inner(chunk).unwrap_or_default())
-        };
-        match seam::allows_threads().then(|| thread::Builder::new().spawn(write.clone())) {
-            Some(Ok(thread)) => self.writing = Some(thread),
-            _ => drop(write()?),
-        }
+            drop(file);
+            let _ = done.send(written.map(|()| chunk));
+        });
         Ok(())
     }
 
     fn wait(&mut self) -> Result<Vec<u8>> {
-        // A forked child has the handle but not the thread.
+        // A forked child has the channel but not the thread.
         self.file.check_owner()?;
-        match self.writing.take().map(JoinHandle::join) {
-            Some(outcome) => outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            None => Ok(Vec::new()),
-        }
+        let Some(writing) = self.writing.take() else {
+            return Ok(Vec::new());
+        };
+        let writing = writing.into_inner().unwrap_or_else(PoisonError::into_inner);
+        (writing.recv()).map_err(|e| self.file.error(std::io::Error::other(e)))?
     }
 
     /// Returns once all that was pushed is in the file.
@@ -128,7 +126,7 @@ impl Drop for Appender {
     /// The space of a file that is given up must be free once its owner is gone.
     fn drop(&mut self) {
         let _ = self.wait();
-        // In a forked child the handle may by now stand for another thread.
+        // A forked child may have inherited the channel in the middle of a message.
         std::mem::forget(self.writing.take());
     }
 }

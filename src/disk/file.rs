@@ -3,26 +3,14 @@
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::Identity;
+use super::process::Process;
 use super::seam::{Call, Verdict, through};
 use crate::error::{Error, Result};
-
-/// Tells files apart, whatever their names. It is unique while the file is open or mapped.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Identity(u64, u64);
-
-impl Identity {
-    fn of(metadata: &fs::Metadata) -> Self {
-        Self(metadata.dev(), metadata.ino())
-    }
-
-    /// The file that `path` names now, if any.
-    pub fn at(path: &Path) -> Option<Self> {
-        fs::metadata(path).ok().as_ref().map(Self::of)
-    }
-}
 
 /// An open regular file.
 pub struct File {
@@ -30,7 +18,9 @@ pub struct File {
     path: PathBuf,
     identity: Identity,
     /// The process that opened it.
-    owner: u32,
+    owner: Process,
+    pub(super) locked: AtomicBool,
+    sync_failed: AtomicBool,
 }
 
 impl File {
@@ -50,7 +40,9 @@ impl File {
             raw,
             path,
             identity,
-            owner: std::process::id(),
+            owner: Process::current(),
+            locked: false.into(),
+            sync_failed: false.into(),
         })
     }
 
@@ -73,11 +65,6 @@ impl File {
         }
     }
 
-    /// Opens a file in order to lock it. NFS grants that only to one that is open for writing.
-    pub fn open_to_lock(path: &Path) -> Result<Option<Self>> {
-        Self::open_if_exists(path, true).or_else(|_| Self::open_if_exists(path, false))
-    }
-
     /// A nameless file on the same disk as `path`. It vanishes when closed.
     pub fn scratch(path: &Path) -> Result<Self> {
         let dir = parent(path);
@@ -93,20 +80,22 @@ impl File {
         self.identity
     }
 
-    pub fn is_at(&self, path: &Path) -> bool {
-        Identity::at(path) == Some(self.identity)
+    /// Whether its path still leads to it. [`Error::Replaced`] if that leads to another file.
+    pub fn is_in_place(&self) -> Result<bool> {
+        match Identity::at(&self.path) {
+            Some(other) if other != self.identity => Err(self.replaced()),
+            found => Ok(found.is_some()),
+        }
     }
 
-    /// Refuses a file that has lost its last name to another. What is written to it would be
-    /// missed by all who open the path. One that was only renamed or removed passes.
-    pub fn check_not_replaced(&self) -> Result<()> {
-        if self.is_nameless()
-            && Identity::at(&self.path).is_some_and(|other| other != self.identity)
-        {
-            let path = self.path.clone();
-            return Err(Error::Replaced { path });
-        }
-        Ok(())
+    pub fn check_in_place(&self) -> Result<()> {
+        let reason = "the file was moved or removed while it was open";
+        (self.is_in_place()?.then_some(())).ok_or_else(|| self.error(io::Error::other(reason)))
+    }
+
+    pub fn replaced(&self) -> Error {
+        let path = self.path.clone();
+        Error::Replaced { path }
     }
 
     pub(super) fn error(&self, source: io::Error) -> Error {
@@ -141,9 +130,13 @@ impl File {
         result.map_err(|e| self.error(e))
     }
 
+    pub fn is_inherited(&self) -> bool {
+        self.owner != Process::current()
+    }
+
     /// A forked child shares the file and its lock with its parent, and must touch neither.
     pub fn check_owner(&self) -> Result<()> {
-        if self.owner == std::process::id() {
+        if !self.is_inherited() {
             return Ok(());
         }
         Err(self.error(io::Error::other(
@@ -193,7 +186,18 @@ impl File {
             Verdict::Skip => Ok(()),
             _ => sync(),
         });
+        self.sync_failed.fetch_or(result.is_err(), Relaxed);
         result.map_err(|e| self.error(e))
+    }
+
+    /// Makes the file's name durable.
+    pub fn sync_name(&self, purpose: &'static str) -> Result<()> {
+        sync_parent(&self.path, purpose).inspect_err(|_| self.sync_failed.store(true, Relaxed))
+    }
+
+    /// The kernel may then have forgotten the dirty pages, so another sync would prove nothing.
+    pub fn has_failed_a_sync(&self) -> bool {
+        self.sync_failed.load(Relaxed)
     }
 }
 

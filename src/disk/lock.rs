@@ -2,6 +2,7 @@
 
 use std::fs::TryLockError;
 use std::io::ErrorKind;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -35,7 +36,8 @@ impl File {
             };
             match through(Call::Lock, attempt) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                outcome => return outcome.map_err(|e| self.error(e)),
+                Err(error) => return Err(self.error(error)),
+                Ok(()) => break,
             }
             match wait {
                 Wait::Forever(watcher) => watcher.check()?,
@@ -48,12 +50,33 @@ impl File {
             thread::sleep(pause);
             pause = (2 * pause).min(Duration::from_millis(20));
         }
+        self.locked.store(true, Relaxed);
+        Ok(())
     }
 
-    /// Closing is not enough while a forked child still has the descriptor.
+    /// Locks a file that is open for reading. Opening it for writing would make an overlay copy
+    /// all of it, so that is done only where the lock demands it, as on NFS.
+    pub fn into_locked(self, wait: Wait<'_>) -> Result<Self> {
+        match self.lock(wait) {
+            Err(Error::Io { source, .. }) if source.raw_os_error() == Some(libc::EBADF) => {
+                let file = Self::open(self.path(), true)?;
+                self.is_in_place()?;
+                file.lock(wait).map(|()| file)
+            }
+            locked => locked.map(|()| self),
+        }
+    }
+
     pub fn unlock(&self) {
-        if self.check_owner().is_ok() {
+        if self.locked.swap(false, Relaxed) && !self.is_inherited() {
             let _ = self.raw.unlock();
         }
+    }
+}
+
+impl Drop for File {
+    /// Closing is not enough while a map or a forked child still has the file.
+    fn drop(&mut self) {
+        self.unlock();
     }
 }

@@ -3,9 +3,9 @@
 //! 1. Bytes that a [`Bytes`] shows exist in the file, and are not changed or cut off while it
 //!    shows them. Committed records and frozen files never change, and a writer shrinks its
 //!    own view before it gives up uncommitted records.
-//! 2. What changes in place, a live file's slots, is reached only through [`Lines`], as atomics.
-//! 3. Files are replaced by rename, which leaves a mapped file as it was. The old one is cut
-//!    down only once the kernel has confirmed that nothing maps it.
+//! 2. What changes in place, a live file's headers and slots, is reached only through
+//!    [`Lines`], as atomics.
+//! 3. Files are replaced by rename, which leaves a mapped file as it was.
 //!
 //! No code can defend against another program that truncates or overwrites a mapped file.
 #![allow(unsafe_code)]
@@ -19,6 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 use super::File;
+use super::seam::{Call, through};
 use crate::error::Result;
 use crate::progress::Watcher;
 
@@ -178,57 +179,65 @@ impl Line {
     }
 }
 
-/// A table of [`Line`]s.
+/// The start of a file, as [`Line`]s: so many, after the first `SKIP`.
 #[derive(Clone)]
-pub struct Lines {
+pub struct Lines<const SKIP: usize> {
     region: Region,
     count: usize,
     writable: bool,
 }
 
-impl Lines {
-    /// Maps `count` lines, all of which exist, from `offset`, a multiple of 64.
-    pub fn new(file: &File, offset: u64, count: usize, writable: bool) -> Result<Self> {
-        assert!(offset.is_multiple_of(64));
+impl<const SKIP: usize> Lines<SKIP> {
+    /// All the lines must exist.
+    pub fn new(file: &File, count: usize, writable: bool) -> Result<Self> {
         Ok(Self {
-            region: Region::new(file, offset, count * 64, writable)?,
+            region: Region::new(file, 0, (SKIP + count) * 64, writable)?,
             count,
             writable,
         })
     }
 
     #[inline(always)]
+    fn lines(&self, map: *const u8, first: usize, count: usize) -> &[Line] {
+        // SAFETY: callers give one of the two maps, and lines within it. It is aligned, and
+        // lives as long as `self`. Any bits are a valid line, and are accessed atomically (rule 2).
+        unsafe { slice::from_raw_parts(map.cast::<Line>().add(first), count) }
+    }
+
+    #[inline(always)]
     pub fn for_lookup(&self) -> &[Line] {
-        // SAFETY: the map covers `count` aligned lines and lives as long as `self`. Any bits
-        // are a valid line, and all processes access them atomically (rule 2).
-        unsafe { slice::from_raw_parts(self.region.base.as_ptr().cast(), self.count) }
+        self.lines(self.region.base.as_ptr(), SKIP, self.count)
     }
 
     pub fn for_scan(&self) -> &[Line] {
-        // SAFETY: as in `for_lookup`; both maps have the same length.
-        unsafe { slice::from_raw_parts(self.region.maps[1].as_ptr().cast(), self.count) }
+        self.lines(self.region.maps[1].as_ptr(), SKIP, self.count)
     }
 
-    /// Gets some words ready for stores. Where overwriting takes new blocks, as on btrfs or
-    /// after a reflink copy, a full disk is an error here and would be SIGBUS in a store.
-    pub fn prepare(&self, file: &File, words: Range<usize>) -> Result<()> {
-        let (at, len) = (
-            8 * words.start,
-            8 * (words.end.min(8 * self.count) - words.start),
-        );
-        #[cfg(target_os = "linux")]
-        if let Err(error) = self.region.maps[0].advise_range(Advice::PopulateWrite, at, len) {
-            let reason = "no space to change a page of the table, or the page is unreadable";
-            let full = std::io::Error::new(std::io::ErrorKind::StorageFull, reason);
-            return match error.raw_os_error() {
-                Some(libc::EFAULT) => Err(file.error(full)),
-                Some(libc::ENOMEM | libc::EHWPOISON) => Err(file.error(error)),
-                // The kernel is too old to know the request, or a sandbox forbids it.
-                _ => Ok(()),
-            };
-        }
-        let _ = (file, at, len);
-        Ok(())
+    pub fn skipped(&self) -> &[Line] {
+        self.lines(self.region.base.as_ptr(), 0, SKIP)
+    }
+
+    /// Gets some `bytes` of the file ready for stores. Where overwriting takes new blocks, as on
+    /// btrfs or after a reflink copy, a full disk is an error here and would be SIGBUS in a store.
+    pub fn prepare(&self, file: &File, bytes: Range<u64>) -> Result<()> {
+        let map = &self.region.maps[0];
+        let (at, end) = (bytes.start as usize, map.len().min(bytes.end as usize));
+        let prepare = |_| {
+            #[cfg(target_os = "linux")]
+            if let Err(error) = map.advise_range(Advice::PopulateWrite, at, end - at) {
+                let reason = "no space to change a page of the table, or the page is unreadable";
+                let full = std::io::Error::new(std::io::ErrorKind::StorageFull, reason);
+                return match error.raw_os_error() {
+                    Some(libc::EFAULT) => Err(full),
+                    Some(libc::ENOMEM | libc::EHWPOISON) => Err(error),
+                    // The kernel is too old to know the request, or a sandbox forbids it.
+                    _ => Ok(()),
+                };
+            }
+            let _ = (at, end);
+            Ok(())
+        };
+        through(Call::Prepare, prepare).map_err(|e| file.error(e))
     }
 
     /// Sets word `n` of the table.
@@ -248,7 +257,7 @@ impl Lines {
     }
 
     pub fn populate(&self, watcher: &Watcher) -> Result<()> {
-        self.region.populate(self.count * 64, watcher)
+        self.region.populate((SKIP + self.count) * 64, watcher)
     }
 
     pub fn release_pages(&self) {

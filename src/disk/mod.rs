@@ -1,13 +1,14 @@
 //! All file I/O. Every call that changes the disk passes through [`seam`].
 
 mod appender;
-mod cache;
 mod coldness;
-mod dispose;
 mod fetch;
 mod file;
+mod hints;
+mod identity;
 mod lock;
 mod map;
+mod process;
 mod publish;
 pub mod seam;
 mod spool;
@@ -15,14 +16,17 @@ mod staging;
 mod unfinished;
 
 pub use appender::Appender;
-pub use cache::prefer_huge_pages;
 pub use coldness::is_cold;
-pub use dispose::dispose;
 pub use fetch::Fetches;
-pub use file::{File, Identity, absolute, create_dir, list_dir, resolve, sync_parent};
+pub use file::{File, absolute, create_dir, list_dir, resolve, sync_parent};
+pub use hints::prefer_huge_pages;
+pub use identity::Identity;
 pub use lock::Wait;
 pub use map::{Bytes, Line, Lines};
+pub use process::dispose;
+#[cfg(all(test, target_os = "linux"))]
+pub use process::wait_until_freed;
 pub use publish::{Access, Temp, sweep, target_of_temp};
 pub use spool::Spool;
 pub use staging::{Staged, Staging};
-pub use unfinished::{Unfinished, discard_temporary_files};
+pub use unfinished::{discard_temporary_files, remove_dir, remove_if};

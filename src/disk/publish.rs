@@ -2,7 +2,8 @@
 //!
 //! A target has a single temporary name, and whoever builds the target holds a lock on the
 //! file of that name. So two publishers of one target exclude each other, and what a killed
-//! one left is found without listing the directory.
+//! one left is found without listing the directory. Other programs heed no lock, so the name
+//! is checked again just before each call that goes by it.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -12,8 +13,10 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::process::Process;
 use super::seam::{Call, through};
-use super::{File, Unfinished, Wait, sync_parent};
+use super::unfinished::{self, Unfinished, remove_if};
+use super::{File, Wait};
 use crate::error::{Error, Result};
 use crate::progress::Watcher;
 
@@ -34,11 +37,8 @@ impl<'a> Access<'a> {
     }
 }
 
-/// A locked file that is on its way to a target. Dropped, it leaves nothing.
+/// A locked file that is on its way to a target. Dropped unpublished, it leaves nothing.
 pub struct Temp {
-    /// Kept if the file is published, and else removed: its own name and whatever is added.
-    /// It is the first field, so that the name goes while the lock is still held.
-    pub unfinished: Vec<Unfinished>,
     file: Arc<File>,
     name: PathBuf,
 }
@@ -47,40 +47,49 @@ impl Temp {
     /// Starts a file for `target`, a resolved path. `wait` is for another publisher of it.
     pub fn create(target: &Path, access: Access<'_>, wait: Wait<'_>) -> Result<Self> {
         let name = temp_name(target);
+        let _ = clear(&temp_name(&name), target, Wait::No);
+        Self::named(name, target, access, wait)
+    }
+
+    fn named(name: PathBuf, target: &Path, access: Access<'_>, wait: Wait<'_>) -> Result<Self> {
         let mut options = fs::File::options();
         options.read(true).write(true).create_new(true);
-        options.mode(if access.model.exists() {
-            0o600
-        } else {
-            access.mode
-        });
+        options.mode(access.model.metadata().map_or(access.mode, |_| 0o600));
         loop {
             let file = match through(Call::Create(&name), |_| options.open(&name)) {
                 Ok(raw) => Arc::new(File::new(raw, target)?),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                    sweep(target, wait)?;
+                    clear(&name, target, wait)?;
                     continue;
                 }
                 Err(error) => return Err(Error::io(target, error)),
             };
             // Until it is locked, another process may take it for a leftover and remove it.
             let locked = file.lock(Wait::Briefly(&Watcher::default()));
-            if !file.is_at(&name) {
-                continue;
+            if file.identity().has_name(&name) {
+                let entry = || Unfinished {
+                    process: Process::current(),
+                    file: file.identity(),
+                    name: name.clone(),
+                    others: Vec::new(),
+                };
+                let listed = || unfinished::update(|list| list.push(entry()));
+                (locked.and_then(|()| listed().map_err(|e| file.error(e))))
+                    .inspect_err(|_| entry().remove())?;
+                let temp = Self { file, name };
+                return temp.imitate(access.model).map(|()| temp);
             }
-            if let Err(error) = locked {
-                let _ = Unfinished::remove(&name);
-                return Err(error);
-            }
-            let unfinished = vec![Unfinished::claim(&name)?];
-            let temp = Self {
-                unfinished,
-                file,
-                name,
-            };
-            temp.imitate(access.model)?;
-            return Ok(temp);
         }
+    }
+
+    /// An empty file under the same name, which is never unlocked meanwhile.
+    pub fn renew(self, model: &Path) -> Result<Self> {
+        let (target, name) = (self.file.path(), temp_name(&self.name));
+        let mut new = Self::named(name, target, Access::like(model), Wait::No)?;
+        let moved = |entry: &mut Unfinished| entry.name.clone_from(&self.name);
+        new.rename(&self.name, || self.check_name(), moved)?;
+        new.name.clone_from(&self.name);
+        Ok(new)
     }
 
     /// Takes the mode and owner of `model`, if that exists.
@@ -101,17 +110,82 @@ impl Temp {
         &self.file
     }
 
-    /// Makes the file durable under the name `target`, and returns it, still locked.
-    /// If only the last step fails, the file has its name, but perhaps not durably.
-    pub fn publish(mut self, target: &Path, watcher: &Watcher) -> Result<Arc<File>> {
-        let (file, name) = (&self.file, &self.name);
+    /// Has `path` removed too, unless this file is published.
+    pub fn answer_for(&self, path: &Path) -> Result<()> {
+        self.with_entry(|entry| entry.others.push(path.into()))
+    }
+
+    fn with_entry<T>(&self, work: impl FnOnce(&mut Unfinished) -> T) -> Result<T> {
+        self.file.check_owner()?;
+        let ours = |entry: &&mut Unfinished| entry.file == self.file.identity();
+        let outcome = unfinished::update(|list| list.iter_mut().find(ours).map(work));
+        (outcome.map_err(|e| self.file.error(e))?).ok_or_else(|| self.lost())
+    }
+
+    fn lost(&self) -> Error {
+        let reason = "its temporary file was removed or replaced while it was being written";
+        self.file.error(io::Error::other(reason))
+    }
+
+    fn check_name(&self) -> Result<()> {
+        let ours = self.file.identity().has_name(&self.name);
+        ours.then_some(()).ok_or_else(|| self.lost())
+    }
+
+    /// Renames the file, if it has its name and `allowed` agrees at the last moment.
+    fn rename(
+        &self,
+        to: &Path,
+        allowed: impl Fn() -> Result<()>,
+        then: impl Fn(&mut Unfinished),
+    ) -> Result<()> {
+        let rename = |entry: &mut Unfinished| {
+            allowed().and_then(|()| self.check_name())?;
+            Ok(fs::rename(&self.name, to).map(|()| then(entry)))
+        };
+        let outcome = through(Call::Rename(&self.name, to), |_| {
+            match self.with_entry(rename).flatten() {
+                Ok(renamed) => renamed.map(Ok),
+                Err(refusal) => Ok(Err(refusal)),
+            }
+        });
+        outcome.map_err(|e| self.file.error(explain(e)))?
+    }
+
+    /// Makes the file durable and names it `target`, if that is still `allowed`. The name
+    /// is not durable yet.
+    pub fn put_in_place(
+        &self,
+        target: &Path,
+        watcher: &Watcher,
+        allowed: impl Fn() -> Result<()>,
+    ) -> Result<()> {
         // All of it: the mode and owner must last too.
-        file.sync_by("new file", || file.raw.sync_all())?;
+        self.file.sync_by("new file", || self.file.raw.sync_all())?;
         watcher.check()?;
-        let rename = || through(Call::Rename(name, target), |_| fs::rename(name, target));
-        Unfinished::keep(&mut self.unfinished, rename).map_err(|e| file.error(explain(e)))?;
-        sync_parent(target, "new name")?;
-        Ok(self.file)
+        self.rename(target, allowed, |entry| entry.others.clear())
+    }
+
+    /// The same, and makes the name durable. The file stays locked for as long as it is open.
+    pub fn publish(&self, watcher: &Watcher, allowed: impl Fn() -> Result<()>) -> Result<()> {
+        self.put_in_place(self.file.path(), watcher, allowed)?;
+        self.confirm()
+    }
+
+    /// Makes the new name durable, and fails if another file got there instead or since.
+    pub fn confirm(&self) -> Result<()> {
+        self.file.sync_name("new name")?;
+        self.file.check_in_place()
+    }
+}
+
+impl Drop for Temp {
+    fn drop(&mut self) {
+        let _ = unfinished::update(|list| {
+            let ours = list.extract_if(.., |entry| entry.file == self.file.identity());
+            // A published file has no temporary name.
+            (ours.filter(|entry| entry.file.has_name(&entry.name))).for_each(|it| it.remove());
+        });
     }
 }
 
@@ -125,25 +199,31 @@ fn explain(error: io::Error) -> io::Error {
     }
 }
 
-/// Removes the temporary file that a killed publisher of `target` left.
-pub fn sweep(target: &Path, wait: Wait<'_>) -> Result<()> {
+/// Removes the temporary files that a killed publisher of `target` left, as far as it can.
+pub fn sweep(target: &Path) {
     let name = temp_name(target);
-    if name.is_symlink() {
-        let found = "a symbolic link";
-        return Err(Error::Exists { path: name, found });
+    for name in [temp_name(&name), name] {
+        let _ = clear(&name, target, Wait::No);
     }
-    let Some(file) = File::open_to_lock(&name)? else {
+}
+
+/// Removes the file of this `name` once nobody has its lock.
+fn clear(name: &Path, target: &Path, wait: Wait<'_>) -> Result<()> {
+    if name.is_symlink() {
+        let (path, found) = (name.into(), "a symbolic link");
+        return Err(Error::Exists { path, found });
+    }
+    let Some(file) = File::open_if_exists(name, false)? else {
         return Ok(());
     };
-    // Named for the target, as that is what a user finds locked.
-    let file = File::new(file.raw, target)?;
-    file.lock(wait)?;
-    let removed = match file.is_at(&name) {
-        true => Unfinished::remove(&name).map_err(|e| Error::io(&name, e)),
-        false => Ok(()),
-    };
-    file.unlock();
-    removed
+    let file = file.into_locked(wait).map_err(|error| match error {
+        // The target is what a user finds locked.
+        Error::Locked { .. } => Error::Locked {
+            path: target.into(),
+        },
+        other => other,
+    })?;
+    remove_if(name, || file.identity().has_name(name)).map_err(|e| Error::io(name, e))
 }
 
 fn temp_name(target: &Path) -> PathBuf {
@@ -159,5 +239,5 @@ fn temp_name(target: &Path) -> PathBuf {
 pub fn target_of_temp(name: &OsStr) -> &OsStr {
     let inner = name.as_bytes().strip_prefix(b".");
     let inner = inner.and_then(|inner| inner.strip_suffix(SUFFIX));
-    inner.map_or(name, OsStr::from_bytes)
+    inner.map_or(name, |inner| target_of_temp(OsStr::from_bytes(inner)))
 }

@@ -1,7 +1,7 @@
-//! The point where a test watches, fails or skips each call that changes the disk.
-//! Outside tests it compiles to nothing.
+//! The point that each call passes if it changes the disk. Here it is tried again where that
+//! helps, and here a test watches, fails or skips it.
 //!
-//! The hook belongs to a thread. While it is set, that thread hands no writes to others.
+//! A test's hook belongs to a thread. While it is set, that thread hands no writes to others.
 #![allow(
     dead_code,
     reason = "only tests look into a call, and not at every field"
@@ -10,12 +10,17 @@
 use std::path::Path;
 use std::{fs, io};
 
+use super::process;
+use crate::error::is_full;
+
 /// A call about to be made. A sync carries the name of its purpose.
 #[derive(Clone, Copy, Debug)]
 pub enum Call<'a> {
     Create(&'a Path),
     Lock,
     Write(&'a fs::File, u64, &'a [u8]),
+    /// Making pages of a map ready for stores.
+    Prepare,
     /// A store through a map, at this offset. It cannot fail.
     Store(&'a fs::File, u64),
     SetLen(&'a fs::File, u64),
@@ -43,12 +48,15 @@ thread_local! {
     pub static HOOK: std::cell::RefCell<Option<Hook>> = const { std::cell::RefCell::new(None) };
 }
 
-/// Makes a call, again if a signal interrupts it.
+/// Makes a call: again if a signal interrupts it, or if it lacks space that is being freed.
 #[inline]
 pub fn through<T>(call: Call<'_>, mut make: impl FnMut(Verdict) -> io::Result<T>) -> io::Result<T> {
     loop {
+        // A sync that failed may pass the second time, with nothing written.
+        let may_fit = process::is_freeing() && !matches!(call, Call::Sync(..) | Call::SyncDir(..));
         match ask(call).and_then(&mut make) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) if may_fit && is_full(&error) => process::wait_until_freed(),
             result => return result,
         }
     }

@@ -4,13 +4,13 @@
 use super::dedupe::{Duplicates, Repeats};
 use super::file::Packing;
 use super::header::Header;
-use super::parallel::in_order;
 use super::perfect::{Shape, VACANT, solve};
 use super::stage::{BINS, Entries, Stage};
 use crate::bytes::u64_at;
 use crate::disk::{Spool, Temp};
 use crate::error::{Error, Result};
 use crate::hash::Hasher;
+use crate::parallel::in_order;
 use crate::progress::Phase;
 
 /// The most keys in an average partition, while there are bins enough.

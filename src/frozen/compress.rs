@@ -5,12 +5,12 @@ use onpair::{Config, Dictionary, DictionaryView, MaxDictBits, Parser, Threshold}
 use super::dictionary::{Coding, MAX_TOKENS};
 use super::edits::Edits;
 use super::header::MAX_FIXED;
-use super::parallel::in_order;
 use super::rewrite::{Draft, Walk};
 use super::stage::Stage;
 use crate::error::Result;
 use crate::hash::Seed;
 use crate::pair::{CODED, Record};
+use crate::parallel::in_order;
 use crate::progress::{Phase, Watcher};
 
 /// Long values are sampled in pieces of this size, so that a few cannot fill the sample.

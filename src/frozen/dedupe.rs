@@ -2,12 +2,7 @@
 //!
 //! Equal hashes are taken for equal keys, and that is confirmed afterwards, many at a time.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-use std::hash::BuildHasherDefault;
-
 use super::edits::{EditList, Link};
-use super::parallel::in_order;
 use super::rewrite::Draft;
 use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
@@ -15,7 +10,9 @@ use crate::batch::BATCH;
 use crate::bytes::u64_at;
 use crate::error::{Error, Result};
 use crate::hash::Hash;
+use crate::parallel::in_order;
 use crate::progress::Phase;
+use crate::repeats::Seen;
 
 /// The records that were dropped.
 #[derive(Clone, Default)]
@@ -65,17 +62,18 @@ impl Stage {
         };
         let (spool, entries, hasher) = (&self.spool, self.entries, &self.hasher);
         let survey = |first| -> Result<Vec<usize>> {
-            let (mut bins, mut table) = (Vec::new(), Vec::new());
+            let (mut bins, mut seen) = (Vec::new(), Seen::with_room(2 * average));
             for bin in first..first + AT_ONCE {
                 let count = spool.size(bin) / entries.width();
                 // Only repeats make a bin so large.
                 let mut equal = count > 2 * average + 100;
                 if !equal && count > 1 {
-                    table.clear();
-                    table.resize(4 * count, 0);
+                    seen.reset();
                     spool.read(bin, |chunk| {
-                        let mut chunk = chunk.chunks_exact(entries.width());
-                        equal = equal || chunk.any(|e| !add(&mut table, entries.hash(e, hasher)));
+                        for entry in chunk.chunks_exact(entries.width()) {
+                            let hash = entries.hash(entry, hasher);
+                            equal |= seen.earlier(bits(hash), |()| true, ()).is_some();
+                        }
                         Ok::<_, Error>(())
                     })?;
                 }
@@ -100,15 +98,17 @@ impl Stage {
     ) -> Result<Repeats> {
         let (width, before) = (self.entries.width(), found.count);
         let mut survivors = self.settings.spool(BINS, self.path());
-        let (mut kept, mut places, mut collision) = (Vec::new(), ByHash::default(), false);
+        let (mut kept, mut seen, mut collision) = (Vec::new(), Seen::default(), false);
         for (done, &bin) in (1..).zip(bins) {
             self.spool.read(bin, |chunk| {
                 for entry in chunk.chunks_exact(width) {
                     let key = &entry[..key_len];
-                    let at = *places.entry(self.hasher.hash(key)).or_insert(kept.len());
-                    if at == kept.len() {
+                    let hash = self.hasher.hash(key);
+                    let Some(&mut at) = seen.earlier(bits(hash), |_| true, kept.len()) else {
                         kept.extend_from_slice(entry);
-                    } else if kept[at..][..key_len] != *key {
+                        continue;
+                    };
+                    if kept[at..][..key_len] != *key {
                         collision = true;
                     } else {
                         self.note(key, found)?;
@@ -123,8 +123,8 @@ impl Stage {
                 return Ok(Repeats::Collision);
             }
             survivors.push(bin, [&kept])?;
+            seen.reset();
             kept.clear();
-            places.clear();
             (self.watcher()).report(Phase::Deduplicate, done, bins.len() as u64)?;
         }
         // Whichever has fewer bins to give is copied into the other.
@@ -150,17 +150,14 @@ impl Stage {
     fn list_edits(&mut self, bins: &[usize], found: &mut Duplicates) -> Result<Repeats> {
         let draft = self.draft()?;
         let mut edits = EditList::new(self.path(), draft.len(), &self.settings);
-        let (mut kept, mut pairs, mut collision) = (ByHash::default(), Vec::new(), false);
+        let (mut seen, mut pairs, mut collision) = (Seen::default(), Vec::new(), false);
         for (done, &bin) in (1..).zip(bins) {
             self.spool.read_backwards(bin, |chunk| {
                 for entry in chunk.rchunks_exact(16) {
-                    let offset = u64_at(entry, 8);
-                    let (first, rest) = match kept.entry(Hash(u64_at(entry, 0))) {
-                        Entry::Occupied(known) => known.into_mut(),
-                        Entry::Vacant(place) => {
-                            place.insert((offset, Link::END));
-                            continue;
-                        }
+                    let (hash, offset) = (Hash(u64_at(entry, 0)), u64_at(entry, 8));
+                    let new = (offset, Link::END);
+                    let Some((first, rest)) = seen.earlier(bits(hash), |_| true, new) else {
+                        continue;
                     };
                     pairs.push([offset, *first]);
                     if self.settings.on_duplicate == OnDuplicate::All {
@@ -178,9 +175,10 @@ impl Stage {
             if collision {
                 return Ok(Repeats::Collision);
             }
-            for (_, (first, rest)) in kept.drain().filter(|(_, (_, rest))| *rest != Link::END) {
+            for (first, rest) in seen.kept().filter(|(_, rest)| *rest != Link::END) {
                 edits.follow(first, rest)?;
             }
+            seen.reset();
             // Rewriting is the other half.
             (self.watcher()).report(Phase::Deduplicate, done, 2 * bins.len() as u64)?;
         }
@@ -221,30 +219,8 @@ impl Stage {
     }
 }
 
-/// Adds one of a bin's hashes to a table that has room. False if it was there.
+/// What tells the hashes of one bin apart.
 #[inline(always)]
-fn add(table: &mut [u64], hash: Hash) -> bool {
-    // The bits that chose the bin are alike in all, and give way to one that marks a taken place.
-    let word = hash.0 << BINS.ilog2() | 1;
-    let mut at = Hash(word).below(table.len());
-    while table[at] != 0 && table[at] != word {
-        at = if at + 1 < table.len() { at + 1 } else { 0 };
-    }
-    std::mem::replace(&mut table[at], word) == 0
-}
-
-type ByHash<T> = HashMap<Hash, T, BuildHasherDefault<Unhashed>>;
-
-/// A bin's hashes are random already, but for their top bits.
-#[derive(Default)]
-struct Unhashed(u64);
-
-impl std::hash::Hasher for Unhashed {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = u64_at(bytes, 0);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0.rotate_left(32)
-    }
+fn bits(hash: Hash) -> u64 {
+    hash.0 << BINS.ilog2()
 }

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 const CROWD: usize = 1 << 15;
 
 /// A further value of a key: its record, and where the link to the next one is kept, plus 1.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Link {
     pub offset: u64,
     next: u64,

@@ -16,7 +16,6 @@ mod dictionary;
 mod edits;
 mod file;
 pub mod header;
-mod parallel;
 mod perfect;
 mod rewrite;
 pub mod salvage;

@@ -7,7 +7,7 @@ use super::edits::{Cursor, Edits, Link};
 use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
 use crate::cpu;
-use crate::disk::{self, Access, Bytes, Fetches, Spool, Temp, Wait};
+use crate::disk::{self, Bytes, Fetches, Spool};
 use crate::error::{Error, Result};
 use crate::hash::Seed;
 use crate::header::LEN;
@@ -140,9 +140,8 @@ impl Stage {
     /// An empty stage under the next seed, and this one's entries. It gives up the file, as the
     /// next one needs its name; a [`Draft`] keeps the bytes.
     fn successor(self, is_draft: bool) -> Result<(Self, Spool)> {
-        let (path, seed) = (self.path().to_owned(), self.seed.derive(0));
-        drop((self.temp, self.out));
-        let temp = Temp::create(&path, Access::like(&self.model), Wait::No)?;
+        drop(self.out);
+        let (temp, seed) = (self.temp.renew(&self.model)?, self.seed.derive(0));
         let new = Self::start(temp, &self.model, seed, self.settings, is_draft)?;
         Ok((new, self.spool))
     }

@@ -9,12 +9,11 @@ use super::policy::usual_tail;
 use super::snapshot::Snapshot;
 use super::table::{Search, Slot, WIDTH};
 use super::tail::{Entry, InOrder};
-use super::writer::Writer;
 use crate::batch::BATCH;
 use crate::disk::Fetches;
 use crate::error::Result;
 
-/// How far a checkpoint has come. A writer that inherits one starts it over.
+/// How far a checkpoint has come. After a crash or an error it starts over.
 #[derive(Default)]
 pub(super) struct Checkpoint {
     entries: InOrder,
@@ -24,49 +23,22 @@ pub(super) struct Checkpoint {
     paid: u64,
 }
 
-impl Writer {
-    pub(super) fn is_checkpointing(&self) -> bool {
-        self.view.header().target.is_some()
-    }
-
-    /// Starts a checkpoint of all that is committed. Nothing may be pending, here or below.
-    pub(super) fn announce_checkpoint(&mut self) -> Result<()> {
-        self.sync_log()?;
-        // Once a slot points into the last commit, no header may call that commit droppable,
-        // and the next writer must know to finish the job.
-        self.write_header(|header| header.target = Some(header.end))?;
-        self.sync("checkpoint announcement")
-    }
-
-    /// Does `bytes` more of the table, if a checkpoint is under way, and ends it with the last.
-    pub(super) fn advance_checkpoint(&mut self, bytes: u64) -> Result<()> {
-        let Some(target) = self.view.header().target else {
-            return Ok(());
-        };
-        // A forked child shares the map.
-        self.view.file().check_owner()?;
-        let (job, view, step) = (&mut self.checkpoint, &self.view, self.settings.step_bytes);
-        job.paid = job.paid.saturating_add(bytes);
-        while job.piece * step < view.log().start {
-            if job.piece * step > job.paid.saturating_add(TABLE_START) {
-                return Ok(());
-            }
-            job.store_piece(view, step)?;
-        }
-        view.table().lines.sync(view.file(), "table")?;
-        self.note_synced(self.view.header().end);
-        // If this header is lost, the checkpoint is done again.
-        self.write_header(|header| (header.target, header.checkpoint) = (None, target))?;
-        self.checkpoint = Checkpoint::default();
-        Ok(())
-    }
-
-    pub(super) fn finish_checkpoint(&mut self) -> Result<()> {
-        self.advance_checkpoint(u64::MAX)
-    }
-}
-
 impl Checkpoint {
+    /// Does `bytes` more of the table, in pieces of `step`. True once all slots are stored.
+    pub fn advance(&mut self, view: &Snapshot, bytes: u64, step: u64) -> Result<bool> {
+        // A forked child shares the map.
+        view.file().check_owner()?;
+        self.paid = self.paid.saturating_add(bytes);
+        while self.piece * step < view.log().start {
+            if self.piece * step > self.paid.saturating_add(TABLE_START) {
+                return Ok(false);
+            }
+            (self.store_piece(view, step))
+                .inspect_err(|_| (self.entries, self.piece) = Default::default())?;
+        }
+        Ok(true)
+    }
+
     /// Stores the slots of the keys whose search begins in the next piece.
     fn store_piece(&mut self, view: &Snapshot, step: u64) -> Result<()> {
         let (table, log, moving) = (view.table(), view.log(), view.moving());
@@ -91,8 +63,7 @@ impl Checkpoint {
                 let at = TABLE_START + 8 * place as u64;
                 if !prepared.contains(&at) {
                     prepared = (at / stride * stride).max(TABLE_START)..(at / stride + 1) * stride;
-                    let word = |at| (at - TABLE_START) as usize / 8;
-                    (table.lines).prepare(&log.file, word(prepared.start)..word(prepared.end))?;
+                    table.lines.prepare(&log.file, prepared.clone())?;
                 }
                 log.file.note_store(at);
                 (table.lines).store(place, Slot::new(entry.hash, entry.offset()).0);

@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
-use crate::disk::File;
+use crate::disk::{File, Line};
 use crate::error::{Error, Result};
 use crate::hash::Seed;
 use crate::header::{self, FLAGS, Fields, LEN, SPANNING_CHECKPOINT};
@@ -151,6 +151,17 @@ impl Header {
             && [counts.keys, counts.used_slots, (end - start) / 6].is_sorted()
             && header.sequence < 1 << 63;
         sane.then_some(header)
+    }
+
+    /// Whether a map of the three `copies` shows this state or a later one.
+    pub fn is_reached_in(&self, copies: &[Line], file: &File) -> bool {
+        copies.chunks(PAGE as usize / 64).any(|page| {
+            let word = |n: usize| page[n / 8].word(n).to_le_bytes();
+            let bytes: [_; LEN / 8] = std::array::from_fn(word);
+            let found = header::decode(bytes.as_flattened(), file.path(), 0).ok();
+            (found.as_ref().and_then(Self::decode))
+                .is_some_and(|found| found.seed == self.seed && found.sequence >= self.sequence)
+        })
     }
 
     pub fn write(&self, file: &File, copy: usize) -> Result<()> {

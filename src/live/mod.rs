@@ -11,24 +11,23 @@
 //! up to its target is *moving* into the table, and the rest is *waiting* for the next one.
 
 mod checkpoint;
-mod commit;
+mod file;
 pub mod header;
 mod last_commit;
 pub mod log;
-mod maintenance;
 mod new_file;
 mod policy;
 mod rebuild;
 pub mod record;
-mod recovery;
 pub mod salvage;
 mod snapshot;
 pub mod table;
 mod tail;
 mod writer;
 
-pub use maintenance::Failure;
+pub use file::LiveFile;
 pub use new_file::NewFile;
 pub use policy::Settings;
+pub use rebuild::successor;
 pub use snapshot::{Pairs, Snapshot};
 pub use writer::Writer;

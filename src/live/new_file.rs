@@ -91,6 +91,10 @@ impl NewFile {
         }
     }
 
+    pub(super) fn into_spool(self) -> Spool {
+        self.spool
+    }
+
     /// In the units of [`RECORD_WORK`](super::policy::RECORD_WORK).
     pub(super) fn work_of_a_piece(&self) -> u64 {
         (8 * self.shape.slots + 32 * self.counts.keys) / self.pieces as u64

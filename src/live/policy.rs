@@ -11,6 +11,8 @@ pub const RECORD_WORK: u64 = 128;
 pub const INSERT_WORK: u64 = 3 * RECORD_WORK;
 /// A commit does at least this many times its own work of a rebuild.
 const REBUILD_PACE: u64 = 8;
+/// Nor need it do more than this for each record in order to keep the table from filling.
+const MOST_FOR_A_RECORD: u64 = 16 << 10;
 /// A closed file may keep a tail of so many records and bytes. Opening it takes under 1 ms.
 const SHORT_TAIL: Amount = Amount {
     records: 6144,
@@ -100,9 +102,10 @@ pub fn usual_tail(slots: u64) -> u64 {
     slots / 64
 }
 
-/// The most records that may be committed during a rebuild. They add 0.125 to the load.
+/// The most records that may be committed during a rebuild. As a rule they add 0.125 to the load.
+/// Where the file's records are huge they may be more than fit, and wait in the tail.
 pub fn records_during_rebuild(view: &Snapshot) -> u64 {
-    view.header().slots / 8
+    (view.header().slots / 8).max(rebuild_work(view) / MOST_FOR_A_RECORD)
 }
 
 /// About the work of a whole rebuild, less its catching up.
@@ -112,8 +115,8 @@ pub fn rebuild_work(view: &Snapshot) -> u64 {
     view.log().end() + (RECORD_WORK + TABLE_WORK) * view.counts().keys
 }
 
-/// The work of a rebuild that falls to a commit. It is never so little that the table could
-/// fill, as it would where the file's records are much larger than the commit's.
+/// The work of a rebuild that falls to a commit: in proportion to its size, and enough to end
+/// the rebuild within [`records_during_rebuild`].
 pub fn rebuild_share(view: &Snapshot, commit: Amount) -> u64 {
     let per_record = rebuild_work(view) / records_during_rebuild(view);
     let in_time = (per_record + INSERT_WORK).saturating_mul(commit.records);
@@ -129,8 +132,8 @@ impl Settings {
         }
     }
 
-    /// The shape of the file that follows `old`, with `keys` and room for those `to_come`. Under the old seed, records in table order
-    /// would all land in one place.
+    /// The shape of the file that follows `old`, with `keys` and room for those `to_come`.
+    /// Under the old seed, records in table order would all land in one place.
     pub fn next_shape(&self, old: &Snapshot, keys: u64, to_come: u64) -> Shape {
         let derive = |_| old.header().seed.for_live_file();
         Shape {
@@ -183,9 +186,10 @@ impl Settings {
         (view.counts().record_bytes + 8 * view.header().slots).max(self.garbage_bytes)
     }
 
-    /// Whether steps have had their chance, as with writers that die before the last one.
+    /// Of a file that is being opened: whether its writers keep dying before their last step.
     pub fn is_rebuild_overdue(&self, view: &Snapshot) -> bool {
-        !has_room(view) || view.garbage_bytes() / 2 > self.garbage_limit(view)
+        let stuck = !has_room(view) && view.waiting().share_of(self.tail_limit(view)) >= 1.0;
+        stuck || view.garbage_bytes() / 2 > self.garbage_limit(view)
     }
 
     pub fn is_rebuild_due(&self, view: &Snapshot) -> bool {

@@ -72,6 +72,9 @@ impl Salvage {
     ) -> Result<()> {
         let log = Log::new(file.clone(), header)?;
         let table = Table::new(file.clone(), header, false)?;
+        if self.expected.is_some() {
+            table.check_current(header)?;
+        }
         let (hasher, checker) = (Hasher::new(header.seed), Checker::new(&log, header.seed));
         let has_slot =
             |hash, offset| matches!(table.position(hash, &[offset]), Ok(Search::Found(_)));

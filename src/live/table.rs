@@ -64,15 +64,22 @@ pub enum Search<T> {
 
 #[derive(Clone)]
 pub struct Table {
-    pub lines: Lines,
+    pub lines: Lines<{ TABLE_START as usize / 64 }>,
     file: Arc<File>,
 }
 
 impl Table {
     pub fn new(file: Arc<File>, header: &Header, writable: bool) -> Result<Self> {
         let count = header.slots as usize / WIDTH;
-        let lines = Lines::new(&file, TABLE_START, count, writable)?;
+        let lines = Lines::new(&file, count, writable)?;
         Ok(Self { lines, file })
+    }
+
+    /// [`Error::Replaced`] unless the map is of the file that `header` was read from. Once an
+    /// overlay has copied a file up, `pread` sees the copy, while maps keep the original.
+    pub fn check_current(&self, header: &Header) -> Result<()> {
+        let current = header.is_reached_in(self.lines.skipped(), &self.file);
+        current.then_some(()).ok_or_else(|| self.file.replaced())
     }
 
     #[inline(always)]

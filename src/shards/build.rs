@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::manifest::{MANIFEST, Manifest, ShardReceipt, shard_path, tagged_path};
 use super::plan::ShardPlan;
 use super::publish::{Terms, check_dir};
-use crate::disk::{self, Access, Spool, Temp, Unfinished, Wait};
+use crate::disk::{self, Access, Spool, Temp, Wait};
 use crate::error::{Error, Result};
 use crate::frozen::{Built, Duplicates, Settings, Stage};
 use crate::hash::Seed;
@@ -89,19 +89,21 @@ impl ShardBuilder {
         self.finish_into(&mut Duplicates::default(), None)
     }
 
-    /// Adds the file to `unfinished`, unless the same shard was there before.
+    /// The file goes if `manifest` is never published, unless the same shard was there before.
     fn finish_into(
         self,
         duplicates: &mut Duplicates,
-        unfinished: Option<&mut Vec<Unfinished>>,
+        manifest: Option<&Temp>,
     ) -> Result<ShardReceipt> {
         let watcher = self.stage.watcher().clone();
         let Built { temp, header } = self.stage.finish(duplicates)?;
         let path = shard_path(&self.dir, self.shard, &header);
-        if let Some(unfinished) = unfinished.filter(|_| !path.exists()) {
-            unfinished.push(Unfinished::claim(&path)?);
+        if let Some(manifest) = manifest.filter(|_| !path.exists()) {
+            manifest.answer_for(&path)?;
         }
-        temp.publish(&path, &watcher)?.unlock();
+        // Another attempt may put the same bytes there next. Publishing checks what is there.
+        temp.put_in_place(&path, &watcher, || Ok(()))?;
+        disk::sync_parent(&path, "new name")?;
         Ok(ShardReceipt {
             shard: self.shard,
             shards: self.plan.shards(),
@@ -140,13 +142,16 @@ impl Splitter {
         settings: Settings,
     ) -> Result<Self> {
         let dir = check_dir(dir, terms.force, &settings.watcher)?;
-        let new_dir = disk::create_dir(&dir)?
-            .then(|| Unfinished::claim(&dir))
-            .transpose()?;
+        let (is_new, manifest) = (disk::create_dir(&dir)?, dir.join(MANIFEST));
+        let temp = Temp::create(&manifest, Access::like(&manifest), Wait::No);
+        if is_new {
+            match &temp {
+                Ok(temp) => temp.answer_for(&dir)?,
+                Err(_) => disk::remove_dir(&dir),
+            }
+        }
+        let temp = temp?;
         disk::sync_parent(&dir, "shard directory")?;
-        let manifest = dir.join(MANIFEST);
-        let mut temp = Temp::create(&manifest, Access::like(&manifest), Wait::No)?;
-        temp.unfinished.extend(new_dir);
         Ok(Self {
             spool: settings.spool(plan.shards() as usize, &manifest),
             temp,
@@ -175,7 +180,7 @@ impl Splitter {
         // Progress is told by shard, not within each.
         let watcher = self.settings.watcher.clone();
         self.settings.watcher = watcher.quiet();
-        let (mut receipts, mut files) = (Vec::new(), Vec::new());
+        let mut receipts = Vec::new();
         for shard in 0..self.plan.shards() {
             let settings = self.settings.clone();
             let mut builder = ShardBuilder::new(&self.dir, &self.plan, shard, self.seed, settings)?;
@@ -186,15 +191,13 @@ impl Splitter {
                 }
                 watcher.check()
             })?;
-            receipts.push(builder.finish_into(duplicates, Some(&mut files))?);
+            receipts.push(builder.finish_into(duplicates, Some(&self.temp))?);
             watcher.report(
                 Phase::Build,
                 u64::from(shard) + 1,
                 self.plan.shards().into(),
             )?;
         }
-        // Ahead of the directory, which can go only when it is empty.
-        self.temp.unfinished.splice(..0, files);
         self.plan
             .write_manifest(self.temp, &self.dir, self.terms, &watcher, receipts)
     }

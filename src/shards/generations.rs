@@ -9,6 +9,7 @@ use std::path::Path;
 use super::manifest::{MANIFEST, Manifest, is_shard_name};
 use crate::disk::{self, File};
 use crate::error::{Error, Result};
+use crate::header::TEXT;
 
 fn kept_name(number: u64) -> String {
     format!("{MANIFEST}-{number:06}")
@@ -47,21 +48,28 @@ pub struct Succession {
 pub struct Contents {
     pub names: BTreeSet<String>,
     pub manifests: BTreeMap<String, Manifest>,
+    /// Text files that only have a manifest's name.
+    pub foreign: BTreeSet<String>,
 }
 
 impl Contents {
     pub fn of(dir: &Path) -> Result<Self> {
         let names = disk::list_dir(dir)?.into_iter();
         let names: BTreeSet<_> = names.filter_map(|name| name.into_string().ok()).collect();
-        let mut manifests = BTreeMap::new();
+        let (mut manifests, mut foreign) = (BTreeMap::new(), BTreeSet::new());
         for name in names.iter().filter(|name| is_manifest_name(name)) {
             match File::open(&dir.join(name), false).and_then(|file| Manifest::read(&file)) {
                 Ok(manifest) => drop(manifests.insert(name.clone(), manifest)),
                 Err(error @ Error::Io { .. }) => return Err(error),
+                Err(Error::NotAnIndex { found: TEXT, .. }) => drop(foreign.insert(name.clone())),
                 Err(_) => {}
             }
         }
-        Ok(Self { names, manifests })
+        Ok(Self {
+            names,
+            manifests,
+            foreign,
+        })
     }
 
     pub fn succession(&self, new: &Manifest, keep: u32) -> Succession {
@@ -86,11 +94,17 @@ impl Contents {
             }
         }
         let needed: BTreeSet<_> = kept.iter().flat_map(|m| m.shard_names()).collect();
-        let (of_retired, strays): (Vec<_>, _) = (self.names.difference(&needed))
+        let (of_retired, mut strays): (Vec<_>, _) = (self.names.difference(&needed))
             .filter(|name| is_shard_name(OsStr::new(name)))
             .cloned()
             .partition(|name| named.contains(name));
         retired.extend(of_retired);
+        // There is no telling which shards it needs. The present one is being replaced.
+        let is_unread =
+            |name: &String| !self.manifests.contains_key(name) && !self.foreign.contains(name);
+        if (self.names.iter()).any(|name| kept_number(name).is_some() && is_unread(name)) {
+            (retired, strays) = Default::default();
+        }
         Succession {
             keep_as,
             retired,

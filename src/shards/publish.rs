@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::generations::{Contents, is_part};
 use super::manifest::{MANIFEST, Manifest, ShardReceipt};
 use super::plan::ShardPlan;
-use crate::disk::{self, Access, Temp, Unfinished, Wait};
+use crate::disk::{self, Access, Temp, Wait};
 use crate::error::{Error, Result};
 use crate::metadata::{self, Metadata};
 use crate::progress::Watcher;
@@ -91,7 +91,7 @@ impl ShardPlan {
     ) -> Result<Manifest> {
         let (mut manifest, path) = (Manifest::of(self, receipts)?, dir.join(MANIFEST));
         // This waits for the previous publisher to finish removing files.
-        let _claim = claim(&path, Replace::for_build(Kind::Sharded, force), watcher)?;
+        let claim = claim(&path, Replace::for_build(Kind::Sharded, force), watcher)?;
         let mut common = Metadata::new();
         for n in 0..manifest.headers.len() {
             let own = manifest.open_shard(dir, n)?.metadata()?;
@@ -115,20 +115,20 @@ impl ShardPlan {
             let kept = dir.join(name);
             let copy = Temp::create(&kept, Access::like(&path), Wait::No)?;
             copy.file().write_at(0, &old.encode())?;
-            copy.publish(&kept, watcher)?.unlock();
+            copy.publish(watcher, || Ok(()))?;
         }
-        let file = temp.publish(&path, watcher)?;
+        temp.publish(watcher, || claim.check())?;
         // The index is published, and a file that stays is tried again the next time.
         for name in succession.retired.iter().chain(&succession.strays) {
-            let _ = Unfinished::remove(&dir.join(name));
+            // What is unused was judged by our manifest, so that must still be the one.
+            let _ = disk::remove_if(&dir.join(name), || temp.file().check_in_place().is_ok());
         }
         for name in contents.names.iter().map(OsStr::new) {
             let target = disk::target_of_temp(name);
             if target != name && target != MANIFEST && target.to_str().is_some_and(is_part) {
-                let _ = disk::sweep(&dir.join(target), Wait::No);
+                disk::sweep(&dir.join(target));
             }
         }
-        file.unlock();
         Ok(manifest)
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
-use std::thread;
+
+use crate::parallel::with_threads;
 
 /// Each thread gets about this many tasks at a time. That bounds the results in waiting, and
 /// how long a caller has to wait for the next.
@@ -78,11 +79,8 @@ impl<T: Send, R: Send> Waves<T, R> {
                     }
                 }
             };
-            thread::scope(|scope| {
-                // With no thread to be had, this one does it all.
-                (0..helpers).for_each(|_| _ = thread::Builder::new().spawn_scoped(scope, share));
-                share();
-            });
+            // With no thread to be had, this one does it all.
+            with_threads(std::iter::repeat_n(share, helpers), |_| share());
             for step in wave.into_iter().flatten().rev() {
                 self.waiting += usize::from(matches!(step, Step::Result(_)));
                 self.steps.push_front(step);

@@ -1,85 +1,15 @@
-//! Real filesystems that run out of space. The tests mount their own, so they need root.
+//! Real filesystems that run out of space.
 
 use std::fs;
-use std::io::{ErrorKind, Seek, SeekFrom, Write};
-use std::path::{Path, PathBuf};
+use std::io::ErrorKind;
+use std::path::Path;
 use std::process::Command;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-use tempfile::TempDir;
 
 use super::eager;
+use super::filesystem::{Filesystem, run};
 use super::jobs::{Pairs, collect};
 use super::machine::list;
 use crate::{Error, Index, Reader, Result, verify};
-
-fn run(command: &mut Command) {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {output:?}");
-}
-
-struct Filesystem {
-    root: PathBuf,
-    _dir: TempDir,
-    _turn: MutexGuard<'static, ()>,
-}
-
-impl Filesystem {
-    /// An image that `mkfs` formats, or without that a tmpfs.
-    fn mount(mebibytes: u64, mkfs: &[&str]) -> Self {
-        // Until its exec, a child of another test would hold this one's files open.
-        static TURN: Mutex<()> = Mutex::new(());
-        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-        let dir = tempfile::tempdir().unwrap();
-        let (root, image) = (dir.path().join("root"), dir.path().join("image"));
-        fs::create_dir(&root).unwrap();
-        let mut mount = Command::new("mount");
-        if let [program, args @ ..] = mkfs {
-            let file = fs::File::create(&image).unwrap();
-            file.set_len(mebibytes << 20).unwrap();
-            run(Command::new(program).args(args).arg(&image));
-            mount.args(["-o", "loop"]).arg(image);
-        } else {
-            mount.args(["-t", "tmpfs", "-o", &format!("size={mebibytes}m"), "tmpfs"]);
-        }
-        run(mount.arg(&root));
-        Self {
-            root,
-            _dir: dir,
-            _turn,
-        }
-    }
-
-    /// Takes up all free space with a file of this name.
-    fn fill(&self, name: &str) -> fs::File {
-        let path = self.root.join(name);
-        let mut file = fs::File::create(&path).unwrap();
-        for step in [16 << 20, 1 << 20, 64 << 10] {
-            let grow = |file: &fs::File| {
-                let len = (file.metadata().unwrap().len() + step).to_string();
-                let output = Command::new("fallocate")
-                    .args(["-l", &len])
-                    .arg(&path)
-                    .output();
-                output.unwrap().status.success()
-            };
-            while grow(&file) {}
-        }
-        file.seek(SeekFrom::End(0)).unwrap();
-        for _ in 0..3 {
-            while file.write_all(&[1; 1024]).is_ok() {}
-            // Writing back may free what was held in reserve.
-            let _ = file.sync_all();
-        }
-        file
-    }
-}
-
-impl Drop for Filesystem {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg(&self.root).status();
-    }
-}
 
 /// False if the disk was full. Any other error fails the test.
 fn fits<T>(result: Result<T>) -> bool {
@@ -182,4 +112,45 @@ fn xfs() {
 #[ignore = "mounts a filesystem"]
 fn btrfs() {
     run_out_of_space(&Filesystem::mount(128, &["mkfs.btrfs"]));
+}
+
+/// Overwrites 40 MiB of values five times in small commits, none of which may fail.
+fn overwrite(path: &Path) {
+    let mut index = Index::open(path).unwrap();
+    for commit in 0..5000u32 {
+        let pairs = (0..10).map(|n| ((commit % 1000 * 10 + n).to_le_bytes(), [1; 4096]));
+        index.transaction(|index| index.extend(pairs)).unwrap();
+    }
+    assert_eq!(verify(path).unwrap().stats.keys, 10_000);
+}
+
+/// A rebuild just fits, and the commit after it needs the space of the old file.
+#[test]
+#[ignore = "mounts a filesystem"]
+fn tmpfs_with_space_on_its_way_back() {
+    for mebibytes in [140, 144, 148] {
+        overwrite(&Filesystem::mount(mebibytes, &[]).root.join("index"));
+    }
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn btrfs_with_a_rebuild_in_the_way_of_a_checkpoint() {
+    for spare in [20, 28, 36] {
+        let filesystem = Filesystem::mount(256, &["mkfs.btrfs"]);
+        let (root, path) = (&filesystem.root, &filesystem.root.join("index"));
+        let mut index = Index::open(path).unwrap();
+        index.extend(pairs(900_000)).unwrap();
+        index.commit().unwrap();
+        fs::write(root.join("spare"), vec![1; spare << 20]).unwrap();
+        let _ballast = filesystem.fill("ballast");
+        fs::remove_file(root.join("spare")).unwrap();
+        run(Command::new("sync").arg("-f").arg(root));
+        let keys = commit_until_full(&mut index, 2000);
+        // It ends only when the old file has taken most of the space itself.
+        let grown = (keys as usize - 900_000) * 36;
+        assert!(grown > (spare << 20) / 3, "{keys} keys in {spare} MiB");
+        drop(index);
+        assert_holds(path, [keys, keys + 2000]);
+    }
 }

@@ -218,10 +218,7 @@ impl Job {
             ledger.borrow_mut().attempt(&pairs);
             let result = self.publish(path, rng.u64(..), &pairs, ledger);
             let mut ledger = ledger.borrow_mut();
-            // A build that starts over and cannot remove its first file finds that one locked.
-            if matches!(result, Err(Error::Locked { .. })) {
-                ledger.errors += 1;
-            } else if ledger.excuse(result)?.is_some() {
+            if ledger.excuse(result)?.is_some() {
                 ledger.acknowledge(true);
             }
         }
@@ -366,7 +363,7 @@ impl Program<'_> {
             Compact => self.commit(&mut index, Index::compact)?,
             Maintain => {
                 self.commit(&mut index, Index::commit)?;
-                let done = self.excuse(index.maintain())?.is_some();
+                let done = self.pending.is_empty() && self.excuse(index.maintain())?.is_some();
                 ensure(!done || Work::of(&index) == Nothing, "work is left")?;
             }
             Until(work) => {

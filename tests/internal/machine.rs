@@ -46,8 +46,13 @@ impl Moment {
         let mut ledger = self.ledger.clone();
         ledger.errors = 0;
         let shared = Rc::new((RefCell::new((mount, Vec::new())), RefCell::new(ledger)));
-        let (hooked, mut stores) = (shared.clone(), 0);
+        let (hooked, mut stores, mut prepared) = (shared.clone(), 0, 0);
         HOOK.set(Some(Box::new(move |call| {
+            // These come by the hundred, and change nothing.
+            prepared += usize::from(matches!(call, Call::Prepare));
+            if matches!(call, Call::Prepare) && prepared % 32 != 2 {
+                return Ok(Verdict::Proceed);
+            }
             let (mount, moments) = &mut *hooked.0.borrow_mut();
             let is_store = matches!(call, Call::Store(..));
             // A power cut mixes all stores anyway. These few moments are for kills.

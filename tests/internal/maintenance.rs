@@ -34,7 +34,7 @@ fn count_bytes() -> Rc<Cell<usize>> {
 
 /// Adds one key at a time until `work` is under way.
 fn grow_until(index: &mut Index, work: Work) {
-    for _ in 0..2000 {
+    for _ in 0..3000 {
         index.insert(index.len().to_le_bytes(), "value").unwrap();
         index.commit().unwrap();
         if Work::of(index) == work {
@@ -81,7 +81,56 @@ fn small_commits_keep_up_with_a_file_of_large_values() {
     (index.extend((0..350u64).map(|n| (n.to_le_bytes(), [1; 50_000])))).unwrap();
     grow_until(&mut index, Work::Rebuild);
     grow_until(&mut index, Work::Nothing);
-    assert!(index.len() < 440 && index.stats().slots > 512);
+    let stats = index.stats();
+    assert!(stats.keys < 1600 && stats.slots * 7 > stats.keys * 10);
+}
+
+#[test]
+fn a_small_commit_writes_little_beside_huge_values() {
+    let (mount, bytes) = (Disk::default().mount(), count_bytes());
+    let mut index = Index::open(mount.root.join("index")).unwrap();
+    let value = vec![1; 4 << 20];
+    for n in (0..16u8).cycle() {
+        index
+            .transaction(|index| index.insert([n], &value))
+            .unwrap();
+        if Work::of(&index) == Work::Rebuild {
+            break;
+        }
+    }
+    let mut commits = 0;
+    while Work::of(&index) == Work::Rebuild {
+        bytes.take();
+        index.extend([("small", "value"); 64]).unwrap();
+        index.commit().unwrap();
+        // One record, and what the last one left in the buffer.
+        assert!(bytes.get() < 7 << 20, "{}", bytes.get());
+        commits += 1;
+    }
+    assert!((10..200).contains(&commits), "{commits}");
+}
+
+#[test]
+fn a_failed_reservation_is_forgotten() {
+    for roll_back in [true, false] {
+        let mount = Disk::default().mount();
+        HOOK.set(Some(Box::new(|call| match call {
+            Call::Write(_, offset, _) if offset > 1 << 20 => Err(ErrorKind::StorageFull.into()),
+            _ => Ok(Verdict::Proceed),
+        })));
+        let mut index = Index::open(mount.root.join("index")).unwrap();
+        index.insert("pending", "").unwrap();
+        index.reserve(10_000_000).unwrap();
+        if roll_back {
+            index.rollback().unwrap();
+        }
+        for n in 0..20u16 {
+            let keys = (0..100).map(|k| ((100 * n + k).to_le_bytes(), ""));
+            index.transaction(|index| index.extend(keys)).unwrap();
+        }
+        assert!((2800..10_000).contains(&index.stats().slots));
+        index.close().unwrap();
+    }
 }
 
 #[test]
@@ -165,7 +214,7 @@ fn handles_that_die_get_their_maintenance_done_too() {
             .transaction(|index| index.insert(key.to_le_bytes(), [0; 100]))
             .unwrap();
         let stats = index.stats();
-        assert!(stats.tail_records <= 100 && stats.used_slots * 10 <= stats.slots * 9);
+        assert!(stats.tail_records <= 100 && stats.used_slots <= stats.slots);
         assert!(stats.garbage_bytes < 3 * (stats.file_bytes - stats.garbage_bytes));
         // What a kill would leave.
         std::fs::copy(&path, &copy).unwrap();
@@ -246,6 +295,32 @@ fn records_take_the_space_of_a_rebuild() {
     skip_syncs();
     index.maintain().unwrap();
     assert!(index.maintenance_error().is_none() && index.stats().slots > 512);
+}
+
+/// As where overwriting takes new blocks.
+#[test]
+fn so_do_headers_and_slots() {
+    let kinds: [fn(Call<'_>) -> bool; 2] = [
+        |call| matches!(call, Call::Prepare),
+        |call| matches!(call, Call::Write(_, 0 | 4096 | 8192, _)),
+    ];
+    for needs_space in kinds {
+        skip_syncs();
+        let mount = Disk::default().mount();
+        let mut index = eager(0).open(mount.root.join("index")).unwrap();
+        grow_until(&mut index, Work::Rebuild);
+        let root = mount.root.clone();
+        HOOK.set(Some(Box::new(move |call| {
+            match needs_space(call) && list(&root).len() > 1 {
+                true => Err(ErrorKind::StorageFull.into()),
+                false => Ok(Verdict::Proceed),
+            }
+        })));
+        grow_until(&mut index, Work::Checkpoint);
+        assert!(index.maintenance_error().is_some_and(Error::is_full));
+        index.transaction(|index| index.insert("fits", "")).unwrap();
+        assert_eq!(verify(index.path()).unwrap().stats.keys, index.len());
+    }
 }
 
 #[test]

@@ -1,5 +1,8 @@
 mod disk;
 mod failed_calls;
+#[cfg(target_os = "linux")]
+mod filesystem;
+#[cfg(target_os = "linux")]
 mod full_disk;
 mod hashing;
 mod jobs;
@@ -7,7 +10,10 @@ mod machine;
 mod maintenance;
 mod model;
 #[cfg(target_os = "linux")]
+mod mounts;
+#[cfg(target_os = "linux")]
 mod opening;
+mod outsiders;
 mod power_cuts;
 
 use crate::disk::seam::{Call, HOOK, Verdict};

@@ -1,7 +1,6 @@
 //! How a writer changes its state.
 
 use super::Snapshot;
-use crate::disk;
 use crate::error::Result;
 use crate::hash::Hash;
 use crate::live::header::Header;
@@ -117,10 +116,7 @@ impl Snapshot {
         let old = std::mem::replace(&mut self.header, new);
         match (old.target, new.target) {
             (None, Some(_)) => self.moving = self.take_waiting(),
-            (Some(target), None) if new.checkpoint == target => {
-                let moved = std::mem::take(&mut self.moving);
-                disk::dispose(32 * moved.records(), move || drop(moved));
-            }
+            (Some(target), None) if new.checkpoint == target => self.moving = Tail::default(),
             (Some(_), None) => self.waiting = std::mem::take(&mut self.moving),
             _ => self.waiting.absorb(&mut self.pending, &self.log),
         }

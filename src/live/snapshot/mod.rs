@@ -14,6 +14,7 @@ mod verify;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use changes::Old;
 pub use scan::{Pairs, Sieve};
 
 use super::header::{Counts, Header, TABLE_START};
@@ -49,7 +50,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// The last commit, for reading.
+    /// The last commit, for reading. `Replaced` if the file must be opened again.
     pub fn open(file: File) -> Result<Self> {
         let header = LastCommit::find(&file, None)?.header;
         Self::new(Arc::new(file), header, false)
@@ -67,6 +68,9 @@ impl Snapshot {
             pending: Tail::default(),
             reach: reach(header.counts.record_bytes, header.counts.keys),
         };
+        if !writable {
+            snapshot.table.check_current(&header)?;
+        }
         snapshot.moving = snapshot.replay(header.checkpoint..header.waiting_from())?;
         snapshot.waiting = snapshot.replay(header.waiting_from()..header.end)?;
         Ok(snapshot)
@@ -92,14 +96,18 @@ impl Snapshot {
         }
     }
 
-    /// The header of a later commit than this one, if there is any.
+    /// The header of a later commit than this one, if there is any. `Replaced` if the file
+    /// must be opened again.
     pub fn newer(&self) -> Result<Option<Header>> {
         let old = &self.header;
         let new = LastCommit::find(self.file(), Some(old))?.header;
-        if (new.seed, new.slots) != (old.seed, old.slots) {
-            return Err(self.file().corrupt(0, "the file was overwritten in place"));
+        let same_file = (new.seed, new.slots) == (old.seed, old.slots) && new.end >= old.end;
+        if same_file && new.end == old.end {
+            return Ok(None);
         }
-        Ok((new.end > old.end).then_some(new))
+        self.table.check_current(&new)?;
+        let overwritten = || self.file().corrupt(0, "the file was overwritten in place");
+        same_file.then_some(Some(new)).ok_or_else(overwritten)
     }
 
     /// Moves a reader on to `new`, or after an error leaves it where it was.
@@ -143,11 +151,7 @@ impl Snapshot {
         disk::dispose(self.log.end(), move || {
             self.log.map.release_pages();
             self.table.lines.release_pages();
-            let file = self.log.file.clone();
             drop(self);
-            Arc::into_inner(file)
-                .into_iter()
-                .for_each(File::close_gently);
         });
     }
 
@@ -249,7 +253,18 @@ impl Snapshot {
 
     #[inline(never)]
     fn get_thoroughly(&self, key: &[u8], hash: Hash) -> Answer<'_> {
+        self.check_pending()?;
         Ok(self.newest(key, hash)?.and_then(|record| record.value))
+    }
+
+    /// A forked child maps its parent's pending records, which a rollback cuts off.
+    #[inline]
+    fn check_pending(&self) -> Result<()> {
+        let (file, written) = (self.file(), self.log.written());
+        match written > self.header.end && file.is_inherited() && file.size()? < written {
+            true => Err(file.corrupt(self.header.end, "the parent process has rolled back")),
+            false => Ok(()),
+        }
     }
 
     /// The key's newest record, which may be a tombstone.

@@ -53,6 +53,9 @@ impl<'a> Scan<'a> {
 
     /// Reads a batch, and fetches the places where its keys will be looked for.
     fn read_ahead(&mut self) -> Result<()> {
+        if self.offset < self.end {
+            (self.snapshot.check_pending()).inspect_err(|_| self.offset = u64::MAX)?;
+        }
         if self.offset < self.plain_from && disk::is_cold(BATCH as u32) {
             self.read_table();
         }

@@ -1,38 +1,12 @@
-//! Hints to the kernel about memory, and a cheaper `stat`. They affect speed only, never a result.
+//! Hints to the kernel about its caches. They affect speed only, never a result.
 #![allow(unsafe_code)]
 
 #[cfg(target_os = "linux")]
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
 
 use super::File;
 
 impl File {
-    /// Whether its last name is gone. Once a file's times have been asked for, Linux records the
-    /// next write's time exactly, and a small commit takes half as long again.
-    pub(super) fn is_nameless(&self) -> bool {
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
-        // SAFETY: `statx` is plain integers, so zeros are valid, and the call writes only to it.
-        // The path is a C string, and `self` keeps the descriptor open.
-        unsafe {
-            let (fd, mut found) = (self.raw.as_raw_fd(), std::mem::zeroed::<libc::statx>());
-            let (flags, mask) = (libc::AT_EMPTY_PATH, libc::STATX_NLINK);
-            // By number, as the function is younger than some C libraries.
-            if libc::syscall(
-                libc::SYS_statx,
-                fd,
-                c"".as_ptr(),
-                flags,
-                mask,
-                &raw mut found,
-            ) == 0
-            {
-                return found.stx_nlink == 0;
-            }
-        }
-        self.raw.metadata().is_ok_and(|found| found.nlink() == 0)
-    }
-
     /// Starts writing a range to disk, without waiting. A failure shows in the next sync.
     pub fn start_writeback(&self, range: std::ops::Range<u64>) {
         #[cfg(target_os = "linux")]

@@ -1,0 +1,303 @@
+//! A live file that is open for writing: how it changes, though not when.
+//!
+//! The order of the writes and syncs here is what keeps the promise about power cuts. A call
+//! that failed may be made again, unless what failed was a sync.
+
+use std::sync::Arc;
+
+use super::checkpoint::Checkpoint;
+use super::header::{COPIES, Header};
+use super::last_commit::LastCommit;
+use super::policy::{self, Settings};
+use super::record::chain;
+use super::snapshot::{Old, Snapshot};
+use crate::disk::File;
+use crate::error::Result;
+
+/// Zeros written ahead of a stream of small commits. A sync is quicker when it need not
+/// record a new file length and new blocks.
+const ZEROS: u64 = 256 << 10;
+
+pub struct LiveFile {
+    pub view: Snapshot,
+    pub settings: Settings,
+    /// The slots that were used when this handle came by the file.
+    pub slots_found: u64,
+    /// The header copy with the last commit.
+    newest: usize,
+    /// The copy that the last sync covered; `None` before this handle's first sync.
+    anchor: Option<usize>,
+    /// The log is durable up to here.
+    synced: u64,
+    /// The chain over the committed records past `synced`.
+    chain: u64,
+    /// The same with the pending records added.
+    pending_chain: u64,
+    /// Whether closing must write the headers again.
+    unsealed: bool,
+    /// How far the checkpoint has come that the header announces, if it does.
+    checkpoint: Checkpoint,
+    /// The commits that this handle has made to this file.
+    commits: u64,
+    zeros_end: u64,
+}
+
+impl LiveFile {
+    /// Takes on a file that this handle made, and that is synced whole before it gets its name.
+    pub fn own(file: Arc<File>, header: Header, settings: Settings) -> Result<Self> {
+        Ok(Self {
+            view: Snapshot::new(file, header, true)?,
+            settings,
+            slots_found: header.counts.used_slots,
+            newest: 0,
+            anchor: Some(0),
+            synced: header.synced,
+            chain: header.chain,
+            pending_chain: header.chain,
+            unsealed: false,
+            checkpoint: Checkpoint::default(),
+            commits: 0,
+            zeros_end: 0,
+        })
+    }
+
+    /// Takes over a locked file from another handle, and mends what a crash left.
+    pub fn open(file: File, settings: Settings) -> Result<Self> {
+        let found = LastCommit::find(&file, None)?;
+        let (header, copies) = (found.header, &found.copies.intact);
+        let mut live = Self::own(Arc::new(file), header, settings)?;
+        (live.newest, live.anchor) = (found.copy, None);
+        // Closing leaves no feature flag behind, whoever wrote it.
+        live.unsealed = copies.iter().any(|c| c.1.spanned_target().is_some());
+        live.trim();
+        // A lost copy may have been the one that announced a checkpoint.
+        let checkpointing = header.target.is_some() || copies.len() < COPIES;
+        if checkpointing || found.dropped_commit || header.synced < header.end {
+            live.recover(copies[0].1.sequence, checkpointing)?;
+        } else if header.sequence == 0 {
+            // A rebuild commits by its rename, and what this handle finds must last.
+            live.view.file().sync_name("inherited name")?;
+        }
+        Ok(live)
+    }
+
+    /// Makes the state that was found durable, and the only one that the headers speak of.
+    /// A checkpoint that was under way is left to the commits that follow.
+    fn recover(&mut self, sequence: u64, checkpointing: bool) -> Result<()> {
+        let (header, log) = (*self.view.header(), self.view.log());
+        // After a failed sync, the cache may hold these bytes as clean though the disk lacks
+        // them. Writing the same bytes again changes nothing for a reader.
+        let unsynced = &log.map.for_scan()[(header.synced - log.start) as usize..];
+        for (n, chunk) in unsynced.chunks(1 << 20).enumerate() {
+            let (offset, copy) = (header.synced + ((n as u64) << 20), chunk.to_vec());
+            log.file.write_at(offset, &copy)?;
+        }
+        self.settle()?;
+        self.note_synced(header.end);
+        // The header of a dropped commit must be gone before new records take its place. Until
+        // it is gone from the disk too, the announcement makes the next writer start over.
+        for n in 1..COPIES as u64 {
+            self.write_header(|next| {
+                next.sequence = sequence + n - 1;
+                next.target = header.target.or(Some(header.end));
+            })?;
+        }
+        self.sync("recovery")?;
+        // Later commits have links that count on a checkpoint, and it had room when it began.
+        if header.spanned_target().is_some() || checkpointing && policy::has_room(&self.view) {
+            return Ok(());
+        }
+        self.write_header(|header| header.target = None)
+    }
+
+    /// The previous writer may have been killed before it synced the newest header, or the
+    /// file's name. Nothing can be built on either until it is durable.
+    fn settle(&mut self) -> Result<()> {
+        if self.anchor.is_none() {
+            // If its sync failed instead, only writing the header again gets it to the disk.
+            let file = self.view.file();
+            self.view.header().write(file, self.newest)?;
+            file.sync("inherited file")?;
+            file.sync_name("inherited name")?;
+            self.anchor = Some(self.newest);
+        }
+        Ok(())
+    }
+
+    /// Sets or removes the key that was found as `old`. After an error nothing has changed.
+    #[inline(always)]
+    pub fn put(&mut self, old: &Old, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if value.is_some() || old.is_present() {
+            let crc = (self.view).replace(old, key, value, self.settings.buffer_bytes)?;
+            self.pending_chain = chain(self.pending_chain, crc);
+        }
+        Ok(())
+    }
+
+    pub fn rollback(&mut self) -> Result<()> {
+        self.view.rollback()?;
+        self.pending_chain = self.chain;
+        Ok(())
+    }
+
+    /// Commits the pending records, which have been flushed. They share one sync with the
+    /// header. If only that reaches the disk, its chain does not match, and the last one stands.
+    pub fn commit(&mut self) -> Result<()> {
+        self.settle()?;
+        let (start, end) = (self.view.header().end, self.view.log().end());
+        self.chain = self.pending_chain;
+        let header = self.write_copy(Header {
+            end,
+            counts: self.view.counts(),
+            ..*self.view.header()
+        })?;
+        if self.settings.sync {
+            self.view.file().sync("commit")?;
+            self.note_synced(end);
+        } else {
+            // Or the sync before the next checkpoint would be a pause.
+            let step = self.settings.step_bytes;
+            (self.view.file()).start_writeback(start / step * step..end / step * step);
+        }
+        self.view.adopt(header);
+        self.commits += 1;
+        Ok(())
+    }
+
+    pub fn is_checkpointing(&self) -> bool {
+        self.view.header().target.is_some()
+    }
+
+    /// Starts a checkpoint of all that is committed. Nothing may be pending, here or below.
+    pub fn announce_checkpoint(&mut self) -> Result<()> {
+        self.sync_log()?;
+        // Once a slot points into the last commit, no header may call that commit droppable,
+        // and the next writer must know to finish the job.
+        self.write_header(|header| header.target = Some(header.end))?;
+        self.sync("checkpoint announcement")
+    }
+
+    /// Does `bytes` more of the table, if a checkpoint is under way, and ends it with the last.
+    pub fn advance_checkpoint(&mut self, bytes: u64) -> Result<()> {
+        let (view, step) = (&self.view, self.settings.step_bytes);
+        if let Some(target) = view.header().target
+            && self.checkpoint.advance(view, bytes, step)?
+        {
+            view.table().lines.sync(view.file(), "table")?;
+            self.note_synced(self.view.header().end);
+            // If this header is lost, the checkpoint is done again.
+            self.write_header(|header| (header.target, header.checkpoint) = (None, target))?;
+            self.checkpoint = Checkpoint::default();
+        }
+        Ok(())
+    }
+
+    /// Leaves no checkpoint under way and little to replay. All three headers then vouch for
+    /// the whole log, so that damage to the last commit no longer looks like a torn write.
+    pub fn seal(&mut self) -> Result<()> {
+        self.advance_checkpoint(u64::MAX)?;
+        if self.settings.is_checkpoint_due_at_close(&self.view) {
+            // The announcement and the end are the other two headers.
+            self.announce_checkpoint()?;
+            self.advance_checkpoint(u64::MAX)?;
+            self.write_header(|_| {})?;
+        } else if self.unsealed {
+            self.sync_log()?;
+            self.write_header(|_| {})?;
+            self.sync("seal")?;
+            (1..COPIES).try_for_each(|_| self.write_header(|_| {}))?;
+        }
+        Ok(())
+    }
+
+    /// Gives an own file its first headers again, so that it can be synced whole and named.
+    pub fn start_afresh(&mut self) -> Result<()> {
+        let mut header = *self.view.header();
+        if header.sequence > 0 {
+            (header.sequence, header.synced, header.chain) = (0, header.end, 0);
+            (0..COPIES).try_for_each(|copy| header.write(self.view.file(), copy))?;
+            self.view.adopt(header);
+        }
+        (self.newest, self.unsealed, self.commits) = (0, false, 0);
+        self.slots_found = header.counts.used_slots;
+        self.note_synced(header.end);
+        Ok(())
+    }
+
+    /// Writes the next header, as `change` makes it from the current one.
+    fn write_header(&mut self, change: impl FnOnce(&mut Header)) -> Result<()> {
+        let mut header = *self.view.header();
+        change(&mut header);
+        let header = self.write_copy(header)?;
+        self.view.adopt(header);
+        Ok(())
+    }
+
+    fn write_copy(&mut self, mut header: Header) -> Result<Header> {
+        header.sequence += 1;
+        (header.synced, header.chain) = (self.synced, self.chain);
+        let mut copy = (self.newest + 1) % COPIES;
+        if Some(copy) == self.anchor {
+            copy = (copy + 1) % COPIES;
+        }
+        header.write(self.view.file(), copy)?;
+        (self.newest, self.unsealed) = (copy, true);
+        Ok(header)
+    }
+
+    /// Makes all commits durable, if they are not.
+    pub fn sync_log(&mut self) -> Result<()> {
+        self.settle()?;
+        match self.synced < self.view.header().end {
+            true => self.sync("log"),
+            false => Ok(()),
+        }
+    }
+
+    fn sync(&mut self, purpose: &'static str) -> Result<()> {
+        self.view.file().sync(purpose)?;
+        self.note_synced(self.view.header().end);
+        Ok(())
+    }
+
+    /// The newest header is durable, and the log up to its `end`.
+    fn note_synced(&mut self, end: u64) {
+        (self.anchor, self.synced) = (Some(self.newest), end);
+        (self.chain, self.pending_chain) = (0, 0);
+    }
+
+    /// Only a help, so it may fail.
+    pub fn write_zeros_ahead(&mut self) {
+        let (end, small) = (
+            self.view.log().end(),
+            self.view.pending().bytes < ZEROS / 16,
+        );
+        if self.settings.sync && small && self.commits >= 8 && end > self.zeros_end {
+            self.zeros_end = end + ZEROS;
+            // A page at a time, or the kernel would cache them in large units and write
+            // those back whole.
+            let mut pages = (end..self.zeros_end).step_by(4096);
+            let _ = pages.try_for_each(|offset| self.view.file().write_at(offset, &[0; 4096]));
+        }
+    }
+
+    /// Gives back the space past the log, and returns whether there was any.
+    pub fn trim(&mut self) -> bool {
+        let (file, end) = (self.view.file(), self.view.log().written());
+        self.zeros_end = 0;
+        file.size().is_ok_and(|size| size > end) && file.set_len(end).is_ok()
+    }
+
+    /// The same, if zeros were written there.
+    pub fn drop_zeros(&mut self) -> bool {
+        self.zeros_end > self.view.log().written() && self.trim()
+    }
+
+    /// The same, unless all that lies there is zeros.
+    pub fn trim_records(&mut self) {
+        // The file's size tells of a write that failed halfway, which the log does not.
+        if (self.view.file().size()).is_ok_and(|size| size > self.zeros_end) {
+            self.trim();
+        }
+    }
+}
