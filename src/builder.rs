@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use crate::disk;
 use crate::error::Result;
-use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage, Value};
+use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage};
 use crate::hash::Seed;
 use crate::metadata::{self, Metadata};
-use crate::progress::{Phase, Progress, Watcher};
+use crate::progress::{Progress, Watcher};
+#[cfg(doc)]
 use crate::reader::Reader;
 use crate::shards::{ShardBuilder, ShardPlan, ShardReceipt, Splitter, Terms};
 use crate::stats::Kind;
@@ -34,7 +35,7 @@ use crate::target::{Replace, claim};
 pub struct BuildOptions {
     pub(crate) settings: Settings,
     pub(crate) seed: Option<Seed>,
-    on_duplicate: Option<OnDuplicate>,
+    pub(crate) on_duplicate: Option<OnDuplicate>,
     pub(crate) metadata: Metadata,
     terms: Terms,
     shards: Option<u32>,
@@ -242,37 +243,6 @@ impl BuildOptions {
     ) -> Result<()> {
         plan.publish_on(self.terms, dir.as_ref(), &self.settings.watcher, receipts)
     }
-
-    /// Writes all that `source` sees to `out`, in time linear in its size.
-    ///
-    /// It carries the metadata over, apart from names that are given here, and all values of each
-    /// key, unless [`on_duplicate`](Self::on_duplicate) was called. It compresses only if asked.
-    /// From a sharded source to a sharded output, the routing seed is kept, so that few keys
-    /// change their shard. `out` may be the path of a frozen or sharded source.
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let (live, out) = (dir.path().join("live"), dir.path().join("out"));
-    /// # hidx::Index::open(&live)?.insert("a", "1")?;
-    /// let source = hidx::Reader::open(&live)?;
-    /// assert_eq!(hidx::BuildOptions::new().shards(8).freeze(&source, &out)?.keys, 1);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    /// Those of [`create`](Self::create), [`Builder::finish`] and [`Reader::records`].
-    pub fn freeze(&self, source: &Reader, out: impl AsRef<Path>) -> Result<BuildReport> {
-        let mut options = self.clone();
-        options.on_duplicate.get_or_insert(OnDuplicate::All);
-        options.metadata = source.metadata()?;
-        options.metadata.extend(self.metadata.clone());
-        let builder = options.start(out.as_ref(), source.routing_seed())?;
-        builder.finish_with(
-            source.records(),
-            source.stats().values,
-            &self.settings.watcher,
-        )
-    }
 }
 
 /// Writes a frozen index from records in any order.
@@ -348,21 +318,6 @@ impl Builder {
             duplicates: duplicates.count,
             duplicate_keys: duplicates.keys,
         })
-    }
-
-    pub(crate) fn finish_with<'a>(
-        mut self,
-        pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
-        total: u64,
-        watcher: &Watcher,
-    ) -> Result<BuildReport> {
-        let mut buffer = Vec::new();
-        for (done, pair) in (1..).zip(pairs) {
-            let (key, value) = pair?;
-            self.insert(key, value.read(&mut buffer)?)?;
-            watcher.count(Phase::Copy, done, total)?;
-        }
-        self.finish()
     }
 }
 

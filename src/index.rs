@@ -4,11 +4,9 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
 
-use crate::builder::{BuildOptions, BuildReport};
 use crate::error::{Error, Result};
-use crate::iter::{GetMany, Iter, Records};
+use crate::iter::{GetMany, Iter};
 use crate::live::Writer;
-use crate::loader::Loader;
 use crate::options::Options;
 use crate::source::Source;
 use crate::stats::Stats;
@@ -21,8 +19,9 @@ use crate::stats::Stats;
 /// [`transaction`](Self::transaction), or choose [`Options::rollback_on_drop`]. Each pending key
 /// takes up to 35 bytes of memory; values go to the file.
 ///
-/// A forked child may read through an inherited handle only while its parent does not write.
-/// The child's own writes fail before they reach the file.
+/// A process may fork between any two calls. The child reads what the handle held then, but
+/// for pending changes that the parent has since rolled back. Its writes fail before they reach
+/// the file, and dropping the handle there leaves the parent's lock and files alone.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -41,7 +40,7 @@ use crate::stats::Stats;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Index {
-    writer: Box<Writer>,
+    pub(crate) writer: Box<Writer>,
     closed: bool,
     in_transaction: bool,
     rollback_on_drop: bool,
@@ -116,17 +115,6 @@ impl Index {
         self.writer.extend(pairs.into_iter(), on_repeat)
     }
 
-    /// Commits, and starts filling an empty index with any number of records, in bounded memory.
-    ///
-    /// # Errors
-    /// [`Error::InvalidInput`] if the index has keys or is in a transaction, and those of
-    /// [`compact`](Self::compact). [`extend`](Self::extend) also works where the file cannot be
-    /// replaced.
-    pub fn loader(&mut self) -> Result<Loader<'_>> {
-        self.refuse_in_transaction()?;
-        Loader::new(&mut self.writer)
-    }
-
     /// Removes a key, and returns whether it was there. Its bytes stay in the file until a
     /// rebuild. It costs as much as an insert.
     ///
@@ -146,13 +134,13 @@ impl Index {
     /// [`Error::Io`]. If the records could not be written, as on a full disk, they stay pending,
     /// to be committed later or rolled back. If the header or a sync failed, further writes give
     /// [`Error::Poisoned`], and opening the index again shows whether the commit took place.
-    /// [`Error::Replaced`] if another file was moved over the index.
+    /// [`Error::Replaced`] if the path has come to name another file.
     pub fn commit(&mut self) -> Result<()> {
         self.refuse_in_transaction()?;
         self.writer.commit()
     }
 
-    fn refuse_in_transaction(&self) -> Result<()> {
+    pub(crate) fn refuse_in_transaction(&self) -> Result<()> {
         match self.in_transaction {
             true => Err(Error::invalid(
                 "a transaction cannot be committed from within",
@@ -269,45 +257,6 @@ impl Index {
     pub fn maintain(&mut self) -> Result<()> {
         self.refuse_in_transaction()?;
         self.writer.maintain()
-    }
-
-    /// Writes all that this handle sees, pending changes too, to a frozen index at `out`.
-    /// It takes time linear in the file's size. [`freeze_with`](Self::freeze_with) offers more choices.
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let mut index = hidx::Index::open(dir.path().join("live.hidx"))?;
-    /// # let out = dir.path().join("frozen.hidx");
-    /// index.insert("ada", "1815")?;
-    /// index.freeze(&out)?;
-    /// assert!(hidx::Reader::open(&out)?.contains_key("ada")?);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    /// As for [`BuildOptions::freeze`].
-    pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
-        let mut options = BuildOptions::new();
-        options.settings.watcher = self.writer.settings().watcher.clone();
-        self.freeze_with(&options, out)
-    }
-
-    /// [`freeze`](Self::freeze) with other options, such as compression, metadata or shards.
-    /// If they fix no seed, this handle's counts.
-    ///
-    /// # Errors
-    /// As for [`BuildOptions::freeze`].
-    pub fn freeze_with(
-        &self,
-        options: &BuildOptions,
-        out: impl AsRef<Path>,
-    ) -> Result<BuildReport> {
-        let mut options = options.clone();
-        options.seed = options.seed.or(self.writer.settings().seed);
-        let records = Records::new(Source::Live(self.writer.view()));
-        options
-            .create(out)?
-            .finish_with(records, self.len(), &options.settings.watcher)
     }
 
     /// Commits, finishes a rebuild that is under way, checkpoints unless the tail is short, and

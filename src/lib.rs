@@ -67,6 +67,7 @@ mod bytes;
 mod cpu;
 mod disk;
 mod error;
+mod freeze;
 mod frozen;
 mod hash;
 mod header;
@@ -93,6 +94,7 @@ pub mod store;
 pub mod table;
 mod target;
 mod thaw;
+mod theory;
 
 pub use builder::{BuildOptions, BuildReport, Builder};
 pub use disk::discard_temporary_files;

@@ -11,6 +11,7 @@ use crate::bytes::u64_at;
 use crate::disk::{Bytes, Spool, Staged, Staging};
 use crate::error::{Error, Result, check_limit};
 use crate::hash::{Hasher, Seed};
+use crate::index::Index;
 use crate::live::{LiveFile, NewFile, Writer, log::check_file_len, successor};
 use crate::pair::{Lengths, Pair, plain_record};
 use crate::progress::{Phase, Watcher};
@@ -46,8 +47,21 @@ pub struct Loader<'a> {
     poisoned: bool,
 }
 
+impl Index {
+    /// Commits, and starts filling an empty index with any number of records, in bounded memory.
+    ///
+    /// # Errors
+    /// [`Error::InvalidInput`] if the index has keys or is in a transaction, and those of
+    /// [`compact`](Self::compact). [`extend`](Self::extend) also works where the file cannot be
+    /// replaced.
+    pub fn loader(&mut self) -> Result<Loader<'_>> {
+        self.refuse_in_transaction()?;
+        Loader::new(&mut self.writer)
+    }
+}
+
 impl<'a> Loader<'a> {
-    pub(crate) fn new(writer: &'a mut Writer) -> Result<Self> {
+    fn new(writer: &'a mut Writer) -> Result<Self> {
         if writer.view().keys() > 0 {
             return Err(Error::invalid(
                 "a loader needs an empty index; add to this one with `extend`",
