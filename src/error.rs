@@ -172,6 +172,13 @@ pub enum Error {
         /// The index.
         path: PathBuf,
     },
+    /// A write came after [`SharedIndex::close`](crate::SharedIndex::close).
+    #[error("{} has been closed", shown(path))]
+    #[non_exhaustive]
+    Closed {
+        /// The index.
+        path: PathBuf,
+    },
     /// From [`Index::close`](crate::Index::close): all changes are committed and the index is
     /// closed, but a rebuild had failed.
     #[error("the changes are committed, but maintenance failed: {cause}")]
@@ -207,6 +214,17 @@ pub enum Error {
     #[non_exhaustive]
     WrongType {
         /// The column, its type and what to do.
+        reason: String,
+    },
+    /// A key or a value is not of the type that it was read as.
+    #[error("{}: {reason}", shown(path))]
+    #[non_exhaustive]
+    Decode {
+        /// The index.
+        path: PathBuf,
+        /// The record's key, as it is stored.
+        key: Vec<u8>,
+        /// The key as text, and what the codec said.
         reason: String,
     },
     /// An argument makes no sense.
@@ -269,12 +287,12 @@ pub(crate) fn check_limit(path: &Path, what: &'static str, size: u64, limit: u64
     })
 }
 
-fn shown(path: &Path) -> Shown<'_> {
+pub(crate) fn shown(path: &Path) -> Shown<'_> {
     Shown(path.as_os_str().as_bytes(), usize::MAX)
 }
 
 /// At most so many of a user's bytes, as text that a terminal will not interpret.
-struct Shown<'a>(&'a [u8], usize);
+pub(crate) struct Shown<'a>(pub &'a [u8], pub usize);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

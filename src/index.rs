@@ -140,6 +140,16 @@ impl Index {
         self.writer.commit()
     }
 
+    /// Commits, and makes all commits durable. That adds something only under
+    /// [`Options::sync(false)`](Options::sync).
+    ///
+    /// # Errors
+    /// As for [`commit`](Self::commit).
+    pub fn sync(&mut self) -> Result<()> {
+        self.refuse_in_transaction()?;
+        self.writer.sync()
+    }
+
     pub(crate) fn refuse_in_transaction(&self) -> Result<()> {
         match self.in_transaction {
             true => Err(Error::invalid(
@@ -159,7 +169,7 @@ impl Index {
 
     /// Commits what is pending, runs `changes`, and commits those too if it returns `Ok`.
     /// If it returns an error or panics, or their commit fails, they are rolled back. Within
-    /// it, `commit`, `compact`, `maintain`, `loader` and `transaction` give [`Error::InvalidInput`].
+    /// it, `commit`, `sync`, `compact`, `maintain`, `loader` and `transaction` give [`Error::InvalidInput`].
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -179,18 +189,27 @@ impl Index {
         changes: impl FnOnce(&mut Self) -> Result<T, E>,
     ) -> Result<T, E> {
         self.commit()?;
+        let outcome = self.all_or_nothing(|index| {
+            let value = changes(index)?;
+            index.writer.commit()?;
+            Ok(value)
+        });
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    /// Runs `changes`, and rolls back if it fails or panics.
+    pub(crate) fn all_or_nothing<T, E>(
+        &mut self,
+        changes: impl FnOnce(&mut Self) -> Result<T, E>,
+    ) -> std::thread::Result<Result<T, E>> {
         self.in_transaction = true;
         // The rollback below is what makes unwinding safe.
-        let outcome = catch_unwind(AssertUnwindSafe(|| {
-            let value = changes(self)?;
-            self.writer.commit()?;
-            Ok(value)
-        }));
+        let outcome = catch_unwind(AssertUnwindSafe(|| changes(self)));
         self.in_transaction = false;
         if !matches!(outcome, Ok(Ok(_))) {
             let _ = self.rollback();
         }
-        outcome.unwrap_or_else(|panic| resume_unwind(panic))
+        outcome
     }
 
     /// Makes room for `additional` more keys, so that adding them causes no rebuild. If that

@@ -75,6 +75,7 @@ mod index;
 mod iter;
 mod live;
 mod loader;
+mod map_calls;
 mod metadata;
 mod open;
 mod options;
@@ -85,6 +86,7 @@ mod reader;
 mod repair;
 mod repeats;
 mod shards;
+mod shared;
 mod source;
 mod stats;
 // For the Python package, which is released with this crate. It is outside the API promise.
@@ -110,6 +112,7 @@ pub use progress::{Phase, Progress};
 pub use reader::{ReadOptions, Reader, verify};
 pub use repair::{Loss, RepairReport, repair};
 pub use shards::{MAX_SHARDS, ShardBuilder, ShardPlan, ShardReceipt};
+pub use shared::{HeldValue, SharedIndex};
 pub use stats::{Kind, Layout, Probes, Report, Stats};
 
 /// Tests that need the I/O seam or a bent hash, neither of which is public.

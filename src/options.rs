@@ -102,7 +102,8 @@ impl Options {
     }
 
     /// Whether each commit waits for the disk. Without that, commits still survive a kill, but
-    /// a power cut may take back whole commits, as far as the last checkpoint or close.
+    /// a power cut may take back whole commits, as far as the last checkpoint, close or
+    /// [`Index::sync`](crate::Index::sync).
     pub fn sync(mut self, sync: bool) -> Self {
         self.settings.sync = sync;
         self

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::frozen::{Value, Values};
 use crate::header::LEN;
 use crate::iter::{FindMany, GetMany, Iter, Records};
+use crate::live::Snapshot;
 use crate::progress::{Progress, Watcher};
 use crate::shards::Shards;
 use crate::source::{Opened, Source};
@@ -174,6 +175,19 @@ impl Reader {
     /// As for [`ReadOptions::open`].
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         ReadOptions::new().open(path)
+    }
+
+    pub(crate) fn of_snapshot(snapshot: Arc<Snapshot>) -> Self {
+        let origin = Origin {
+            path: snapshot.file().path().into(),
+            identity: Some(snapshot.file().identity()),
+            head: [0; LEN],
+            options: ReadOptions::new(),
+        };
+        Self {
+            opened: Opened::Live(snapshot),
+            origin: Arc::new(origin),
+        }
     }
 
     pub(crate) fn of_shards(shards: Shards) -> Self {

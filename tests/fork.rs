@@ -4,7 +4,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use hidx::{BuildOptions, Builder, Error, Index, Reader};
+use hidx::{BuildOptions, Builder, Error, Index, Reader, SharedIndex};
 
 #[test]
 fn across_a_fork() {
@@ -13,6 +13,7 @@ fn across_a_fork() {
     a_child_keeps_a_file_that_its_parent_replaces();
     a_child_survives_its_parent_s_rollback();
     a_child_starts_threads_after_any_call();
+    a_child_reads_a_shared_index_that_was_being_written();
 }
 
 fn assert_in_child(work: impl FnOnce() -> bool) {
@@ -162,4 +163,27 @@ fn a_child_starts_threads_after_any_call() {
         index.unwrap().close().unwrap();
         assert!(rebuilding > 0 && hidx::verify(&live).unwrap().stats.keys == 20);
     }
+}
+
+fn a_child_reads_a_shared_index_that_was_being_written() {
+    let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+    let dir = dir.unwrap();
+    let store = SharedIndex::open(dir.path().join("l")).unwrap();
+    store.insert("first", "1").unwrap();
+    let child = || {
+        let refused = store.insert("child", "").is_err() && store.clone().close().is_err();
+        let whole = store.snapshot().iter().all(|pair| pair.is_ok());
+        refused && whole && store.get("first").unwrap().unwrap() == "1"
+    };
+    std::thread::scope(|scope| {
+        let forks = scope.spawn(|| (0..100).for_each(|_| assert_in_child(child)));
+        for n in (0..5000u32).cycle().take_while(|_| !forks.is_finished()) {
+            store.insert(n.to_le_bytes(), [0; 500]).unwrap();
+        }
+    });
+    assert!(!store.contains_key("child").unwrap());
+    assert!(matches!(
+        Index::open(store.path()),
+        Err(Error::Locked { .. })
+    ));
 }

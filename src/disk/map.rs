@@ -14,7 +14,7 @@ use std::ops::Range;
 use std::ptr::NonNull;
 use std::slice;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
@@ -26,10 +26,38 @@ use crate::progress::Watcher;
 /// A part of a file, mapped twice: lookups want no readahead, and scans want all they can get.
 #[derive(Clone)]
 struct Region {
-    /// The start of `maps[0]`, kept here to save each lookup a load.
+    /// The start of the first map, kept here to save each lookup a load.
     base: NonNull<u8>,
+    maps: Arc<Maps>,
+}
+
+struct Maps {
     /// For lookups, then for scans.
-    maps: Arc<[MmapRaw; 2]>,
+    both: Vec<MmapRaw>,
+    /// Where they start in the file.
+    offset: u64,
+    in_background: AtomicBool,
+}
+
+impl Drop for Maps {
+    fn drop(&mut self) {
+        const PIECE: usize = 4 << 20;
+        if !*self.in_background.get_mut() {
+            return;
+        }
+        let both = std::mem::take(&mut self.both);
+        super::dispose(self.offset + both[0].len() as u64, move || {
+            // Unmapping would empty the page tables in one go, under a lock that the process's
+            // other threads need in order to map or allocate.
+            for map in &both {
+                for at in (0..map.len()).step_by(PIECE) {
+                    let (advice, len) = (UncheckedAdvice::DontNeed, PIECE.min(map.len() - at));
+                    // SAFETY: in a shared map of a file this advice changes no contents.
+                    let _ = unsafe { map.unchecked_advise_range(advice, at, len) };
+                }
+            }
+        });
+    }
 }
 
 // SAFETY: `base` only points into `maps`, which may be sent and shared.
@@ -52,7 +80,11 @@ impl Region {
         let base = NonNull::new(lookups.as_mut_ptr());
         Ok(Self {
             base: base.ok_or_else(|| file.error(std::io::ErrorKind::OutOfMemory.into()))?,
-            maps: Arc::new([lookups, scans]),
+            maps: Arc::new(Maps {
+                both: vec![lookups, scans],
+                offset,
+                in_background: false.into(),
+            }),
         })
     }
 
@@ -60,38 +92,25 @@ impl Region {
     fn populate(&self, len: usize, watcher: &Watcher) -> Result<()> {
         const PIECE: usize = 64 << 20;
         #[cfg(target_os = "linux")]
-        let _ = self.maps[1].advise(Advice::HugePage);
+        let _ = self.maps.both[1].advise(Advice::HugePage);
         for at in (0..len).step_by(PIECE) {
             let len = PIECE.min(len - at);
             #[cfg(target_os = "linux")]
-            for map in self.maps.iter().rev() {
+            for map in self.maps.both.iter().rev() {
                 let _ = map.advise_range(Advice::PopulateRead, at, len);
             }
             #[cfg(not(target_os = "linux"))]
-            let _ = self.maps[1].advise_range(Advice::WillNeed, at, len);
+            let _ = self.maps.both[1].advise_range(Advice::WillNeed, at, len);
             watcher.check()?;
         }
         Ok(())
-    }
-
-    /// Empties the page tables bit by bit. Unmapping would do it in one go, under a lock that
-    /// the process's other threads need in order to map or allocate.
-    fn release_pages(&self) {
-        const PIECE: usize = 4 << 20;
-        for map in self.maps.iter() {
-            for at in (0..map.len()).step_by(PIECE) {
-                let len = PIECE.min(map.len() - at);
-                // SAFETY: in a shared map of a file this advice changes no contents.
-                let _ = unsafe { map.unchecked_advise_range(UncheckedAdvice::DontNeed, at, len) };
-            }
-        }
     }
 
     /// Lengthens both maps and keeps their pages mapped, unless a clone shares them or the
     /// system has no such call.
     fn grow_in_place(&mut self, len: usize) -> bool {
         #[cfg(target_os = "linux")]
-        if let Some(maps) = Arc::get_mut(&mut self.maps) {
+        if let Some(Maps { both: maps, .. }) = Arc::get_mut(&mut self.maps) {
             let options = || memmap2::RemapOptions::new().may_move(true);
             // SAFETY: nothing borrows from the maps, as `self` is borrowed mutably and no clone
             // has them. Bytes past the file's end are mapped but never shown.
@@ -110,7 +129,6 @@ impl Region {
 #[derive(Clone)]
 pub struct Bytes {
     region: Region,
-    offset: u64,
     len: usize,
 }
 
@@ -122,18 +140,17 @@ impl Bytes {
     pub fn new(file: &File, offset: u64, len: usize) -> Result<Self> {
         Ok(Self {
             region: Region::new(file, offset, len, false)?,
-            offset,
             len,
         })
     }
 
     /// Shows more bytes, or fewer, under rule 1.
     pub fn resize(&mut self, file: &File, len: usize) -> Result<()> {
-        if len > self.region.maps[0].len() {
+        if len > self.region.maps.both[0].len() {
             // Mapping past the file's end is allowed, and makes the next remap a distant one.
             let room = len + len / 8 + (1 << 20);
             if !self.region.grow_in_place(room) {
-                self.region = Region::new(file, self.offset, room, false)?;
+                self.region = Region::new(file, self.region.maps.offset, room, false)?;
             }
         }
         self.len = len;
@@ -149,15 +166,15 @@ impl Bytes {
     #[inline]
     pub fn for_scan(&self) -> &[u8] {
         // SAFETY: as in `for_lookup`; this map is no shorter.
-        unsafe { slice::from_raw_parts(self.region.maps[1].as_ptr(), self.len) }
+        unsafe { slice::from_raw_parts(self.region.maps.both[1].as_ptr(), self.len) }
     }
 
     pub fn populate(&self, watcher: &Watcher) -> Result<()> {
         self.region.populate(self.len, watcher)
     }
 
-    pub fn release_pages(&self) {
-        self.region.release_pages();
+    pub fn free_in_background(&self) {
+        self.region.maps.in_background.store(true, Relaxed);
     }
 }
 
@@ -210,7 +227,7 @@ impl<const SKIP: usize> Lines<SKIP> {
     }
 
     pub fn for_scan(&self) -> &[Line] {
-        self.lines(self.region.maps[1].as_ptr(), SKIP, self.count)
+        self.lines(self.region.maps.both[1].as_ptr(), SKIP, self.count)
     }
 
     pub fn skipped(&self) -> &[Line] {
@@ -220,7 +237,7 @@ impl<const SKIP: usize> Lines<SKIP> {
     /// Gets some `bytes` of the file ready for stores. Where overwriting takes new blocks, as on
     /// btrfs or after a reflink copy, a full disk is an error here and would be SIGBUS in a store.
     pub fn prepare(&self, file: &File, bytes: Range<u64>) -> Result<()> {
-        let map = &self.region.maps[0];
+        let map = &self.region.maps.both[0];
         let (at, end) = (bytes.start as usize, map.len().min(bytes.end as usize));
         let prepare = |_| {
             #[cfg(target_os = "linux")]
@@ -251,7 +268,7 @@ impl<const SKIP: usize> Lines<SKIP> {
         // POSIX promises this only of msync, and macOS empties the drive's cache only in the
         // other call.
         file.sync_by(purpose, || {
-            self.region.maps[0].flush()?;
+            self.region.maps.both[0].flush()?;
             file.raw.sync_data()
         })
     }
@@ -260,7 +277,7 @@ impl<const SKIP: usize> Lines<SKIP> {
         self.region.populate((SKIP + self.count) * 64, watcher)
     }
 
-    pub fn release_pages(&self) {
-        self.region.release_pages();
+    pub fn free_in_background(&self) {
+        self.region.maps.in_background.store(true, Relaxed);
     }
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::checkpoint::Checkpoint;
-use super::header::{COPIES, Header};
+use super::header::{COPIES, Counts, Header};
 use super::last_commit::LastCommit;
 use super::policy::{self, Settings};
 use super::record::chain;
@@ -33,6 +33,8 @@ pub struct LiveFile {
     chain: u64,
     /// The same with the pending records added.
     pending_chain: u64,
+    /// Where a rollback stops, if not at the last commit.
+    floor: Option<Floor>,
     /// Whether closing must write the headers again.
     unsealed: bool,
     /// How far the checkpoint has come that the header announces, if it does.
@@ -40,6 +42,14 @@ pub struct LiveFile {
     /// The commits that this handle has made to this file.
     commits: u64,
     zeros_end: u64,
+}
+
+/// A state among the pending changes.
+#[derive(Clone, Copy)]
+struct Floor {
+    end: u64,
+    counts: Counts,
+    chain: u64,
 }
 
 impl LiveFile {
@@ -54,6 +64,7 @@ impl LiveFile {
             synced: header.synced,
             chain: header.chain,
             pending_chain: header.chain,
+            floor: None,
             unsealed: false,
             checkpoint: Checkpoint::default(),
             commits: 0,
@@ -134,9 +145,27 @@ impl LiveFile {
         Ok(())
     }
 
+    /// Makes what is pending now safe from rollbacks, or all of it unsafe again.
+    pub fn keep_pending(&mut self, keep: bool) {
+        let (end, counts, chain) = (
+            self.view.log().end(),
+            self.view.counts(),
+            self.pending_chain,
+        );
+        self.floor = (keep && end > self.view.header().end).then_some(Floor { end, counts, chain });
+    }
+
+    /// Where the records start that a rollback drops.
+    #[inline]
+    pub fn floor(&self) -> u64 {
+        self.floor.map_or(self.view.header().end, |floor| floor.end)
+    }
+
     pub fn rollback(&mut self) -> Result<()> {
-        self.view.rollback()?;
-        self.pending_chain = self.chain;
+        let (Header { end, counts, .. }, chain) = (*self.view.header(), self.chain);
+        let floor = self.floor.unwrap_or(Floor { end, counts, chain });
+        self.view.roll_back_to(floor.end, floor.counts)?;
+        self.pending_chain = floor.chain;
         Ok(())
     }
 
@@ -160,7 +189,7 @@ impl LiveFile {
             (self.view.file()).start_writeback(start / step * step..end / step * step);
         }
         self.view.adopt(header);
-        self.commits += 1;
+        (self.floor, self.commits) = (None, self.commits + 1);
         Ok(())
     }
 

@@ -10,6 +10,7 @@ use crate::hash::Seed;
 
 #[derive(Clone)]
 pub struct Log {
+    /// It is dropped before the map, which may leave the last of the work to another thread.
     pub file: Arc<File>,
     pub map: Bytes,
     pub start: u64,
@@ -39,6 +40,15 @@ impl Log {
     #[inline]
     pub fn end(&self) -> u64 {
         self.written() + self.buffer.len() as u64
+    }
+
+    /// Drops the records from `end` on.
+    pub fn cut_at(&mut self, end: u64) -> Result<()> {
+        match end.checked_sub(self.written()) {
+            Some(buffered) => self.buffer.truncate(buffered as usize),
+            None => self.end_at(end)?,
+        }
+        Ok(())
     }
 
     /// Drops the buffer and ends the log at `end`, up to which the file has records.
@@ -116,6 +126,14 @@ impl Log {
             offset = link;
         }
         Ok(Some(offset))
+    }
+
+    /// Where `bytes` stand in the maps, one of which has lent them.
+    #[inline]
+    pub fn place_of(&self, bytes: &[u8]) -> std::ops::Range<usize> {
+        let within = |map: &[u8]| bytes.as_ptr().addr().wrapping_sub(map.as_ptr().addr());
+        let at = within(self.map.for_lookup()).min(within(self.map.for_scan()));
+        at..at + bytes.len()
     }
 
     #[inline(always)]

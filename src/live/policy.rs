@@ -13,6 +13,7 @@ pub const INSERT_WORK: u64 = 3 * RECORD_WORK;
 const REBUILD_PACE: u64 = 8;
 /// Nor need it do more than this for each record in order to keep the table from filling.
 const MOST_FOR_A_RECORD: u64 = 16 << 10;
+const TAIL_RECORDS: u64 = 1 << 16;
 /// A closed file may keep a tail of so many records and bytes. Opening it takes under 1 ms.
 const SHORT_TAIL: Amount = Amount {
     records: 6144,
@@ -48,7 +49,7 @@ impl Default for Settings {
             seed: None,
             watcher: Watcher::default(),
             buffer_bytes: 1 << 20,
-            tail_records: 1 << 16,
+            tail_records: TAIL_RECORDS,
             garbage_bytes: 1 << 20,
             step_bytes: 2 << 20,
             closing_bytes: 32 << 10,
@@ -100,6 +101,11 @@ pub fn has_room(view: &Snapshot) -> bool {
 /// most of the table, so a larger table waits for a longer tail.
 pub fn usual_tail(slots: u64) -> u64 {
     slots / 64
+}
+
+/// The same under the default settings.
+pub fn expected_tail(slots: u64) -> u64 {
+    usual_tail(slots).max(TAIL_RECORDS)
 }
 
 /// The most records that may be committed during a rebuild. As a rule they add 0.125 to the load.

@@ -3,8 +3,11 @@
 //! It is several linear-probing tables that grow one at a time. Growing or sorting one
 //! is no pause, and memory peaks at 35 bytes a key. Most keys that are looked up are not here,
 //! so each table has a Bloom filter, which is small enough to stay in the CPU's cache.
+//!
+//! Clones share the tables, and a change copies the one that it falls in.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::log::Log;
 use super::record::Record;
@@ -15,7 +18,7 @@ use crate::hash::Hash;
 
 const MIN_SEGMENTS: usize = 16;
 /// The keys that a segment is meant for.
-const SEGMENT_KEYS: u64 = 8192;
+const SEGMENT_KEYS: u64 = 1024;
 /// So many places share a word of the filter.
 const PLACES_PER_WORD: usize = 8;
 
@@ -147,7 +150,7 @@ impl Segment {
 #[derive(Clone, Default)]
 pub struct Tail {
     /// There may be none until the first entry.
-    segments: Vec<Segment>,
+    segments: Vec<Arc<Segment>>,
     /// The keys that it is expected to reach, which decide the number of segments.
     expected: u64,
     records: u64,
@@ -160,10 +163,10 @@ impl Tail {
             expected,
             ..Self::default()
         };
-        if keys > 0 {
+        if keys as u64 > expected / 256 {
             tail.make_segments();
             let places = keys * 3 / 2 / tail.segments.len();
-            (tail.segments.iter_mut()).for_each(|segment| segment.grow(places));
+            (tail.segments.iter_mut()).for_each(|segment| Arc::make_mut(segment).grow(places));
         }
         tail
     }
@@ -171,7 +174,7 @@ impl Tail {
     #[cold]
     fn make_segments(&mut self) {
         let count = ((self.expected / SEGMENT_KEYS) as usize).clamp(MIN_SEGMENTS, 1 << 14);
-        self.segments = vec![Segment::default(); count];
+        self.segments = vec![Arc::default(); count];
     }
 
     /// How many records it has taken in, superseded ones too.
@@ -182,7 +185,9 @@ impl Tail {
 
     #[inline(always)]
     fn segment(&self, hash: Hash) -> Option<&Segment> {
-        self.segments.get(hash.below(self.segments.len()))
+        self.segments
+            .get(hash.below(self.segments.len()))
+            .map(|it| &**it)
     }
 
     /// False only if no entry has `hash`.
@@ -231,7 +236,7 @@ impl Tail {
             self.make_segments();
         }
         let n = entry.hash.below(self.segments.len());
-        let segment = &mut self.segments[n];
+        let segment = Arc::make_mut(&mut self.segments[n]);
         // Counting the new entry, so that a vacant place is always left to end a search.
         if 4 * (segment.len + 1) > 3 * segment.entries.len() {
             // Memory matters only once it is past the size that it is meant for.
@@ -287,7 +292,8 @@ impl Tail {
         if places > (4 * self.records as usize).min(1 << 15) {
             self.segments = Vec::new();
         }
-        for segment in &mut self.segments {
+        for segment in self.segments.iter_mut().filter(|segment| segment.len > 0) {
+            let segment = Arc::make_mut(segment);
             segment.entries.fill(Entry::default());
             segment.filter.fill(0);
             segment.len = 0;
@@ -297,7 +303,7 @@ impl Tail {
 
     /// The entries by hash, then offset.
     pub fn in_order(&self) -> impl Iterator<Item = Entry> {
-        self.segments.iter().flat_map(Segment::sorted)
+        self.segments.iter().flat_map(|segment| segment.sorted())
     }
 }
 

@@ -81,7 +81,7 @@ impl Writer {
     }
 
     #[inline]
-    fn check_usable(&self) -> Result<()> {
+    pub fn check_usable(&self) -> Result<()> {
         if let State::Poisoned = self.state {
             let path = self.path().into();
             return Err(Error::Poisoned { path });
@@ -140,14 +140,24 @@ impl Writer {
     ) -> Result<bool> {
         self.check_usable()?;
         let old = self.view().find(key, hash)?;
-        if !old.is_pending || replace() {
+        if old.offset < self.file.floor() || replace() {
             self.with_space(|file| file.put(&old, key, value))?;
         }
         Ok(old.is_present())
     }
 
+    /// See [`LiveFile::keep_pending`].
+    pub fn keep_pending(&mut self, keep: bool) {
+        self.file.keep_pending(keep);
+    }
+
+    /// Writes the buffered records to the file.
+    pub fn flush(&mut self) -> Result<()> {
+        self.with_space(|file| file.view.flush())
+    }
+
     pub fn rollback(&mut self) -> Result<()> {
-        self.file.rollback()?;
+        (self.file.rollback()).inspect_err(|_| self.state = State::Poisoned)?;
         // After a failed sync, what lies past the end may be a commit that readers see.
         self.check_usable().map(|()| self.file.trim_records())
     }
@@ -174,12 +184,18 @@ impl Writer {
             }
         }
         if size.records > 0 {
-            self.with_space(|file| file.view.flush())?;
+            self.flush()?;
             self.file.write_zeros_ahead();
             self.or_poison(LiveFile::commit)?;
             self.do_share_of_maintenance(size, one_step);
         }
         Ok(())
+    }
+
+    /// Commits, and makes all commits durable.
+    pub fn sync(&mut self) -> Result<()> {
+        self.commit()?;
+        self.or_poison(LiveFile::sync_log)
     }
 
     fn do_share_of_maintenance(&mut self, commit: Amount, one_step: bool) {
@@ -336,7 +352,7 @@ impl Writer {
         }
         let (temp, mut new) = job.finish(self.view())?;
         new.settings.capacity = new.settings.capacity.max(self.capacity());
-        (self.switch_to(&temp, new, &Watcher::default())).map(Snapshot::dispose)
+        (self.switch_to(&temp, new, &Watcher::default())).map(|old| old.free_in_background())
     }
 
     /// Puts `new`, whose file is `temp`, in this one's place, and returns the old state.

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, TRICKLE, ensure};
+use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, SHARED, TRICKLE, ensure};
 use super::machine::{Moment, list};
 use super::{eager, effort};
 use crate::disk::seam::{Call, HOOK, Verdict};
@@ -127,6 +127,11 @@ fn amid_checkpoints_and_rebuilds() {
             live(ops, false, 1);
         }
     }
+}
+
+#[test]
+fn with_shared_commits() {
+    live(SHARED, true, 3);
 }
 
 #[test]

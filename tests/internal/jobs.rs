@@ -8,6 +8,8 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::eager;
+use crate::shared::group::Commit as _;
+use crate::shared::store::{Writing, copy_of};
 use crate::{BuildOptions, Error, Index, Iter, Options, Reader, ShardPlan};
 
 /// An error is a broken promise. It is no panic, because some tests expect one.
@@ -96,10 +98,12 @@ pub enum Op {
     Until(Work),
     /// So many random records through a loader, if the index is empty.
     Load(usize),
+    /// So many transactions of a shared handle, every other one failing, and their one commit.
+    Together(usize),
     /// The next operation opens the index again.
     Close,
 }
-use Op::{Close, Commit, Compact, Edit, Load, Maintain, Retry, Rollback, Stamp, Until};
+use Op::{Close, Commit, Compact, Edit, Load, Maintain, Retry, Rollback, Stamp, Together, Until};
 
 /// The maintenance that is under way.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -160,6 +164,12 @@ pub const TRICKLE: &[Op] = &[
     Edit(1), Commit, Edit(1), Commit, Edit(1), Commit, Edit(1), Commit, Edit(1), Commit,
     Edit(1), Commit, Edit(1), Commit, Edit(1), Commit, Edit(1), Commit, Edit(1), Commit,
     Edit(40), Rollback, Edit(1), Close,
+];
+/// Shared commits, through a checkpoint and a rebuild.
+#[rustfmt::skip]
+pub const SHARED: &[Op] = &[
+    Together(1), Together(4), Edit(330), Commit, Together(5), Together(6), Together(3),
+    Together(7), Together(4), Together(5), Together(6), Together(2), Close,
 ];
 /// Few calls, for trying interruptions in every combination.
 pub const BRIEF: &[Op] = &[Retry, Edit(2), Commit, Edit(2), Close];
@@ -398,6 +408,7 @@ impl Program<'_> {
                 }
             }
             Load(_) => {}
+            Together(count) => index = self.together(index, count)?,
             Close => {
                 self.attempt();
                 let closed = match index.close() {
@@ -412,6 +423,41 @@ impl Program<'_> {
         }
         ensure(index.len() == self.pairs.len() as u64, "the count is off")?;
         Ok((!is_poisoned(&mut index)).then_some(index))
+    }
+
+    /// Takes the turns that so many threads would, on the one that has the hook.
+    fn together(&mut self, index: Index, count: usize) -> Outcome<Index> {
+        let mut writing = Writing::new(index);
+        for n in 0..count {
+            let pair = |_| (key(&mut self.rng), value(&mut self.rng));
+            let pairs: Vec<_> = (0..[6, 25][n % 2]).map(pair).collect();
+            let outcome = writing.change(|index| {
+                index.extend(pairs.iter().cloned())?;
+                [Ok(()), Err(Error::Cancelled)]
+                    .into_iter()
+                    .nth(n % 2)
+                    .unwrap()
+            });
+            match outcome.unwrap() {
+                Err(Error::Cancelled) => {}
+                outcome => self
+                    .excuse(outcome)?
+                    .into_iter()
+                    .for_each(|()| self.pairs.extend(pairs.clone())),
+            }
+        }
+        self.attempt();
+        let outcome = writing.commit().map_err(|error| copy_of(&error));
+        let (mut index, mut ledger) = (writing.index.take().unwrap(), self.ledger.borrow_mut());
+        if ledger.excuse(outcome)?.is_some() {
+            ledger.acknowledge(self.sync);
+            ledger.errors += usize::from(index.maintenance_error().is_some());
+            self.committed = self.pairs.clone();
+        } else if !is_poisoned(&mut index) {
+            ledger.states.pop();
+        }
+        (self.pairs, self.pending) = (self.committed.clone(), Vec::new());
+        Ok(index)
     }
 
     fn change(&mut self, index: &mut Index, (key, value): Change) -> Outcome {

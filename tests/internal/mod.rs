@@ -4,6 +4,7 @@ mod failed_calls;
 mod filesystem;
 #[cfg(target_os = "linux")]
 mod full_disk;
+mod groups;
 mod hashing;
 mod jobs;
 mod machine;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 
 use super::effort;
-use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, TRICKLE, Work};
+use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, SHARED, TRICKLE, Work};
 use super::machine::Moment;
 use crate::disk::seam::{Call, Verdict};
 
@@ -198,6 +198,14 @@ fn amid_rebuilds() {
             let sync = search.rng.bool();
             live(search, ops, sync, effort(&[1], &[4, 1]))
         })
+    });
+}
+
+#[test]
+fn with_shared_commits() {
+    search("shared", (1, 40), |search| {
+        let sync = search.rng.u8(..4) > 0;
+        live(search, SHARED, sync, &[3, 1])
     });
 }
 

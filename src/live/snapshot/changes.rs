@@ -3,7 +3,7 @@
 use super::Snapshot;
 use crate::error::Result;
 use crate::hash::Hash;
-use crate::live::header::Header;
+use crate::live::header::{Counts, Header};
 use crate::live::policy::Amount;
 use crate::live::record::{NewRecord, Record};
 use crate::live::tail::{Entry, Tail};
@@ -16,7 +16,8 @@ pub struct Old {
     link: Option<u64>,
     /// The sizes of the key's data and of its record, unless it is absent.
     sizes: Option<[u64; 2]>,
-    pub is_pending: bool,
+    /// Of its newest record, or 0.
+    pub offset: u64,
 }
 
 impl Old {
@@ -54,7 +55,7 @@ impl Snapshot {
             hash,
             link: old.and_then(|old| old.next_link(self.header.waiting_from())),
             sizes: present.map(|old| [old.data_len(), old.len as u64]),
-            is_pending: old.is_some_and(|old| old.offset >= self.header.end),
+            offset: old.map_or(0, |old| old.offset),
         })
     }
 
@@ -103,10 +104,12 @@ impl Snapshot {
         self.log.flush()
     }
 
-    pub fn rollback(&mut self) -> Result<()> {
-        self.log.end_at(self.header.end)?;
-        self.pending.clear();
-        self.counts = self.header.counts;
+    /// Drops the pending records from `end` on. The `counts` are those from before them.
+    pub fn roll_back_to(&mut self, end: u64, counts: Counts) -> Result<()> {
+        let kept = self.replay(self.header.end..end)?;
+        self.log.cut_at(end)?;
+        (self.pending, self.counts) = (Tail::default(), counts);
+        self.pending.absorb(&mut { kept }, &self.log);
         Ok(())
     }
 

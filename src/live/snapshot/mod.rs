@@ -20,14 +20,14 @@ pub use scan::{Pairs, Sieve};
 use super::header::{Counts, Header, TABLE_START};
 use super::last_commit::LastCommit;
 use super::log::Log;
-use super::policy::usual_tail;
+use super::policy::expected_tail;
 use super::record::Record;
 use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
 use crate::batch::{Answer, Probe, Quick, Steps};
 use crate::bytes::same;
 use crate::cpu;
-use crate::disk::{self, Fetches, File};
+use crate::disk::{Fetches, File};
 use crate::error::Result;
 use crate::hash::{Hash, Hasher};
 use crate::pair::reach;
@@ -79,7 +79,7 @@ impl Snapshot {
     /// Checks and indexes the records in a `range` of the log.
     fn replay(&self, Range { mut start, end }: Range<u64>) -> Result<Tail> {
         // A guess, as growing would take longer than the rest of the replay.
-        let usual = usual_tail(self.header.slots);
+        let usual = expected_tail(self.header.slots);
         let keys = ((end - start) / self.reach.max(32) as u64 * 3 / 2).min(usual);
         let (mut tail, mut outcome) = (Tail::new(usual, keys as usize), Ok(()));
         let entries = std::iter::from_fn(|| {
@@ -142,17 +142,14 @@ impl Snapshot {
     }
 
     fn take_waiting(&mut self) -> Tail {
-        let empty = Tail::new(usual_tail(self.header.slots), 0);
+        let empty = Tail::new(expected_tail(self.header.slots), 0);
         std::mem::replace(&mut self.waiting, empty)
     }
 
-    /// Drops the state of a file that was replaced, without waiting for the kernel to free it.
-    pub fn dispose(self) {
-        disk::dispose(self.log.end(), move || {
-            self.log.map.release_pages();
-            self.table.lines.release_pages();
-            drop(self);
-        });
+    /// Spares whoever drops the last clone the wait for the kernel to free the file.
+    pub fn free_in_background(&self) {
+        self.table.lines.free_in_background();
+        self.log.map.free_in_background();
     }
 
     pub fn file(&self) -> &File {

@@ -1,0 +1,162 @@
+//! Writes of a shared handle that are made to arrive together, and reads amid their I/O.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::thread;
+
+use super::disk::Disk;
+use super::eager;
+use super::jobs::collect;
+use crate::disk::seam::{Call, HOOK, Verdict};
+use crate::{Error, Index, Reader, Result, SharedIndex, verify};
+
+type Outcomes = Vec<thread::Result<Result<()>>>;
+
+/// Runs `write` in eight transactions of one group, each on a thread with this `hook`.
+fn together(
+    store: &SharedIndex,
+    hook: impl Fn(Call<'_>) -> io::Result<Verdict> + Clone + Send + Sync + 'static,
+    write: impl Fn(u8, &mut Index) -> Result<()> + Sync,
+) -> Outcomes {
+    let turns = AtomicUsize::new(0);
+    let run = |n| {
+        HOOK.set(Some(Box::new(hook.clone())));
+        store.transaction(|index| {
+            let left = 8 - turns.fetch_add(1, SeqCst);
+            while store.0.turns.coming() < left {
+                thread::yield_now();
+            }
+            write(n, index)
+        })
+    };
+    thread::scope(|scope| {
+        let threads = Vec::from_iter((0..8).map(|n| scope.spawn(move || run(n))));
+        threads.into_iter().map(|thread| thread.join()).collect()
+    })
+}
+
+fn keys(reader: &Reader) -> Vec<u8> {
+    collect(reader.iter())
+        .unwrap()
+        .into_keys()
+        .flatten()
+        .collect()
+}
+
+#[test]
+fn a_group_shares_one_sync_and_not_its_failures() {
+    let (mount, syncs) = (Disk::default().mount(), Arc::new(AtomicUsize::new(0)));
+    let (store, counted) = (
+        SharedIndex::open(mount.root.join("index")).unwrap(),
+        syncs.clone(),
+    );
+    let hook = move |call: Call<'_>| {
+        counted.fetch_add(matches!(call, Call::Sync(..)).into(), SeqCst);
+        match call {
+            Call::Write(_, _, bytes) if bytes.len() > 50_000 => Err(ErrorKind::StorageFull.into()),
+            _ => Ok(Verdict::Proceed),
+        }
+    };
+    let outcomes = together(&store, hook, |n, index| {
+        // Another writer's change is no repeat.
+        index.extend_with([("", [n])], |_| panic!("asked"))?;
+        index.insert([n], "")?;
+        match n {
+            1 => Err(Error::Cancelled),
+            2 => panic!("on purpose"),
+            3 => index.insert("too much for the disk", [0; 60_000]),
+            4 => index.rollback(),
+            5 => index.commit(),
+            _ => Ok(()),
+        }
+    });
+    let succeeded = outcomes.iter().map(|outcome| matches!(outcome, Ok(Ok(()))));
+    assert!(succeeded.eq([true, false, false, false, true, false, true, true]));
+    assert!(outcomes[2].is_err() && syncs.load(SeqCst) == 1);
+    assert_eq!(keys(&store.snapshot()), [0, 6, 7]);
+    assert!([0, 6, 7].contains(&store.get("").unwrap().unwrap()[0]));
+    assert_eq!(verify(store.path()).unwrap().stats.keys, 4);
+}
+
+#[test]
+fn a_failed_sync_is_reported_to_all_and_seen_by_none() {
+    let mount = Disk::default().mount();
+    let store = SharedIndex::open(mount.root.join("index")).unwrap();
+    let hook = |call: Call<'_>| match call {
+        Call::Sync(..) => Err(io::Error::from_raw_os_error(libc::EIO)),
+        _ => Ok(Verdict::Proceed),
+    };
+    for outcome in together(&store, hook, |n, index| index.insert([n], "")) {
+        let eio = |source: &io::Error| source.raw_os_error() == Some(libc::EIO);
+        assert!(matches!(outcome, Ok(Err(Error::Io { source, .. })) if eio(&source)));
+    }
+    assert!(store.is_empty() && keys(&store.snapshot()).is_empty());
+    assert!(matches!(store.remove("a"), Err(Error::Poisoned { .. })));
+    assert!(store.sync().is_err() && store.is_empty());
+}
+
+#[test]
+fn a_group_that_does_not_fit_leaves_nothing_for_the_next() {
+    let mount = Disk::default().mount();
+    let store = SharedIndex::open(mount.root.join("index")).unwrap();
+    let hook = |call: Call<'_>| match call {
+        Call::Write(..) => Err(ErrorKind::StorageFull.into()),
+        _ => Ok(Verdict::Proceed),
+    };
+    let outcomes = together(&store, hook, |n, index| index.insert([n], ""));
+    assert!(
+        outcomes
+            .into_iter()
+            .all(|it| it.unwrap().unwrap_err().is_full())
+    );
+    store.insert([9], "").unwrap();
+    assert_eq!(keys(&Reader::open(store.path()).unwrap()), [9]);
+}
+
+/// The hook stands for a disk that takes as long as it likes, as another thread reads meanwhile.
+#[test]
+fn reads_go_on_amid_every_call_and_see_only_what_is_durable() {
+    let mount = Disk::default().mount();
+    let store = eager(0).open_shared(mount.root.join("index")).unwrap();
+    let (durable, reading) = (Arc::new(AtomicUsize::new(0)), store.clone());
+    let known = durable.clone();
+    HOOK.set(Some(Box::new(move |call| {
+        if matches!(call, Call::Sync(..) | Call::SyncDir(..) | Call::Rename(..)) {
+            let count = known.load(SeqCst);
+            let read = || {
+                assert_eq!(reading.len(), count as u64);
+                assert!(!reading.contains_key(count.to_le_bytes()).unwrap());
+                assert!((0..count).all(|n| reading.contains_key(n.to_le_bytes()).unwrap()));
+            };
+            thread::scope(|scope| scope.spawn(read).join().unwrap());
+        }
+        Ok(Verdict::Proceed)
+    })));
+    for n in 0..600usize {
+        store.insert(n.to_le_bytes(), "value").unwrap();
+        durable.store(n + 1, SeqCst);
+    }
+    HOOK.take();
+    assert!(store.stats().slots > 512);
+}
+
+#[test]
+fn sync_makes_unsynced_commits_durable() {
+    let (mount, syncs) = (Disk::default().mount(), Arc::new(AtomicUsize::new(0)));
+    let store = crate::Options::new()
+        .sync(false)
+        .open_shared(mount.root.join("index"))
+        .unwrap();
+    let counted = syncs.clone();
+    HOOK.set(Some(Box::new(move |call| {
+        counted.fetch_add(matches!(call, Call::Sync(..)).into(), SeqCst);
+        Ok(Verdict::Proceed)
+    })));
+    store.insert("a", "").unwrap();
+    assert_eq!(syncs.load(SeqCst), 0);
+    for _ in 0..2 {
+        store.sync().unwrap();
+        assert_eq!(syncs.load(SeqCst), 1);
+    }
+}
