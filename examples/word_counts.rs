@@ -8,13 +8,10 @@ use std::error::Error;
 
 use hidx::Index;
 
-fn count(value: &[u8]) -> Result<u64, Box<dyn Error>> {
-    Ok(u64::from_le_bytes(value.try_into()?))
-}
-
 fn main() -> Result<(), Box<dyn Error>> {
     let mut args = std::env::args_os().skip(1);
-    let mut index = Index::open(args.next().ok_or("usage: word_counts INDEX [TEXT]...")?)?;
+    let path = args.next().ok_or("usage: word_counts INDEX [TEXT]...")?;
+    let mut index = Index::open(path)?.typed::<String, u64>();
     for path in args {
         let text = std::fs::read_to_string(path)?.to_lowercase();
         index.transaction(|index| {
@@ -22,20 +19,15 @@ fn main() -> Result<(), Box<dyn Error>> {
                 .split(|c: char| !c.is_alphabetic())
                 .filter(|w| !w.is_empty())
             {
-                let seen = index.get(word)?.map_or(Ok(0), count)?;
-                index.insert(word, (seen + 1).to_le_bytes())?;
+                index.update(word, |seen| Some(seen.unwrap_or(0) + 1))?;
             }
-            Ok::<_, Box<dyn Error>>(())
+            hidx::Result::Ok(())
         })?;
     }
 
-    let mut words = Vec::new();
-    for pair in &index {
-        let (word, value) = pair?;
-        words.push((count(value)?, String::from_utf8_lossy(word)));
-    }
-    words.sort_by(|a, b| b.cmp(a));
-    for (count, word) in words.iter().take(10) {
+    let mut words = index.iter().collect::<hidx::Result<Vec<_>>>()?;
+    words.sort_by_key(|&(word, count)| std::cmp::Reverse((count, word)));
+    for (word, count) in words.iter().take(10) {
         println!("{count:8} {}", word.escape_debug());
     }
     Ok(index.close()?)

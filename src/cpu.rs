@@ -103,6 +103,103 @@ pub fn byte_sum(word: u64) -> u8 {
     (pairs.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u8
 }
 
+#[cfg(target_arch = "x86_64")]
+pub use vectors::{Carryless, Lanes};
+
+#[cfg(target_arch = "x86_64")]
+mod vectors {
+    use std::arch::asm;
+    use std::arch::x86_64::*;
+
+    /// Sixteen bytes in a register.
+    #[derive(Clone, Copy)]
+    pub struct Lanes(__m128i);
+
+    /// Runs intrinsics of SSE2 that touch only registers.
+    macro_rules! sse2 {
+        ($intrinsics:expr) => {
+            // SAFETY: SSE2 is part of x86-64.
+            unsafe { $intrinsics }
+        };
+    }
+
+    impl Lanes {
+        #[inline(always)]
+        pub fn of([low, high]: [u64; 2]) -> Self {
+            Self(sse2!(_mm_set_epi64x(high as i64, low as i64)))
+        }
+
+        #[inline(always)]
+        pub fn of_bytes(bytes: &[u8; 16]) -> Self {
+            // SAFETY: it reads the 16 bytes, at any alignment.
+            Self(unsafe { _mm_loadu_si128(bytes.as_ptr().cast()) })
+        }
+
+        /// Keeps the bytes whose like in `mask` has its top bit set.
+        #[inline(always)]
+        pub fn where_negative(self, mask: Self) -> Self {
+            Self(sse2!(_mm_and_si128(
+                self.0,
+                _mm_cmplt_epi8(mask.0, _mm_setzero_si128())
+            )))
+        }
+
+        #[inline(always)]
+        pub fn high_half(self) -> Self {
+            Self(sse2!(_mm_srli_si128::<8>(self.0)))
+        }
+
+        #[inline(always)]
+        pub fn low_word(self) -> u32 {
+            sse2!(_mm_cvtsi128_si32(self.0)) as u32
+        }
+    }
+
+    impl std::ops::BitXor for Lanes {
+        type Output = Self;
+
+        #[inline(always)]
+        fn bitxor(self, other: Self) -> Self {
+            Self(sse2!(_mm_xor_si128(self.0, other.0)))
+        }
+    }
+
+    /// Proof that the CPU has the two instructions below. They are written in assembly, as their
+    /// intrinsics are not inlined into code that is compiled for any CPU.
+    #[derive(Clone, Copy)]
+    pub struct Carryless(());
+
+    impl Carryless {
+        #[inline(always)]
+        pub fn detect() -> Option<Self> {
+            (is_x86_feature_detected!("pclmulqdq") & is_x86_feature_detected!("ssse3"))
+                .then_some(Self(()))
+        }
+
+        /// Multiplies the halves of `a` and `b` that bits 0 and 4 of `HALVES` choose.
+        #[inline(always)]
+        pub fn multiply<const HALVES: u8>(self, mut a: Lanes, b: Lanes) -> Lanes {
+            // SAFETY: `self` shows that the instruction exists, and it touches only registers.
+            unsafe {
+                asm!("pclmulqdq {}, {}, {}", inout(xmm_reg) a.0, in(xmm_reg) b.0, const HALVES,
+                    options(nomem, nostack, preserves_flags));
+            }
+            a
+        }
+
+        /// Takes each byte from the place in `a` that `places` names; 255 gives a zero.
+        #[inline(always)]
+        pub fn shuffle(self, mut a: Lanes, places: Lanes) -> Lanes {
+            // SAFETY: as above.
+            unsafe {
+                asm!("pshufb {}, {}", inout(xmm_reg) a.0, in(xmm_reg) places.0,
+                    options(nomem, nostack, preserves_flags));
+            }
+            a
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -287,7 +287,7 @@ pub(crate) fn check_limit(path: &Path, what: &'static str, size: u64, limit: u64
     })
 }
 
-pub(crate) fn shown(path: &Path) -> Shown<'_> {
+fn shown(path: &Path) -> Shown<'_> {
     Shown(path.as_os_str().as_bytes(), usize::MAX)
 }
 

@@ -63,19 +63,20 @@ impl Seed {
         self.derive(1 << 31)
     }
 
-    /// Starts the CRC-32 of bytes at `offset`. With the salt, intact bytes from another
-    /// place or another file do not pass.
-    #[inline]
-    pub fn checksum(self, offset: u64) -> crc32fast::Hasher {
-        let salt = (self.0 ^ offset).wrapping_mul(GOLDEN) >> 32;
-        crc32fast::Hasher::new_with_initial(salt as u32)
+    /// With it, intact bytes from another place or another file do not pass.
+    #[inline(always)]
+    fn salt(self, offset: u64) -> u32 {
+        ((self.0 ^ offset).wrapping_mul(GOLDEN) >> 32) as u32
     }
 
-    #[inline]
+    /// Starts the CRC-32 of bytes at `offset`.
+    pub fn checksum(self, offset: u64) -> crc32fast::Hasher {
+        crc32fast::Hasher::new_with_initial(self.salt(offset))
+    }
+
+    #[inline(always)]
     pub fn checksum_of(self, offset: u64, bytes: &[u8]) -> u32 {
-        let mut crc = self.checksum(offset);
-        crc.update(bytes);
-        crc.finalize()
+        crate::crc::crc32(self.salt(offset), bytes)
     }
 }
 

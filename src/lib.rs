@@ -1,29 +1,28 @@
 //! A persistent hash index from byte keys to byte values, in one memory-mapped file.
 //!
-//! An index is **live** or **frozen**. A live one takes atomic, durable commits from one
-//! [`Index`] while any number of [`Reader`]s, in any process, look on. A frozen one is read-only,
-//! smaller and faster: a perfect hash leads each key to exactly one slot. It comes from
-//! [`Index::freeze`] or a [`Builder`], and may be cut into [shards](BuildOptions::shards).
-//!
 //! ```
-//! use hidx::{Index, Reader};
 //! # let dir = tempfile::tempdir()?;
 //! # let (live, frozen) = (dir.path().join("live.hidx"), dir.path().join("frozen.hidx"));
+//! let elements = hidx::SharedIndex::open(&live)?.typed::<String, u8>();
+//! elements.insert("Fe", 26)?; // durable when it returns
+//! elements.transaction(|all| all.extend([("Cu", 29), ("Sn", 50)]))?;
+//! assert_eq!(elements.get("Fe")?, Some(26));
 //!
-//! let mut index = Index::open(&live)?;
-//! index.transaction(|index| {
-//!     index.insert("Fe", "Iron")?;
-//!     index.insert("Cu", "Copper")
-//! })?;
-//! index.freeze(&frozen)?;
-//!
-//! let reader = Reader::open(&frozen)?;
-//! assert_eq!(reader.get("Fe")?, Some(&b"Iron"[..]));
-//! for name in reader.get_many(["Cu", "Xx"]) {
-//!     println!("{:?}", name?.map(String::from_utf8_lossy));
+//! hidx::BuildOptions::new().freeze(elements.snapshot().inner(), &frozen)?;
+//! let reader = hidx::Reader::open(&frozen)?.typed::<String, u8>();
+//! for number in reader.get_many(["Cu", "Xx"]) {
+//!     println!("{:?}", number?);
 //! }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! An index is **live** or **frozen**. A live one takes atomic, durable commits from a
+//! [`SharedIndex`], which threads share, or from an [`Index`], which gathers changes until it is
+//! told to commit. Any number of [`Reader`]s, in any process, look on. A frozen one is read-only,
+//! smaller and faster: a perfect hash leads each key to exactly one slot. It comes from
+//! [`Index::freeze`] or a [`Builder`], and may be cut into [shards](BuildOptions::shards).
+//!
+//! Each handle takes bytes, and its `typed` gives the same calls on [your own types](codec).
 //!
 //! For many lookups use [`Reader::get_many`], and for many inserts [`Index::extend`]. Both
 //! overlap the cache misses that a loop would wait out one by one. [`Index::loader`] fills an
@@ -64,7 +63,9 @@ compile_error!("hidx needs a 64-bit Unix");
 mod batch;
 mod builder;
 mod bytes;
+pub mod codec;
 mod cpu;
+mod crc;
 mod disk;
 mod error;
 mod freeze;
@@ -97,6 +98,7 @@ pub mod table;
 mod target;
 mod thaw;
 mod theory;
+mod typed;
 
 pub use builder::{BuildOptions, BuildReport, Builder};
 pub use disk::discard_temporary_files;
@@ -114,16 +116,21 @@ pub use repair::{Loss, RepairReport, repair};
 pub use shards::{MAX_SHARDS, ShardBuilder, ShardPlan, ShardReceipt};
 pub use shared::{HeldValue, SharedIndex};
 pub use stats::{Kind, Layout, Probes, Report, Stats};
+pub use typed::Typed;
 
 /// Tests that need the I/O seam or a bent hash, neither of which is public.
 #[cfg(test)]
 #[path = "../tests/internal/mod.rs"]
 mod internal;
 
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "serde"))]
 #[doc = include_str!("../README.md")]
 struct Readme;
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/recipes.md")]
 struct Recipes;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/rust.md")]
+struct Guide;

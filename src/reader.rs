@@ -76,13 +76,13 @@ impl ReadOptions {
             let file = File::open(&Shards::entry_point(&path), false)?;
             Ok((Some(file.identity()), head_of(&file)?, Opened::new(file)?))
         };
-        let (identity, head, opened) = match attempt() {
+        let (identity, head, mut opened) = match attempt() {
             // An overlay has copied the file up meanwhile, which happens to it once.
             Err(Error::Replaced { .. }) => attempt()?,
             outcome => outcome?,
         };
         if self.preload {
-            opened.source().preload(&self.watcher)?;
+            opened.preload(&self.watcher)?;
         }
         let origin = Origin {
             path,
@@ -219,7 +219,7 @@ impl Reader {
     }
 
     #[inline]
-    fn source(&self) -> Source<'_> {
+    pub(crate) fn source(&self) -> Source<'_> {
         self.opened.source()
     }
 
@@ -232,8 +232,9 @@ impl Reader {
 
     /// The value of `key`, borrowed from the mapped file; the first, if it has several.
     ///
-    /// It costs two or three cache misses, and as a rule no allocation or system call. A live
-    /// file checksums the whole record at every call, a frozen one only at the first.
+    /// It costs two or three cache misses, and as a rule no allocation or system call. A frozen
+    /// file checks a record at its first use, and a live one at every call unless it was
+    /// [preloaded](ReadOptions::preload).
     ///
     /// # Errors
     /// [`Compressed`](Error::Compressed) on a compressed index, which takes

@@ -86,6 +86,6 @@ mod tests {
                 assert_eq!(found.copied(), (round == 1).then_some(key));
             }
         }
-        assert_eq!(seen.kept().sum::<u64>(), (0..1000).sum());
+        assert_eq!(seen.kept().sum::<u64>(), (0..1000).sum::<u64>());
     }
 }

@@ -35,6 +35,14 @@ impl Opened {
         })
     }
 
+    pub fn preload(&mut self, watcher: &Watcher) -> Result<()> {
+        match self {
+            Self::Frozen(file) => file.preload(watcher),
+            Self::Live(snapshot) => Arc::make_mut(snapshot).preload(watcher),
+            Self::Sharded(shards) => shards.preload(watcher),
+        }
+    }
+
     #[inline(always)]
     pub fn source(&self) -> Source<'_> {
         match self {
@@ -46,14 +54,6 @@ impl Opened {
 }
 
 impl<'a> Source<'a> {
-    pub fn preload(self, watcher: &Watcher) -> Result<()> {
-        match self {
-            Self::Frozen(file) => file.preload(watcher),
-            Self::Live(snapshot) => snapshot.preload(watcher),
-            Self::Sharded(shards) => shards.preload(watcher),
-        }
-    }
-
     /// Returns the warnings, which only a live file can have.
     pub fn verify(self, watcher: &Watcher) -> Result<Vec<String>> {
         match self {

@@ -41,6 +41,7 @@ fn parse(scanner: Scanner, format: u8, flags: u8) -> Outcome {
         comment: (format & 64 != 0).then_some(b'#'),
         hex: flag(4),
         encoding: flag(5).then(|| labels[usize::from(flags >> 6)].parse().unwrap()),
+        as_json: [false; 2],
     };
     let (mut records, mut batch, mut lines) = (Vec::new(), Batch::default(), 0);
     let mut keep = |batch: &Batch, lines: u64| {

@@ -17,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, bool, Vec<(&[u8], &[u8])>)| {
         format,
         hex,
         raw: true,
-        keys_only: false,
+        ..Encoder::default()
     };
     let mut text = Vec::new();
     encoder.begin(&mut text, 0, 0);

@@ -53,6 +53,11 @@ impl<'a> Value<'a> {
         self.place >> 2
     }
 
+    #[inline(always)]
+    pub(crate) fn is_coded(self) -> bool {
+        self.flagged(CODED).is_some()
+    }
+
     /// The file, if the record has this flag.
     #[inline(always)]
     fn flagged(self, flag: u8) -> Option<&'a Frozen> {

@@ -14,6 +14,8 @@ pub struct Log {
     pub file: Arc<File>,
     pub map: Bytes,
     pub start: u64,
+    /// A preload has checked the records before this, and the slots that lead to them.
+    pub checked: u64,
     seed: Seed,
     buffer: Vec<u8>,
 }
@@ -26,6 +28,7 @@ impl Log {
             map: Bytes::new(&file, start, (header.end - start) as usize)?,
             file,
             start,
+            checked: 0,
             seed: header.seed,
             buffer: Vec::new(),
         })
@@ -89,6 +92,9 @@ impl Log {
     pub fn mapped_record(&self, offset: u64) -> Option<Record<'_>> {
         let at = offset.wrapping_sub(self.start) as usize;
         let bytes = self.map.for_lookup().get(at..)?;
+        if offset < self.checked {
+            return Record::decode_unchecked(bytes, offset);
+        }
         Record::decode(&bytes[..bytes.len().min(Bytes::LARGE)], offset, self.seed)
     }
 

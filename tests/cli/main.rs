@@ -21,5 +21,7 @@ mod support;
 mod table_joins;
 #[cfg(feature = "table")]
 mod tables;
+#[cfg(feature = "serde")]
+mod types;
 #[cfg(not(feature = "parquet"))]
 mod without_features;

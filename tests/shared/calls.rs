@@ -105,7 +105,7 @@ fn a_snapshot_can_be_refreshed_and_frozen() {
         store
             .extend((0..keys).map(|n| (n.to_le_bytes(), "")))
             .unwrap();
-        assert!(view.refresh().unwrap() && view.len() == keys.into());
+        assert!(view.refresh().unwrap() && view.len() == u64::from(keys));
     }
     assert_eq!(
         BuildOptions::new()

@@ -14,19 +14,19 @@ use crate::failure::{Code, Failure, REPEAT_ADVICE, Result};
 use crate::formats::literal::{self, quote};
 use crate::formats::{Encoding, Format, KeyFile, Scanner, Syntax};
 use crate::records::Records;
+use crate::types::{Type, Types};
 use crate::{interrupt, terminal};
 
 /// The bytes that an argument stands for.
-pub fn argument(text: &OsStr, hex: bool) -> Result<Vec<u8>> {
-    let mut bytes = text.as_bytes().to_vec();
-    if hex {
-        literal::read_hex(text.as_bytes(), &mut bytes).map_err(|cause| {
-            Failure::new(
-                Code::BadInput,
-                format!("{}: {cause}", quote(text.as_bytes())),
-            )
-        })?;
+pub fn argument(text: &OsStr, hex: bool, of_type: &Type) -> Result<Vec<u8>> {
+    let (text, mut bytes) = (text.as_bytes(), Vec::new());
+    match hex {
+        true => {
+            literal::read_hex(text, &mut bytes).map_err(|cause| format!("{}: {cause}", quote(text)))
+        }
+        false => of_type.read(text, &mut bytes),
     }
+    .map_err(Failure::usage)?;
     Ok(bytes)
 }
 
@@ -129,15 +129,17 @@ pub struct Input {
     pub on_duplicate: Option<OnDuplicate>,
     #[command(flatten, next_help_heading = "Input")]
     pub syntax: Syntax,
+    #[command(flatten)]
+    pub types: Types,
 }
 
 impl Input {
     /// Reads just enough to know the format.
     pub fn records(&self, source: Source) -> Result<Records> {
         let name = source.name.clone();
-        let parser = self
-            .syntax
-            .open(Scanner::new(source), &self.input, self.format);
+        let mut syntax = self.syntax.clone();
+        syntax.as_json = [self.types.key(), self.types.value()].map(Type::is_json);
+        let parser = syntax.open(Scanner::new(source), &self.input, self.format);
         let parser = parser.map_err(|error| Failure::of_input(&name, 0, error))?;
         let on_duplicate = self.on_duplicate.unwrap_or(match parser.format {
             Format::Cdb | Format::Map => OnDuplicate::First,
@@ -147,6 +149,7 @@ impl Input {
             name,
             on_duplicate,
             parser,
+            types: self.types.clone(),
             notes: true,
         })
     }
@@ -156,7 +159,10 @@ impl Input {
         if count == 0 || self.on_duplicate.is_some() {
             return;
         }
-        let some: Vec<_> = some.iter().map(|key| quote(key)).collect();
+        let some: Vec<_> = some
+            .iter()
+            .map(|key| quote(&self.types.key_text(key)))
+            .collect();
         terminal::warn(&format!(
             "{} in the input, such as {}; the {} value of each was kept (see --on-duplicate; \
              `hidx build --on-duplicate all` keeps every value)",

@@ -4,14 +4,16 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crate::formats::keys::{self, Piece};
-use crate::formats::{Batch, Result};
+use crate::formats::{Batch, Result, Sink, bad};
 use crate::terminal;
+use crate::types::Type;
 
 /// How many keys of the index, and how many of the file, are looked at.
 const SAMPLE: usize = 16;
 
 #[derive(Default)]
 pub struct KeyList {
+    key_type: Type,
     /// The number of tabs in each of some keys of the index.
     tabs: OnceLock<Vec<usize>>,
     sampled: AtomicUsize,
@@ -20,6 +22,17 @@ pub struct KeyList {
 }
 
 impl KeyList {
+    pub fn new(key_type: &Type) -> Self {
+        let list = Self {
+            key_type: key_type.clone(),
+            ..Self::default()
+        };
+        if let Some(tabs) = key_type.tabs() {
+            let _ = list.tabs.set(vec![tabs]);
+        }
+        list
+    }
+
     /// Parses a piece into `batch`, and returns its number of lines. `known` gives the index's keys.
     pub fn read<'a, I: Iterator<Item = hidx::Result<&'a [u8]>>>(
         &self,
@@ -51,7 +64,24 @@ impl KeyList {
                 let _ = self.misfit.set(misfit);
             }
         }
-        lines
+        self.store_as_type(batch).and(lines)
+    }
+
+    /// After an error, `batch` has the keys before it. A blank line that was kept stays blank.
+    fn store_as_type(&self, batch: &mut Batch) -> Result<()> {
+        if self.key_type.is_bytes() {
+            return Ok(());
+        }
+        let (texts, mut stored) = (std::mem::take(batch), Vec::new());
+        texts.iter().try_for_each(|(key, _)| {
+            match key.bytes {
+                [] => stored.clear(),
+                text => {
+                    (self.key_type.read(text, &mut stored)).map_err(|cause| bad(key.line, cause))?
+                }
+            }
+            batch.record(key.line, &stored, &[])
+        })
     }
 
     pub fn mark_found(&self) {

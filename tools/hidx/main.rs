@@ -17,6 +17,7 @@ mod relay;
 mod sheet_input;
 mod table;
 mod terminal;
+mod types;
 mod writer;
 
 use std::process::ExitCode;

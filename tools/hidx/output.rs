@@ -11,6 +11,7 @@ use clap::{Args, ValueEnum};
 use crate::failure::{Code, Failure, Result};
 use crate::formats::{Encoder, Format, jsonl};
 use crate::terminal;
+use crate::types::Types;
 
 /// How much output is worth gathering for one write.
 pub const WRITE_BYTES: usize = 256 << 10;
@@ -42,6 +43,8 @@ pub struct Output {
     /// single value, no care for a terminal, and except in csv a table's rows as they are stored
     #[arg(long)]
     pub raw: bool,
+    #[command(flatten)]
+    pub types: Types,
 }
 
 /// Parses the name of a format that `fits`.
@@ -70,7 +73,7 @@ impl Output {
             format,
             hex: self.hex,
             raw: self.raw,
-            keys_only: false,
+            ..Encoder::default()
         })
     }
 }

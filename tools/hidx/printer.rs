@@ -8,6 +8,7 @@ use crate::formats::sheet::Dialect;
 use crate::formats::{Encoder, Format};
 use crate::output::{self, Output};
 use crate::table::Table;
+use crate::types::Types;
 
 /// A table's rows are decoded so many at a time.
 const ROWS: usize = 512;
@@ -16,12 +17,15 @@ const ROWS: usize = 512;
 pub struct Style {
     encoder: Encoder,
     table: Option<Table>,
+    pub types: Types,
 }
 
 impl Style {
     pub fn new(output: &Output, reader: &Reader) -> Result<Self> {
         let mut encoder = output.encoder()?;
-        let as_stored = output.hex || (output.raw && encoder.format != Format::Csv);
+        let types = output.types.clone();
+        let as_stored =
+            output.hex || types.are_given() || (output.raw && encoder.format != Format::Csv);
         let table = if as_stored {
             None
         } else {
@@ -30,15 +34,23 @@ impl Style {
         if table.is_some() {
             encoder.format = output.format.unwrap_or(Format::Jsonl);
         }
-        Ok(Self { encoder, table })
+        Ok(Self {
+            encoder,
+            table,
+            types,
+        })
     }
 
     /// For keys without their values.
     pub fn of_keys(output: &Output) -> Result<Self> {
         let mut encoder = output.encoder()?;
         encoder.keys_only = true;
-        let table = None;
-        Ok(Self { encoder, table })
+        let (table, types) = (None, output.types.clone());
+        Ok(Self {
+            encoder,
+            table,
+            types,
+        })
     }
 
     pub fn has_rows(&self) -> bool {
@@ -81,6 +93,7 @@ impl Style {
         Printer {
             style: self,
             buffer: Vec::new(),
+            texts: Default::default(),
             waiting: Vec::new(),
         }
     }
@@ -89,6 +102,7 @@ impl Style {
 pub struct Printer<'s, 'a> {
     style: &'s Style,
     buffer: Vec<u8>,
+    texts: [Vec<u8>; 2],
     waiting: Vec<(&'a [u8], Option<Value<'a>>)>,
 }
 
@@ -96,6 +110,9 @@ impl<'a> Printer<'_, 'a> {
     /// Appends a record, at the latest in `flush`.
     #[inline(always)]
     pub fn record(&mut self, out: &mut Vec<u8>, key: &'a [u8], value: Option<Value<'a>>) -> Result {
+        if self.style.types.are_given() {
+            return self.show(out, key, value);
+        }
         if self.style.table.is_none() {
             let value = match value {
                 Some(value) => value.read(&mut self.buffer)?,
@@ -105,6 +122,23 @@ impl<'a> Printer<'_, 'a> {
             return Ok(());
         }
         self.queue(out, key, value)
+    }
+
+    #[inline(never)]
+    fn show(&mut self, out: &mut Vec<u8>, key: &[u8], value: Option<Value<'_>>) -> Result {
+        let (types, mut encoder) = (&self.style.types, self.style.encoder);
+        self.texts.iter_mut().for_each(Vec::clear);
+        let [key_text, value_text] = &mut self.texts;
+        // A blank line among the keys has no type.
+        if value.is_some() || !key.is_empty() {
+            encoder.is_json[0] = types.show_key(key, key_text)?;
+        }
+        if let Some(value) = value {
+            encoder.is_json[1] =
+                types.show_value(key, value.read(&mut self.buffer)?, value_text)?;
+        }
+        output::encode(&encoder, out, key_text, value_text);
+        Ok(())
     }
 
     #[inline(never)]
@@ -118,7 +152,7 @@ impl<'a> Printer<'_, 'a> {
     }
 
     pub fn flush(&mut self, out: &mut Vec<u8>) -> Result {
-        let Style { encoder, table } = self.style;
+        let Style { encoder, table, .. } = self.style;
         let Some(table) = table else { return Ok(()) };
         let mut cells = self.style.cells(&table.names());
         let waiting = std::mem::take(&mut self.waiting);

@@ -7,6 +7,7 @@ use crate::failure::{Failure, Result};
 use crate::formats::{self, Batch, Parser, ReadError, Sink};
 use crate::input::OnDuplicate;
 use crate::terminal;
+use crate::types::Types;
 
 const BATCH_BYTES: usize = 256 << 10;
 
@@ -16,6 +17,7 @@ pub struct Records {
     /// Whether to print the parser's notes.
     pub notes: bool,
     pub parser: Parser,
+    pub types: Types,
 }
 
 impl Records {
@@ -55,6 +57,8 @@ impl Records {
         let mut sink = Batcher {
             batch: Batch::default(),
             deliver,
+            types: Some(&self.types).filter(|types| types.are_given()),
+            stored: Default::default(),
             empty: true,
             name: self.notes.then_some(&self.name),
         };
@@ -70,6 +74,9 @@ impl Records {
 struct Batcher<'a, F> {
     batch: Batch,
     deliver: F,
+    types: Option<&'a Types>,
+    /// Room for a key and a value of those types.
+    stored: [Vec<u8>; 2],
     empty: bool,
     /// The input's name, if notes are wanted.
     name: Option<&'a str>,
@@ -85,7 +92,15 @@ impl<F: FnMut(&mut Batch) -> bool> Batcher<'_, F> {
 
 impl<F: FnMut(&mut Batch) -> bool> Sink for Batcher<'_, F> {
     fn record(&mut self, line: u64, key: &[u8], value: &[u8]) -> formats::Result<()> {
-        self.batch.record(line, key, value)?;
+        if let Some(types) = self.types {
+            let [stored_key, stored_value] = &mut self.stored;
+            (types.key().read(key, stored_key))
+                .and_then(|()| types.value().read(value, stored_value))
+                .map_err(|cause| formats::bad(line, cause))?;
+            self.batch.record(line, stored_key, stored_value)?;
+        } else {
+            self.batch.record(line, key, value)?;
+        }
         self.empty = false;
         if self.batch.size() >= BATCH_BYTES {
             self.send()?;

@@ -13,12 +13,12 @@ const HELP: &str = "\
 Measures hidx beside its peers. Markdown goes to standard output, progress to standard error.
 Lists are separated by commas; counts may end in k or M.
 
-  --sections LIST     build, frozen, threads, tool, load, live, open, commits, put, cold, scan,
-                      compression, duplicates, latency, scale [all but latency and scale]
+  --sections LIST     build, frozen, threads, tool, load, live, open, commits, shared, put, cold,
+                      scan, compression, duplicates, latency, scale [all but latency and scale]
   --workloads LIST    ids, records, words [all]
   --corpora LIST      for the section compression: glosses, vendors, unihan, profiles [all]
-  --engines LIST      hidx, tinycdb, sparkey, odht, tkrzw, lmdb, redb, rocksdb, fjall,
-                      candystore, hashmap, limit [all]
+  --engines LIST      hidx, tinycdb, sparkey, odht, rkyv, ptr_hash, tkrzw, lmdb, redb,
+                      rocksdb, fjall, candystore, hashmap, limit [all]
   --keys N            keys in ids, records and profiles; scale also runs ten times as many [10M]
   --lookups N         lookups in a round [1M]
   --rounds N          rounds of lookups [7]

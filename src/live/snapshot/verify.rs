@@ -15,10 +15,12 @@ use crate::progress::{Phase, Watcher};
 
 impl Snapshot {
     /// Brings the file into memory and checks all of it.
-    pub fn preload(&self, watcher: &Watcher) -> Result<()> {
+    pub fn preload(&mut self, watcher: &Watcher) -> Result<()> {
         self.table.lines.populate(watcher)?;
         self.log.map.populate(watcher)?;
-        self.verify(watcher).map(drop)
+        self.verify(watcher)?;
+        self.log.checked = self.header.end;
+        Ok(())
     }
 
     /// Returns warnings about what an interrupted write explains.

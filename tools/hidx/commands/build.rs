@@ -24,7 +24,7 @@ pub struct Build {
     input: Input,
     /// Store whole rows with their types, from Parquet, csv, tsv or jsonl; --value keeps only some
     /// columns
-    #[arg(long, requires = "key", conflicts_with_all = ["keys_only", "hex"])]
+    #[arg(long, requires = "key", conflicts_with_all = ["keys_only", "hex", "key_type", "value_type"])]
     table: bool,
 }
 
@@ -52,9 +52,11 @@ impl Build {
         })?;
         interrupt::before_commit();
         let report = builder.finish().map_err(|error| match error {
-            Error::DuplicateKey { key, .. } => {
-                input::repeated_key(&name, self.line_of_repeat(&key), &key)
-            }
+            Error::DuplicateKey { key, .. } => input::repeated_key(
+                &name,
+                self.line_of_repeat(&key),
+                &self.input.types.key_text(&key),
+            ),
             _ => Failure::of_build(error),
         })?;
         (self.input).warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);

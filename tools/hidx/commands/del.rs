@@ -10,6 +10,7 @@ use crate::formats::{Batch, Encoding};
 use crate::input::{self, Source};
 use crate::key_list::KeyList;
 use crate::terminal::{self, count};
+use crate::types::Types;
 use crate::writer::Writer;
 
 /// Remove one key from a live index, or many in one commit
@@ -34,6 +35,8 @@ pub struct Del {
     /// The key file's encoding, such as windows-1252, or `bytes` to take it as it is
     #[arg(long, value_name = "LABEL")]
     encoding: Option<Encoding>,
+    #[command(flatten)]
+    types: Types,
 }
 
 impl Del {
@@ -42,20 +45,24 @@ impl Del {
         if let Some(path) = &self.keys {
             return self.remove_many(options, path);
         }
-        let key = input::argument(self.key.as_deref().unwrap_or_default(), self.hex)?;
+        let key = input::argument(
+            self.key.as_deref().unwrap_or_default(),
+            self.hex,
+            self.types.key(),
+        )?;
         match self
             .writer
             .change(options, |index| Ok(index.remove(&key)?))?
         {
             true => Ok(()),
-            false => Err(not_found(&self.writer.path, &key)),
+            false => Err(not_found(&self.writer.path, &self.types.key_text(&key))),
         }
     }
 
     fn remove_many(&self, options: Options, path: &Path) -> Result {
         let source = Source::open(path)?;
         let name = source.name.clone();
-        let list = KeyList::default();
+        let list = KeyList::new(self.types.key());
         let removed = self.writer.change(options, |index| {
             let mut keys = source.keys(self.encoding, self.hex)?;
             let (mut batch, mut lines, mut removed) = (Batch::default(), 0, 0);

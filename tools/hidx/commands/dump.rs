@@ -15,6 +15,7 @@ use crate::terminal;
 Examples:
   hidx dump words.hidx | sort
   hidx dump users.hidx --format csv > users.csv
+  hidx dump users.hidx --key-type u64 --value-type msgpack --format jsonl
   hidx dump users.hidx --format db | mdb_load -n users.lmdb")]
 pub struct Dump {
     /// The index: live, frozen or sharded

@@ -22,6 +22,7 @@ use crate::terminal;
 Examples:
   hidx get words.hidx apple
   hidx get synonyms.hidx big --all
+  hidx get users.hidx 7 --key-type u64 --value-type msgpack
   hidx get photos.hidx cat --raw > cat.jpg
   hidx get users.hidx --keys ids.txt --format jsonl
   cut -f1 orders.tsv | hidx get users.hidx --keys - --missing only")]
@@ -71,7 +72,8 @@ impl Get {
 
     /// The table, if its keys can be given as its rows show them and have to be respelled.
     fn speller(&self, reader: &Reader) -> Result<Option<Table>> {
-        let is_literal = self.output.hex || !cfg!(feature = "table");
+        let is_literal =
+            self.output.hex || self.output.types.are_given() || !cfg!(feature = "table");
         let table = if is_literal {
             None
         } else {
@@ -81,18 +83,23 @@ impl Get {
     }
 
     fn get_one(&self, reader: &Reader, speller: Option<Table>) -> Result {
-        let Output { hex, raw, .. } = self.output;
-        let key = input::argument(self.key.as_deref().unwrap_or_default(), hex)?;
+        let Output {
+            hex,
+            raw,
+            ref types,
+            ..
+        } = self.output;
+        let key = input::argument(self.key.as_deref().unwrap_or_default(), hex, types.key())?;
         let respelled = speller.map(|table| table.respell([&key[..]].into_iter()));
         let respelled = respelled.transpose()?;
         let stored = (respelled.as_ref().and_then(|it| it.get(0))).unwrap_or(&key);
         let style = Style::new(&self.output, reader)?;
         let mut rows = style.has_rows().then(|| style.printer());
         let first = reader.find(stored)?;
-        let first = first.ok_or_else(|| not_found(&self.index, &key))?;
+        let first = first.ok_or_else(|| not_found(&self.index, &types.key_text(&key)))?;
         terminal::clear_progress();
         let guarded = !raw && io::stdout().is_terminal();
-        let (mut out, mut buffer) = (Vec::new(), Vec::new());
+        let (mut out, mut buffer, mut text) = (Vec::new(), Vec::new(), Vec::new());
         for value in first.onward().take(if self.all { usize::MAX } else { 1 }) {
             if out.len() >= WRITE_BYTES {
                 output::print(&out)?;
@@ -102,7 +109,11 @@ impl Get {
                 rows.record(&mut out, stored, Some(value?))?;
                 continue;
             }
-            let value = value?.read(&mut buffer)?;
+            let mut value = value?.read(&mut buffer)?;
+            if !types.value().is_bytes() {
+                types.show_value(stored, value, &mut text)?;
+                value = &text;
+            }
             if hex {
                 literal::write_hex(&mut out, value);
             } else if guarded && !literal::is_text(value, &['\t', '\n']) {

@@ -64,9 +64,9 @@ pub fn run(
             Missing::Empty => How::Left,
             Missing::Only => How::Anti,
         },
+        list: KeyList::new(style.types.key()),
         style,
         speller,
-        list: KeyList::default(),
     });
     let mut worker = Worker {
         job: job.clone(),

@@ -72,7 +72,11 @@ impl Load {
         })?;
         interrupt::before_commit();
         loader.finish_with(|key, number| match policy {
-            OnDuplicate::Error => Err(input::repeated_key(&name, lines.of(number), key)),
+            OnDuplicate::Error => Err(input::repeated_key(
+                &name,
+                lines.of(number),
+                &self.input.types.key_text(key),
+            )),
             _ => Ok(repeats.note(key, policy)),
         })
     }
@@ -80,11 +84,16 @@ impl Load {
 
 fn add(index: &mut Index, records: Records, repeats: &mut Repeats) -> Result {
     let (name, policy) = (records.name.clone(), records.on_duplicate);
+    let types = records.types.clone();
     records.for_each_batch(|batch| {
         let mut refused = None;
         index.extend_with(batch.iter(), |key| {
             if policy == OnDuplicate::Error && refused.is_none() {
-                refused = Some(input::repeated_key(&name, Some(key.line), key.bytes));
+                refused = Some(input::repeated_key(
+                    &name,
+                    Some(key.line),
+                    &types.key_text(key.bytes),
+                ));
             }
             repeats.note(key.bytes, policy)
         })?;

@@ -1,5 +1,6 @@
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use clap::Args;
@@ -9,6 +10,7 @@ use crate::failure::{Code, Failure, Result};
 use crate::formats::literal::quote;
 use crate::input::{self, Source};
 use crate::terminal;
+use crate::types::Types;
 use crate::writer::Writer;
 
 /// Add or replace one record in a live index, creating it
@@ -17,7 +19,8 @@ use crate::writer::Writer;
 Examples:
   hidx put words.hidx apple 'a fruit'
   hidx put photos.hidx cat < cat.jpg
-  hidx put ids.hidx --hex 00ff 0a0b")]
+  hidx put ids.hidx --hex 00ff 0a0b
+  hidx put users.hidx 7 '{\"name\": \"Ada\"}' --key-type u64 --value-type msgpack")]
 pub struct Put {
     #[command(flatten)]
     writer: Writer,
@@ -30,14 +33,17 @@ pub struct Put {
     /// The KEY and VALUE arguments are hexadecimal
     #[arg(long)]
     hex: bool,
+    #[command(flatten)]
+    types: Types,
 }
 
 impl Put {
     pub fn run(self) -> Result {
-        let key = input::argument(&self.key, self.hex)?;
+        let key = input::argument(&self.key, self.hex, self.types.key())?;
         let value = match self.value == "-" {
-            true => read_value()?,
-            false => input::argument(&self.value, self.hex)?,
+            true if self.types.value().is_bytes() => read_value()?,
+            true => input::argument(OsStr::from_bytes(&read_value()?), false, self.types.value())?,
+            false => input::argument(&self.value, self.hex, self.types.value())?,
         };
         let nothing_came = self.value == "-" && value.is_empty();
         let emptied = self.writer.change(Options::new(), |index| {
@@ -49,7 +55,7 @@ impl Put {
         if emptied {
             terminal::warn(&format!(
                 "standard input was empty, so the value of {} is now empty",
-                quote(&key)
+                quote(&self.types.key_text(&key))
             ));
         }
         Ok(())

@@ -71,6 +71,7 @@ fn key<'a>(
     joined: &'a mut Vec<u8>,
 ) -> Decoded<Cow<'a, [u8]>> {
     let part = |name: &str| match object.require(name)? {
+        json if syntax.as_json[0] => Ok(json.into()),
         [b'n' | b'N' | b'[' | b'{', ..] => Err(format!(
             "the key {} is null, NaN, an array or an object; correct it, or choose another --key",
             quote(name.as_bytes())
@@ -85,7 +86,10 @@ fn key<'a>(
 }
 
 fn value<'a>(object: &Object<'a>, syntax: &Syntax) -> Decoded<Cow<'a, [u8]>> {
-    let field = |name| contents(object.require(name)?);
+    let field = |name| match object.require(name)? {
+        json if syntax.as_json[1] => Ok(json.into()),
+        json => contents(json),
+    };
     match syntax.value.as_slice() {
         [] if syntax.keys_only => Ok(Cow::Borrowed(&[])),
         [] if !syntax.key.is_empty() => Ok(Cow::Borrowed(object.text)),
@@ -119,11 +123,13 @@ fn base64<'a>(object: &Object<'a>, plain: &str, name: &str) -> Decoded<Option<Co
     }
 }
 
-pub fn write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
-    for (opening, field) in [("{\"key", Some(key)), (",\"value", value)] {
+pub fn write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>, is_json: [bool; 2]) {
+    let fields = [("{\"key", Some(key)), (",\"value", value)];
+    for ((opening, field), is_json) in fields.into_iter().zip(is_json) {
         let Some(field) = field else { continue };
         out.extend_from_slice(opening.as_bytes());
         match str::from_utf8(field) {
+            _ if is_json => out.extend(b"\":".iter().chain(field)),
             Ok(text) if text.len() <= MAX_STRING => {
                 out.extend_from_slice(b"\":");
                 write_json(out, text);

@@ -214,6 +214,9 @@ pub struct Syntax {
     /// [default: UTF-8 or UTF-16]
     #[arg(long, value_name = "LABEL")]
     pub encoding: Option<Encoding>,
+    /// Whether a jsonl key, and a value, is wanted as JSON, so that a string keeps its quotes.
+    #[arg(skip)]
+    pub as_json: [bool; 2],
 }
 
 impl Syntax {
@@ -309,6 +312,8 @@ pub struct Encoder {
     pub raw: bool,
     /// Leave values out, or write them empty where the format needs one.
     pub keys_only: bool,
+    /// Whether the key, and the value, is JSON already, which jsonl then leaves as it is.
+    pub is_json: [bool; 2],
 }
 
 impl Encoder {
@@ -329,7 +334,7 @@ impl Encoder {
         match self.format {
             Format::Tsv | Format::Map | Format::Parquet => tsv::write(out, key, value, self.hex),
             Format::Csv => return csv_write::write(out, key, value, self.raw),
-            Format::Jsonl => jsonl::write(out, key, value),
+            Format::Jsonl => jsonl::write(out, key, value, self.is_json),
             Format::Cdb => cdb::write(out, key, value.unwrap_or_default()),
             Format::Db => db::write(out, key, value.unwrap_or_default()),
             Format::Gdbm => gdbm::write(out, key, value.unwrap_or_default()),

@@ -55,7 +55,8 @@ pub fn read(
         if doubts.lines <= SAMPLE_ROWS {
             doubts.sample(line, text, syntax, sink);
         }
-        if key.starts_with(b"\"") || value.starts_with(b"\"") {
+        let is_quoted = |field: &[u8], n: usize| field.starts_with(b"\"") && !syntax.as_json[n];
+        if is_quoted(key, 0) || is_quoted(value, 1) {
             doubts.note_table(line, sink);
         }
     }

@@ -6,7 +6,9 @@ use anyhow::Result;
 use fjall::config::HashRatioPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode};
 
-use super::{CACHE_BYTES, Handle, Method, Store, Writer, lookups, sorted, wait_while};
+use super::{
+    CACHE_BYTES, Handle, Method, Shared, Sharer, Store, Writer, lookups, sorted, wait_while,
+};
 use crate::workload::{Pair, digest, get_each};
 
 pub const STORE: Store = Store {
@@ -89,5 +91,27 @@ impl Handle for Fjall {
         wait_while(|| {
             Ok(self.keyspace.sealed_memtable_count() + self.database.active_compactions() > 0)
         })
+    }
+}
+
+pub const SHARER: Sharer = Sharer {
+    store: &STORE,
+    label: "fjall",
+    open: |path| {
+        let mut fjall = Fjall::open(path)?;
+        fjall.finish()?;
+        fjall.fill_cache()?;
+        Ok(Box::new(fjall))
+    },
+};
+
+impl Shared for Fjall {
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.keyspace.insert(key, value)?;
+        Ok(self.database.persist(PersistMode::SyncData)?)
+    }
+
+    fn get(&self, key: &[u8]) -> Result<u64> {
+        self.digest_of(key)
     }
 }

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use hidx::{BuildOptions, Index, ReadOptions, Reader};
+use hidx::{BuildOptions, Index, ReadOptions, Reader, SharedIndex};
 
-use super::{Handle, Lookups, Method, Store, Writer};
+use super::{Handle, Lookups, Method, Shared, Sharer, Store, Writer};
 use crate::workload::{Pair, Workload, digest, fold, get_each, get_loop, get_many};
 
 pub const FROZEN: Store = Store {
@@ -119,6 +119,7 @@ pub const PRELOADED_MANY: Method =
 pub const COMPRESSED_FIND: Method = method("hidx compressed `find`", &COMPRESSED, find);
 pub const COMPRESSED_MANY: Method = method("hidx compressed `find_many`", &COMPRESSED, find_many);
 pub const LIVE_GET: Method = method("hidx live `get`", &LIVE, one::<false>);
+pub const LIVE_PRELOADED_GET: Method = method("hidx live `get`, preloaded", &LIVE, one::<true>);
 pub const LIVE_MANY: Method = method("hidx live `get_many`", &LIVE, many::<false>);
 
 const fn method(
@@ -165,4 +166,29 @@ fn find_many(path: &Path, _: &Workload) -> Result<Lookups> {
         }
         Ok(answers)
     }))
+}
+
+/// For `ids` only.
+pub const TYPED_GET: Method = method("hidx frozen `get`, `u64` to `u64`", &FROZEN, |path, _| {
+    let reader = Reader::open(path)?.typed::<u64, u64>();
+    super::lookups(move |key| {
+        let value = reader.get(super::id(key))?.map(u64::to_le_bytes);
+        Ok(digest(value.as_ref().map(|value| &value[..])))
+    })
+});
+
+pub const SHARER: Sharer = Sharer {
+    store: &EXTEND,
+    label: "hidx",
+    open: |path| Ok(Box::new(SharedIndex::open(path)?)),
+};
+
+impl Shared for SharedIndex {
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        Ok(self.insert(key, value)?)
+    }
+
+    fn get(&self, key: &[u8]) -> Result<u64> {
+        Ok(digest(SharedIndex::get(self, key)?.as_deref()))
+    }
 }

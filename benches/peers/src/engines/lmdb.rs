@@ -5,9 +5,12 @@ use std::path::Path;
 
 use anyhow::Result;
 use heed::types::Bytes;
-use heed::{CommitOrAbort, Database, DatabaseFlags, Env, EnvFlags, EnvOpenOptions, WithoutTls};
+use heed::{
+    CommitOrAbort, Database, DatabaseFlags, Env, EnvFlags, EnvOpenOptions, TlsUsage, WithTls,
+    WithoutTls,
+};
 
-use super::{Handle, Lookups, Method, Store, Writer, lookups};
+use super::{Handle, Lookups, Method, Shared, Sharer, Store, Writer, lookups};
 use crate::workload::{Pair, Shape, Workload, digest, get_each};
 
 pub const STORE: Store = Store {
@@ -37,14 +40,29 @@ pub const WRITER: Writer = Writer {
 
 const MAP_BYTES: usize = 64 << 30;
 
-struct Lmdb {
-    env: Env<WithoutTls>,
+struct Lmdb<T = WithoutTls> {
+    env: Env<T>,
     table: Database<'static, Bytes, Bytes>,
 }
 
 impl Lmdb {
     fn open(path: &Path, shape: Shape, flags: EnvFlags) -> Result<Self> {
-        let mut options = EnvOpenOptions::new().read_txn_without_tls();
+        Self::with(
+            EnvOpenOptions::new().read_txn_without_tls(),
+            path,
+            shape,
+            flags,
+        )
+    }
+}
+
+impl<T: TlsUsage> Lmdb<T> {
+    fn with(
+        mut options: EnvOpenOptions<T>,
+        path: &Path,
+        shape: Shape,
+        flags: EnvFlags,
+    ) -> Result<Self> {
         options.map_size(MAP_BYTES);
         // SAFETY: locking stays on, and nothing else changes the file.
         let env = unsafe { options.flags(flags | EnvFlags::NO_SUB_DIR).open(path)? };
@@ -101,4 +119,31 @@ fn open(path: &Path, workload: &Workload) -> Result<Lookups> {
     let Lmdb { env, table } = Lmdb::open(path, workload.shape, EnvFlags::empty())?;
     let txn = env.static_read_txn()?;
     lookups(move |key| Ok(digest(table.get(&txn, key)?)))
+}
+
+/// Each thread keeps its place among the readers, which spares a transaction a lock.
+pub const SHARER: Sharer = Sharer {
+    store: &STORE,
+    label: "LMDB",
+    open: |path| {
+        Ok(Box::new(Lmdb::with(
+            EnvOpenOptions::new(),
+            path,
+            Shape::Records,
+            EnvFlags::empty(),
+        )?))
+    },
+};
+
+impl Shared for Lmdb<WithTls> {
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let mut txn = self.env.write_txn()?;
+        self.table.put(&mut txn, key, value)?;
+        Ok(txn.commit()?)
+    }
+
+    fn get(&self, key: &[u8]) -> Result<u64> {
+        let txn = self.env.read_txn()?;
+        Ok(digest(self.table.get(&txn, key)?))
+    }
 }

@@ -5,8 +5,10 @@ mod fjall;
 pub mod hidx;
 mod lmdb;
 mod odht;
+mod ptr_hash;
 mod redb;
 pub mod reference;
+mod rkyv;
 mod rocksdb;
 mod sparkey;
 mod tinycdb;
@@ -26,11 +28,13 @@ use crate::workload::{Pair, Shape, Workload, get_each};
 pub const FILE: &str = "data";
 
 /// The names that `--engines` and `--rebuild` take.
-pub const NAMES: [&str; 12] = [
+pub const NAMES: [&str; 14] = [
     "hidx",
     "tinycdb",
     "sparkey",
     "odht",
+    "rkyv",
+    "ptr_hash",
     "tkrzw",
     "lmdb",
     "redb",
@@ -67,6 +71,30 @@ pub trait Handle {
     }
 }
 
+/// A store that threads share.
+pub trait Shared: Sync {
+    /// Adds or replaces one record, and returns once it is synced.
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<()>;
+
+    /// The digest of one answer, in a transaction of its own where the engine has them.
+    fn get(&self, key: &[u8]) -> Result<u64>;
+}
+
+/// One way of sharing a store.
+pub struct Sharer {
+    pub store: &'static Store,
+    pub label: &'static str,
+    pub open: fn(&Path) -> Result<Box<dyn Shared>>,
+}
+
+pub const SHARERS: &[&Sharer] = &[
+    &hidx::SHARER,
+    &rocksdb::SHARER,
+    &fjall::SHARER,
+    &lmdb::SHARER,
+    &redb::SHARER,
+];
+
 /// One way of writing a whole workload to a new file.
 pub struct Store {
     pub engine: &'static str,
@@ -101,7 +129,13 @@ pub use self::hidx::{PRELOADED_GET, PRELOADED_MANY};
 /// The cache of each LSM tree.
 const CACHE_BYTES: u64 = 4 << 30;
 
-pub const FROZEN_STORES: &[&Store] = &[&FROZEN, &tinycdb::STORE, &sparkey::STORE, &odht::STORE];
+pub const FROZEN_STORES: &[&Store] = &[
+    &FROZEN,
+    &tinycdb::STORE,
+    &sparkey::STORE,
+    &odht::STORE,
+    &rkyv::STORE,
+];
 
 const LIVE_PEERS: &[&Store] = &[
     &tkrzw::STORE,
@@ -117,9 +151,12 @@ pub const FROZEN_METHODS: &[&Method] = &[
     &PRELOADED_MANY,
     &FROZEN_GET,
     &PRELOADED_GET,
+    &hidx::TYPED_GET,
     &tinycdb::GET,
     &sparkey::GET,
     &odht::GET,
+    &rkyv::GET,
+    &ptr_hash::GET,
     &reference::HASH_MAP,
     &reference::LIMIT,
 ];
@@ -127,6 +164,7 @@ pub const FROZEN_METHODS: &[&Method] = &[
 pub const LIVE_METHODS: &[&Method] = &[
     &LIVE_MANY,
     &LIVE_GET,
+    &hidx::LIVE_PRELOADED_GET,
     &tkrzw::GET,
     &lmdb::GET,
     &redb::GET,

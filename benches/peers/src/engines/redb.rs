@@ -8,7 +8,7 @@ use redb::{
     Builder, Database, Key, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition,
 };
 
-use super::{Handle, Lookups, Method, Store, Writer, id, lookups};
+use super::{Handle, Lookups, Method, Shared, Sharer, Store, Writer, id, lookups};
 use crate::workload::{Pair, Shape, digest, get_each};
 
 pub const STORE: Store = Store {
@@ -100,4 +100,27 @@ fn reader<F: Field>(path: &Path) -> Result<Lookups> {
         let _keep_open = &database;
         digest_of(&table, key)
     })
+}
+
+pub const SHARER: Sharer = Sharer {
+    store: &STORE,
+    label: "redb",
+    open: |path| {
+        let database = Builder::new().set_cache_size(CACHE_BYTES).create(path)?;
+        let table = database.begin_read()?.open_table(<&[u8]>::TABLE)?;
+        table.iter()?.try_for_each(|entry| entry.map(drop))?;
+        Ok(Box::new(database))
+    },
+};
+
+impl Shared for Database {
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let txn = self.begin_write()?;
+        txn.open_table(<&[u8]>::TABLE)?.insert(key, value)?;
+        Ok(txn.commit()?)
+    }
+
+    fn get(&self, key: &[u8]) -> Result<u64> {
+        digest_of(&self.begin_read()?.open_table(<&[u8]>::TABLE)?, key)
+    }
 }

@@ -43,6 +43,7 @@ fn measure(
         for &method in methods
             .iter()
             .filter(|method| bench.includes(method.engine, workload))
+            .filter(|method| !method.label.contains("u64") || workload.shape == Shape::Ids)
         {
             contestants.push(Contestant::warm(bench, method, workload).context(method.label)?);
         }
@@ -111,7 +112,7 @@ impl Contestant {
     fn warm(bench: &Bench, method: &'static Method, workload: &Workload) -> Result<Self> {
         let mut copy = None;
         let file = match method.engine {
-            "hashmap" => Default::default(),
+            "hashmap" | "ptr_hash" => Default::default(),
             "limit" => bench.files.limit(workload)?,
             // hidx too: a kept file that was evicted comes back in small pages.
             _ if bench.options.same_pages => copy

@@ -9,6 +9,7 @@ mod lookups;
 mod open;
 mod put;
 mod scale;
+mod shared;
 mod text;
 mod threads;
 mod writes;
@@ -24,7 +25,7 @@ use crate::workload::{Queries, Shape, Workload};
 type Section = fn(&Bench, &mut Findings) -> Result<()>;
 
 /// Lookups follow soon after the writes that make their files, before anything can evict those.
-pub const ALL: [(&str, Section); 15] = [
+pub const ALL: [(&str, Section); 16] = [
     ("build", writes::build),
     ("frozen", lookups::frozen),
     ("threads", threads::run),
@@ -33,6 +34,7 @@ pub const ALL: [(&str, Section); 15] = [
     ("live", lookups::live),
     ("open", open::run),
     ("commits", commits::run),
+    ("shared", shared::run),
     ("put", put::run),
     ("cold", cold::lookups),
     ("scan", cold::scans),

@@ -35,6 +35,7 @@ unsafe extern "C" {
     pub fn rocksdb_writebatch_destroy(batch: Raw);
     pub fn rocksdb_writebatch_clear(batch: Raw);
     pub fn rocksdb_writebatch_put(batch: Raw, key: *const u8, key_len: usize, value: *const u8, value_len: usize);
+    pub fn rocksdb_put(db: Raw, options: Raw, key: *const u8, key_len: usize, value: *const u8, value_len: usize, error: ErrorSlot);
     pub fn rocksdb_write(db: Raw, options: Raw, batch: Raw, error: ErrorSlot);
 
     pub safe fn rocksdb_readoptions_create() -> Raw;

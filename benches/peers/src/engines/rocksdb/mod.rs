@@ -9,7 +9,9 @@ use std::slice;
 use anyhow::{Result, ensure};
 
 use self::c::*;
-use super::{CACHE_BYTES, Handle, Method, Store, Writer, c_path, lookups, sorted, wait_while};
+use super::{
+    CACHE_BYTES, Handle, Method, Shared, Sharer, Store, Writer, c_path, lookups, sorted, wait_while,
+};
 use crate::workload::{Pair, digest, get_each};
 
 pub const STORE: Store = Store {
@@ -215,5 +217,36 @@ impl Handle for Db {
             let backlog: Result<u64> = BACKLOG.iter().map(|name| self.property(name)).sum();
             Ok(backlog? > 0)
         })
+    }
+}
+
+pub const SHARER: Sharer = Sharer {
+    store: &STORE,
+    label: "RocksDB",
+    open: |path| {
+        let mut db = Db::open(path, true)?;
+        db.fill_cache()?;
+        Ok(Box::new(db))
+    },
+};
+
+// SAFETY: a database may be used from many threads, and options may be read from them. The
+// batch is changed only through `&mut self`.
+unsafe impl Sync for Db {}
+
+impl Shared for Db {
+    fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let (db, write, k, v) = (
+            self.db.raw(),
+            self.write.raw(),
+            key.as_ptr(),
+            value.as_ptr(),
+        );
+        // SAFETY: the database is open, and each pointer to bytes comes with its length.
+        unsafe { checked(|error| rocksdb_put(db, write, k, key.len(), v, value.len(), error)) }
+    }
+
+    fn get(&self, key: &[u8]) -> Result<u64> {
+        self.digest_of(key)
     }
 }

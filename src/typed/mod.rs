@@ -1,0 +1,145 @@
+//! The handles' calls on users' types. Each encodes, makes the call on bytes, and decodes.
+
+mod builder;
+mod index;
+mod reader;
+mod shared;
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::Path;
+
+use crate::codec::{CodecError, Decode, Encode, describe};
+use crate::error::{Error, Result, Shown};
+
+/// A handle `H` whose keys and values go through the [codecs](crate::codec) `K` and `V`.
+///
+/// `.typed::<K, V>()` makes one of an [`Index`](crate::Index), a
+/// [`SharedIndex`](crate::SharedIndex), a [`Reader`](crate::Reader) or a
+/// [`Builder`](crate::Builder), and it has that handle's calls.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let path = dir.path().join("visits.hidx");
+/// let mut visits = hidx::Index::open(&path)?.typed::<(String, u16), u64>();
+/// visits.insert(("/home", 2026), 41)?;
+/// assert_eq!(visits.update(("/home", 2026), |old| Some(old.unwrap_or(0) + 1))?, Some(42));
+/// for pair in visits.iter() {
+///     let ((page, year), count): ((&str, u16), u64) = pair?;
+///     assert_eq!((page, year, count), ("/home", 2026, 42));
+/// }
+/// visits.close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # Errors
+///
+/// Each call has the errors of its namesake on bytes. Besides, what a codec cannot read gives
+/// [`Error::Decode`], and what it cannot write [`Error::InvalidInput`]. An iterator goes on
+/// after either.
+pub struct Typed<H, K, V> {
+    handle: H,
+    codecs: PhantomData<fn() -> (K, V)>,
+}
+
+impl<H, K, V> Typed<H, K, V> {
+    /// The same as `handle.typed()`. It also takes a `&mut Index`, to use one index with
+    /// several types in turn.
+    pub fn new(handle: H) -> Self {
+        let codecs = PhantomData;
+        Self { handle, codecs }
+    }
+
+    /// The handle, for its calls on bytes and those that involve no key or value.
+    pub fn inner(&self) -> &H {
+        &self.handle
+    }
+
+    /// As [`inner`](Self::inner).
+    pub fn inner_mut(&mut self) -> &mut H {
+        &mut self.handle
+    }
+
+    /// As [`inner`](Self::inner).
+    pub fn into_inner(self) -> H {
+        self.handle
+    }
+}
+
+impl<H: Clone, K, V> Clone for Typed<H, K, V> {
+    fn clone(&self) -> Self {
+        Self::new(self.handle.clone())
+    }
+}
+
+impl<H: fmt::Debug, K, V> fmt::Debug for Typed<H, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Typed").field(&self.handle).finish()
+    }
+}
+
+#[inline(always)]
+fn encode<C: Encode<T>, T>(item: T) -> Result<impl AsRef<[u8]>> {
+    C::encode(item).map_err(unwritable)
+}
+
+#[cold]
+fn unwritable(cause: CodecError) -> Error {
+    Error::invalid(format!(
+        "a key or value cannot be encoded: {}",
+        safe(&cause)
+    ))
+}
+
+/// A codec's words may quote what it read.
+fn safe(cause: &CodecError) -> String {
+    Shown(cause.to_string().as_bytes(), 500).to_string()
+}
+
+/// `what` is the start of a sentence that goes on with the key.
+#[cold]
+fn unreadable<K: Decode>(path: &Path, what: &str, key: &[u8], cause: CodecError) -> Error {
+    let (named, cause) = (describe::<K>(key), safe(&cause));
+    Error::Decode {
+        path: path.into(),
+        key: key.into(),
+        reason: format!("{what} {named} cannot be decoded: {cause}"),
+    }
+}
+
+/// The key, lent.
+#[inline]
+fn key_of<'a, K: Decode>(path: &Path, key: &'a [u8]) -> Result<K::Lent<'a>> {
+    K::lend(key).map_err(|cause| unreadable::<K>(path, "the key", key, cause))
+}
+
+/// A value that was `decoded`, or an error that names its key. The path is asked for only then.
+#[inline(always)]
+fn value_of<'p, K: Decode, T>(
+    path: impl FnOnce() -> &'p Path,
+    key: &[u8],
+    decoded: Result<T, CodecError>,
+) -> Result<T> {
+    decoded.map_err(|cause| unreadable::<K>(path(), "the value of the key", key, cause))
+}
+
+/// Looks up `keys` a batch at a time with `find`, which gives an answer for each, in order.
+fn in_batches<K: Encode<Q>, Q, T>(
+    keys: impl IntoIterator<Item = Q>,
+    mut find: impl FnMut(&[&[u8]]) -> Vec<Result<T>>,
+) -> impl Iterator<Item = Result<T>> {
+    let mut keys = keys.into_iter().fuse();
+    let batches = std::iter::from_fn(move || {
+        let batch = Vec::from_iter(
+            keys.by_ref()
+                .take(4 * crate::batch::BATCH)
+                .map(encode::<K, Q>),
+        );
+        let usable = Vec::from_iter(batch.iter().flatten().map(AsRef::as_ref));
+        let mut answers = find(&usable).into_iter();
+        let answer =
+            move |key: Result<_>| key.map_or_else(|error| Some(Err(error)), |_| answers.next());
+        (!batch.is_empty()).then(|| batch.into_iter().filter_map(answer))
+    });
+    batches.flatten()
+}

@@ -1,0 +1,189 @@
+//! A `Reader` with codecs.
+
+use std::path::Path;
+
+use super::{Typed, encode, in_batches, key_of, value_of};
+use crate::codec::{Decode, Encode};
+use crate::error::{Error, Result};
+use crate::frozen::Value;
+use crate::reader::Reader;
+
+impl Reader {
+    /// This handle with [codecs](crate::codec) for its keys and values.
+    pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
+        Typed::new(self)
+    }
+}
+
+/// The calls of a [`Reader`].
+///
+/// A compressed index cannot lend its values. If `V` would borrow them, as `String` and `Vec<u8>`
+/// do, then `get`, `get_many`, `iter` and `values` give [`Error::Compressed`], and `find`,
+/// `find_many` and `records` read it. With other codecs all of them do.
+impl<K: Decode, V: Decode> Typed<Reader, K, V> {
+    #[inline(always)]
+    fn check_lending(&self) -> Result<()> {
+        match self.handle.source().compressed() {
+            Some(path) if V::without_borrowing().is_none() => {
+                Err(Error::Compressed { path: path.into() })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// [`check_lending`](Self::check_lending) has passed.
+    #[inline(always)]
+    fn lend<'a>(&self, key: &[u8], value: Value<'a>) -> Result<V::Lent<'a>> {
+        let decoded = match V::without_borrowing() {
+            Some(decode) if value.is_coded() => decode(&value.to_vec()?),
+            _ => V::lend(value.stored()),
+        };
+        value_of::<K, _>(|| self.path(), key, decoded)
+    }
+
+    fn own(&self, key: &[u8], value: Value<'_>) -> Result<V::Owned> {
+        let decoded = V::decode(value.read(&mut Vec::new())?);
+        value_of::<K, _>(|| self.path(), key, decoded)
+    }
+
+    /// As [`Reader::get`].
+    #[inline(always)]
+    pub fn get<Q>(&self, key: Q) -> Result<Option<V::Lent<'_>>>
+    where
+        K: Encode<Q>,
+    {
+        self.check_lending()?;
+        let key = encode::<K, Q>(key)?;
+        let found = self.handle.find(&key)?;
+        found
+            .map(|value| self.lend(key.as_ref(), value))
+            .transpose()
+    }
+
+    /// As [`Reader::find`]. The value is the caller's own.
+    pub fn find<Q>(&self, key: Q) -> Result<Option<V::Owned>>
+    where
+        K: Encode<Q>,
+    {
+        self.get_all(key).next().transpose()
+    }
+
+    /// As [`Reader::get_all`].
+    pub fn get_all<Q>(&self, key: Q) -> impl Iterator<Item = Result<V::Owned>>
+    where
+        K: Encode<Q>,
+    {
+        let (key, refusal) =
+            encode::<K, Q>(key).map_or_else(|e| (None, Some(Err(e))), |key| (Some(key), None));
+        let values = key.map(|key| {
+            (self.handle.get_all(&key)).map(move |value| self.own(key.as_ref(), value?))
+        });
+        refusal.into_iter().chain(values.into_iter().flatten())
+    }
+
+    fn many<'a, Q, T>(
+        &'a self,
+        keys: impl IntoIterator<Item = Q>,
+        read: impl Fn(&[u8], Option<Value<'a>>) -> Result<T>,
+    ) -> impl Iterator<Item = Result<T>>
+    where
+        K: Encode<Q>,
+    {
+        in_batches::<K, Q, _>(keys, move |keys| {
+            let answers = keys.iter().zip(self.handle.find_many(keys));
+            answers.map(|(key, found)| read(key, found?)).collect()
+        })
+    }
+
+    /// As [`Reader::get_many`].
+    pub fn get_many<Q>(
+        &self,
+        keys: impl IntoIterator<Item = Q>,
+    ) -> impl Iterator<Item = Result<Option<V::Lent<'_>>>>
+    where
+        K: Encode<Q>,
+    {
+        self.many(keys, |key, found| {
+            self.check_lending()?;
+            found.map(|value| self.lend(key, value)).transpose()
+        })
+    }
+
+    /// As [`Reader::find_many`].
+    pub fn find_many<Q>(
+        &self,
+        keys: impl IntoIterator<Item = Q>,
+    ) -> impl Iterator<Item = Result<Option<V::Owned>>>
+    where
+        K: Encode<Q>,
+    {
+        self.many(keys, |key, found| {
+            found.map(|value| self.own(key, value)).transpose()
+        })
+    }
+
+    /// As [`Reader::contains_key`].
+    pub fn contains_key<Q>(&self, key: Q) -> Result<bool>
+    where
+        K: Encode<Q>,
+    {
+        self.handle.contains_key(encode::<K, Q>(key)?)
+    }
+
+    /// Each key as it is stored, with its value.
+    fn lent(&self) -> impl Iterator<Item = Result<(&[u8], V::Lent<'_>)>> {
+        let refusal = self.check_lending().err();
+        let records = refusal.is_none().then(|| self.handle.records());
+        let pairs = records.into_iter().flatten().map(|record| {
+            let (key, value) = record?;
+            Ok((key, self.lend(key, value)?))
+        });
+        refusal.map(Err).into_iter().chain(pairs)
+    }
+
+    /// As [`Reader::iter`].
+    pub fn iter(&self) -> impl Iterator<Item = Result<(K::Lent<'_>, V::Lent<'_>)>> {
+        self.lent().map(|pair| {
+            let (key, value) = pair?;
+            Ok((key_of::<K>(self.path(), key)?, value))
+        })
+    }
+
+    /// As [`Reader::records`].
+    pub fn records(&self) -> impl Iterator<Item = Result<(K::Lent<'_>, V::Owned)>> {
+        self.handle.records().map(|record| {
+            let (key, value) = record?;
+            Ok((key_of::<K>(self.path(), key)?, self.own(key, value)?))
+        })
+    }
+
+    /// As [`Reader::keys`].
+    pub fn keys(&self) -> impl Iterator<Item = Result<K::Lent<'_>>> {
+        self.handle.keys().map(|key| key_of::<K>(self.path(), key?))
+    }
+
+    /// As [`Reader::values`].
+    pub fn values(&self) -> impl Iterator<Item = Result<V::Lent<'_>>> {
+        self.lent().map(|pair| Ok(pair?.1))
+    }
+
+    /// As [`Reader::len`].
+    pub fn len(&self) -> u64 {
+        self.handle.len()
+    }
+
+    /// As [`Reader::is_empty`].
+    pub fn is_empty(&self) -> bool {
+        self.handle.is_empty()
+    }
+
+    /// As [`Reader::path`].
+    pub fn path(&self) -> &Path {
+        self.handle.path()
+    }
+
+    /// As [`Reader::refresh`].
+    pub fn refresh(&mut self) -> Result<bool> {
+        self.handle.refresh()
+    }
+}
