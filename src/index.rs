@@ -380,6 +380,8 @@ impl Drop for Index {
             let _ = self.rollback();
         }
         let _ = self.release(!std::thread::panicking());
+        // Again, in case a callback has panicked in `close`.
+        self.writer.release();
     }
 }
 

@@ -17,6 +17,7 @@ impl Index {
     ///     index.update("tally", |old| Some([old.unwrap_or_default(), b"|"].concat()))?;
     /// }
     /// assert_eq!(index.get("tally")?, Some(&b"|||"[..]));
+    /// index.update("tally", |_| None::<&[u8]>)?; // removes it
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     ///

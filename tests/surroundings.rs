@@ -193,6 +193,22 @@ fn a_cancelled_rebuild_does_not_stop_its_commit() {
 }
 
 #[test]
+fn nor_does_it_lose_the_room_that_was_reserved() {
+    let (dir, stop) = (scratch(), Arc::new(AtomicU32::new(0)));
+    let asked = stop.clone();
+    let options = Options::new().cancel_if(move || asked.load(SeqCst) > 0);
+    let mut index = options.open(dir.path().join("index")).unwrap();
+    index.insert("pending", "").unwrap();
+    index.reserve(100_000).unwrap();
+    stop.store(1, SeqCst);
+    index.commit().unwrap();
+    stop.store(0, SeqCst);
+    assert_eq!(index.stats().slots, 512);
+    index.maintain().unwrap();
+    assert!(index.stats().slots > 100_000);
+}
+
+#[test]
 fn truncating_spares_other_files_and_readers() {
     let dir = scratch();
     let [live, frozen, notes] = ["live", "frozen", "notes"].map(|name| dir.path().join(name));

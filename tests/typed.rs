@@ -3,9 +3,7 @@
 use std::fmt::Debug;
 
 use hidx::codec::{Codec, CodecError, Decode, Encode};
-use hidx::{
-    BuildOptions, Builder, Error, Index, Layout, OnDuplicate, Reader, Result, SharedIndex, Typed,
-};
+use hidx::{BuildOptions, Builder, Error, Index, Layout, OnDuplicate, Reader, Result, SharedIndex};
 use tempfile::tempdir;
 
 /// These bytes are in `docs/format.md`, and may never change.
@@ -75,7 +73,7 @@ fn the_calls_of_an_index() -> Result<()> {
     assert_eq!(lent, index.inner().get("a")?.unwrap().as_ptr());
     assert!(index.remove("a")? && !index.contains_key("a")?);
     index.rollback()?;
-    Typed::<_, u8, ()>::new(index.inner_mut()).insert(0, ())?;
+    index.as_typed::<u8, ()>().insert(0, ())?;
     index.sync()?;
     assert_eq!(Reader::open(index.path())?.len(), 3);
     index.close()
@@ -145,7 +143,9 @@ fn several_values_for_a_key() -> Result<()> {
 fn a_record_of_another_type_is_an_error_that_names_its_key() -> Result<()> {
     let dir = tempdir().unwrap();
     let mut index = Index::open(dir.path().join("index"))?;
-    Typed::<_, (u32, String), String>::new(&mut index).insert((42, "\x1b[2J"), "abc")?;
+    index
+        .as_typed::<(u32, String), String>()
+        .insert((42, "\x1b[2J"), "abc")?;
     let mut index = index.typed::<(u32, String), u64>();
     let key = (42, "\x1b[2J");
     index.insert((1, ""), 1)?;
@@ -258,6 +258,23 @@ mod structs {
             Json::<Member>::decode(&Json::to_bytes(&ada()).unwrap()).unwrap(),
             member
         );
+    }
+
+    #[test]
+    fn what_is_stored_can_be_read() {
+        #[derive(Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(tag = "kind")]
+        enum Event {
+            Login { from: std::net::IpAddr },
+        }
+        let event = Event::Login {
+            from: [10, 0, 0, 1].into(),
+        };
+        assert_eq!(
+            MessagePack::<Event>::decode(&MessagePack::to_bytes(&event).unwrap()).unwrap(),
+            event
+        );
+        assert!(Json::to_bytes(&[1.0, f64::NAN]).is_err() && Json::to_bytes(&None::<f64>).is_ok());
     }
 
     #[test]

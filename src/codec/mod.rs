@@ -93,7 +93,8 @@ pub trait Encode<T> {
 /// A codec that reads. Implement this in place of [`Codec`] to lend from the mapped file.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a codec",
-    note = "to store a struct, name `MessagePack<{Self}>` as the codec, or implement `Codec`"
+    note = "for text name `String`, for bytes `Vec<u8>`, and for a `usize` `u64`",
+    note = "for a struct or any other type, name `MessagePack<YourType>`, or implement `Codec`"
 )]
 pub trait Decode {
     /// What it gives where the bytes outlast the call.

@@ -9,7 +9,7 @@ use super::{Codec, CodecError};
 
 /// The codec that stores a `T` as MessagePack, with the names of its fields.
 ///
-/// Fields can thus be reordered or dropped, and one that is added reads from old records if it
+/// In a value, fields can thus be reordered or dropped, and one that is added reads from old records if it
 /// is an `Option` or has `#[serde(default)]`. Reading refuses more than 128 levels of nesting.
 ///
 /// ```
@@ -36,11 +36,15 @@ impl<T: Serialize + DeserializeOwned> Codec for MessagePack<T> {
     type Item = T;
 
     fn to_bytes(item: &T) -> Result<Vec<u8>, CodecError> {
-        Ok(rmp_serde::to_vec_named(item)?)
+        let mut bytes = Vec::with_capacity(128);
+        // serde cannot read the compact forms of addresses and their like from a tagged enum.
+        let writer = rmp_serde::Serializer::new(&mut bytes).with_struct_map();
+        item.serialize(&mut writer.with_human_readable())?;
+        Ok(bytes)
     }
 
     fn from_bytes(mut bytes: &[u8]) -> Result<T, CodecError> {
-        let mut reader = rmp_serde::Deserializer::new(&mut bytes);
+        let mut reader = rmp_serde::Deserializer::new(&mut bytes).with_human_readable();
         // Its own limit would overflow a thread's stack.
         reader.set_max_depth(129);
         let item = T::deserialize(&mut reader)?;
@@ -52,7 +56,7 @@ impl<T: Serialize + DeserializeOwned> Codec for MessagePack<T> {
 }
 
 /// The codec that stores a `T` as JSON. It takes more room than [`MessagePack`], and any program
-/// reads it. JSON has no NaN or infinity: such a float is stored as `null`, and cannot be read back.
+/// reads it. JSON has no NaN or infinity, so such a float is refused, or in an `Option` stored as `None`.
 #[derive(Debug)]
 pub struct Json<T>(PhantomData<fn() -> T>);
 
@@ -60,7 +64,14 @@ impl<T: Serialize + DeserializeOwned> Codec for Json<T> {
     type Item = T;
 
     fn to_bytes(item: &T) -> Result<Vec<u8>, CodecError> {
-        Ok(serde_json::to_vec(item)?)
+        let text = serde_json::to_string(item)?;
+        // A float that JSON lacks has become a null.
+        if text.contains("null") {
+            let unreadable =
+                |error| format!("its JSON cannot be read back, as with a NaN ({error})");
+            Self::from_bytes(text.as_bytes()).map_err(unreadable)?;
+        }
+        Ok(text.into())
     }
 
     fn from_bytes(bytes: &[u8]) -> Result<T, CodecError> {

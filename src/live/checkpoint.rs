@@ -13,7 +13,7 @@ use crate::batch::BATCH;
 use crate::disk::Fetches;
 use crate::error::Result;
 
-/// How far a checkpoint has come. After a crash or an error it starts over.
+/// How far a checkpoint has come. After a crash it starts over, and after an error its piece does.
 #[derive(Default)]
 pub(super) struct Checkpoint {
     entries: InOrder,
@@ -33,8 +33,7 @@ impl Checkpoint {
             if self.piece * step > self.paid.saturating_add(TABLE_START) {
                 return Ok(false);
             }
-            (self.store_piece(view, step))
-                .inspect_err(|_| (self.entries, self.piece) = Default::default())?;
+            (self.store_piece(view, step)).inspect_err(|_| self.entries = InOrder::default())?;
         }
         Ok(true)
     }
@@ -47,6 +46,9 @@ impl Checkpoint {
         // A long tail dirties nearly every page, so one call may as well prepare many.
         let long = moving.records() >= usual_tail(view.header().slots) / 2;
         let stride = if long { step / 8 } else { PAGE }.max(8);
+        let is_done =
+            |entry: &Entry| TABLE_START + 64 * (table.home(entry.hash) as u64) < piece.start;
+        while self.entries.next_if(moving, is_done).is_some() {}
         let (mut batch, mut prepared) = (Vec::new(), 0..0);
         loop {
             let in_piece = |entry: &Entry| table.home(entry.hash) * WIDTH < end;

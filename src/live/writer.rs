@@ -4,7 +4,10 @@
 //! Both jobs go on only while nothing is pending, so a rollback never concerns them.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
 
 use super::file::LiveFile;
 use super::log::check_file_len;
@@ -24,6 +27,8 @@ pub struct Writer {
     failure: Option<Error>,
     /// Whoever has seen one failure is not told of its repeats.
     failure_seen: AtomicBool,
+    /// The state that other threads read, if there are any.
+    published: Option<Arc<ArcSwap<Snapshot>>>,
 }
 
 /// Whether a checkpoint is under way is no part of this: the file's header says so.
@@ -35,7 +40,8 @@ enum State {
     /// Each commit does its share.
     Rebuilding(Box<Rebuild>),
     /// A rebuild has failed, and the next waits until the log has grown to here.
-    PutOff { until: u64 },
+    /// One that was only cancelled keeps the room that it owed.
+    PutOff { until: u64, capacity: u64 },
     /// There is no telling what is on the disk, so nothing more is written.
     Poisoned,
 }
@@ -50,6 +56,7 @@ impl Writer {
             file,
             failure: None,
             failure_seen: false.into(),
+            published: None,
         }
     }
 
@@ -68,6 +75,18 @@ impl Writer {
 
     pub fn has_pending(&self) -> bool {
         self.view().pending().records > 0
+    }
+
+    /// Nothing may be pending, here or in [`publish`](Self::publish).
+    pub fn share(&mut self) -> Arc<ArcSwap<Snapshot>> {
+        let first = Arc::new(ArcSwap::new(self.view().for_readers()));
+        self.published.insert(first).clone()
+    }
+
+    pub fn publish(&self) {
+        if let Some(published) = &self.published {
+            published.store(self.view().for_readers());
+        }
     }
 
     pub fn failure(&self) -> Option<&Error> {
@@ -172,11 +191,13 @@ impl Writer {
         // A whole rebuild takes the pending records along, so its rename is the commit.
         let one_step = self.settings().is_rebuild_one_step(self.view(), size);
         while matches!(self.state, State::Owed { .. }) || one_step && self.wants_rebuild() {
-            let reserved = self.capacity() > self.settings().capacity;
+            let capacity = self.capacity();
+            let reserved = capacity > self.settings().capacity;
             match self.rebuild() {
                 Ok(()) => return Ok(()),
                 Err(error) if matches!(self.state, State::Poisoned) => return Err(error),
                 Err(error @ Error::Replaced { .. }) if size.records > 0 => return Err(error),
+                Err(Error::Cancelled) => self.put_off_until_grown(capacity),
                 // A smaller file may still fit.
                 Err(error) if reserved && error.is_full() => self.failure = Some(error),
                 // The old file is untouched, and can still take the commit.
@@ -224,12 +245,13 @@ impl Writer {
 
     fn is_rebuild_outstanding(&self) -> bool {
         let begun = matches!(self.state, State::Owed { .. } | State::Rebuilding(_));
-        begun || self.failure.is_some() || self.settings().is_rebuild_due(self.view())
+        let reserved = self.capacity() > self.settings().capacity;
+        begun || reserved || self.failure.is_some() || self.settings().is_rebuild_due(self.view())
     }
 
     fn may_rebuild(&self) -> bool {
         match self.state {
-            State::PutOff { until } => self.view().log().end() >= until,
+            State::PutOff { until, .. } => self.view().log().end() >= until,
             State::Poisoned => false,
             _ => true,
         }
@@ -309,7 +331,9 @@ impl Writer {
     /// The keys that the next rebuild leaves room for. Only its success makes that a setting.
     fn capacity(&self) -> u64 {
         match self.state {
-            State::Owed { capacity } => capacity.max(self.settings().capacity),
+            State::Owed { capacity } | State::PutOff { capacity, .. } => {
+                capacity.max(self.settings().capacity)
+            }
             _ => self.settings().capacity,
         }
     }
@@ -318,9 +342,10 @@ impl Writer {
         self.check_usable()?;
         let mut settings = self.settings().clone();
         settings.capacity = self.capacity();
-        if !matches!(self.state, State::PutOff { .. }) {
-            self.state = State::Idle;
-        }
+        self.state = match self.state {
+            State::PutOff { until, .. } => State::PutOff { until, capacity: 0 },
+            _ => State::Idle,
+        };
         Rebuild::start(self.view(), settings, to_come).map(Box::new)
     }
 
@@ -366,17 +391,23 @@ impl Writer {
             self.state = State::Poisoned;
         }
         renamed.and_then(|()| temp.confirm())?;
-        let old = std::mem::replace(self, Self::new(new)).file.view;
-        self.state = State::Idle;
+        let old = std::mem::replace(&mut self.file, new).view;
+        (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
+        // At once, so that the old file's space is on its way back.
+        self.publish();
         old.file().unlock();
         Ok(old)
     }
 
-    fn put_off_rebuild(&mut self, error: Error) {
+    fn put_off_until_grown(&mut self, capacity: u64) {
         if self.check_usable().is_ok() {
             let until = self.view().log().end() * 9 / 8;
-            self.state = State::PutOff { until };
+            self.state = State::PutOff { until, capacity };
         }
+    }
+
+    fn put_off_rebuild(&mut self, error: Error) {
+        self.put_off_until_grown(0);
         if !matches!(error, Error::Cancelled) {
             self.failure = Some(error);
         }

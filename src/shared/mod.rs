@@ -208,8 +208,9 @@ impl SharedIndex {
     }
 
     /// Runs `changes` once, and commits what it did if it returns `Ok`. If it fails or panics,
-    /// nothing has changed. Its argument sees all earlier writes and its own, and works as in
-    /// [`Index::transaction`].
+    /// no record has changed. Its argument works as in [`Index::transaction`], and sees its own
+    /// writes and all earlier ones, also those that are to share its commit. So freeze a
+    /// [`snapshot`](Self::snapshot) instead of it.
     ///
     /// # Errors
     /// The error of `changes`, or [those of writes](Self#errors-of-writes).

@@ -2,7 +2,7 @@
 //! the last state that it has committed.
 
 use std::io;
-use std::panic::resume_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -51,17 +51,10 @@ impl Drop for Holding<'_> {
     }
 }
 
-fn state_of(index: &Index) -> Arc<Snapshot> {
-    let view = index.writer.view();
-    // A reader may be the last to let go of it.
-    view.free_in_background();
-    Arc::new(view.clone())
-}
-
 impl Writing {
-    pub fn new(index: Index) -> Self {
+    pub fn new(mut index: Index) -> Self {
         Self {
-            committed: Arc::new(ArcSwap::new(state_of(&index))),
+            committed: index.writer.share(),
             index: Some(index),
             holder: Arc::default(),
         }
@@ -75,7 +68,11 @@ impl Writing {
         let _holding = Holding::new(&self.holder);
         let Some(index) = &mut self.index else {
             let path = self.committed.load().file().path().into();
-            return Ok(Err(Error::Closed { path }.into()));
+            // Dropping the closure runs users' code too.
+            return catch_unwind(AssertUnwindSafe(|| {
+                drop(changes);
+                Err(Error::Closed { path }.into())
+            }));
         };
         index.writer.keep_pending(true);
         index.all_or_nothing(|index| {
@@ -90,13 +87,8 @@ impl Writing {
         })
     }
 
-    /// Shows readers the writer's state, which has nothing pending.
     fn publish(&self) {
-        let is_new =
-            |index: &&Index| index.writer.view().header() != self.committed.load().header();
-        if let Some(index) = self.index.as_ref().filter(is_new) {
-            self.committed.store(state_of(index));
-        }
+        self.index.iter().for_each(|index| index.writer.publish());
     }
 }
 
@@ -105,8 +97,6 @@ impl Commit for Writing {
 
     fn commit(&mut self) -> Self::Outcome {
         let Some(index) = self.index.as_mut().filter(|it| it.writer.has_pending()) else {
-            // Reserving room may have replaced the file.
-            self.publish();
             return Ok(());
         };
         let _holding = Holding::new(&self.holder);

@@ -13,7 +13,21 @@ impl Index {
     pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
         Typed::new(self)
     }
+
+    /// The same for as long as it is borrowed, as within a transaction.
+    pub fn as_typed<K: Decode, V: Decode>(&mut self) -> Typed<&mut Self, K, V> {
+        Typed::new(self)
+    }
 }
+
+/// An [`Index`], or a `&mut` of one.
+#[diagnostic::on_unimplemented(
+    note = "a `SharedIndex` is scanned through its `snapshot()`, and a `Reader` cannot write"
+)]
+pub trait Writable: BorrowMut<Index> {}
+
+impl Writable for Index {}
+impl Writable for &mut Index {}
 
 impl<K, V> Typed<Index, K, V> {
     /// As [`Index::close`].
@@ -23,7 +37,7 @@ impl<K, V> Typed<Index, K, V> {
 }
 
 /// The calls of an [`Index`], also within a transaction.
-impl<H: BorrowMut<Index>, K: Decode, V: Decode> Typed<H, K, V> {
+impl<H: Writable, K: Decode, V: Decode> Typed<H, K, V> {
     #[inline(always)]
     fn index(&self) -> &Index {
         self.handle.borrow()
@@ -37,6 +51,11 @@ impl<H: BorrowMut<Index>, K: Decode, V: Decode> Typed<H, K, V> {
     #[inline(always)]
     fn lend<'a>(&self, key: &[u8], value: &'a [u8]) -> Result<V::Lent<'a>> {
         value_of::<K, _>(|| self.path(), key, V::lend(value))
+    }
+
+    /// As [`Index::as_typed`].
+    pub fn as_typed<L: Decode, W: Decode>(&mut self) -> Typed<&mut Index, L, W> {
+        self.index_mut().as_typed()
     }
 
     /// As [`Index::get`].
@@ -169,7 +188,7 @@ impl<H: BorrowMut<Index>, K: Decode, V: Decode> Typed<H, K, V> {
         Ok(new)
     }
 
-    /// As [`Index::retain`].
+    /// As [`Index::retain`]. It stops at a record that cannot be decoded.
     pub fn retain(
         &mut self,
         mut keep: impl FnMut(K::Lent<'_>, V::Lent<'_>) -> bool,

@@ -43,9 +43,7 @@ pub struct Typed<H, K, V> {
 }
 
 impl<H, K, V> Typed<H, K, V> {
-    /// The same as `handle.typed()`. It also takes a `&mut Index`, to use one index with
-    /// several types in turn.
-    pub fn new(handle: H) -> Self {
+    fn new(handle: H) -> Self {
         let codecs = PhantomData;
         Self { handle, codecs }
     }

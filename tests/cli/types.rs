@@ -121,6 +121,19 @@ fn a_dump_loads_back_to_the_same_bytes() {
 }
 
 #[test]
+fn white_space_makes_no_other_json_key() {
+    let dir = Dir::new();
+    let key = (1, String::from("a \\\" b"));
+    Index::open(dir.path("i"))
+        .unwrap()
+        .typed::<Json<(u8, String)>, String>()
+        .insert(key, "found")
+        .unwrap();
+    let found = dir.pipe("get i --keys - --key-type json", r#"[1, "a \\\" b" ]"#);
+    assert!(found.text().ends_with("\tfound\n"));
+}
+
+#[test]
 fn a_tuple_comes_from_several_columns() {
     let dir = Dir::new();
     dir.write("in.csv", "page,year,count\n/a,2026,3\n/b,2026,4\n");
@@ -154,6 +167,10 @@ fn what_does_not_fit_its_type_is_refused() {
         (
             "put i a {\"$bytes\":1} --value-type msgpack",
             "malformed $bytes",
+        ),
+        (
+            "put i a [18446744073709551617] --value-type msgpack",
+            "over 64 bits",
         ),
         ("put i a [1] --value-type u8[2]", "an array of 2"),
         ("del i a --key-type string,u8", "2 parts joined by tabs"),

@@ -403,3 +403,33 @@ fn make_missing_golden_file() {
         std::fs::copy(&path, golden.join("spanned-checkpointing.hidx")).unwrap();
     }
 }
+
+#[test]
+fn a_checkpoint_that_has_made_space_goes_on_with_its_piece() {
+    let stores = [usize::MAX, 30].map(|fail_at| {
+        skip_syncs();
+        let mount = Disk::default().mount();
+        let mut index = eager(0).open(mount.root.join("index")).unwrap();
+        let counts = Rc::new(Cell::new((0, 0)));
+        let hooked = counts.clone();
+        HOOK.set(Some(Box::new(move |call| {
+            let (mut prepared, mut stores) = hooked.get();
+            prepared += usize::from(matches!(call, Call::Prepare));
+            stores += usize::from(matches!(call, Call::Store(..)));
+            hooked.set((prepared, stores));
+            match call {
+                Call::Prepare if prepared == fail_at => Err(ErrorKind::StorageFull.into()),
+                _ => Ok(Verdict::Proceed),
+            }
+        })));
+        // Small commits have left zeros, which it can give up.
+        grow_until(&mut index, Work::Checkpoint);
+        index.maintain().unwrap();
+        assert_eq!(verify(index.path()).unwrap().stats.tail_records, 0);
+        counts.get()
+    });
+    assert!(
+        stores[0].0 >= 30 && stores[1].1 < stores[0].1 + 10,
+        "{stores:?}"
+    );
+}

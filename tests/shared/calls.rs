@@ -177,3 +177,47 @@ fn the_last_clone_or_any_close_lets_the_next_writer_in() {
     assert_eq!(store.get("pending").unwrap().unwrap(), value);
     store.close().unwrap();
 }
+
+#[test]
+fn a_closure_that_is_dropped_unused_may_use_the_handle() {
+    struct Tidy(SharedIndex);
+    impl Drop for Tidy {
+        fn drop(&mut self) {
+            assert!(self.0.remove("a").is_err());
+        }
+    }
+    let dir = scratch();
+    let store = SharedIndex::open(dir.path().join("index")).unwrap();
+    store.clone().close().unwrap();
+    let tidy = Tidy(store.clone());
+    let outcome = store.transaction(move |all| all.insert("a", format!("{:?}", { tidy }.0)));
+    assert!(matches!(outcome, Err(Error::Closed { .. })));
+}
+
+#[test]
+fn a_panic_in_close_releases_the_lock() {
+    let dir = scratch();
+    let path = dir.path().join("index");
+    Index::open(&path).unwrap();
+    // This leaves a rebuild due.
+    let store = Options::new()
+        .cancel_if(|| true)
+        .open_shared(&path)
+        .unwrap();
+    store
+        .extend((0..1000u16).map(|n| (n.to_le_bytes(), "")))
+        .unwrap();
+    drop(store);
+    let options = Options::new().cancel_if(|| panic!("on purpose"));
+    let store = options.open_shared(&path).unwrap();
+    assert!(catch_unwind(|| store.clone().close()).is_err());
+    assert_eq!(Index::open(&path).unwrap().len(), store.len());
+}
+
+#[test]
+fn readers_leave_a_replaced_file_at_once() {
+    let dir = scratch();
+    let store = SharedIndex::open(dir.path().join("index")).unwrap();
+    let slots = store.transaction(|all| all.reserve(10_000).map(|()| store.stats().slots));
+    assert!(slots.unwrap() > 10_000);
+}

@@ -152,6 +152,11 @@ impl Snapshot {
         self.log.map.free_in_background();
     }
 
+    pub fn for_readers(&self) -> Arc<Self> {
+        self.free_in_background();
+        Arc::new(self.clone())
+    }
+
     pub fn file(&self) -> &File {
         &self.log.file
     }

@@ -14,25 +14,36 @@ use crate::formats::jsonl::write_json;
 
 const TAGS: [&str; 4] = ["$bytes", "$map", "$float", "$ext"];
 
-fn not_json(error: serde_json::Error) -> String {
+pub fn not_json(error: serde_json::Error) -> String {
     format!("is not JSON ({error}); a string needs its double quotes")
 }
 
-/// The JSON without white space around it.
-pub fn checked(text: &[u8]) -> Decoded<&str> {
-    serde_json::from_slice(text)
-        .map(RawValue::get)
-        .map_err(not_json)
+/// Each character, and whether it is part of a string.
+fn lex(json: &str) -> impl Iterator<Item = (char, bool)> {
+    let (mut within, mut escaped) = (false, false);
+    json.chars().map(move |c| {
+        let was_within = within;
+        within ^= c == '"' && !escaped;
+        escaped = c == '\\' && !escaped;
+        (c, within || was_within)
+    })
 }
 
-/// Appends JSON in which no control character stands for itself.
-pub fn on_one_line(json: &str, out: &mut Vec<u8>) {
+/// The JSON without white space, as the library writes it.
+pub fn compact(text: &[u8]) -> Result<String, serde_json::Error> {
+    let tokens = lex(serde_json::from_slice::<&RawValue>(text)?.get());
+    Ok(tokens
+        .filter(|&(c, within)| within || !c.is_whitespace())
+        .map(|it| it.0)
+        .collect())
+}
+
+/// Appends compact JSON so that no control character stands for itself.
+pub fn without_controls(json: &str, out: &mut Vec<u8>) {
     for c in json.chars() {
-        match c {
-            // These can only stand between tokens, and the others only in strings.
-            '\t' | '\n' | '\r' => {}
-            _ if c.is_control() => out.extend(format!("\\u{:04x}", u32::from(c)).bytes()),
-            _ => out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
+        match c.is_control() {
+            true => out.extend(format!("\\u{:04x}", u32::from(c)).bytes()),
+            false => out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
         }
     }
 }
@@ -52,6 +63,22 @@ pub fn from_message_pack(mut stored: &[u8], text: &mut Vec<u8>) -> Decoded<()> {
 
 pub fn to_message_pack(text: &[u8], stored: &mut Vec<u8>) -> Decoded<()> {
     let value = meant(serde_json::from_slice(text).map_err(not_json)?)?;
+    // These were read as floats.
+    let bare = String::from_iter(
+        lex(&String::from_utf8_lossy(text))
+            .filter(|it| !it.1)
+            .map(|it| it.0),
+    );
+    let mut words = bare.split(|c: char| c.is_whitespace() || "[]{},:".contains(c));
+    let is_integer =
+        |word: &str| word.len() > 18 && word.bytes().all(|it| matches!(it, b'-' | b'0'..=b'9'));
+    if words.any(|word| {
+        is_integer(word) && word.parse::<i64>().is_err() && word.parse::<u64>().is_err()
+    }) {
+        return Err(
+            "has an integer of over 64 bits; give its 16 big-endian bytes as $bytes".into(),
+        );
+    }
     rmpv::encode::write_value(stored, &value).map_err(|error| error.to_string())
 }
 

@@ -74,7 +74,7 @@ impl FromStr for Part {
             ))
         };
         let known = "the types are bytes, string, u8 to u128, i8 to i128, f32, f64, arrays such \
-                     as u8[16], msgpack and json";
+                     as u8[16], msgpack and json, or several joined by commas, such as string,u32";
         Ok(match name {
             "bytes" => Self::Bytes,
             "string" | "String" | "str" => Self::String,
@@ -118,7 +118,12 @@ impl Part {
                 inner.try_for_each(|text| number.read(text, stored))?;
             }
             Self::MessagePack => json::to_message_pack(text, stored).map_err(wrong)?,
-            Self::Json => stored.extend(json::checked(text).map_err(wrong)?.bytes()),
+            Self::Json => stored.extend(
+                json::compact(text)
+                    .map_err(json::not_json)
+                    .map_err(wrong)?
+                    .bytes(),
+            ),
         }
         Ok(())
     }
@@ -143,10 +148,11 @@ impl Part {
                 text.extend(format!("[{}]", numbers?.join(",")).bytes());
             }
             Self::MessagePack => json::from_message_pack(stored, text)?,
-            Self::Json => json::on_one_line(
-                json::checked(stored).map_err(|cause| format!("it {cause}"))?,
-                text,
-            ),
+            Self::Json => {
+                let json =
+                    json::compact(stored).map_err(|cause| format!("it is not JSON ({cause})"));
+                json::without_controls(&json?, text);
+            }
         }
         Ok(match self {
             Self::Bytes | Self::String => false,
