@@ -1,6 +1,8 @@
 //! Prefetch and SIMD, each with a plain fallback.
 #![allow(unsafe_code)]
 
+use std::sync::atomic::AtomicU64;
+
 /// Starts loading the cache line at `address`, which need not be valid.
 ///
 /// It goes to the second-level cache, which can have about twice as many misses in flight.
@@ -82,6 +84,39 @@ pub fn classify(words: &[u64; 8], tag: u16, sum: u8) -> [u8; 3] {
     classify_plainly(words, tag, sum)
 }
 
+/// The place of the first of eight little-endian words whose bits 44 to 55 equal `tag`.
+/// It is only a hint, as the words may change meanwhile.
+#[inline(always)]
+pub fn first_with_tag(words: &[AtomicU64; 8], tag: u16) -> Option<usize> {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64. The assembly reads the 64 bytes of `words`, as relaxed
+    // loads of each byte would; Rust has no atomic load of a vector. The rest touches registers.
+    let (found, bits) = unsafe {
+        use std::arch::x86_64::*;
+        let (a, b, c, d): (__m128, __m128, __m128, __m128);
+        std::arch::asm!(
+            "movups {1}, [{0}]", "movups {2}, [{0} + 16]",
+            "movups {3}, [{0} + 32]", "movups {4}, [{0} + 48]",
+            in(reg) words, out(xmm_reg) a, out(xmm_reg) b, out(xmm_reg) c, out(xmm_reg) d,
+            options(nostack, readonly, preserves_flags)
+        );
+        // The tag is bits 12 to 23 of a word's upper half.
+        let tags = |a, b| {
+            let halves = _mm_castps_si128(_mm_shuffle_ps::<0xdd>(a, b));
+            _mm_srli_epi32::<20>(_mm_slli_epi32::<8>(halves))
+        };
+        let tags = _mm_packs_epi32(tags(a, b), tags(c, d));
+        let same = _mm_cmpeq_epi16(tags, _mm_set1_epi16(tag as i16));
+        (_mm_movemask_epi8(same) as u32, 2)
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    let (found, bits) = {
+        let load = |n: usize| u64::from_le(words[n].load(std::sync::atomic::Ordering::Relaxed));
+        (classify(&std::array::from_fn(load), tag, 0)[0], 1)
+    };
+    (found != 0).then(|| found.trailing_zeros() as usize / bits)
+}
+
 #[allow(dead_code, reason = "where there is SIMD, only its test calls this")]
 #[inline(always)]
 fn classify_plainly(words: &[u64; 8], tag: u16, sum: u8) -> [u8; 3] {
@@ -90,7 +125,7 @@ fn classify_plainly(words: &[u64; 8], tag: u16, sum: u8) -> [u8; 3] {
         let found = (word >> 44) as u16 & 0xfff;
         masks[0] |= u8::from(found == tag) << n;
         masks[1] |= u8::from(found == 0) << n;
-        masks[2] |= u8::from(byte_sum(word) == sum) << n;
+        masks[2] |= u8::from(byte_sum_plainly(word) == sum) << n;
     }
     masks
 }
@@ -98,6 +133,19 @@ fn classify_plainly(words: &[u64; 8], tag: u16, sum: u8) -> [u8; 3] {
 /// The sum of a word's bytes, modulo 256.
 #[inline(always)]
 pub fn byte_sum(word: u64) -> u8 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE2 is part of x86-64, and these intrinsics touch only registers.
+    unsafe {
+        use std::arch::x86_64::*;
+        let sum = _mm_sad_epu8(_mm_cvtsi64_si128(word as i64), _mm_setzero_si128());
+        _mm_cvtsi128_si32(sum) as u8
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    byte_sum_plainly(word)
+}
+
+#[inline(always)]
+fn byte_sum_plainly(word: u64) -> u8 {
     const EVEN: u64 = 0x00ff_00ff_00ff_00ff;
     let pairs = (word & EVEN) + (word >> 8 & EVEN);
     (pairs.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u8
@@ -215,6 +263,10 @@ mod tests {
             let masks = classify(&words, tag, sum);
             assert_eq!(masks, classify_plainly(&words, tag, sum));
             assert!(masks.iter().all(|&mask| mask != 0));
+            let line = words.map(|word| AtomicU64::new(word.to_le()));
+            let first = masks[0].trailing_zeros() as usize;
+            assert_eq!(first_with_tag(&line, tag), Some(first));
+            assert_eq!(first_with_tag(&line, 0x1000), None);
         }
     }
 }

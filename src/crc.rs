@@ -68,7 +68,10 @@ mod folding {
             (x, rest) = (fold(x) ^ load(rest), &rest[16..]);
         }
         // The last bytes push as many out of `x`, and those are folded in.
-        let [up, down] = [0, 16].map(|start| load(&SHIFTS[start + rest.len()..]));
+        let (up, down) = (
+            load(&SHIFTS[rest.len()..]),
+            load(&SHIFTS[16 + rest.len()..]),
+        );
         let last = load(&bytes[bytes.len() - 16..]).where_negative(down);
         x = fold(cpu.shuffle(x, up)) ^ cpu.shuffle(x, down) ^ last;
         // Down to 96 bits, and then to the remainder.

@@ -244,16 +244,11 @@ impl Reader {
     #[inline(always)]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
         let key = key.as_ref();
-        if let Opened::Frozen(file) = &self.opened
-            && !file.header.compressed
-        {
-            match file.find_quickly(key) {
-                Quick::Found(value) => return Ok(Some(value.stored())),
-                Quick::Absent => return Ok(None),
-                Quick::Unsure => {}
-            }
+        match self.opened.source().get_quickly(key) {
+            Quick::Found(value) => Ok(Some(value)),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.source().get(key).map_err(|error| *error),
         }
-        self.source().get(key).map_err(|error| *error)
     }
 
     /// The value of `key` in an index of any kind, compressed or not; the first, if it has several.

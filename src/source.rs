@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::batch::{self, Answer, Probe, Steps};
+use crate::batch::{self, Answer, Probe, Quick, Steps};
 use crate::disk::File;
 use crate::error::{Error, Result};
 use crate::frozen::{Frozen, Value};
@@ -95,6 +95,20 @@ impl<'a> Source<'a> {
             Self::Frozen(file) if file.header.compressed => Some(file.path()),
             Self::Sharded(shards) if shards.compressed => Some(shards.dir()),
             _ => None,
+        }
+    }
+
+    /// [`get`](Self::get) in as few instructions as can be, for inlining into a caller's loop.
+    #[inline(always)]
+    pub fn get_quickly(self, key: &[u8]) -> Quick<&'a [u8]> {
+        match self {
+            Self::Frozen(file) if !file.header.compressed => match file.find_quickly(key) {
+                Quick::Found(value) => Quick::Found(value.stored()),
+                Quick::Absent => Quick::Absent,
+                Quick::Unsure => Quick::Unsure,
+            },
+            Self::Live(snapshot) => snapshot.get_quickly(key),
+            _ => Quick::Unsure,
         }
     }
 

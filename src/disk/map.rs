@@ -20,6 +20,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 use super::File;
 use super::seam::{Call, through};
+use crate::cpu;
 use crate::error::Result;
 use crate::progress::Watcher;
 
@@ -188,6 +189,12 @@ impl Line {
     #[inline(always)]
     pub fn word(&self, n: usize) -> u64 {
         u64::from_le(self.0[n % 8].load(Relaxed))
+    }
+
+    /// See [`cpu::first_with_tag`].
+    #[inline(always)]
+    pub fn first_with_tag(&self, tag: u16) -> Option<usize> {
+        cpu::first_with_tag(&self.0, tag)
     }
 
     #[inline(always)]

@@ -78,24 +78,35 @@ impl Log {
 
     #[inline(always)]
     pub fn record(&self, offset: u64) -> Result<Record<'_>> {
-        self.mapped_record(offset)
-            .map_or_else(|| self.unusual_record(offset), Ok)
+        let at = offset.wrapping_sub(self.start) as usize;
+        let bytes = self.map.for_lookup().get(at..).unwrap_or_default();
+        let record = match offset < self.checked {
+            true => Record::decode_unchecked(bytes, offset),
+            false => Record::decode(&bytes[..bytes.len().min(Bytes::LARGE)], offset, self.seed),
+        };
+        record.map_or_else(|| self.unusual_record(offset), Ok)
     }
 
+    /// One that is buffered, large or damaged.
     #[inline(never)]
     fn unusual_record(&self, offset: u64) -> Result<Record<'_>> {
         self.scanned_record(offset)
     }
 
-    /// The record at `offset`, if it is in the file, intact and not large.
+    /// The value at `offset`, if that is an intact short record of `key` and not among the last.
     #[inline(always)]
-    pub fn mapped_record(&self, offset: u64) -> Option<Record<'_>> {
+    pub fn short_value(&self, offset: u64, key: &[u8]) -> Option<&[u8]> {
         let at = offset.wrapping_sub(self.start) as usize;
-        let bytes = self.map.for_lookup().get(at..)?;
-        if offset < self.checked {
-            return Record::decode_unchecked(bytes, offset);
-        }
-        Record::decode(&bytes[..bytes.len().min(Bytes::LARGE)], offset, self.seed)
+        let bytes = self.map.for_lookup().get(at..)?.first_chunk()?;
+        Record::short_value(
+            bytes,
+            key,
+            #[inline(always)]
+            |body| match offset < self.checked {
+                true => None,
+                false => Some(self.seed.checksum_of(offset, body)),
+            },
+        )
     }
 
     /// Like [`record`](Self::record), for a caller that goes through the log in order.

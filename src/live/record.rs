@@ -8,7 +8,7 @@
 //! checkpoint under way. It leads a reader with an older snapshot back to the version that it
 //! should see.
 
-use crate::bytes::{append, u32_at};
+use crate::bytes::{append, same, u32_at};
 use crate::disk::File;
 use crate::error::Result;
 use crate::hash::Seed;
@@ -17,6 +17,8 @@ use crate::pair::Lengths;
 const TOMBSTONE: u8 = 1;
 const LINKED: u8 = 2;
 const MAX_HEAD: usize = 4 + 8 + 6;
+/// The most bytes of a record whose lengths take two.
+const MAX_SHORT: usize = 4 + 2 + 6 + 62 + 255;
 
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
@@ -50,6 +52,25 @@ impl<'a> Record<'a> {
             value: (lengths.flags & TOMBSTONE == 0).then_some(value),
             link,
         })
+    }
+
+    /// The value, if `bytes` start with a short record of `key`: one with two bytes of lengths.
+    /// `salted` gives the checksum of a record's body, unless that is not to be checked.
+    #[inline(always)]
+    pub fn short_value(
+        bytes: &'a [u8; MAX_SHORT],
+        key: &[u8],
+        salted: impl FnOnce(&[u8]) -> Option<u32>,
+    ) -> Option<&'a [u8]> {
+        let (flags_and_key, value_len) = (bytes[4], usize::from(bytes[5]));
+        if key.len() >= 63 || flags_and_key & !(LINKED << 6) != key.len() as u8 {
+            return None;
+        }
+        let key_at = 6 + 6 * usize::from(flags_and_key >> 7);
+        let (value_at, end) = (key_at + key.len(), key_at + key.len() + value_len);
+        let found = same(key, &bytes[key_at..value_at])
+            && salted(&bytes[4..end]).is_none_or(|crc| crc == u32_at(bytes, 0));
+        found.then(|| &bytes[value_at..end])
     }
 
     /// The link of the record that replaces this one, if those before `covered` are in the

@@ -162,15 +162,14 @@ impl Table {
     #[inline(always)]
     pub fn first_try(&self, hash: Hash) -> Quick<u64> {
         let line = &self.lines.for_lookup()[self.home(hash)];
-        let [matching, empty, intact] = cpu::classify(&line.load(), tag(hash), Slot::SUM);
-        if matching == 0 {
-            return match empty != 0 && intact == u8::MAX {
-                true => Quick::Absent,
-                false => Quick::Unsure,
+        let Some(n) = line.first_with_tag(tag(hash)) else {
+            return match cpu::classify(&line.load(), tag(hash), Slot::SUM) {
+                [0, 1..=u8::MAX, u8::MAX] => Quick::Absent,
+                _ => Quick::Unsure,
             };
-        }
+        };
         // The record has to bear this slot out, so the other seven need no check.
-        let slot = line.word(matching.trailing_zeros() as usize);
+        let slot = line.word(n);
         match cpu::byte_sum(slot) {
             Slot::SUM => Quick::Found(Slot(slot).offset()),
             _ => Quick::Unsure,
@@ -189,13 +188,11 @@ impl Table {
     /// sends the lookup on, asks for the second.
     #[inline(always)]
     pub fn guess(&self, hash: Hash, fetches: &mut Fetches) -> Option<u64> {
-        let home = self.home(hash);
-        let slots = self.lines.for_lookup()[home].load();
-        let [matching, empty, _] = cpu::classify(&slots, tag(hash), Slot::SUM);
-        if matching | empty == 0 {
+        let line = &self.lines.for_lookup()[self.home(hash)];
+        let found = line.first_with_tag(tag(hash));
+        if found.is_none() && !Slot(line.word(WIDTH - 1)).is_empty() {
             fetches.add(self.address(hash) + 64, 1);
         }
-        let slot = slots.get(matching.trailing_zeros() as usize)?;
-        Some(Slot(*slot).offset())
+        Some(Slot(line.word(found?)).offset())
     }
 }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::{Typed, encode, in_batches, key_of, value_of};
+use crate::batch::Quick;
 use crate::codec::{Decode, Encode};
 use crate::error::{Error, Result};
 use crate::frozen::Value;
@@ -52,12 +53,20 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
     where
         K: Encode<Q>,
     {
-        self.check_lending()?;
         let key = encode::<K, Q>(key)?;
-        let found = self.handle.find(&key)?;
-        found
-            .map(|value| self.lend(key.as_ref(), value))
-            .transpose()
+        let key = key.as_ref();
+        match self.handle.source().get_quickly(key) {
+            Quick::Found(value) => value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => self.get_thoroughly(key).map_err(|error| *error),
+        }
+    }
+
+    #[inline(never)]
+    fn get_thoroughly(&self, key: &[u8]) -> Result<Option<V::Lent<'_>>, Box<Error>> {
+        self.check_lending()?;
+        let found = self.handle.source().find(key)?;
+        Ok(found.map(|value| self.lend(key, value)).transpose()?)
     }
 
     /// As [`Reader::find`]. The value is the caller's own.

@@ -200,6 +200,19 @@ impl Snapshot {
         self.counts.keys
     }
 
+    /// [`get`](Self::get) for inlining into a caller's loop. It is unsure if there is a tail.
+    #[inline(always)]
+    pub fn get_quickly(&self, key: &[u8]) -> Quick<&[u8]> {
+        if self.tail_records() != 0 {
+            return Quick::Unsure;
+        }
+        // Ids are common, and a known length saves a fifth of the instructions.
+        match <&[u8; 8]>::try_from(key) {
+            Ok(id) => self.first_try(id, self.hasher.hash(id)),
+            Err(_) => self.first_try(key, self.hasher.hash(key)),
+        }
+    }
+
     #[inline(never)]
     pub fn get(&self, key: &[u8]) -> Answer<'_> {
         let hash = self.hasher.hash(key);
@@ -242,15 +255,15 @@ impl Snapshot {
         };
         // The rest of the record would otherwise be a second miss after the first.
         let address = self.log.address(offset);
-        cpu::prefetch(address.wrapping_add(self.reach / 3));
-        cpu::prefetch(address.wrapping_add(self.reach - self.reach / 3));
         cpu::prefetch(address.wrapping_add(self.reach));
-        match self.log.mapped_record(offset) {
-            Some(record) if offset < self.header.checkpoint && same(key, record.key) => {
-                record.value.into()
-            }
-            _ => Quick::Unsure,
+        if self.reach > 64 {
+            cpu::prefetch(address.wrapping_add(64));
+            cpu::prefetch(address.wrapping_add(self.reach - 64));
         }
+        if offset >= self.header.checkpoint {
+            return Quick::Unsure;
+        }
+        (self.log.short_value(offset, key)).map_or(Quick::Unsure, Quick::Found)
     }
 
     #[inline(never)]
