@@ -21,7 +21,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             {
                 index.update(word, |seen| Some(seen.unwrap_or(0) + 1))?;
             }
-            hidx::Result::Ok(())
+            Ok::<_, hidx::Error>(())
         })?;
     }
 

@@ -8,7 +8,3 @@ mod keys;
 mod random;
 mod support;
 mod types;
-// For its unit test, which would otherwise need a second build of all the others.
-#[path = "../../src/table/waves.rs"]
-#[allow(dead_code)]
-mod waves;
