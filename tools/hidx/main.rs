@@ -1,30 +1,32 @@
 //! The `hidx` command. It uses the library's public API only.
+//!
+//! A row comes in through `input`, meets the index in `lookup` and leaves through `output`.
+//! Each room imports only those below it:
+//!
+//! | Room | Job |
+//! |---|---|
+//! | `commands` | one file a command: its arguments, its help, and the order of its steps |
+//! | `output` | standard output, and files that appear whole |
+//! | `lookup` | what an index or a table has for some keys |
+//! | `input` | files, streams and directories as records, keys, rows or Arrow's batches |
+//! | `types` | `--key-type` and `--value-type` |
+//! | `process` | messages, exit codes, signals and threads |
+//! | `formats` | bytes to cells and back, with no I/O |
 
 mod commands;
-mod destination;
-mod failure;
 mod formats;
 mod input;
-mod interrupt;
-mod join;
-mod key_list;
+mod lookup;
 mod output;
-mod pairs;
-mod printer;
-mod progress;
-mod records;
-mod relay;
-mod sheet_input;
-mod table;
-mod terminal;
+mod process;
 mod types;
-mod writer;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use failure::{Code, Failure};
+use process::failure::{Code, Failure};
+use process::{interrupt, terminal};
 
 /// A fast, crash-safe hash index in one file
 ///

@@ -4,9 +4,9 @@ use clap::Args;
 use hidx::Error;
 
 use super::target::Target;
-use crate::failure::{Failure, Result};
 use crate::input::{self, Input, Source};
-use crate::{interrupt, table};
+use crate::process::failure::{Failure, Result};
+use crate::process::interrupt;
 
 /// Write records straight to a frozen index
 #[derive(Args)]
@@ -68,14 +68,14 @@ impl Build {
     fn build_table(&self, source: Source) -> Result {
         let policy = self.input.on_duplicate.unwrap_or(input::OnDuplicate::Error);
         let options = self.target.options(true)?.on_duplicate(policy.into());
-        let report = table::build(&self.input, source, &self.target.out, &options)?;
+        let report = input::batches::build(&self.input, source, &self.target.out, &options)?;
         self.target.summarize(&report);
         Ok(())
     }
 
     #[cfg(not(feature = "table"))]
     fn build_table(&self, _: Source) -> Result {
-        Err(table::not_built("--table was given", "table"))
+        Err(Failure::not_built("--table was given", "table"))
     }
 
     /// A build finds repeats only at its end, so their line takes a second pass over the file.

@@ -2,9 +2,9 @@ use bytesize::ByteSize;
 use clap::Args;
 use hidx::Options;
 
-use crate::failure::Result;
-use crate::terminal::{self, show};
-use crate::writer::Writer;
+use super::writer::Writer;
+use crate::process::failure::Result;
+use crate::process::terminal::{self, show};
 
 /// Rebuild a live index without its replaced and removed records
 #[derive(Args)]

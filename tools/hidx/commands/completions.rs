@@ -1,7 +1,7 @@
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
-use crate::failure::Result;
+use crate::process::failure::Result;
 use crate::{Cli, output};
 
 /// Print a shell's completion script

@@ -5,13 +5,13 @@ use clap::Args;
 use hidx::Options;
 
 use super::get::not_found;
-use crate::failure::{Failure, Result};
+use super::writer::Writer;
 use crate::formats::{Batch, Encoding};
+use crate::input::key_list::KeyList;
 use crate::input::{self, Source};
-use crate::key_list::KeyList;
-use crate::terminal::{self, count};
+use crate::process::failure::{Failure, Result};
+use crate::process::terminal::{self, count};
 use crate::types::Types;
-use crate::writer::Writer;
 
 /// Remove one key from a live index, or many in one commit
 #[derive(Args)]

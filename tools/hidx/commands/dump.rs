@@ -2,10 +2,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::failure::Result;
+use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
-use crate::printer::Style;
-use crate::terminal;
+use crate::process::failure::Result;
+use crate::process::terminal;
 
 /// Print every record, in no particular order
 ///

@@ -3,10 +3,11 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::target::Target;
-use crate::failure::{Failure, Result};
 use crate::input::OnDuplicate;
-use crate::terminal::{self, show};
-use crate::{interrupt, table};
+use crate::lookup;
+use crate::process::failure::{Failure, Result};
+use crate::process::interrupt;
+use crate::process::terminal::{self, show};
 
 /// Copy an index to a frozen one: read-only, smaller and faster
 ///
@@ -31,7 +32,7 @@ impl Freeze {
     pub fn run(self) -> Result {
         interrupt::watch()?;
         let reader = super::read_options().open(&self.index)?;
-        let is_table = table::is_table(&reader.metadata()?);
+        let is_table = lookup::is_table(&reader.metadata()?);
         let options = self
             .target
             .options(is_table)?

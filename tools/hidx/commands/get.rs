@@ -6,13 +6,13 @@ use clap::Args;
 use hidx::Reader;
 
 use super::get_keys::{self, Missing};
-use crate::failure::{Code, Failure, Result};
 use crate::formats::{Encoding, literal};
 use crate::input::{self, Source};
+use crate::lookup::Table;
+use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
-use crate::printer::Style;
-use crate::table::Table;
-use crate::terminal;
+use crate::process::failure::{Code, Failure, Result};
+use crate::process::terminal;
 
 /// Print one key's value, or the records of many keys
 ///

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use clap::ValueEnum;
 use hidx::Reader;
 
-use crate::failure::{Failure, Result};
 use crate::formats::keys::Piece;
 use crate::formats::{self, Batch, KeyFile};
-use crate::key_list::KeyList;
+use crate::input::key_list::KeyList;
+use crate::lookup::Table;
+use crate::lookup::pairs::{How, pair_up};
 use crate::output;
-use crate::pairs::{How, pair_up};
-use crate::printer::Style;
-use crate::relay::{self, OUTPUT_BYTES, Turn};
-use crate::table::Table;
+use crate::output::records::Style;
+use crate::process::failure::{Failure, Result};
+use crate::process::relay::{self, OUTPUT_BYTES, Turn};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Missing {

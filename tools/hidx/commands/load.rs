@@ -2,12 +2,12 @@ use bytesize::ByteSize;
 use clap::Args;
 use hidx::{Index, Loader};
 
-use crate::failure::{Failure, Result};
+use super::writer::{self, Writer};
+use crate::input::records::Records;
 use crate::input::{self, Input, OnDuplicate, Source};
-use crate::interrupt;
-use crate::records::Records;
-use crate::terminal::{self, count, show};
-use crate::writer::{self, Writer};
+use crate::process::failure::{Failure, Result};
+use crate::process::interrupt;
+use crate::process::terminal::{self, count, show};
 
 /// How many repeated keys the warning names.
 const EXAMPLES: usize = 3;

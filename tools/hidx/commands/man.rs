@@ -3,8 +3,9 @@ use std::path::PathBuf;
 
 use clap::{Args, CommandFactory};
 
-use crate::failure::{Failure, Result};
-use crate::{Cli, output, terminal};
+use crate::process::failure::{Failure, Result};
+use crate::process::terminal;
+use crate::{Cli, output};
 
 /// Print the manual page, or write one for each command
 #[derive(Args)]

@@ -17,12 +17,13 @@ mod stat;
 mod target;
 mod thaw;
 mod verify;
+mod writer;
 
 use clap::Subcommand;
 use hidx::ReadOptions;
 
-use crate::failure::Result;
-use crate::progress;
+use crate::process::failure::Result;
+use crate::process::progress;
 
 #[derive(Subcommand)]
 pub enum Command {

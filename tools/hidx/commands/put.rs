@@ -6,12 +6,12 @@ use std::path::Path;
 use clap::Args;
 use hidx::{MAX_VALUE_LEN, Options};
 
-use crate::failure::{Code, Failure, Result};
+use super::writer::Writer;
 use crate::formats::literal::quote;
 use crate::input::{self, Source};
-use crate::terminal;
+use crate::process::failure::{Code, Failure, Result};
+use crate::process::terminal;
 use crate::types::Types;
-use crate::writer::Writer;
 
 /// Add or replace one record in a live index, creating it
 #[derive(Args)]

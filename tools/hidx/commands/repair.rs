@@ -2,9 +2,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::failure::Result;
-use crate::terminal::{self, count, show};
-use crate::{interrupt, output};
+use crate::output;
+use crate::process::failure::Result;
+use crate::process::interrupt;
+use crate::process::terminal::{self, count, show};
 
 /// Save the intact records of a damaged index to a new one
 ///

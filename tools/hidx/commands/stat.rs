@@ -4,9 +4,10 @@ use clap::Args;
 use hidx::{Probes, Stats};
 use serde_json::{Value, json};
 
-use crate::failure::Result;
-use crate::table::{self, Table};
-use crate::{output, terminal};
+use crate::lookup::{self, Table};
+use crate::output;
+use crate::process::failure::Result;
+use crate::process::terminal;
 
 /// The histogram's last row takes in all longer probes.
 const ROWS: usize = 10;
@@ -62,7 +63,7 @@ impl Stat {
         }
         let mut text: String = fields.iter().filter_map(line).collect();
         if table.is_some() {
-            metadata.retain(|name, _| !table::NAMES.contains(&&name[..]));
+            metadata.retain(|name, _| !lookup::NAMES.contains(&&name[..]));
         }
         text += &section("metadata", metadata.into_iter());
         text.extend(table.as_ref().map(columns));

@@ -7,10 +7,11 @@ use bytesize::ByteSize;
 use clap::Args;
 use hidx::{BuildOptions, BuildReport, Error, Reader};
 
-use crate::failure::{Code, Failure, Result};
 use crate::formats::literal::quote;
-use crate::terminal::{self, count, show};
-use crate::{progress, table};
+use crate::lookup;
+use crate::process::failure::{Code, Failure, Result};
+use crate::process::progress;
+use crate::process::terminal::{self, count, show};
 
 /// The arguments of a command that writes a frozen index.
 #[derive(Args)]
@@ -79,7 +80,7 @@ impl Target {
                     "--meta names {name} twice; leave one out"
                 )));
             }
-            if name.starts_with("hidx.") || (is_table && table::NAMES.contains(&&name[..])) {
+            if name.starts_with("hidx.") || (is_table && lookup::NAMES.contains(&&name[..])) {
                 let name = quote(name.as_bytes());
                 return Err(Failure::usage(format!(
                     "--meta cannot set {name}, which hidx writes itself; choose another name"

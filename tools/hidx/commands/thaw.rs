@@ -2,11 +2,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::failure::{Failure, Result};
 use crate::formats::literal::quote;
 use crate::input::OnDuplicate;
-use crate::interrupt;
-use crate::terminal::{self, count, show};
+use crate::process::failure::{Failure, Result};
+use crate::process::interrupt;
+use crate::process::terminal::{self, count, show};
 
 /// Copy a frozen index to a live one, which can be changed
 ///
@@ -49,7 +49,7 @@ impl Thaw {
             }
         };
         options.thaw(&reader, &self.out)?;
-        if crate::table::is_table(&metadata) {
+        if crate::lookup::is_table(&metadata) {
             terminal::warn(
                 "a live index holds no metadata, so the copy is no table, and its values are Avro \
                  without their schema; for JSON, pipe `hidx dump --format tsv` into `hidx load`",

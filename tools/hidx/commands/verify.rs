@@ -4,9 +4,9 @@ use clap::Args;
 use hidx::Error;
 use serde_json::json;
 
-use crate::failure::Result;
 use crate::output;
-use crate::terminal::{self, count, show};
+use crate::process::failure::Result;
+use crate::process::terminal::{self, count, show};
 
 /// Check every checksum and the index's structure
 #[derive(Args)]

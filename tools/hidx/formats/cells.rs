@@ -1,7 +1,7 @@
 //! Writes the cells that are added to a row.
 
 use super::sheet::Dialect;
-use super::{csv_write, jsonl, literal};
+use super::{csv, jsonl, literal};
 
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "table"), allow(dead_code))]
@@ -72,7 +72,7 @@ impl CellWriter {
                 literal::write_field(out, it);
             }
             (Dialect::Csv(delimiter), Cell::Text(bytes) | Cell::Binary(bytes)) => {
-                let harmless = (!self.raw).then(|| csv_write::defuse(bytes)).flatten();
+                let harmless = (!self.raw).then(|| csv::write::defuse(bytes)).flatten();
                 self.altered |= harmless.is_some();
                 write_csv(out, harmless.as_deref().unwrap_or(bytes), delimiter);
             }
@@ -95,7 +95,7 @@ impl Dialect {
 
 /// Quotes the empty string, which is how Polars and DuckDB tell it from null.
 fn write_csv(out: &mut Vec<u8>, cell: &[u8], delimiter: u8) {
-    csv_write::write_cell(out, cell, cell.is_empty() || cell.contains(&delimiter));
+    csv::write::write_cell(out, cell, cell.is_empty() || cell.contains(&delimiter));
 }
 
 /// Appends a cell as a JSON value.

@@ -1,9 +1,9 @@
 //! Whole rows of csv or tsv, both as cells and as they were written.
 
+use super::csv::columns::Columns;
+use super::csv::rows::{Row, Rows, Written};
+use super::csv::shape::Shape;
 use super::csv::{note_header, open_rows, refuse};
-use super::csv_columns::Columns;
-use super::csv_rows::{Row, Rows, Written};
-use super::csv_shape::Shape;
 use super::literal::{self, quote};
 use super::sheet::Dialect;
 use super::{Charset, Decoded, Result, Scanner, Sink, Syntax, bad};

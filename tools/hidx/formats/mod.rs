@@ -3,22 +3,21 @@
 //! A parser pushes records into a [`Sink`]; an [`Encoder`] appends them to a buffer. Nothing
 //! here opens a file or prints, so the fuzz targets compile this directory as it is.
 
+#[cfg(feature = "table")]
+pub mod arrow;
 mod batch;
 mod cdb;
 pub mod cells;
 mod comments;
 mod container;
 mod csv;
-mod csv_columns;
-mod csv_rows;
-mod csv_shape;
-mod csv_write;
 mod db;
 mod gdbm;
 pub mod grid;
 mod header;
 pub mod json_object;
 pub mod jsonl;
+mod key_column;
 pub mod keys;
 pub mod literal;
 mod map;
@@ -37,11 +36,15 @@ use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use batch::Batch;
 pub use comments::parse_mark;
 pub use csv::parse_delimiter;
+pub use key_column::KeyColumn;
 pub use keys::KeyFile;
 pub use scanner::Scanner;
 pub use text::{BOM, Charset, Encoding};
 #[cfg(feature = "table")]
-pub use {csv_columns::find_column, suspects::Suspects};
+pub use {
+    csv::columns::{find_column, find_field},
+    suspects::Suspects,
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -320,7 +323,7 @@ impl Encoder {
     /// Starts an output of at most this many records, and bytes in their keys and values.
     pub fn begin(&self, out: &mut Vec<u8>, records: u64, data_bytes: u64) {
         match self.format {
-            Format::Csv => csv_write::begin(out, self.keys_only),
+            Format::Csv => csv::write::begin(out, self.keys_only),
             Format::Db => db::begin(out, records, data_bytes),
             Format::Gdbm => gdbm::begin(out),
             Format::Tsv | Format::Jsonl | Format::Cdb | Format::Map | Format::Parquet => {}
@@ -333,7 +336,7 @@ impl Encoder {
         let value = (!self.keys_only).then_some(value);
         match self.format {
             Format::Tsv | Format::Map | Format::Parquet => tsv::write(out, key, value, self.hex),
-            Format::Csv => return csv_write::write(out, key, value, self.raw),
+            Format::Csv => return csv::write::write(out, key, value, self.raw),
             Format::Jsonl => jsonl::write(out, key, value, self.is_json),
             Format::Cdb => cdb::write(out, key, value.unwrap_or_default()),
             Format::Db => db::write(out, key, value.unwrap_or_default()),

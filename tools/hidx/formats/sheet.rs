@@ -3,7 +3,7 @@
 use hidx::MAX_KEY_LEN;
 
 use super::comments::{self, is_comment};
-use super::csv_shape::Shape;
+use super::csv::shape::Shape;
 use super::grid::Grid;
 use super::json_object::Object;
 use super::{Charset, Format, ReadError, Result, Scanner, Sink, Syntax, bad, jsonl, text, tsv};

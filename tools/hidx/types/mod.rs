@@ -9,9 +9,9 @@ use clap::Args;
 use hidx::codec::{push_part, take_part};
 
 use self::part::Part;
-use crate::failure::{Failure, Result};
 use crate::formats::Decoded;
 use crate::formats::literal::{self, quote};
+use crate::process::failure::{Failure, Result};
 
 #[derive(Args, Clone, Default)]
 pub struct Types {

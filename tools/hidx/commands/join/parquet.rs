@@ -1,0 +1,201 @@
+//! Joins Parquet, batch by batch.
+
+use std::sync::Arc;
+
+use arrow_array::builder::BinaryBuilder;
+use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt32Array};
+use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
+use arrow_select::take::take_arrays;
+use hidx::table::Join;
+
+use super::Job;
+use super::tally::Tally;
+use crate::formats::arrow::show;
+use crate::formats::cells::Cell;
+use crate::formats::literal::quote;
+use crate::formats::{KeyColumn, find_field};
+use crate::input::parquet::ParquetInput;
+use crate::lookup::pairs::pair_up;
+use crate::lookup::{Lookup, Seen, table};
+use crate::output::destination::Destination;
+use crate::output::parquet::{ParquetOutput, cannot_write};
+use crate::process::failure::{Failure, Result};
+use crate::process::relay::{self, OUTPUT_BYTES, Turn};
+
+pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -> Result {
+    if destination.guarded {
+        return Err(Failure::usage(
+            "Parquet is not for a terminal; redirect it, or give --output FILE",
+        ));
+    }
+    let refuse = |cause| Failure::usage(format!("{}: {cause}", job.name));
+    let own = input.schema.fields();
+    let names: Vec<_> = own.iter().map(|field| field.name().clone()).collect();
+    (names
+        .iter()
+        .try_for_each(|it| job.lookup.check_name(it.as_bytes())))
+    .map_err(refuse)?;
+    let on = job
+        .on
+        .iter()
+        .map(|name| find_field(&names, name).map_err(refuse));
+    let on: Vec<usize> = on.collect::<Result<_>>()?;
+    let (adder, added) = Adder::new(&job, &input.schema, on)?;
+
+    let added = added.into_iter().zip(&job.lookup.names);
+    let added = added.map(|(field, name)| field.with_name(name)).collect();
+    let output = ParquetOutput::new(&input, added, destination)?;
+
+    let work = move |batch: Result<RecordBatch>, turn: &mut Turn<(ParquetOutput, Tally)>| {
+        let (batch, mut written) = (batch?, 0);
+        let seen = adder.add(&batch, &mut |columns| {
+            written += columns[0].len();
+            turn.wait()?.0.write(columns)
+        })?;
+        turn.wait()?.1.add(batch.num_rows(), written, seen);
+        Ok(())
+    };
+    let batches = relay::until_error(move || input.next());
+    let (output, tally) = relay::run(batches, (output, Tally::default()), work)?;
+    tally.finish(&job.name, job.piped, output.finish()?)
+}
+
+#[derive(Clone)]
+enum Adder {
+    /// With the input's schema as the join knows it.
+    Columns(Box<Join>, SchemaRef, Lookup),
+    Value {
+        lookup: Lookup,
+        on: Vec<usize>,
+        raw: bool,
+    },
+}
+
+type Take<'a> = &'a mut dyn FnMut(Vec<ArrayRef>) -> Result;
+
+impl Adder {
+    /// Also returns the new fields.
+    fn new(job: &Job, input: &Schema, on: Vec<usize>) -> Result<(Self, Vec<Field>)> {
+        let lookup = job.lookup.clone();
+        let Some((table, columns)) = &job.lookup.table else {
+            on.iter()
+                .try_for_each(|&at| check_key(&job.name, input.field(at)))?;
+            let kind = if job.raw {
+                DataType::Binary
+            } else {
+                DataType::Utf8
+            };
+            let raw = job.raw;
+            return Ok((
+                Self::Value { lookup, on, raw },
+                vec![Field::new("", kind, true)],
+            ));
+        };
+        // The library would see a clash with names that are about to be changed.
+        let apart = |field: &FieldRef| match columns.contains(field.name()) {
+            true => Field::clone(field).with_name(format!("{}\0", field.name())),
+            false => Field::clone(field),
+        };
+        let input = Arc::new(Schema::new(
+            input.fields().iter().map(apart).collect::<Vec<_>>(),
+        ));
+        let on: Vec<_> = on.iter().map(|&at| input.field(at).name()).collect();
+        let join = table.join(input.clone(), &on, lookup.how, columns)?;
+        let output = join.schema();
+        let added = output.fields()[input.fields().len()..].iter();
+        let added = added.map(|field| Field::clone(field)).collect();
+        Ok((Self::Columns(join.into(), input, lookup), added))
+    }
+
+    /// Gives `take` the columns of each batch that comes out.
+    fn add(&self, batch: &RecordBatch, take: Take<'_>) -> Result<Seen> {
+        match self {
+            Self::Value { lookup, on, raw } => add_values(lookup, on, *raw, batch, take),
+            Self::Columns(join, schema, lookup) => {
+                let batch = RecordBatch::try_new(schema.clone(), batch.columns().into());
+                let batch = batch.map_err(cannot_write)?;
+                let seen = table::see(&lookup.reader, join, &batch)?;
+                (join.run([batch])).try_for_each(|joined| take(joined?.columns().into()))?;
+                Ok(seen)
+            }
+        }
+    }
+}
+
+/// Other types have many spellings, and we cannot know which the index was given.
+fn check_key(name: &str, field: &Field) -> Result {
+    use DataType::*;
+    let kind = match field.data_type() {
+        Dictionary(_, values) => values,
+        plain => plain,
+    };
+    let is_bytes = matches!(kind, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));
+    let is_text = matches!(kind, Utf8 | LargeUtf8 | Utf8View);
+    if is_bytes || is_text || kind.is_integer() || matches!(kind, Decimal128(_, 0) | Date32 | Null)
+    {
+        return Ok(());
+    }
+    Err(Failure::usage(format!(
+        "{name}: the column {} is {kind}, which cannot be a key\n\
+         hint: cast it to a string or an integer, in pandas with astype(\"Int64\")",
+        quote(field.name().as_bytes())
+    )))
+}
+
+fn add_values(
+    lookup: &Lookup,
+    on: &[usize],
+    raw: bool,
+    batch: &RecordBatch,
+    take: Take<'_>,
+) -> Result<Seen> {
+    let spell = |&at: &usize| {
+        let (mut keys, mut text) = (KeyColumn::default(), Vec::new());
+        for row in 0..batch.num_rows() {
+            keys.push(
+                match show::cell(
+                    batch.schema_ref().field(at),
+                    batch.column(at),
+                    row,
+                    &mut text,
+                ) {
+                    Cell::Null => None,
+                    Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => Some(it),
+                },
+            );
+        }
+        keys
+    };
+    let keys = KeyColumn::compose(on.iter().map(spell).collect());
+    let mut flush = |rows: &mut Vec<u32>, values: &mut BinaryBuilder| {
+        let mut columns = match rows.iter().copied().eq(0..batch.num_rows() as u32) {
+            true => batch.columns().into(),
+            false => take_arrays(batch.columns(), &UInt32Array::from(rows.clone()), None)
+                .map_err(cannot_write)?,
+        };
+        rows.clear();
+        match (lookup.how.adds_columns(), values.finish()) {
+            (false, _) => {}
+            (true, bytes) if raw => columns.push(Arc::new(bytes)),
+            (true, bytes) => columns.push(Arc::new(StringArray::try_from_binary(bytes).map_err(
+                |_| Failure::usage("a value is not UTF-8; give --raw to add the values as binary"),
+            )?)),
+        }
+        take(columns)
+    };
+    let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
+    // Wide rows come in short batches, and repeating them must not make a long one.
+    let most = batch.num_rows();
+    let found = pair_up(&lookup.reader, keys.iter(), lookup.how, |row, _, value| {
+        let value = value.filter(|_| lookup.how.adds_columns());
+        values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);
+        rows.push(row as u32);
+        match rows.len() == most || values.values_slice().len() > OUTPUT_BYTES {
+            true => flush(&mut rows, &mut values),
+            false => Ok(()),
+        }
+    })?;
+    flush(&mut rows, &mut values)?;
+    let first_key = keys.iter().flatten().next().map(Vec::from);
+    Ok(Seen { found, first_key })
+}

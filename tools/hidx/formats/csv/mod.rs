@@ -1,0 +1,170 @@
+//! Reads tables, and says which rows were not taken as records or perhaps should not have been.
+
+pub mod columns;
+pub mod rows;
+pub mod shape;
+pub mod write;
+
+use self::columns::{Columns, column_number};
+use self::rows::{Row, Rows};
+use self::shape::{SAMPLE_BYTES, Shape};
+use crate::formats::comments;
+use crate::formats::literal::quote;
+use crate::formats::suspects::Suspects;
+use crate::formats::{Charset, ReadError, Result, Scanner, Sink, Syntax, bad};
+
+pub fn parse_delimiter(text: &str) -> std::result::Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => Err("give `tab`, or one ASCII character that is not a quote or a line end"),
+    }
+}
+
+/// Reads up to the titles or the header, and finds the delimiter.
+pub fn open_rows(
+    mut scanner: Scanner,
+    charset: Charset,
+    syntax: &Syntax,
+    sink: &mut dyn Sink,
+) -> Result<(Rows, Shape)> {
+    // However many comments come first, the sample must reach the table.
+    while Rows::pass_over_line(&mut scanner, syntax.comment)? {}
+    let declared = read_sep_line(&mut scanner, sink)?;
+    let shape = Shape::detect(&mut scanner, syntax.delimiter.or(declared), syntax)?;
+    if syntax.comment == Some(shape.delimiter) {
+        let message = "--comment is also the delimiter, so rows whose first cell is empty would \
+                       be lost; leave it out, or give --delimiter";
+        return Err(ReadError::Usage(message.into()));
+    }
+    let mut rows = Rows::new(scanner, shape.delimiter, syntax.comment);
+    rows.drop_marks = !charset.is_bytes();
+    if syntax.no_header {
+        let key = syntax.key.first().and_then(|it| column_number(it));
+        rows.key_column = Some(key.unwrap_or(0));
+    }
+    Ok((rows, shape))
+}
+
+pub fn read(
+    scanner: Scanner,
+    mut charset: Charset,
+    syntax: &Syntax,
+    sink: &mut dyn Sink,
+) -> Result<()> {
+    let (mut rows, shape) = open_rows(scanner, charset, syntax, sink)?;
+    let mut first = Row::default();
+    for titles_left in (0..=shape.titles).rev() {
+        if !rows.next(&mut first)? {
+            return Ok(());
+        }
+        (charset.check(first.text())).map_err(|cause| bad(first.line, cause))?;
+        if titles_left > 0 {
+            let (line, title) = (first.line, quote(first.cell(0)));
+            sink.note(&format!(
+                "line {line}: passed over {title}, a title above the header"
+            ));
+        }
+    }
+    let columns = Columns::choose(&first, shape.filled(), syntax, sink);
+    let columns = columns.map_err(|cause| refuse(&first, cause))?;
+    if !syntax.no_header && !columns.named {
+        note_header(&first, &shape, sink);
+    }
+    rows.key_column = Some(columns.keys[0]);
+    // The first row has shown that this is not UTF-16, and `dump --raw` writes NUL as it is.
+    charset.allow_nul = true;
+
+    let mut header = (!syntax.no_header).then_some(&first);
+    let mut widest = first.len().max(shape.usual_width());
+    let mut suspects = Suspects::default();
+    let (mut row, mut joined, mut object) = (first.clone(), Vec::new(), Vec::new());
+    let mut more = syntax.no_header || rows.next(&mut row)?;
+    if more && shape.starts_with_names(syntax) {
+        sink.note(&format!(
+            "line {}: {} looks like a row of names or units, but was stored as a record",
+            row.line,
+            show(&row, &shape)
+        ));
+    }
+    while more {
+        let line = row.line;
+        let at = |cause| bad(line, cause);
+        charset.check(row.text()).map_err(at)?;
+        (columns.check_width(&row)).map_err(|cause| refuse(&row, cause))?;
+        let key = columns.key(&row, &mut joined).map_err(at)?;
+        sink.record(line, key, columns.value(&row, &mut object).map_err(at)?)?;
+        suspects.see(line, row.cell(0), key);
+        if header.take_if(|it| it.text() == row.text()).is_some() {
+            sink.note(&format!(
+                "line {line}: the header comes again and was stored as a record; \
+                 when joining files, drop their headers with `tail -n +2`"
+            ));
+        }
+        if row.len() > widest {
+            widest = usize::MAX;
+            sink.note(&format!(
+                "line {line}: more cells than in other rows, the last ones empty; \
+                 if a cell holds the delimiter, quote it, or the cells after it are shifted"
+            ));
+        }
+        more = rows.next(&mut row)?;
+    }
+    suspects.report(sink);
+    Ok(())
+}
+
+pub fn refuse(row: &Row, cause: String) -> ReadError {
+    bad(row.line, comments::explain(row.text(), cause))
+}
+
+fn show(row: &Row, shape: &Shape) -> String {
+    quote(&row.cells().collect::<Vec<_>>().join(&shape.delimiter))
+}
+
+/// Names a header that was only assumed, if there is cause to doubt it.
+pub fn note_header(header: &Row, shape: &Shape, sink: &mut dyn Sink) {
+    let doubt = if shape.header_is_like_data() {
+        "it looks like data; to store it, give --no-header"
+    } else if matches!(header.cell(0), [b'#', _, ..]) {
+        "if it is a comment, give --comment '#'"
+    } else if shape.doubtful {
+        "if it is a title, name the columns below it with --key and --value; \
+         if it is data, give --no-header"
+    } else if shape.titles > 0 {
+        "if it is data, remove the title and give --no-header"
+    } else if shape.header_is_like_its_rows() {
+        "if it is data, give --no-header"
+    } else {
+        return;
+    };
+    let (line, row) = (header.line, show(header, shape));
+    sink.note(&format!("line {line}: took {row} as the header; {doubt}"));
+}
+
+/// Passes over Excel's `sep=;` line and returns the delimiter that it names.
+fn read_sep_line(scanner: &mut Scanner, sink: &mut dyn Sink) -> Result<Option<u8>> {
+    let len = scanner.peek_line(SAMPLE_BYTES)?;
+    let ([
+        b's' | b'S',
+        b'e' | b'E',
+        b'p' | b'P',
+        b'=',
+        delimiter,
+        padding @ ..,
+    ]
+    | [b'"', b's', b'e', b'p', b'=', delimiter, b'"', padding @ ..]) = &scanner.rest()[..len]
+    else {
+        return Ok(None);
+    };
+    let delimiter = *delimiter;
+    if delimiter == b'"' || padding.iter().any(|&b| b != delimiter && b != b' ') {
+        return Ok(None);
+    }
+    scanner.consume(len);
+    sink.note(&format!(
+        "line {}: passed over the sep= line, which names the delimiter",
+        scanner.line
+    ));
+    Ok(Some(delimiter))
+}

@@ -1,0 +1,341 @@
+//! Writes a table from Parquet, csv, tsv or JSON Lines.
+
+use std::io::{BufWriter, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow_array::builder::StringBuilder;
+use arrow_array::{ArrayRef, RecordBatch};
+use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use hidx::table::TableBuilder;
+use hidx::{BuildOptions, BuildReport, Error};
+
+use crate::formats::arrow::json_arrays::{Arrays, CHANGED};
+use crate::formats::arrow::json_types::Columns;
+use crate::formats::arrow::text;
+use crate::formats::grid::{self, Grid};
+use crate::formats::json_object::Object;
+use crate::formats::literal::quote;
+use crate::formats::sheet::{Objects, Sheet};
+use crate::formats::{self, Decoded, Scanner, Suspects, Syntax, bad, find_column};
+use crate::input::rows::{Notes, SheetInput};
+use crate::input::{self, Input, Source};
+use crate::process::failure::{Failure, Result};
+use crate::process::relay::{self, Turn};
+use crate::process::{interrupt, terminal};
+
+const BATCH_BYTES: usize = 1 << 20;
+/// What a cell takes in a batch beyond its text, at most.
+const CELL_BYTES: usize = 16;
+
+type Batches = Box<dyn FnMut() -> Result<Option<RecordBatch>> + Send>;
+
+/// The rows to be written.
+struct Rows {
+    schema: SchemaRef,
+    key: Vec<String>,
+    batches: Batches,
+}
+
+/// What the user has asked for.
+struct Order<'a> {
+    /// The input's name.
+    name: &'a str,
+    key: &'a [String],
+    /// The other columns; all if there are none.
+    columns: &'a [String],
+    out: &'a Path,
+    /// Opens the input once more, if it is a file.
+    reopen: Option<&'a dyn Fn() -> Result<SheetInput>>,
+}
+
+pub fn build(
+    input: &Input,
+    source: Source,
+    out: &Path,
+    options: &BuildOptions,
+) -> Result<BuildReport> {
+    if let Some(format) = input.format.filter(|format| !format.has_rows()) {
+        let format = format.name();
+        return Err(Failure::usage(format!(
+            "{format} has no columns; --table reads Parquet, csv, tsv and jsonl"
+        )));
+    }
+    let value = Vec::new();
+    let syntax = Syntax {
+        value,
+        ..input.syntax.clone()
+    };
+    let open = |source| SheetInput::open(source, &input.input, input.format, &syntax);
+    let reopen = || open(Source::open(&input.input)?);
+    let is_file = !source.piped && input.input.is_file();
+    let order = Order {
+        name: &source.name.clone(),
+        key: &input.syntax.key,
+        columns: &input.syntax.value,
+        out,
+        reopen: is_file.then_some(&reopen),
+    };
+    let rows = match open(source)? {
+        SheetInput::Text(Sheet::Empty) => return Err(no_columns(order.name)),
+        SheetInput::Text(Sheet::Grid(grid)) => of_grid(&order, grid)?,
+        SheetInput::Text(Sheet::Objects(objects)) => of_objects(&order, objects)?,
+        #[cfg(feature = "parquet")]
+        SheetInput::Parquet(mut input) => {
+            let names: Vec<_> = input
+                .schema
+                .fields()
+                .iter()
+                .map(|it| it.name().clone())
+                .collect();
+            let (key, mut kept) = choose(&order, &names, formats::find_field)?;
+            let is_label = |name| super::parquet::is_unnamed_index(&input.schema, name);
+            if order.columns.is_empty() {
+                kept.retain(|&at| key.contains(&names[at]) || !is_label(&names[at]));
+            }
+            let schema = input.schema.project(&kept).map_err(unfit)?.into();
+            let batches = move || {
+                input
+                    .next()?
+                    .map(|it| it.project(&kept).map_err(unfit))
+                    .transpose()
+            };
+            let batches = Box::new(batches);
+            Rows {
+                schema,
+                key,
+                batches,
+            }
+        }
+    };
+    let failure = |error| match error {
+        Error::DuplicateKey { key, .. } => input::repeated_key(order.name, None, &key),
+        _ => Failure::of_build(error),
+    };
+    let builder = TableBuilder::create(order.out, rows.schema, &rows.key, options);
+    // One worker reads the next batch while another adds the last.
+    let add = |batch: Result<RecordBatch>, turn: &mut Turn<TableBuilder>| {
+        turn.wait()?.insert(&batch?).map_err(Failure::of_build)
+    };
+    let builder = relay::run(
+        relay::until_error(rows.batches),
+        builder.map_err(failure)?,
+        add,
+    )?;
+    interrupt::before_commit();
+    builder.finish().map_err(failure)
+}
+
+fn no_columns(name: &str) -> Failure {
+    Failure::usage(format!(
+        "{name} is empty, and a table needs columns; nothing was written"
+    ))
+}
+
+fn unfit(error: arrow_schema::ArrowError) -> Failure {
+    Failure::usage(format!("the rows do not fit their columns ({error})"))
+}
+
+/// The names of the key's columns, and the places of all that are to be kept.
+fn choose(
+    order: &Order<'_>,
+    names: &[String],
+    place: fn(&[String], &str) -> Decoded<usize>,
+) -> Result<(Vec<String>, Vec<usize>)> {
+    let find = |wanted: &[String]| {
+        let places = wanted.iter().map(|name| place(names, name));
+        (places.collect::<Decoded<Vec<_>>>())
+            .map_err(|cause| Failure::usage(format!("{}: {cause}", order.name)))
+    };
+    let (key, others) = (find(order.key)?, find(order.columns)?);
+    let kept =
+        (0..names.len()).filter(|at| others.is_empty() || key.contains(at) || others.contains(at));
+    Ok((
+        key.iter().map(|&at| names[at].clone()).collect(),
+        kept.collect(),
+    ))
+}
+
+fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
+    let (key, mut kept) = choose(order, &grid.names, find_column)?;
+    // Spreadsheets add columns that have neither a name nor cells.
+    kept.retain(|&at| at < grid.filled || !order.columns.is_empty() || grid.keys.contains(&at));
+    let all = order.columns.is_empty();
+    let field = |&at: &usize| Field::new(&grid.names[at], DataType::Utf8, true);
+    let schema = Arc::new(Schema::new(kept.iter().map(field).collect::<Vec<_>>()));
+    let (name, mut suspects) = (order.name.to_owned(), Suspects::default());
+    let (dialect, filled, first_key) = (grid.dialect, grid.filled, grid.keys[0]);
+    let names: Vec<u8> = grid.names.join(",").into();
+    let mut header = grid.header.as_ref().map(|_| names);
+    let notes = name.clone();
+    let mut read = move || -> formats::Result<Vec<ArrayRef>> {
+        let mut columns: Vec<_> = kept.iter().map(|_| StringBuilder::new()).collect();
+        let (mut bytes, mut buffer) = (0, Vec::new());
+        while bytes < BATCH_BYTES {
+            let Some(line) = grid.next()? else {
+                std::mem::take(&mut suspects).report(&mut Notes(&notes));
+                break;
+            };
+            let Some(row) = line.row.filter(|row| !row.is_blank()) else {
+                continue;
+            };
+            let at = |cause| bad(row.line, cause);
+            if all && row.filled() > filled {
+                return Err(at(
+                    "a cell in a column that has no name; name it in the header".into(),
+                ));
+            }
+            if header.take_if(|names| *names == row.text()).is_some() {
+                terminal::note(&format!(
+                    "{notes}: line {}: the header comes again and was stored as a row",
+                    row.line
+                ));
+            }
+            suspects.see(row.line, row.cell(0), row.cell(first_key));
+            for (column, &place) in columns.iter_mut().zip(&kept) {
+                let cell = if place < row.len() {
+                    row.cell(place)
+                } else {
+                    &[]
+                };
+                column.append_value(
+                    grid::contents(dialect, cell, &mut buffer)
+                        .and_then(text)
+                        .map_err(at)?,
+                );
+            }
+            bytes += line.text.len() + CELL_BYTES * kept.len();
+        }
+        Ok(columns
+            .iter_mut()
+            .map(|it| Arc::new(it.finish()) as ArrayRef)
+            .collect())
+    };
+    let batches = batches(schema.clone(), move || {
+        read().map_err(|error| Failure::of_input(&name, 0, error))
+    });
+    Ok(Rows {
+        schema,
+        key,
+        batches,
+    })
+}
+
+/// Calls `read` until it gives no rows.
+fn batches(
+    schema: SchemaRef,
+    mut read: impl FnMut() -> Result<Vec<ArrayRef>> + Send + 'static,
+) -> Batches {
+    Box::new(move || {
+        let batch = RecordBatch::try_new(schema.clone(), read()?).map_err(unfit)?;
+        Ok((batch.num_rows() > 0).then_some(batch))
+    })
+}
+
+/// Reads the input twice, since its last line may change a type.
+fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Rows> {
+    let (columns, mut objects) = find_types(order, objects)?;
+    if columns.fields.is_empty() {
+        return Err(no_columns(order.name));
+    }
+    if let Some(name) = order
+        .columns
+        .iter()
+        .find(|it| columns.place(it.as_bytes(), 0).is_none())
+    {
+        let name = quote(name.as_bytes());
+        return Err(Failure::usage(format!(
+            "{}: no line has a field {name}; check --value",
+            order.name
+        )));
+    }
+    columns.explain("", &mut |note| {
+        terminal::note(&format!("{}: {note}", order.name))
+    });
+    let schema = Arc::new(Schema::new(columns.arrow()));
+    let name = order.name.to_owned();
+    let batches = batches(schema.clone(), move || {
+        let failure = |error| Failure::of_input(&name, 0, error);
+        let (mut arrays, mut bytes) = (Arrays::new(&columns), 0);
+        while bytes < BATCH_BYTES
+            && let Some(line) = objects.next().map_err(failure)?
+        {
+            if let Some(object) = &line.object {
+                let cells = arrays.push_row(object);
+                let cells = cells.map_err(|cause| failure(bad(line.number, cause)))?;
+                bytes += line.text.len() + CELL_BYTES * cells;
+            }
+        }
+        arrays.finish().map_err(unfit)
+    });
+    let key = order.key.into();
+    Ok(Rows {
+        schema,
+        key,
+        batches,
+    })
+}
+
+/// Reads all the objects. Returns their types, and the objects again.
+fn find_types(order: &Order<'_>, mut objects: Objects) -> Result<(Columns, Objects)> {
+    let failure = |error| Failure::of_input(order.name, 0, error);
+    let beside = order
+        .out
+        .parent()
+        .filter(|it| it.is_dir())
+        .unwrap_or(Path::new("."));
+    let spill_failure = |error| Failure::of_io(&terminal::show(beside), error);
+    let spill = order
+        .reopen
+        .is_none()
+        .then(|| tempfile::tempfile_in(beside));
+    let mut spill = spill
+        .transpose()
+        .map_err(spill_failure)?
+        .map(BufWriter::new);
+    let wanted = |name: &[u8]| {
+        let mut chosen = order.key.iter().chain(order.columns);
+        order.columns.is_empty() || chosen.any(|it| it.as_bytes() == name)
+    };
+    let mut columns = Columns::default();
+    while let Some(line) = objects.next().map_err(failure)? {
+        if let Some(object) = &line.object {
+            let seen = check_key(object, order.key)
+                .and_then(|()| columns.see_line(object, line.number, wanted));
+            seen.map_err(|cause| failure(bad(line.number, cause)))?;
+        }
+        // An empty line for each that is no object keeps their numbers.
+        if let Some(spill) = &mut spill {
+            let text = line.object.map_or(&[][..], |object| object.text);
+            (spill.write_all(text).and_then(|()| spill.write_all(b"\n"))).map_err(spill_failure)?;
+        }
+    }
+    if let Some(spill) = spill {
+        let mut file = spill
+            .into_inner()
+            .map_err(|it| spill_failure(it.into_error()))?;
+        file.rewind().map_err(spill_failure)?;
+        return Ok((columns, objects.restart(Scanner::new(file))));
+    }
+    match order.reopen.map(|reopen| reopen()).transpose()? {
+        Some(SheetInput::Text(Sheet::Objects(objects))) => Ok((columns, objects)),
+        _ => Err(failure(bad(1, CHANGED))),
+    }
+}
+
+/// Here a bad key still has its line.
+fn check_key(object: &Object<'_>, key: &[String]) -> Decoded<()> {
+    key.iter().try_for_each(|name| {
+        let json = object.fields().find(|field| field.0 == name.as_bytes());
+        let is_float = |json: &[u8]| json[1..].iter().any(|byte| !byte.is_ascii_digit());
+        match json.ok_or_else(|| format!("{}; choose one of those with --key", object.lacks(name)))?.1 {
+            [b'"' | b't' | b'f', ..] => Ok(()),
+            json @ [b'-' | b'0'..=b'9', ..] if !is_float(json) => Ok(()),
+            json => Err(format!(
+                "the key {} is {}, but has to be a string, an integer or a boolean; correct it, or choose another --key",
+                quote(name.as_bytes()),
+                quote(json).trim_matches('"')
+            )),
+        }
+    })
+}

@@ -1,0 +1,99 @@
+//! What `get --keys` and `del --keys` share: telling keys from a file that is something else.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use crate::formats::keys::{self, Piece};
+use crate::formats::{Batch, Result, Sink, bad};
+use crate::process::terminal;
+use crate::types::Type;
+
+/// How many keys of the index, and how many of the file, are looked at.
+const SAMPLE: usize = 16;
+
+#[derive(Default)]
+pub struct KeyList {
+    key_type: Type,
+    /// The number of tabs in each of some keys of the index.
+    tabs: OnceLock<Vec<usize>>,
+    sampled: AtomicUsize,
+    misfit: OnceLock<String>,
+    found: AtomicBool,
+}
+
+impl KeyList {
+    pub fn new(key_type: &Type) -> Self {
+        let list = Self {
+            key_type: key_type.clone(),
+            ..Self::default()
+        };
+        if let Some(tabs) = key_type.tabs() {
+            let _ = list.tabs.set(vec![tabs]);
+        }
+        list
+    }
+
+    /// Parses a piece into `batch`, and returns its number of lines. `known` gives the index's keys.
+    pub fn read<'a, I: Iterator<Item = hidx::Result<&'a [u8]>>>(
+        &self,
+        piece: Piece,
+        batch: &mut Batch,
+        known: impl Fn() -> I,
+    ) -> Result<u64> {
+        // A tab mostly means that records were given for keys, unless the index's keys have them.
+        let lines = piece.read(batch, |tabs| {
+            let known = self.tabs.get_or_init(|| {
+                let count = |key: &[u8]| memchr::memchr_iter(b'\t', key).count();
+                known()
+                    .take(SAMPLE)
+                    .map(|key| key.map_or(0, count))
+                    .collect()
+            });
+            match known.as_slice() {
+                // An index that was empty from the start could be of either sort.
+                [] => !self.found.load(Relaxed),
+                // In a table, a part that holds a tab itself adds more of them.
+                known => known.iter().min() == Some(&tabs),
+            }
+        });
+        for (key, _) in batch.iter() {
+            if self.sampled.fetch_add(1, Relaxed) >= SAMPLE {
+                break;
+            }
+            if let Some(misfit) = keys::misfit(key.bytes) {
+                let _ = self.misfit.set(misfit);
+            }
+        }
+        self.store_as_type(batch).and(lines)
+    }
+
+    /// After an error, `batch` has the keys before it. A blank line that was kept stays blank.
+    fn store_as_type(&self, batch: &mut Batch) -> Result<()> {
+        if self.key_type.is_bytes() {
+            return Ok(());
+        }
+        let (texts, mut stored) = (std::mem::take(batch), Vec::new());
+        texts.iter().try_for_each(|(key, _)| {
+            match key.bytes {
+                [] => stored.clear(),
+                text => {
+                    (self.key_type.read(text, &mut stored)).map_err(|cause| bad(key.line, cause))?
+                }
+            }
+            batch.record(key.line, &stored, &[])
+        })
+    }
+
+    pub fn mark_found(&self) {
+        self.found.store(true, Relaxed);
+    }
+
+    /// Says what the file `name` looks like, if not one of its keys was found.
+    pub fn explain(&self, name: &str) {
+        if let (false, Some(misfit)) = (self.found.load(Relaxed), self.misfit.get()) {
+            terminal::warn(&format!(
+                "{name}: no key was found. Each whole line is a key, but {misfit}"
+            ));
+        }
+    }
+}

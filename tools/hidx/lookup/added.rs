@@ -1,0 +1,130 @@
+//! What a join adds: an index's value, or some of a table's columns.
+
+use clap::Args;
+use hidx::Reader;
+
+use crate::formats::Decoded;
+use crate::formats::KeyColumn;
+use crate::formats::cells::{Cell, CellWriter};
+use crate::formats::literal::quote;
+use crate::lookup::Table;
+use crate::lookup::pairs::{How, pair_up};
+use crate::process::failure::{Failure, Result};
+use crate::process::terminal::show;
+
+/// The arguments that choose and name the new columns.
+#[derive(Args)]
+pub struct Choice {
+    /// Add only these of a table's columns, in this order [default: all but the key's]
+    #[arg(long, value_name = "NAME,...", alias = "column")]
+    columns: Vec<String>,
+    /// The new column's name, where there is only one [default: value, or a table's own]
+    #[arg(long = "as", value_name = "NAME")]
+    name: Option<String>,
+    /// Put this before the name of each new column
+    #[arg(long, value_name = "TEXT")]
+    prefix: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct Lookup {
+    pub reader: Reader,
+    pub how: How,
+    /// With the names of the columns to add.
+    pub table: Option<(Table, Vec<String>)>,
+    /// What the new columns are called in the output.
+    pub names: Vec<String>,
+    sorted: Vec<String>,
+}
+
+/// What some rows have shown of their keys.
+#[derive(Default)]
+pub struct Seen {
+    pub found: bool,
+    pub first_key: Option<Vec<u8>>,
+}
+
+impl Lookup {
+    /// Prepares for keys of so many parts.
+    pub fn new(reader: Reader, parts: usize, how: How, choice: &Choice) -> Result<Self> {
+        let refuse = |message: &str| Err(Failure::usage(message));
+        let is_named = choice.name.is_some() || choice.prefix.is_some();
+        if !how.adds_columns() && (is_named || !choice.columns.is_empty()) {
+            return refuse(
+                "a semi or anti join adds no columns; leave out --columns, --as and --prefix",
+            );
+        }
+        let table = Table::open(&reader)?;
+        let mut columns = match &table {
+            Some(table) => table.choose(parts, &choice.columns)?,
+            None if choice.columns.is_empty() => vec!["value".into()],
+            None => {
+                let index = show(reader.path());
+                return refuse(&format!(
+                    "{index} is not a table, so it has no --columns; name its value with --as"
+                ));
+            }
+        };
+        columns.retain(|_| how.adds_columns());
+        if choice.name.is_some() && columns.len() != 1 {
+            return refuse(
+                "--as names a single column; choose one with --columns, or give --prefix",
+            );
+        }
+        let prefix = choice.prefix.as_deref().unwrap_or_default();
+        let name = |own| format!("{prefix}{}", choice.name.as_ref().unwrap_or(own));
+        let names = Vec::from_iter(columns.iter().map(name));
+        let mut sorted = names.clone();
+        sorted.sort_unstable();
+        Ok(Self {
+            names,
+            sorted,
+            table: table.map(|table| (table, columns)),
+            reader,
+            how,
+        })
+    }
+
+    /// Refuses a column of the input that a new one would hide.
+    pub fn check_name(&self, name: &[u8]) -> Decoded<()> {
+        if self
+            .sorted
+            .binary_search_by(|new| new.as_bytes().cmp(name))
+            .is_err()
+        {
+            return Ok(());
+        }
+        let advice = match self.table {
+            Some(_) => "leave it out with --columns, or rename the new ones with --prefix",
+            None => "give the new one another name with --as",
+        };
+        Err(format!(
+            "there is a column {} already; {advice}",
+            quote(name)
+        ))
+    }
+
+    /// Gives `take` each row that comes out: the number of the input's row, and its new cells.
+    pub fn add_cells(
+        &self,
+        parts: Vec<KeyColumn>,
+        cells: &mut CellWriter,
+        mut take: impl FnMut(usize, &[u8]) -> Result,
+    ) -> Result<Seen> {
+        if let Some((table, columns)) = &self.table {
+            return table.add_cells(&parts, self.how, columns, cells, take);
+        }
+        let keys = KeyColumn::compose(parts);
+        let (mut added, mut buffer) = (Vec::new(), Vec::new());
+        let found = pair_up(&self.reader, keys.iter(), self.how, |row, _, value| {
+            added.clear();
+            if self.how.adds_columns() {
+                let value = value.map(|value| value.read(&mut buffer)).transpose()?;
+                cells.write(&mut added, 0, value.map_or(Cell::Null, Cell::Text));
+            }
+            take(row, &added)
+        })?;
+        let first_key = keys.iter().flatten().next().map(Vec::from);
+        Ok(Seen { found, first_key })
+    }
+}

@@ -1,0 +1,25 @@
+//! What an index has for some keys: values, or a table's rows.
+
+mod added;
+#[cfg(not(feature = "table"))]
+mod no_table;
+pub mod pairs;
+#[cfg(feature = "table")]
+pub mod table;
+#[cfg(feature = "table")]
+mod text_keys;
+
+use std::collections::BTreeMap;
+
+pub use added::{Choice, Lookup, Seen};
+#[cfg(not(feature = "table"))]
+pub use no_table::Table;
+#[cfg(feature = "table")]
+pub use table::Table;
+
+/// The metadata that makes an index a table, and that which describes its rows to Avro.
+pub const NAMES: [&str; 2] = ["hidx.table", "avro.schema"];
+
+pub fn is_table(metadata: &BTreeMap<String, String>) -> bool {
+    metadata.contains_key(NAMES[0])
+}

@@ -1,8 +1,0 @@
-//! The callback for the library's long jobs.
-
-use crate::{interrupt, terminal};
-
-pub fn report(step: hidx::Progress) {
-    interrupt::attend();
-    terminal::progress(step.phase, step.done, Some(step.total));
-}
