@@ -5,7 +5,6 @@
 //! the records, and the order is that of their hashes.
 
 use super::header::{PAGE, TABLE_START};
-use super::policy::usual_tail;
 use super::snapshot::Snapshot;
 use super::table::{Search, Slot, WIDTH};
 use super::tail::{Entry, InOrder};
@@ -43,9 +42,6 @@ impl Checkpoint {
         let (table, log, moving) = (view.table(), view.log(), view.moving());
         let piece = self.piece * step..(self.piece + 1) * step;
         let end = piece.end.saturating_sub(TABLE_START) as usize / 8;
-        // A long tail dirties nearly every page, so one call may as well prepare many.
-        let long = moving.records() >= usual_tail(view.header().slots) / 2;
-        let stride = if long { step / 8 } else { PAGE }.max(8);
         let is_done =
             |entry: &Entry| TABLE_START + 64 * (table.home(entry.hash) as u64) < piece.start;
         while self.entries.next_if(moving, is_done).is_some() {}
@@ -64,7 +60,9 @@ impl Checkpoint {
                 };
                 let at = TABLE_START + 8 * place as u64;
                 if !prepared.contains(&at) {
-                    prepared = (at / stride * stride).max(TABLE_START)..(at / stride + 1) * stride;
+                    // One page at a time: to find room for the next, a full btrfs writes back
+                    // those before it, and a store to them would need room again.
+                    prepared = (at / PAGE * PAGE).max(TABLE_START)..(at / PAGE + 1) * PAGE;
                     table.lines.prepare(&log.file, prepared.clone())?;
                 }
                 log.file.note_store(at);
