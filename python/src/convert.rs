@@ -89,7 +89,7 @@ pub fn pair<'py>(py: Python<'py>, key: &[u8], value: &[u8]) -> PyResult<Bound<'p
 
 /// Takes whatever `os.fspath` does, and a `file:` URL. The result is absolute, as a `chdir` may precede its use.
 pub fn path(object: &Bound<'_, PyAny>) -> PyResult<PathBuf> {
-    let urls = object.py().import("hidx._urls")?;
+    let urls = object.py().import("hidx._store.urls")?;
     let bytes = urls.call_method1("local", (object,))?;
     Ok(std::path::absolute(OsStr::from_bytes(bytes.extract()?))?)
 }
@@ -97,7 +97,7 @@ pub fn path(object: &Bound<'_, PyAny>) -> PyResult<PathBuf> {
 /// Opens an instance of a subclass that is in use before its `__init__` has called the base's.
 #[cold]
 pub fn open_late(object: &Bound<'_, PyAny>) -> PyResult<()> {
-    let opening = object.py().import("hidx._opening")?;
+    let opening = object.py().import("hidx._mappings.opening")?;
     opening.call_method1("open_late", (object,)).map(drop)
 }
 

@@ -328,6 +328,11 @@ impl Index {
         answer.unwrap_or(Ok(true)).or_raise()
     }
 
+    /// Two numbers, which change whenever a key may have come, and gone.
+    fn _changes(this: &This<'_>) -> PyResult<(u64, u64)> {
+        Self::read(this, |session| Ok((session.additions, session.removals)))
+    }
+
     fn _pending_bytes(this: &This<'_>) -> PyResult<usize> {
         Self::read(this, |session| Ok(session.pending_bytes))
     }

@@ -36,7 +36,7 @@ fn verify(path: &Bound<'_, PyAny>, filesystem: Option<&Bound<'_, PyAny>>) -> PyR
         Place::Local(path) => path,
         Place::Store(store) => {
             let version = py
-                .import("hidx._version")?
+                .import("hidx._store.version")?
                 .call_method1("current", (store,))?;
             return version.call_method0("verify")?.extract();
         }

@@ -22,6 +22,8 @@ pub struct Session {
     pub candidates: Candidates,
     /// Changes whenever a key may have gone.
     pub removals: u64,
+    /// Changes whenever a key may have come.
+    pub additions: u64,
     pub pending_bytes: usize,
     warned: bool,
 }
@@ -51,6 +53,7 @@ impl Session {
             queue: VecDeque::new(),
             candidates: Candidates::default(),
             removals: 0,
+            additions: 0,
             pending_bytes: 0,
             warned: false,
         }
@@ -73,6 +76,7 @@ impl Session {
         self.index.insert(key, value).or_raise()?;
         self.pending_bytes += key.len() + value.len() + RECORD_OVERHEAD;
         if self.index.len() > before {
+            self.additions += 1;
             self.candidates.add(key, before);
         }
         Ok(())
@@ -123,6 +127,7 @@ impl Session {
             open.failure = Some("rollback() undid a part of it");
         }
         self.removals += 1;
+        self.additions += 1;
         self.pending_bytes = 0;
         self.candidates.doubt();
         self.index.rollback().or_raise()

@@ -64,7 +64,7 @@ impl ShardPlan {
             }
             Place::Store(store) => {
                 let arguments = (store, this, receipts, keep);
-                py.import("hidx._publish")?
+                py.import("hidx._store.publish")?
                     .call_method1("publish", arguments)
                     .map(drop)
             }

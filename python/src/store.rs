@@ -20,7 +20,7 @@ pub enum Place<'py> {
 
 impl<'py> Place<'py> {
     pub fn of(path: &Bound<'py, PyAny>, filesystem: Option<&Bound<'py, PyAny>>) -> PyResult<Self> {
-        let urls = path.py().import("hidx._urls")?;
+        let urls = path.py().import("hidx._store.urls")?;
         let place = urls.call_method1("locate", (path, filesystem))?;
         match place.is_instance_of::<pyo3::types::PyString>() {
             true => convert::path(&place).map(Self::Local),
@@ -43,7 +43,7 @@ impl Destination {
         (shards, keep): (Option<u32>, Option<u32>),
         (seed, force): (Option<u64>, bool),
     ) -> PyResult<Self> {
-        let urls = path.py().import("hidx._urls")?;
+        let urls = path.py().import("hidx._store.urls")?;
         let arguments = (path, filesystem, shards, keep, seed.is_some(), force);
         Self::of(&urls.call_method1("destination", arguments)?)
     }
@@ -53,7 +53,7 @@ impl Destination {
         filesystem: Option<&Bound<'_, PyAny>>,
         seed: Option<u64>,
     ) -> PyResult<Self> {
-        let urls = path.py().import("hidx._urls")?;
+        let urls = path.py().import("hidx._store.urls")?;
         Self::of(&urls.call_method1("shard_destination", (path, filesystem, seed.is_some()))?)
     }
 

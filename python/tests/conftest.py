@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import hidx
-from hidx import _store
+from hidx._store import client as _store
 
 RECORDS = {b"": b"empty key", b"empty value": b"", b"\xff\0": b"\0\xfe", "é".encode(): b"acute"} | {
     b"key %d" % i: b"value %d " % i * (i % 7) for i in range(3000)

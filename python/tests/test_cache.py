@@ -17,7 +17,9 @@ from s3 import Fault
 from stored import KEYS, SHARD_GET, build, flipped, holds
 
 import hidx
-from hidx import _cache, _remote, _transfer
+from hidx._store import cache as _cache
+from hidx._store import remote as _remote
+from hidx._store import transfer as _transfer
 
 
 def size(cache):

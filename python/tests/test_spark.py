@@ -212,7 +212,7 @@ def test_reused_workers_see_a_rewritten_index(spark, path):
 
     def workers_with_a_reader(batches):
         for batch in batches:
-            yield batch.slice(0, min(1, len(hidx._workers.readers)))
+            yield batch.slice(0, min(1, len(hidx._spark.workers.readers)))
 
     rows = spark.range(0, 60, 1, 6)
     run(b"old", 2)

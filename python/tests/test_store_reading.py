@@ -11,7 +11,7 @@ from s3 import Fault
 from stored import KEYS, SHARD_GET, build, flipped, get, holds, inside, names, put
 
 import hidx
-from hidx import _store
+from hidx._store import client as _store
 
 
 @pytest.mark.parametrize("shards", [None, 3])

@@ -12,7 +12,8 @@ from s3 import Fault
 from stored import KEYS, SHARD_GET, build, get, holds, inside, names, put
 
 import hidx
-from hidx import _publish, _store
+from hidx._store import client as _store
+from hidx._store import publish as _publish
 
 
 @pytest.fixture(autouse=True)

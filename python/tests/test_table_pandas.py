@@ -193,7 +193,7 @@ def test_objects_of_one_kind_may_have_any_gaps(path):
 
 
 def test_the_slices_of_a_categorical_share_its_categories():
-    from hidx._pandas import parts
+    from hidx._tables.pandas_frames import parts
 
     frame = pd.DataFrame({"v": pd.Categorical(map(str, range(40_000)))})
     chunks = [part["v"].chunk(0) for part in parts(frame)]

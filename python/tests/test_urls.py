@@ -8,7 +8,8 @@ import pytest
 from stored import build, holds
 
 import hidx
-from hidx import _store, _urls
+from hidx._store import client as _store
+from hidx._store import urls as _urls
 
 
 @pytest.fixture
@@ -165,5 +166,5 @@ def test_failures_through_fsspec_are_not_a_missing_file(monkeypatch):
 
 
 def test_a_file_in_the_root_directory_keeps_an_absolute_path():
-    directory, name = hidx._urls.locate("hdfs:///users.hidx").parent()
+    directory, name = hidx._store.urls.locate("hdfs:///users.hidx").parent()
     assert directory._inside(name) == "/users.hidx"

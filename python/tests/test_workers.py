@@ -5,7 +5,8 @@ import pyarrow as pa
 import pytest
 
 import hidx
-from hidx import _urls, _workers
+from hidx._spark import workers as _workers
+from hidx._store import urls as _urls
 
 
 @pytest.fixture(autouse=True)

@@ -6,14 +6,15 @@ and `Reader` reads any of them. `open` and `hidx.shelve` stand in for `dbm` and 
 and `Table` adds its columns to other frames.
 """
 
-from ._dbm import error as error
-from ._dbm import open as open
+from . import _reader as _reader
 from ._errors import CorruptError, DuplicateKeyError, Error, FormatError, FrozenError, LockedError
 from ._hidx import Builder, ShardBuilder, ShardPlan, verify
 from ._hidx import __version__ as __version__
-from ._index import Index
-from ._reader import Reader
-from ._table import Table, write_table
+from ._mappings.dbm import error as error
+from ._mappings.dbm import open as open
+from ._mappings.index import Index
+from ._mappings.reader import Reader
+from ._tables.table import Table, write_table
 
 # Without `open` and `error`: `from hidx import *` must not hide the built-in or a program's own.
 __all__ = [

@@ -13,13 +13,13 @@ def unwrap(column: Any) -> tuple[object, bool]:
     if type(column.dtype).__name__ == "Object":
         return column.to_list(), True
     # It exports these in ways of its own.
-    if _is(column, "polars", "Series") and str(column.dtype) in ("Null", "Int128", "UInt128"):
+    if is_a(column, "polars", "Series") and str(column.dtype) in ("Null", "Int128", "UInt128"):
         return column.cast(str), True
-    if _is(column, "pandas", "Series") or _is(column, "pandas", "Index"):
+    if is_a(column, "pandas", "Series") or is_a(column, "pandas", "Index"):
         column = column.to_numpy() if column.dtype == object else column.array
-    if _is(column, "pandas.arrays", "ArrowExtensionArray"):
+    if is_a(column, "pandas.arrays", "ArrowExtensionArray"):
         return column.__arrow_array__(), False
-    if _is(column, "numpy", "ndarray") or _is(column, "pandas.api.extensions", "ExtensionArray"):
+    if is_a(column, "numpy", "ndarray") or is_a(column, "pandas.api.extensions", "ExtensionArray"):
         if column.ndim != 1:
             raise TypeError(f"a column has one dimension, not {column.ndim}")
         # As a list, NumPy's nanoseconds would pass for integers.
@@ -32,5 +32,5 @@ def unwrap(column: Any) -> tuple[object, bool]:
     return column, True
 
 
-def _is(column: object, module: str, name: str) -> bool:
+def is_a(column: object, module: str, name: str) -> bool:
     return isinstance(column, getattr(sys.modules.get(module), name, ()))

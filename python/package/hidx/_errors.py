@@ -39,9 +39,14 @@ class DuplicateKeyError(Error, ValueError):
         return str(self.args[0])
 
 
+def printable(text: str) -> str:
+    """Return text that a terminal will not interpret."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def warn(message: str) -> None:
     """Issue a `RuntimeWarning` at the line that called into hidx."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("hidx."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

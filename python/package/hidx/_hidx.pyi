@@ -7,9 +7,9 @@ from typing import Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar, final,
 from _typeshed import SupportsItems
 from typing_extensions import Buffer, Self, disjoint_base
 
-from ._index import Index as _PublicIndex
-from ._remote import RemoteReader
-from ._store import Store
+from ._mappings.index import Index as _PublicIndex
+from ._store.client import Store
+from ._store.remote import RemoteReader
 
 __all__ = [
     "HEADER_LEN",
@@ -162,6 +162,7 @@ class Index:
     def _clear(self) -> None: ...
     def _keys(self) -> tuple[list[bytes], int]: ...
     def _still_has(self, removals: int, key: bytes) -> bool: ...
+    def _changes(self) -> tuple[int, int]: ...
     def _pending_bytes(self) -> int: ...
     def _searches(self) -> int: ...
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from shelve import Shelf
 from typing import TYPE_CHECKING, Any
 
-from . import _dbm
+from ._mappings import dbm
 
 if TYPE_CHECKING:
     from ._hidx import _Path
@@ -23,18 +22,15 @@ def open(
     wait: bool = False,
 ) -> Shelf[Any]:
     """Open a shelf as `shelve.open` does. `flag` and `wait` are those of `hidx.open`."""
-    return _Shelf(_dbm.open(filename, flag, wait=wait), protocol, writeback)
+    return _Shelf(dbm.open(filename, flag, wait=wait), protocol, writeback)
 
 
 class _Shelf(Shelf[Any]):
-    """A plain shelf copies all keys for each one that it pops, and trips over those that go."""
+    """A plain shelf copies all keys for each pop that follows a new key."""
 
-    def __init__(self, database: _dbm.Database, protocol: int | None, writeback: bool) -> None:
+    def __init__(self, database: dbm.Database, protocol: int | None, writeback: bool) -> None:
         super().__init__(database, protocol, writeback)
         self._database = database
-
-    def __iter__(self) -> Iterator[str]:
-        return (key.decode() for key in self._database)
 
     def popitem(self) -> tuple[str, Any]:
         if (key := self._database.firstkey()) is None:

@@ -20,17 +20,19 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from . import Error, Reader, ShardBuilder, ShardPlan, _hidx, _publish, _urls, _workers
-from ._spark_tables import Matcher, describe, encode
-from ._spark_types import to_arrow, to_spark
-from ._store import Store
-from ._table import names
-from ._transfer import each
-from ._workers import Pin, fresh_reader
+from . import Error, Reader, ShardBuilder, ShardPlan, _hidx
+from ._spark import workers
+from ._spark.schemas import to_arrow, to_spark
+from ._spark.tables import Matcher, describe, encode
+from ._spark.workers import Pin, fresh_reader
+from ._store import publish, urls
+from ._store.client import Store
+from ._store.transfer import each
+from ._tables.common import names
 
 if TYPE_CHECKING:
     from ._hidx import _OnDuplicate, _Path
-    from ._table import How, Names
+    from ._tables.common import How, Names
 
 __all__ = ["join", "lookup", "value_of", "write", "write_table"]
 
@@ -174,7 +176,7 @@ def lookup(
         df = _by_shard(df, plan, _udf(partial(map, plan._route), st.IntegerType())(column))
     is_plain = isinstance(key, str) and key in df.columns and all(map(_is_plain, df.schema))
     if not (is_plain and isinstance(key, str) and isinstance(source, str)):
-        find = _udf(partial(_workers.find, source, shuffle), st.BinaryType())
+        find = _udf(partial(workers.find, source, shuffle), st.BinaryType())
         # Unless it is told so, Spark repeats the lookup for each filter on its result.
         return df.select("*", find.asNondeterministic()(column).alias(output))
     renamed = _numbered(df)
@@ -188,7 +190,7 @@ def value_of(path: _Path, key: Column | str, *, filesystem: Any = None) -> Colum
 
     This is the faster way for a DataFrame with many columns.
     """
-    find = partial(_workers.find, _readable(path, filesystem), False)
+    find = partial(workers.find, _readable(path, filesystem), False)
     column: Column = _udf(find, st.BinaryType(), "hidx_value_of")(key)
     return column
 
@@ -209,7 +211,7 @@ def _write(
     if isinstance(place, str):
         os.makedirs(os.path.dirname(place), exist_ok=True)
     else:
-        _publish.prepare(place)
+        publish.prepare(place)
     ShardBuilder(place, plan, 0, compress=compress, metadata=metadata).discard()
     entries = dict(metadata or {})
     carried = _carry(entries, len(repr(entries).encode()))
@@ -303,7 +305,7 @@ def _readable(path: _Path, filesystem: Any) -> Pin | str:
 
 
 def _place(path: _Path, filesystem: Any) -> Store | str:
-    if isinstance(place := _urls.locate(path, filesystem), Store):
+    if isinstance(place := urls.locate(path, filesystem), Store):
         return place
     if match := re.match("([A-Za-z][A-Za-z0-9+.-]*):/", place):
         raise ValueError(f"a {match[1]}: URL is not supported; give the path where it is mounted")

@@ -21,7 +21,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ._transfer import Check
+from .transfer import Check
 
 _POLL_SECONDS = 0.02
 # A download that writes nothing for so long may belong to a process that is stopped.

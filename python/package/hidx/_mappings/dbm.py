@@ -5,27 +5,30 @@ from __future__ import annotations
 import errno
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import suppress
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from . import _hidx
-from ._errors import Error, LockedError, warn
-from ._index import Index
-from ._reader import Reader
+from .. import _hidx
+from .._errors import Error, LockedError, warn
+from .index import Index
+from .reader import Reader
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._hidx import _Data, _Path
+    from .._hidx import _Data, _Path
 
 _T = TypeVar("_T")
 
 # A commit is due after this much was written, or this long after the last one.
 _COMMIT_BYTES = 1 << 20
 _COMMIT_SECONDS = 1.0
+
+_SHELF_ITERATION = "shelve", "__iter__"
 
 error = (Error, OSError)
 
@@ -141,6 +144,10 @@ class Database(MutableMapping[bytes, bytes]):
             index.clear()
 
     def keys(self) -> list[bytes]:  # type: ignore[override]
+        # A standard shelf only iterates over the result, and asks anew for each key that it pops.
+        caller = sys._getframe().f_back
+        if caller and (caller.f_globals.get("__name__"), caller.f_code.co_name) == _SHELF_ITERATION:
+            return cast("list[bytes]", iter(self))
         return list(self)
 
     def items(self) -> list[tuple[bytes, bytes]]:  # type: ignore[override]

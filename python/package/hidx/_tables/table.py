@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any
 
-from . import _hidx, _urls
-from ._columns import _is
-from ._reader import Reader
+from .. import _hidx
+from .._columns import is_a
+from .._mappings.reader import Reader
+from .._store import urls
+from .common import How, Names, names, pyarrow
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._hidx import _Batches, _BuildReport, _OnDuplicate, _Path
-    from ._remote_table import RemoteTable
-
-How: TypeAlias = Literal["left", "inner", "semi", "anti"]
-Names: TypeAlias = str | Sequence[str]
-# `_Table.matches`, with all given but the frame's key columns and the names of its others.
-Matches: TypeAlias = "Callable[[Any, list[str]], tuple[_Batches, _Batches | None]]"
+    from .._hidx import _Batches, _BuildReport, _OnDuplicate, _Path
+    from .remote_table import RemoteTable
 
 
 def write_table(
@@ -60,7 +57,7 @@ def write_table(
         force=force,
         keep=keep,
     )
-    local, upload = _urls.destination(path, filesystem, shards, keep, seed is not None, force)
+    local, upload = urls.destination(path, filesystem, shards, keep, seed is not None, force)
     if upload is None:
         return build(path=local)
     try:
@@ -72,14 +69,14 @@ def write_table(
 
 
 def _parts(data: Any) -> Iterator[Any]:
-    if _is(data, "pandas", "DataFrame"):
-        from . import _pandas
+    if is_a(data, "pandas", "DataFrame"):
+        from . import pandas_frames
 
-        return _pandas.parts(data)
+        return pandas_frames.parts(data)
     if _is_polars(data):
-        from . import _polars
+        from . import polars_frames
 
-        return _polars.parts(data)
+        return polars_frames.parts(data)
     return iter([_stream(data)])
 
 
@@ -148,14 +145,14 @@ class Table:
         on = table.key if on is None else names(on, "on")
         chosen = None if columns is None else names(columns, "columns")
         matches = partial(table.matches, on=on, how=how, columns=chosen, threads=threads)
-        if _is(data, "pandas", "DataFrame"):
-            from . import _pandas
+        if is_a(data, "pandas", "DataFrame"):
+            from . import pandas_frames
 
-            return _pandas.join(data, on, matches, table.schema)
+            return pandas_frames.join(data, on, matches, table.schema)
         if _is_polars(data):
-            from . import _polars
+            from . import polars_frames
 
-            return _polars.join(data, on, partial(matches, string_views=True))
+            return polars_frames.join(data, on, partial(matches, string_views=True))
         pa = pyarrow()
         if isinstance(data, pa.Table | pa.RecordBatch):
             joined = pa.table(table.join(data.schema, on, how, chosen, threads).collect(data))
@@ -204,7 +201,7 @@ class Table:
             if isinstance(part, int) and not -(2**63) <= part < 2**63:
                 wide = Decimal(part) if abs(part) < 10**38 else None
                 cells.append(pa.array([wide], pa.decimal128(38)))
-            elif _is(part, "pandas", "Timestamp"):  # pyarrow would drop its nanoseconds.
+            elif is_a(part, "pandas", "Timestamp"):  # pyarrow would drop its nanoseconds.
                 cells.append(pa.array(sys.modules["pandas"].Series([part])))
             else:
                 cells.append(pa.array([part], from_pandas=True))
@@ -241,39 +238,21 @@ class Table:
 def _open(reader: Reader) -> _hidx._Table | RemoteTable:
     if (in_store := _hidx.Reader._remote(reader)) is None:
         return _hidx._Table(reader)
-    from ._remote_table import RemoteTable
+    from .remote_table import RemoteTable
 
     return RemoteTable(in_store.remote)
 
 
-def names(given: Names, argument: str) -> list[str]:
-    """Return one name or several as a list."""
-    is_several = hasattr(given, "__iter__") and not isinstance(given, str | bytes)
-    listed: list[Any] = list(given) if is_several else [given]
-    for name in listed:
-        if not isinstance(name, str):
-            raise TypeError(f"{argument}= takes the names of columns, not {type(name).__name__}")
-    return listed
-
-
-def pyarrow() -> Any:
-    try:
-        import pyarrow
-    except ImportError as error:
-        raise ImportError("this needs pyarrow: pip install pyarrow") from error
-    return pyarrow
-
-
 def _is_polars(data: object) -> bool:
-    return _is(data, "polars", "DataFrame") or _is(data, "polars", "LazyFrame")
+    return is_a(data, "polars", "DataFrame") or is_a(data, "polars", "LazyFrame")
 
 
 def _stream(data: Any) -> Any:
-    if _is(data, "pyarrow.dataset", "Dataset"):
+    if is_a(data, "pyarrow.dataset", "Dataset"):
         data = data.scanner()
-    if _is(data, "pyarrow.dataset", "Scanner"):
+    if is_a(data, "pyarrow.dataset", "Scanner"):
         data = data.to_reader()
-    if _is(data, "pyspark.sql", "DataFrame"):
+    if is_a(data, "pyspark.sql", "DataFrame"):
         raise TypeError("for a Spark DataFrame, use hidx.spark.write_table or hidx.spark.join")
     if not hasattr(data, "__arrow_c_stream__"):
         raise TypeError(

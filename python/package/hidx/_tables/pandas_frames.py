@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ._objects import check_alike
-from ._table import pyarrow
+from .common import pyarrow
+from .objects import check_alike
 
 if TYPE_CHECKING:
-    from ._hidx import _Batches
-    from ._table import Matches
+    from .._hidx import _Batches
+    from .common import Matches
 
 pa = pyarrow()
 

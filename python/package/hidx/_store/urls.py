@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
-    from ._hidx import _Path
-    from ._publish import Upload
-    from ._store import Store
+    from .._hidx import _Path
+    from .client import Store
+    from .publish import Upload
 
 # Each scheme, and pyarrow's name for it.
 _SCHEMES = {"s3": "s3", "s3a": "s3", "gs": "gs", "hdfs": "hdfs"}
@@ -27,7 +27,7 @@ def locate(path: _Path | Store, filesystem: Any = None) -> Store | str:
     if not scheme and filesystem is None:
         return name
     try:
-        from ._store import Store, is_local
+        from .client import Store, is_local
     except ImportError as error:
         raise ImportError("URLs and filesystem= need pyarrow: pip install pyarrow") from error
     if not scheme:
@@ -59,7 +59,7 @@ def locate(path: _Path | Store, filesystem: Any = None) -> Store | str:
 
 
 def is_store(path: object) -> TypeIs[Store]:
-    return isinstance(path, getattr(sys.modules.get("hidx._store"), "Store", ()))
+    return isinstance(path, getattr(sys.modules.get("hidx._store.client"), "Store", ()))
 
 
 def destination(
@@ -70,7 +70,7 @@ def destination(
         raise ValueError("keep= needs shards=: a single file has no earlier generations")
     if isinstance(place := locate(path, filesystem), str):
         return place, None
-    from ._publish import DirectoryUpload, FileUpload
+    from .publish import DirectoryUpload, FileUpload
 
     upload: Upload
     if shards is None:
@@ -84,7 +84,7 @@ def shard_destination(path: _Path, filesystem: Any, seeded: bool) -> tuple[str, 
     """As `destination`, for one shard."""
     if isinstance(place := locate(path, filesystem), str):
         return place, None
-    from ._publish import ShardUpload, check_directory
+    from .publish import ShardUpload, check_directory
 
     # Spark's driver has checked a `Store`, once for all its tasks.
     if not is_store(path):
@@ -119,8 +119,3 @@ def _tidy(key: str) -> str:
     if "." in parts or ".." in parts:
         raise ValueError("a path in a store cannot have . or .. in it")
     return "/" * key.startswith("/") + "/".join(parts)
-
-
-def printable(text: str) -> str:
-    """Return text that a terminal will not interpret."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
 
-from . import _hidx
+from .. import _hidx
 
 if TYPE_CHECKING:
-    from ._hidx import _Batches
-    from ._remote import Held, Remote
+    from .._hidx import _Batches
+    from .._store.remote import Held, Remote
 
 _T = TypeVar("_T")
 

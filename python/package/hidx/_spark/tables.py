@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 
-from . import _hidx
-from ._remote import Remote
-from ._remote_table import RemoteTable
-from ._spark_types import convert
-from ._workers import Pin, answer, any_reader
+from .. import _hidx
+from .._store.remote import Remote
+from .._tables.remote_table import RemoteTable
+from .schemas import convert
+from .workers import Pin, answer, any_reader
 
 
 def describe(pin: Pin) -> tuple[_hidx._Table, bool]:

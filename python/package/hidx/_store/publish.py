@@ -12,14 +12,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from . import _hidx
-from ._cache import scratch
-from ._errors import CorruptError, FormatError, GoneError
-from ._transfer import Check, each
-from ._version import read_manifest
+from .. import _hidx
+from .._errors import CorruptError, FormatError, GoneError
+from .cache import scratch
+from .transfer import Check, each
+from .version import read_manifest
 
 if TYPE_CHECKING:
-    from ._store import Entry, Store
+    from .client import Entry, Store
 
 # A store has no locks, so a younger file that no manifest names may belong to a running build.
 _STRAY_SECONDS = 24 * 3600

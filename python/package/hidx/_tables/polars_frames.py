@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 if TYPE_CHECKING:
-    from ._table import Matches
+    from .common import Matches
 
 # Exporting to Arrow may copy, so a frame goes in slices.
 _SLICE = 1 << 16

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from . import _hidx
-from ._cache import Cache, name_for
-from ._errors import CorruptError, FormatError, GoneError
-from ._store import Store
-from ._transfer import Check, Progress
+from .. import _hidx
+from .._errors import CorruptError, FormatError, GoneError
+from .cache import Cache, name_for
+from .client import Store
+from .transfer import Check, Progress
 
 # Downloads of one file, before damage is put down to the store.
 _ATTEMPTS = 3

@@ -17,15 +17,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from . import _hidx
-from ._cache import Cache, scratch
-from ._errors import CorruptError, GoneError
-from ._transfer import Check, Progress, each
-from ._version import Version, current
+from .. import _hidx
+from .._errors import CorruptError, GoneError
+from .cache import Cache, scratch
+from .transfer import Check, Progress, each
+from .version import Version, current
 
 if TYPE_CHECKING:
-    from ._hidx import _Data
-    from ._store import Store
+    from .._hidx import _Data
+    from .client import Store
 
 _T = TypeVar("_T")
 

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple, TypeVar
 import pyarrow as pa
 import pyarrow.fs
 
-from ._transfer import Check, each
-from ._urls import printable
+from .._errors import printable
+from .transfer import Check, each
 
 _T = TypeVar("_T")
 
@@ -60,6 +60,8 @@ class Store:
 
     Methods take the name of a file in the directory, or "" for the place itself.
     """
+
+    __module__ = "hidx._store"
 
     def __init__(self, url: str, path: str, filesystem: Any = None, *, root: str = "") -> None:
         self.url, self._path, self._root = url, path, root

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from . import _hidx
-from ._errors import GoneError
-from ._reader import Reader
-from ._remote import Remote
-from ._store import Store
-from ._version import Version, current
+from .. import _hidx
+from .._errors import GoneError
+from .._mappings.reader import Reader
+from .._store.client import Store
+from .._store.remote import Remote
+from .._store.version import Version, current
 
 # The most keys, and expected bytes of values, that a task gathers: for one pass over an index that
 # is too large for the cache, and in order to ask compressed shards one after another.

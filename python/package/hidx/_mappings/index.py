@@ -6,19 +6,22 @@ The native helpers are called through their class, so that subclasses are free t
 from __future__ import annotations
 
 from collections.abc import Callable, ItemsView, Iterator, Mapping, MutableMapping, ValuesView
+from dataclasses import dataclass
 from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
-from . import _hidx, _opening
+from .. import _hidx
+from . import opening
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from ._hidx import _Data, _Path
+    from .._hidx import _Data, _Path
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_LAST_COPY = "_hidx_last_copy"
 _REQUIRED = object()
 
 
@@ -34,7 +37,7 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
 
     def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        _opening.postpone(self, Index, args, kwargs)
+        opening.postpone(self, Index, args, kwargs)
         return self
 
     def __init__(
@@ -47,7 +50,7 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
         sync: bool = True,
         wait: bool = False,
     ) -> None:
-        if _opening.is_due(self, Index, path):
+        if opening.is_due(self, Index, path):
             _hidx.Index._open(
                 self, path, create=create, capacity=capacity, seed=seed, sync=sync, wait=wait
             )
@@ -58,7 +61,7 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        _opening.watch_init(cls, Index)
+        opening.watch_init(cls, Index)
 
     @cached_property
     def path(self) -> Path:
@@ -120,8 +123,7 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
         return _Values(self)
 
     def __iter__(self) -> Iterator[bytes]:
-        keys, removals = _hidx.Index._keys(self)
-        return filter(partial(_hidx.Index._still_has, self, removals), keys)
+        return _iterate(self)
 
     def __enter__(self) -> Self:
         return self
@@ -131,6 +133,37 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
 
     def __repr__(self) -> str:
         return f"hidx.Index({str(_hidx.Index._path(self))!r})"
+
+
+@dataclass
+class _Copy:
+    """The keys at one moment, of which those before `start` have gone."""
+
+    additions: int
+    removals: int
+    keys: list[bytes]
+    start: int = 0
+
+
+def _iterate(index: Index) -> Iterator[bytes]:
+    """Go over a copy of the keys, without those that go meanwhile.
+
+    A shelf empties itself by asking for the first key again and again. So while keys only go,
+    one copy serves until half of it has gone.
+    """
+    additions, removals = _hidx.Index._changes(index)
+    copy = vars(index).get(_LAST_COPY) or _Copy(-1, -1, [])
+    is_draining = copy.additions == additions and copy.removals != removals
+    if not (is_draining and 0 < len(copy.keys) < 2 * _hidx.Index.__len__(index)):
+        keys, removals = _hidx.Index._keys(index)
+        copy = _Copy(additions, removals, keys)
+        vars(index)[_LAST_COPY] = copy if is_draining else _Copy(additions, removals, [])
+    keys, start = copy.keys, copy.start
+    is_there = partial(_hidx.Index._still_has, index, copy.removals)
+    while start < len(keys) and not is_there(keys[start]):
+        start += 1
+    copy.start = start
+    return filter(is_there, map(keys.__getitem__, range(start, len(keys))) if start else keys)
 
 
 def _has_own_items(index: Index) -> bool:

@@ -1,0 +1,1 @@
+"""The indexes that act as mappings from bytes to bytes."""

@@ -1,0 +1,183 @@
+"""`hidx.Reader`.
+
+The native helpers are called through their class, so that subclasses are free to use their names.
+"""
+
+from __future__ import annotations
+
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
+from functools import cached_property
+from types import MemberDescriptorType
+from typing import TYPE_CHECKING, Any
+
+from .. import _hidx
+from .._store import urls
+from . import opening
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+    from .._hidx import _Path
+    from .._store.client import Store
+
+
+class _Metadata:
+    """The names and values that the index was built with, as a new dict."""
+
+    # Not a property, which would keep a subclass from setting an attribute of this name.
+    def __get__(self, reader: _hidx.Reader | None, _: object = None) -> dict[str, str]:
+        if reader is None:
+            return self  # type: ignore[return-value]
+        return _hidx.Reader._metadata(reader)
+
+
+class Reader(_hidx.Reader, Mapping[bytes, bytes]):
+    """A read-only view of a live file, a frozen file or a sharded directory.
+
+    It sees one committed state until `refresh`. Threads may share it, it survives `fork`, and it
+    pickles as its path and attributes. `preload=True` reads and checks the whole index up front.
+    `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through.
+
+    A key with several values gives its first, and comes once for each when iterating.
+    """
+
+    __module__ = "hidx"
+
+    def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        opening.postpone(self, Reader, args, kwargs)
+        return self
+
+    def __init__(
+        self, path: _Path | None = None, *, preload: bool = False, filesystem: Any = None
+    ) -> None:
+        if opening.is_due(self, Reader, path):
+            assert path is not None
+            _open(self, urls.locate(path, filesystem), preload)
+        elif path is None:
+            super().__init__()
+
+    vars(__new__)["__wrapped__"] = __init__  # For `help` and `inspect.signature`.
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        opening.watch_init(cls, Reader)
+
+    @cached_property
+    def path(self) -> Any:
+        """The absolute `Path` of the index, or its URL as a `str`."""
+        remote = _hidx.Reader._remote(self)
+        return remote.store.url if remote else _hidx.Reader._path(self)
+
+    metadata = _Metadata()
+
+    def keys(self) -> KeysView[bytes]:
+        return _Keys(self)
+
+    def items(self) -> ItemsView[bytes, bytes]:
+        return _Items(self)
+
+    def values(self) -> ValuesView[bytes]:
+        return _Values(self)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping):
+            return NotImplemented
+        if isinstance(other, Reader):
+            return _grouped(self) == _grouped(other)
+        # A plain mapping has room for what `get` gives.
+        return {key: values[0] for key, values in _grouped(self).items()} == dict(other.items())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        origin = type(self), _place(self), _hidx.Reader._preloads(self)
+        return _reopen, origin, _state(self)
+
+    def __repr__(self) -> str:
+        place = _place(self)
+        return f"hidx.Reader({place if isinstance(place, str) else place.url!r})"
+
+
+def _open(reader: Reader, place: Store | str, preload: bool) -> None:
+    if isinstance(place, str):
+        _hidx.Reader._open(reader, place, preload=preload)
+    else:
+        from .._store.remote import RemoteReader
+
+        _hidx.Reader._open_remote(reader, RemoteReader(place, preload), preload)
+
+
+def _place(reader: Reader) -> Store | str:
+    remote = _hidx.Reader._remote(reader)
+    return remote.store if remote else str(_hidx.Reader._path(reader))
+
+
+def _reopen(cls: type[Reader], place: Store | str, preload: bool) -> Reader:
+    reader = _hidx.Reader.__new__(cls)
+    _open(reader, place, preload)
+    return reader
+
+
+_reopen.__module__ = "hidx._reader"
+
+
+def _state(reader: Reader) -> object:
+    if getstate := getattr(reader, "__getstate__", None):
+        return getstate()
+    # Python 3.10 has no default.
+    cls = type(reader)
+    slots = (name for name in dir(cls) if isinstance(getattr(cls, name), MemberDescriptorType))
+    filled = {name: getattr(reader, name) for name in slots if hasattr(reader, name)}
+    return (vars(reader), filled) if filled else vars(reader)
+
+
+def _grouped(reader: Reader) -> dict[bytes, list[bytes]]:
+    grouped: dict[bytes, list[bytes]] = {}
+    for key, value in reader.items():
+        grouped.setdefault(key, []).append(value)
+    return grouped
+
+
+def _count(reader: Reader) -> int:
+    stats = _hidx.Reader.stats(reader)
+    return int(stats["values"]) if stats["values"] > stats["keys"] else len(reader)
+
+
+class _Keys(KeysView[bytes]):
+    _mapping: Reader
+
+    def __len__(self) -> int:
+        return _count(self._mapping)
+
+
+# The standard views would look every key up again, and so miss a key's later values.
+class _Items(ItemsView[bytes, bytes]):
+    _mapping: Reader
+
+    def __len__(self) -> int:
+        return _count(self._mapping)
+
+    def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
+        return _hidx.Reader._items(self._mapping)
+
+    def __contains__(self, item: Any) -> bool:
+        key, value = item
+        return super().__contains__(item) or value in _hidx.Reader.get_all(self._mapping, key)[1:]
+
+
+class _Values(ValuesView[bytes]):
+    _mapping: Reader
+
+    def __len__(self) -> int:
+        return _count(self._mapping)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return (value for _, value in _hidx.Reader._items(self._mapping))
+
+    def __contains__(self, value: object) -> bool:
+        return any(value == found for found in self)

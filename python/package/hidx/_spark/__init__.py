@@ -1,0 +1,1 @@
+"""What `hidx.spark` runs on the executors."""

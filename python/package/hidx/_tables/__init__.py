@@ -1,0 +1,1 @@
+"""Tables, and the frames that they are written from and joined to."""
