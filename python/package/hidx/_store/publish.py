@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import json
 import os
+import re
 import shutil
 import tempfile
 import weakref
@@ -123,15 +124,19 @@ def _switch(store: Store, generation: _hidx.Generation, keep: int | None, force:
             raise GoneError(errno.ENOENT, reason, store.label(name))
         written = max(written, entries[name].written or 0)
     names, manifests = [name for name, entry in entries.items() if entry.size >= 0], {}
+    texts = set()
     for name in filter(_hidx.is_manifest_name, names):
         try:
             manifests[name] = _hidx.Generation(read_manifest(store, name), name)
         except FileNotFoundError:  # Another publisher is at work, so no shard counts as a stray.
             written = 0.0
         except (CorruptError, FormatError):  # What is not a manifest is left alone.
-            pass
+            if re.fullmatch(rb"[\t\n\r -~]+", store.read(name, _hidx.HEADER_LEN)[0]):
+                texts.add(name)
     keep = _DEFAULT_KEEP if keep is None else keep
-    keep_as, retired, strays = generation.succession([*entries], manifests, keep)
+    keep_as = generation.succession([*entries], manifests, keep)[0]
+    # Nothing goes while a kept manifest cannot be read, but a text file is none.
+    _, retired, strays = generation.succession([*entries.keys() - texts], manifests, keep)
     if keep_as:
         store.replace(keep_as, bytes(manifests[_hidx.MANIFEST]))
     store.replace(_hidx.MANIFEST, bytes(generation))
