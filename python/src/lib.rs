@@ -63,6 +63,7 @@ fn _hidx(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<table::Table>()?;
     module.add_class::<table_writing::Encoder>()?;
     module.add_function(wrap_pyfunction!(table_writing::_write_table, module)?)?;
+    module.add_function(wrap_pyfunction!(table::_crossed_key, module)?)?;
     module.add_class::<transaction::Transaction>()?;
     module.add_function(wrap_pyfunction!(verify, module)?)
 }

@@ -53,6 +53,13 @@ impl Table {
         self.0.key()
     }
 
+    /// Whether each key has one row.
+    #[getter]
+    fn is_unique(&self) -> bool {
+        let stats = self.0.reader().stats();
+        stats.values == stats.keys
+    }
+
     fn __len__(&self) -> usize {
         self.0.reader().stats().values as usize
     }
@@ -133,8 +140,7 @@ impl Table {
         ));
         self.0.join(whole.into(), &on, &options).or_raise()?;
 
-        let (stats, rows) = (self.0.reader().stats(), keys.rows());
-        let one_to_one = how == "left" && stats.values == stats.keys;
+        let (rows, one_to_one) = (keys.rows(), how == "left" && self.is_unique());
         interrupt::detached(py, || {
             let input = if one_to_one { keys } else { numbered(keys)? };
             let join = self
@@ -200,6 +206,11 @@ impl Join {
         let batches = Batches::import(data)?.batches;
         interrupt::detached(data.py(), || collect(&self.0, batches))
     }
+}
+
+#[pyfunction]
+pub fn _crossed_key(key: Vec<String>, on: Vec<String>) -> Option<String> {
+    hidx::table::crossed_key(&key, &on)
 }
 
 /// No column that came from Python or from a table has this name.

@@ -82,6 +82,21 @@ def run(tmp_path):
 
 
 @pytest.fixture
+def tool(tmp_path, monkeypatch):
+    """Runs the build that `HIDX_TOOL` names, which reads Parquet, in the directory of `path`."""
+    program = os.environ.get("HIDX_TOOL") or pytest.skip("HIDX_TOOL is not set")
+    monkeypatch.chdir(tmp_path)
+
+    def run(arguments, *more, codes=(0,)):
+        command = [program, *arguments.split(), *more]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode in codes, done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture
 def disk_full_at():
     """Within the block, writes past so many bytes of any file fail."""
 

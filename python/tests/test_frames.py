@@ -2,6 +2,7 @@
 
 import enum
 import io
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -136,3 +137,44 @@ def test_pandas_without_pyarrow(reader, run):
         import pandas as pd
         assert hidx.Reader("index").get_many(pd.Series(["7", None])) == [b"seven", None]
     """)
+
+
+@pytest.mark.parametrize("how", ["left", "inner", "semi", "anti"])
+@pytest.mark.parametrize("stored", [[1, 2], [1, 1, 2]])
+def test_a_lazy_join_reads_only_what_the_query_needs(path, tmp_path, how, stored):
+    hidx.write_table(pl.DataFrame({"id": stored, "*": "x"}), path, key="id", on_duplicate="all")
+    for day in (1, 2):
+        (tmp_path / f"day={day}").mkdir()
+        pl.DataFrame({"id": [1, 3], "unused": 0}).write_parquet(tmp_path / f"day={day}/0.parquet")
+    days = pl.scan_parquet(tmp_path / "day=*/0.parquet", hive_partitioning=True)
+    query = hidx.Table(path).join(days, how=how).filter(day=1).drop("unused")
+    expected = hidx.Table(path).join(days.filter(day=1).drop("unused").collect(), how=how)
+    (tmp_path / "day=2/0.parquet").write_bytes(b"never read")
+    assert query.collect().equals(expected)
+    assert "PROJECT 2/3" in query.explain()
+
+
+def test_crossed_columns_keep_their_result_and_get_a_warning(path):
+    routes = pl.DataFrame({"origin": ["a", "b"], "dest": ["b", "a"], "n": [1, 2]})
+    hidx.write_table(routes, path, key=["origin", "dest"])
+    with pytest.warns(RuntimeWarning, match='"dest" is matched with') as caught:
+        joined = hidx.Table(path).join(routes.drop("n"), on=["dest", "origin"])
+    assert joined["n"].to_list() == [2, 1] and caught[0].filename == __file__
+
+
+def test_uuids_as_strings_and_as_bytes_are_refused_whatever_their_types(path):
+    ids = [uuid.UUID(int=2**128 - 1), uuid.UUID(int=2**127)]
+    strings = pl.DataFrame({"id": [None, *map(str, ids)]})
+    binary = pl.DataFrame({"id": [None, *(it.bytes for it in ids)]})
+    for stored, asked in [(strings, binary), (binary, strings)]:
+        hidx.write_table(stored[1:], path, key="id")
+        for ask in (hidx.Table(path).join, lambda frame: hidx.Table(path).get(frame[1, 0])):
+            with pytest.raises(TypeError, match="UUIDs"):
+                ask(asked)
+
+
+def test_a_wide_pandas_frame_keeps_its_dtypes(path):
+    frame = pd.DataFrame({f"column {n}": [n] for n in range(8000)}).astype({"column 7": "Int8"})
+    hidx.write_table(frame, path, key="column 0", compress=False)
+    assert hidx.Table(path).join(frame[["column 0"]]).dtypes.equals(frame.dtypes)
+    assert hidx.Table(path).scan().read_pandas().dtypes.equals(frame.dtypes)

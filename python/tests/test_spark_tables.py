@@ -248,3 +248,33 @@ def test_frames_without_rows(spark, tmp_path):
     assert sorted(join(spark.range(2), tmp_path / "empty").collect()) == [(0, None), (1, None)]
     joined = join(spark.range(0), tmp_path / "three")
     assert (joined.columns, joined.collect()) == (["id", "n"], [])
+
+
+def test_polars_categories_and_crossed_columns(spark, path):
+    import polars as pl
+
+    kinds = {"c": pl.Categorical, "e": pl.Enum(["x"]), "l": pl.List(pl.Categorical)}
+    frame = pl.DataFrame({"a": [1], "b": [2], "c": ["x"], "e": ["x"], "l": [["x"]]})
+    hidx.write_table(frame.cast(kinds), path, key=["a", "b"])
+    with pytest.warns(RuntimeWarning, match='"b" is matched with the key\'s "a"'):
+        joined = join(spark.sql("select 2 a, 1 b"), path, on=["b", "a"])
+    assert joined.first() == (2, 1, "x", "x", ["x"])
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_the_input_keeps_its_columns_and_its_filters(spark, path, tmp_path, shuffle):
+    rows = spark.range(8).selectExpr("id", "string(id) s", "id % 4 day")
+    rows.write.partitionBy("day").parquet(str(tmp_path / "days"))
+    df = spark.read.parquet(str(tmp_path / "days"))
+    hidx.write_table(pa.table({"id": [3, 4], "x": [1, 2], "y": [1, 2]}), path, key="id", shards=2)
+    for joined, wanted in [
+        (lookup(df, path, key="id", shuffle=shuffle), "value is not null"),
+        (join(df, path, shuffle=shuffle), "x + y = 2"),
+        (join(df, path, how="inner", shuffle=shuffle), "x = y"),
+        (join(df, path, how="semi", shuffle=shuffle), "true"),
+    ]:
+        joined = joined.where(f"day = 3 and {wanted}")
+        plan = joined._jdf.queryExecution().executedPlan().toString()
+        assert "day" in plan.split("PartitionFilters: [")[1].split("]")[0]
+        assert plan.count("ArrowEvalPython") == 1 + shuffle
+        assert joined.select(df["s"]).collect() == [("3",)]

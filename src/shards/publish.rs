@@ -30,7 +30,8 @@ pub fn check_dir(dir: &Path, force: bool, watcher: &Watcher) -> Result<PathBuf> 
     } else {
         let (manifest, names) = (path.join(MANIFEST), disk::list_dir(&path)?);
         claim(&manifest, Replace::for_build(Kind::Sharded, force), watcher)?;
-        let ours = |name: &OsStr| name.to_str().is_some_and(is_part);
+        // A new ext4 volume is empty but for this directory.
+        let ours = |name: &OsStr| name == "lost+found" || name.to_str().is_some_and(is_part);
         if force || manifest.exists() || names.iter().all(|name| ours(disk::target_of_temp(name))) {
             return Ok(path);
         }

@@ -1,8 +1,10 @@
 //! Adding a table's columns to record batches.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, LargeBinaryArray, RecordBatch, StringViewArray, UInt32Array};
@@ -10,11 +12,11 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use arrow_select::take::take_arrays;
 
 use super::decode::{BATCH_BYTES, Decoder};
-use super::keys::{self, Kind};
 use super::layout::{Layout, check_columns, positions, repeated};
+use super::matching::check_kinds;
 use super::options::{Cancel, How, JoinOptions};
 use super::waves::{Step, Waves};
-use super::{invalid, size, wrong_type};
+use super::{invalid, keys, size};
 use crate::{Error, Reader, Result, Value};
 
 /// The input rows of one task: enough to be worth a thread, and few enough to share out.
@@ -98,9 +100,14 @@ impl Join {
     ///
     /// # Errors
     /// [`WrongType`](crate::Error::WrongType) or [`InvalidInput`](crate::Error::InvalidInput)
-    /// if the batch does not have the input's schema.
+    /// if the batch does not have the input's schema, or has UUIDs as strings where the key has
+    /// them as bytes, or the reverse.
     pub fn keys(&self, batch: &RecordBatch) -> Result<LargeBinaryArray> {
         check_columns(&self.input, batch.schema_ref())?;
+        for (part, &at) in self.on.iter().enumerate() {
+            let ours = self.layout.key_part(&self.reader, part);
+            ours.check_uuids(self.input.field(at), batch.column(at))?;
+        }
         keys::spell(&Vec::from_iter(self.on.iter().map(|&at| batch.column(at))))
     }
 
@@ -125,6 +132,7 @@ impl Join {
         Joined {
             join: self,
             waves: Waves::new(tasks, threads),
+            matched: AtomicU64::new(0),
         }
     }
 
@@ -141,7 +149,11 @@ impl Join {
     }
 
     /// Makes one batch, and gives it with the tasks for the rows that it had no room for.
-    fn work<'a>(&'a self, task: Task<'a>) -> Result<Vec<Step<Task<'a>, Result<RecordBatch>>>> {
+    fn work<'a>(
+        &'a self,
+        task: Task<'a>,
+        matched: &AtomicU64,
+    ) -> Result<Vec<Step<Task<'a>, Result<RecordBatch>>>> {
         let (input, keys) = (&task.input, self.keys(&task.input)?);
         let path = self.reader.path();
         let mut decoder = Decoder::new(path, &self.layout, &self.added, input.num_rows());
@@ -149,6 +161,7 @@ impl Join {
         // The input's row for each of the result's.
         let mut sources = Vec::with_capacity(input.num_rows());
         let (mut repeats, mut missing, mut rest) = (Repeats::new(input), 0, None);
+        let mut hits = 0;
         'rows: for (row, key) in keys.iter().enumerate() {
             let mut found = key.and_then(|_| answers.next()).transpose()?.flatten();
             if row == 0 {
@@ -158,6 +171,7 @@ impl Join {
                 rest = Some((row, None));
                 break;
             }
+            hits += u64::from(found.is_some() && (row > 0 || task.next.is_none()));
             match (self.how, found, key) {
                 (How::Left | How::Inner, Some(mut value), Some(key)) => loop {
                     decoder.push(key, value)?;
@@ -184,6 +198,7 @@ impl Join {
                 _ => {}
             }
         }
+        matched.fetch_add(hits, Relaxed);
         let mut steps = Vec::new();
         if !sources.is_empty() {
             let mut columns = match sources.iter().copied().eq(0..sources.len() as u32) {
@@ -229,33 +244,6 @@ fn as_announced(array: ArrayRef, field: &Field) -> ArrayRef {
     }
 }
 
-fn check_kinds(ours: &Field, theirs: &Field) -> Result<()> {
-    if theirs.data_type().is_null() {
-        return Ok(());
-    }
-    let (expected, found) = (Kind::of(ours)?, Kind::of(theirs)?);
-    let is_uuid = |field: &Field| field.extension_type_name() == Some("arrow.uuid");
-    let is_text = |field: &Field| keys::plain(field.data_type()).is_string();
-    if (is_uuid(ours) && is_text(theirs)) || (is_text(ours) && is_uuid(theirs)) {
-        let (ours, theirs) = (ours.name(), theirs.name());
-        return Err(wrong_type(format!(
-            "of the column {theirs:?} and the table's key {ours:?}, one holds UUIDs as 16 bytes \
-             and the other strings; convert the column to the key's type"
-        )));
-    }
-    if found == expected {
-        return Ok(());
-    }
-    Err(wrong_type(format!(
-        "the column {:?} holds {}, but the table's key {:?} holds {}; cast the column to {}",
-        theirs.name(),
-        found.plural(),
-        ours.name(),
-        expected.plural(),
-        ours.data_type()
-    )))
-}
-
 /// The positions of the table's columns that the join adds.
 fn added(layout: &Layout, input: &Schema, options: &JoinOptions) -> Result<Vec<usize>> {
     let added = match (options.how, &options.columns) {
@@ -272,7 +260,8 @@ fn added(layout: &Layout, input: &Schema, options: &JoinOptions) -> Result<Vec<u
     if let Some(name) = repeated(names.clone()) {
         return Err(invalid(format!("the column {name:?} is chosen twice")));
     }
-    let clashes = Vec::from_iter(names.filter(|name| input.fields().find(name).is_some()));
+    let own: HashSet<_> = input.fields().iter().map(|it| &it.name()[..]).collect();
+    let clashes = Vec::from_iter(names.filter(|name| own.contains(name)));
     if !clashes.is_empty() {
         return Err(invalid(format!(
             "both the input and the table have {clashes:?}; rename or drop them in the input, \
@@ -327,6 +316,14 @@ impl<'a> Repeats<'a> {
 pub struct Joined<'a> {
     join: &'a Join,
     waves: Waves<Task<'a>, Result<RecordBatch>>,
+    matched: AtomicU64,
+}
+
+impl Joined<'_> {
+    /// How many of the input's rows had a match, once the last batch has been taken.
+    pub fn matched(&self) -> u64 {
+        self.matched.load(Relaxed)
+    }
 }
 
 impl Iterator for Joined<'_> {
@@ -334,7 +331,7 @@ impl Iterator for Joined<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let failed = |error| vec![Step::Result(Err(error))];
-        let work = |task| self.join.work(task).unwrap_or_else(failed);
+        let work = |task| self.join.work(task, &self.matched).unwrap_or_else(failed);
         let stop = || {
             self.join
                 .cancel

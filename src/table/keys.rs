@@ -92,7 +92,10 @@ fn compose_key(parts: &[impl AsRef<[u8]>], out: &mut Vec<u8>) {
     }
 }
 
-fn split_key(key: &[u8], count: usize) -> Option<Vec<&[u8]>> {
+pub fn split_key(key: &[u8], count: usize) -> Option<Vec<&[u8]>> {
+    if count == 1 {
+        return Some(vec![key]);
+    }
     let mut parts = Vec::from_iter(key.split(|&byte| byte == b'\t'));
     if parts.len() != count {
         let lengths = parts.pop()?;
@@ -174,7 +177,8 @@ fn spell_column(array: &dyn Array) -> Result<LargeBinaryArray> {
 
 const NANOS: i64 = 1_000_000_000;
 
-fn ticks(unit: TimeUnit) -> i64 {
+/// Those of a second.
+pub fn ticks(unit: TimeUnit) -> i64 {
     match unit {
         TimeUnit::Second => 1,
         TimeUnit::Millisecond => 1_000,

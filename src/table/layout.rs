@@ -1,14 +1,15 @@
 //! A table's columns: which make the key, which the row, and how large a row may become.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use arrow_schema::{Schema, SchemaRef};
 
 use super::categories::Categories;
 use super::column::Column;
 use super::keys::Kind;
+use super::matching::KeyPart;
 use super::{invalid, wrong_type};
-use crate::Result;
+use crate::{Reader, Result};
 
 /// A null takes one byte in a row and its type's full width in Arrow. So that a small file cannot
 /// ask for endless memory, this bounds the width of a row. Its list items get as much again, and
@@ -78,6 +79,14 @@ impl Layout {
         self.key.iter().map(name).collect()
     }
 
+    pub fn key_part<'a>(&'a self, reader: &'a Reader, part: usize) -> KeyPart<'a> {
+        KeyPart {
+            reader,
+            field: self.schema.field(self.key[part]),
+            place: (part, self.key.len()),
+        }
+    }
+
     pub fn row_columns(&self) -> Vec<&Column> {
         self.row.iter().map(|&at| &self.columns[at]).collect()
     }
@@ -119,20 +128,23 @@ pub fn repeated<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<&'a str>
 /// Finds each of `names` in the schema of `owner`.
 pub fn positions(schema: &Schema, names: &[impl AsRef<str>], owner: &str) -> Result<Vec<usize>> {
     let fields = schema.fields();
-    let position = |name: &str| {
-        let mut found = (0..fields.len()).filter(|&at| fields[at].name() == name);
-        match (found.next(), found.next()) {
-            (Some(at), None) => Ok(at),
-            (Some(_), Some(_)) => Err(invalid(format!(
-                "{owner} has several columns named {name:?}; rename all but one"
-            ))),
-            (None, _) => {
-                let some = Vec::from_iter(fields.iter().take(20).map(|it| it.name()));
-                let more = if fields.len() > 20 { " and more" } else { "" };
-                Err(invalid(format!(
-                    "{owner} has no column {name:?}; it has {some:?}{more}"
-                )))
-            }
+    // `None` for a name that is there twice.
+    let mut places = HashMap::new();
+    for (at, field) in fields.iter().enumerate() {
+        let place = places.entry(&field.name()[..]);
+        place.and_modify(|it| *it = None).or_insert(Some(at));
+    }
+    let position = |name: &str| match places.get(name) {
+        Some(&Some(at)) => Ok(at),
+        Some(None) => Err(invalid(format!(
+            "{owner} has several columns named {name:?}; rename all but one"
+        ))),
+        None => {
+            let some = Vec::from_iter(fields.iter().take(20).map(|it| it.name()));
+            let more = if fields.len() > 20 { " and more" } else { "" };
+            Err(invalid(format!(
+                "{owner} has no column {name:?}; it has {some:?}{more}"
+            )))
         }
     };
     names.iter().map(|name| position(name.as_ref())).collect()

@@ -9,11 +9,12 @@ use arrow_schema::{DataType, Field, FieldRef, Fields, Schema};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::categories::Categories;
 use super::layout::Layout;
 use super::{avro, column, invalid};
-use crate::{Error, Result};
+use crate::{Error, MAX_METADATA_LEN, Result};
 
 pub const TABLE: &str = "hidx.table";
 const AVRO: &str = "avro.schema";
@@ -58,16 +59,51 @@ struct FieldEntry {
 
 pub fn write(layout: &Layout) -> Result<Entries> {
     let encode = |categories: &Categories| BASE64_STANDARD.encode(categories.encoded());
-    let table = TableEntry {
+    let mut table = TableEntry {
         version: VERSION,
         key: layout.key_names().into_iter().map(Into::into).collect(),
         fields: describe(layout.schema.fields())?,
         metadata: layout.schema.metadata().clone().into(),
         categories: layout.categories.iter().map(encode).collect(),
     };
-    let table = serde_json::to_string(&table).map_err(invalid)?;
     let avro = avro::schema(&layout.row_columns());
-    Ok([(TABLE.into(), table), (AVRO.into(), avro)].into())
+    let room = MAX_METADATA_LEN.saturating_sub(TABLE.len() + AVRO.len() + avro.len());
+    let mut text = serde_json::to_string(&table).map_err(invalid)?;
+    if text.len() > room
+        && let Some(pandas) = table.metadata.get_mut("pandas")
+        && let Some(short) = shorten_for_pandas(pandas)
+    {
+        *pandas = short;
+        text = serde_json::to_string(&table).map_err(invalid)?;
+    }
+    if text.len() > room {
+        return Err(Error::TooLarge {
+            path: "the table".into(),
+            what: "the description of its columns, in bytes,",
+            size: (text.len() + avro.len()) as u64,
+            limit: MAX_METADATA_LEN as u64,
+        });
+    }
+    Ok([(TABLE.into(), text), (AVRO.into(), avro)].into())
+}
+
+/// pandas' description of a frame, without what the Arrow types say anyway.
+fn shorten_for_pandas(description: &str) -> Option<String> {
+    let mut description: Value = serde_json::from_str(description).ok()?;
+    let columns = description.get_mut("columns")?.as_array_mut()?;
+    columns.retain_mut(|column| {
+        let is_renamed = column["name"] != column["field_name"];
+        let says_more = is_renamed || column["numpy_type"] != column["pandas_type"];
+        if let Some(column) = column.as_object_mut() {
+            column.retain(|name, value| match &name[..] {
+                "field_name" => is_renamed,
+                "metadata" => !value.is_null(),
+                _ => true,
+            });
+        }
+        says_more
+    });
+    Some(description.to_string())
 }
 
 pub fn read(path: &Path, entries: &Entries) -> Result<Layout> {

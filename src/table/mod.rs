@@ -40,11 +40,14 @@ mod join;
 mod keys;
 mod layout;
 mod lower;
+mod matching;
 mod metadata;
 mod options;
 mod read;
 mod size;
+mod text_keys;
 mod waves;
+mod widen;
 mod wire;
 
 pub use {arrow_array, arrow_schema};
@@ -52,8 +55,10 @@ pub use {arrow_array, arrow_schema};
 pub use builder::TableBuilder;
 pub use encode::Encoder;
 pub use join::{Join, Joined};
+pub use matching::crossed_key;
 pub use options::{How, JoinOptions};
 pub use read::{Scan, Table};
+pub use widen::wider_type;
 
 use crate::Error;
 

@@ -4,14 +4,14 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::SchemaRef;
 
 use super::decode::Decoder;
 use super::join::Join;
 use super::layout::Layout;
 use super::options::JoinOptions;
-use super::{invalid, metadata};
+use super::{invalid, metadata, text_keys};
 use crate::{Reader, Records, Result, Value};
 
 /// An index that a [`TableBuilder`](super::TableBuilder) wrote, with its schema.
@@ -66,6 +66,23 @@ impl Table {
         options: &JoinOptions,
     ) -> Result<Join> {
         Join::new(self.reader.clone(), self.layout.clone(), input, on, options)
+    }
+
+    /// Reads cells of text, as csv files have them, for the key's column number `part`. The
+    /// result can be [joined](Self::join), and is null where a cell is no value of that type.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](crate::Error::InvalidInput) if the key has fewer columns.
+    pub fn parse_keys<'a>(
+        &self,
+        part: usize,
+        cells: impl IntoIterator<Item = Option<&'a [u8]>>,
+    ) -> Result<ArrayRef> {
+        if part >= self.layout.key.len() {
+            let key = self.key();
+            return Err(invalid(format!("the key {key:?} has no column {part}")));
+        }
+        text_keys::parse(cells.into_iter(), &self.layout.key_part(&self.reader, part))
     }
 
     /// All rows, in no promised order.

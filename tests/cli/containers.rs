@@ -73,3 +73,23 @@ fn other_files_are_named_whatever_the_encoding() {
     assert_eq!(dir.names(), ["index"]);
     assert_eq!(dir.records("index"), records(&[("a", "1")]));
 }
+
+#[test]
+fn zeros_may_follow_gzip_but_nothing_else() {
+    let members = [gzip(b"a\t1\n"), gzip(b"b\t2\n"), vec![0; 100_000]].concat();
+    assert_eq!(
+        built("in.gz", "", &members, &[]),
+        records(&[("a", "1"), ("b", "2")])
+    );
+    let dir = Dir::new();
+    dir.pipe("build out", [&members[..], b"junk"].concat())
+        .exits(2, &["damaged"]);
+}
+
+#[test]
+fn a_new_volume_takes_shards() {
+    let dir = Dir::new();
+    std::fs::create_dir_all(dir.path("volume/lost+found")).unwrap();
+    dir.pipe("build volume --shards 2", "a\t1\n").ok();
+    assert_eq!(dir.records("volume"), records(&[("a", "1")]));
+}

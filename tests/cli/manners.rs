@@ -69,10 +69,10 @@ fn every_command_works_without_threads() {
         "thaw sharded thawed",
         "repair frozen saved",
         "verify copy",
-        "join copy --on 1 --no-header -o joined",
     ] {
         run(command, "a\n").ok();
     }
+    run("join copy --on 1 --no-header -o joined", "key1\n").ok();
     for index in ["copy", "thawed", "saved"] {
         let mut get = threadless(&dir, &format!("get {index} --keys -"));
         assert!(Run::of(&mut get, keys.as_bytes()).ok().text() == text);

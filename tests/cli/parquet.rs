@@ -112,7 +112,7 @@ fn an_index_adds_its_values() {
         decode(&dir, "out"),
         batch(vec![("k", integers([Some(3), None]))])
     );
-    join("--how inner", integers([9])).ok();
+    join("--how inner", integers([9])).exits(0, &["no key was found"]);
     assert_eq!(decode(&dir, "out"), expected.slice(0, 0));
     join("", strings([Some("2")])).exits(2, &["--raw"]);
     join("--raw", strings([Some("2")])).ok();
@@ -262,7 +262,7 @@ fn a_directory_from_spark_is_one_input() {
 
     fs::rename(dir.path("out"), dir.path("parts/part-2")).unwrap();
     dir.run("join users parts --on id")
-        .exits(2, &["part-2 has other columns"]);
+        .exits(2, &["part-2 has other columns", "\"name\" is only here"]);
     fs::create_dir(dir.path("parts/day=1")).unwrap();
     dir.run("join users parts --on id")
         .exits(2, &["day=1", "partition"]);

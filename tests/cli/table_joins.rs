@@ -5,8 +5,12 @@ use std::sync::Arc;
 
 use arrow_array::*;
 
-use crate::support::Dir;
+use crate::support::{Dir, Run, numbered};
 use crate::tables::{batch, store, users};
+
+fn integers(values: &[i64]) -> ArrayRef {
+    Arc::new(Int64Array::from(values.to_vec()))
+}
 
 #[test]
 fn text_is_joined_with_a_table() {
@@ -31,7 +35,7 @@ fn text_is_joined_with_a_table() {
     join("--on u --on v", input).exits(2, &["the key of", "[\"id\"]"]);
     join("--on u --columns nam", input).exits(2, &["no column \"nam\""]);
     join("--on u --as x", input).exits(2, &["single column"]);
-    join("--on u", "u\nada\n").exits(0, &["no key was found", "another type"]);
+    join("--on u", "u\nada\n").exits(0, &["no key was found", "\"ada\"", "Int64"]);
 }
 
 #[test]
@@ -61,12 +65,16 @@ fn a_cell_finds_a_key_however_it_is_spelled() {
         ),
         (
             Arc::new(Date32Array::from(vec![19_723])),
-            &["2024-01-01"],
-            &["2024-01-02", "1/1/2024"],
+            &["2024-01-01", "2024-01-01 00:00:00"],
+            &["2024-01-02", "1/1/2024", "2024-01-01 00:00:01"],
         ),
         (
             Arc::new(local.clone()),
-            &["2024-01-01 12:00:00", "2024-01-01T12:00:00.000000"],
+            &[
+                "2024-01-01 12:00:00",
+                "2024-01-01 12:00",
+                "2024-01-01T12:00:00.000000",
+            ],
             &["2024-01-01T12:00:00.0001", "2024-01-01T12:00:00Z"],
         ),
         (
@@ -85,7 +93,118 @@ fn a_cell_finds_a_key_however_it_is_spelled() {
         store(&dir, "table", &batch(vec![("id", key)]));
         let input = format!("k\n{}\n{}\n", misses.join("\n"), hits.join("\n"));
         let run = dir.pipe("join table --on k --how semi", input);
-        assert_eq!(run.ok().text(), format!("k\n{}\n", hits.join("\n")));
+        assert_eq!(
+            run.exits(0, &[]).text(),
+            format!("k\n{}\n", hits.join("\n"))
+        );
+    }
+}
+
+#[test]
+fn cells_that_are_no_keys_are_counted_and_the_first_is_named() {
+    let dir = Dir::new();
+    store(&dir, "table", &batch(vec![("id", integers(&[7, 1234]))]));
+    let input = format!("k\n{}NA\n\"1,234\"\n1.234E+03\n", "7\n".repeat(100_000));
+    let words = [
+        "line 100003: \"1,234\" in the column \"k\"",
+        "Int64",
+        "2 cells",
+    ];
+    dir.pipe("join table --on k --how anti", &input)
+        .exits(0, &words);
+    let keys = format!("{}1,234\n", "007\n".repeat(100_000));
+    let run = dir.pipe("get table --keys - --missing only", keys);
+    assert_eq!(run.exits(0, &["line 100001: \"1,234\""]).text(), "1,234\n");
+    assert_eq!(
+        dir.run("get table 7.0").ok().json(),
+        dir.run("get table 7").ok().json()
+    );
+
+    let run = dir.pipe("join table --on k --how semi", "k;x\n7.000;a\n");
+    let run = run.exits(0, &["line 2: \"7.000\"", "thousands"]);
+    assert_eq!(run.text(), "k;x\n7.000;a\n");
+    dir.pipe("join table --on k", "k,x\n7.000,a\n").ok();
+}
+
+#[test]
+fn no_match_at_all_shows_a_key_of_each_side() {
+    let dir = Dir::new();
+    store(
+        &dir,
+        "table",
+        &batch(vec![("city", Arc::new(StringArray::from(vec!["Paris"])))]),
+    );
+    let words = ["no key was found", "\"PARIS\"", "Utf8", "\"Paris\""];
+    dir.pipe("join table --on c", "c\nPARIS\n").exits(0, &words);
+    dir.pipe("join table --on c", "c\nPARIS\nParis\n").ok();
+}
+
+#[test]
+fn crossed_columns_keep_their_result_and_get_a_warning() {
+    let dir = Dir::new();
+    dir.write("routes.csv", "origin,dest,km\na,b,1\nb,a,2\n");
+    dir.run("build table routes.csv --table --key origin --key dest")
+        .ok();
+    let input = "Origin,Dest\na,b\n";
+    let run = dir.pipe("join table --on Dest --on Origin", input);
+    let run = run.exits(0, &["\"Dest\" is matched with the key's \"origin\""]);
+    assert_eq!(run.text(), "Origin,Dest,km\na,b,2\n");
+    dir.pipe("join table --on Origin --on Dest", input).ok();
+}
+
+#[test]
+fn short_rows_are_read_on_request_at_every_door() {
+    let dir = Dir::new();
+    dir.write(
+        "zones.csv",
+        "code,zone,comment\nAQ,Casey,ice\nAD,Andorra\nAE\n",
+    );
+    dir.run("build table zones.csv --table --key code")
+        .exits(2, &["line 3:", "--short-rows"]);
+    dir.run("build table zones.csv --table --key code --short-rows")
+        .ok();
+    assert_eq!(dir.run("get table AD").ok().json()["comment"], "");
+    let plain = "build plain zones.csv --key code --value comment";
+    dir.run(plain).exits(2, &["--short-rows"]);
+    dir.run(&format!("{plain} --short-rows")).ok();
+    assert_eq!(dir.run("get plain AE").ok().text(), "\n");
+    dir.run("join plain zones.csv --on code")
+        .exits(2, &["--short-rows"]);
+    let run = dir.run("join plain zones.csv --on code --short-rows").ok();
+    assert!(
+        run.text()
+            .ends_with("AQ,Casey,ice,ice\nAD,Andorra,,\"\"\nAE,,,\"\"\n")
+    );
+}
+
+#[test]
+fn a_late_quoted_cell_in_tsv_is_not_guessed_at() {
+    let dir = Dir::new();
+    let rows = numbered(10_000);
+    dir.write("late.tsv", format!("k\tv\n{rows}disk\t\"5\"\" disk\"\n"));
+    let build = "build table late.tsv --table --key k";
+    dir.run(build)
+        .exits(2, &["line 10002:", "--format csv", "--format tsv"]);
+    for (format, cell) in [("csv", "5\" disk"), ("tsv", "\"5\"\" disk\"")] {
+        dir.run(&format!("{build} --format {format}")).ok();
+        assert_eq!(dir.run("get table disk").ok().json()["v"], cell);
+    }
+}
+
+#[test]
+#[ignore = "pipes gigabytes"]
+fn an_endless_cell_is_refused_within_4_gb_at_every_door() {
+    let dir = Dir::new();
+    store(&dir, "table", &batch(vec![("id", integers(&[7]))]));
+    for (start, end) in [(r#"k,v\n7,""#, ""), (r#"{"k":7,"v":""#, r#""}\n"#)] {
+        for command in ["join table --on k", "build new --table --key k"] {
+            let script = format!(
+                "ulimit -v 4000000; {{ printf '{start}'; head -c 1200000000 /dev/zero | tr '\\0' x; \
+                 printf '{end}'; }} | \"$0\" {command}"
+            );
+            let mut shell = dir.program("sh", "-c");
+            Run::of(shell.arg(script).arg(env!("CARGO_BIN_EXE_hidx")), b"").exits(2, &["1 GiB"]);
+        }
     }
 }
 

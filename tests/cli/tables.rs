@@ -387,9 +387,14 @@ fn a_key_is_found_as_its_row_shows_it() {
     assert_eq!(dir.run(&format!("get times {shown}")).ok().json(), first);
     let absent = "1970-01-01 00:00:02.000000Z\nsoon\n";
     let keys = format!("1970-01-01T01:00:01.5+01:00\n{absent}");
-    let found = dir.pipe("get times --keys -", &keys).ok().json();
+    let found = dir
+        .pipe("get times --keys -", &keys)
+        .exits(0, &["line 3: \"soon\""])
+        .json();
     assert_eq!(found, json!({"at": "1970-01-01T00:00:01.500000Z", "n": 2}));
-    let missing = dir.pipe("get times --keys - --missing only", keys).ok();
+    let missing = dir
+        .pipe("get times --keys - --missing only", keys)
+        .exits(0, &[]);
     assert_eq!(missing.text(), absent);
 
     let ids = FixedSizeBinaryArray::try_from_iter([[0xab; 16]].into_iter()).unwrap();

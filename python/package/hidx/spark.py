@@ -23,12 +23,12 @@ from pyspark.sql import types as st
 from . import Error, Reader, ShardBuilder, ShardPlan, _hidx
 from ._spark import workers
 from ._spark.schemas import to_arrow, to_spark
-from ._spark.tables import Matcher, describe, encode
-from ._spark.workers import Pin, fresh_reader
+from ._spark.tables import Matcher, encode
+from ._spark.workers import Pin
 from ._store import publish, urls
 from ._store.client import Store
 from ._store.transfer import each
-from ._tables.common import names
+from ._tables.common import names, warn_if_crossed
 
 if TYPE_CHECKING:
     from ._hidx import _OnDuplicate, _Path
@@ -88,25 +88,26 @@ def join(
     so that a task needs only that shard.
     """
     pin = Pin.of(_place(path, filesystem), _carry)
-    table, is_unique = describe(pin)
+    table = _hidx._Table(workers.any_reader(pin.open()))
     on = table.key if on is None else [on] if isinstance(on, Column | str) else list(on)
     keys = [_named_column(df, it) for it in on]
     chosen = None if columns is None else names(columns, "columns")
     added = _added(table, df, [field for _, field in keys], how, chosen)
 
+    warn_if_crossed(table.key, [field.name for _, field in keys])
+
     is_filter = how in ("semi", "anti")
     shape: Literal["count", "row", "list"] = "list"
     if not added:
         shape = "count"
-    elif how == "left" and is_unique:
+    elif how == "left" and table.is_unique:
         shape = "row"
     matcher = Matcher(pin, pa.struct(map(to_arrow, added)), shape, is_filter, shuffle)
     arguments = [column for column, _ in keys]
     if shuffle:
-        df = _by_shard(df, pin.plan, _udf(matcher.shards, st.IntegerType())(*arguments))
+        df = _by_shard(df, pin.plan, matcher.shards, arguments)
     kind = {"count": st.LongType(), "row": added, "list": st.ArrayType(added)}[shape]
-    # Unless it is told so, Spark repeats the lookup for each use of its result.
-    found = _udf(matcher.cells, kind).asNondeterministic()(*arguments)
+    found = _once(_udf(matcher.cells, kind)(*arguments))
     name = _spare_name([*df.columns, *added.names])
     df, cell = df.select("*", found.alias(name)), sf.col(name)
     if is_filter:
@@ -173,23 +174,13 @@ def lookup(
     column = _column(df, key)
     if shuffle and (isinstance(source, Pin) or os.path.isdir(source)):
         plan = (source if isinstance(source, Pin) else Pin.of(source, _carry)).plan
-        df = _by_shard(df, plan, _udf(partial(map, plan._route), st.IntegerType())(column))
-    is_plain = isinstance(key, str) and key in df.columns and all(map(_is_plain, df.schema))
-    if not (is_plain and isinstance(key, str) and isinstance(source, str)):
-        find = _udf(partial(workers.find, source, shuffle), st.BinaryType())
-        # Unless it is told so, Spark repeats the lookup for each filter on its result.
-        return df.select("*", find.asNondeterministic()(column).alias(output))
-    renamed = _numbered(df)
-    schema = st.StructType(list(renamed.schema)).add("v", st.BinaryType())
-    find = partial(_find, source, df.columns.index(key))
-    return renamed.mapInArrow(find, schema).toDF(*df.columns, output)
+        df = _by_shard(df, plan, partial(map, plan._route), [column])
+    find = _udf(partial(workers.find, source, shuffle), st.BinaryType())
+    return df.select("*", _once(find(column)).alias(output))
 
 
 def value_of(path: _Path, key: Column | str, *, filesystem: Any = None) -> Column:
-    """Return what `lookup` adds, as an expression. Only the keys cross into Python.
-
-    This is the faster way for a DataFrame with many columns.
-    """
+    """Return what `lookup` adds, as an expression."""
     find = partial(workers.find, _readable(path, filesystem), False)
     column: Column = _udf(find, st.BinaryType(), "hidx_value_of")(key)
     return column
@@ -251,13 +242,25 @@ def _added(
     return added
 
 
-def _by_shard(df: DataFrame, plan: ShardPlan, shard: Column) -> DataFrame:
+def _once(lookup: Column) -> Column:
+    """Keep Spark from repeating a lookup for each use of its result.
+
+    Calling it nondeterministic would do that too, but would hold back filters on the input.
+    """
+    return sf.explode_outer(sf.array(lookup))
+
+
+def _by_shard(
+    df: DataFrame,
+    plan: ShardPlan,
+    route: Callable[[Iterator[Any]], Iterator[Any]],
+    on: list[Column],
+) -> DataFrame:
     if plan.shards == 1:
         return df
-    # Null keys need no shard, and there may be too many for one task.
-    target = sf.coalesce(shard, sf.spark_partition_id() % plan.shards)
+    shard = _udf(partial(_spread, route, plan.shards), st.IntegerType())(*on)
     name = _spare_name(df.columns)
-    return df.select("*", target.alias(name)).repartitionById(plan.shards, name).drop(name)
+    return df.select("*", shard.alias(name)).repartitionById(plan.shards, name).drop(name)
 
 
 def _spare_name(taken: list[str]) -> str:
@@ -288,12 +291,6 @@ def _carry(value: _T, size: int) -> Callable[[], _T]:
         with suppress(PySparkException):
             return partial(getattr, SparkSession.active().sparkContext.broadcast(value), "value")
     return lambda: value
-
-
-def _is_plain(field: st.StructField) -> bool:
-    """Say whether a column is sure to come back from Python as it went."""
-    kinds = st.NumericType | st.BooleanType | st.BinaryType | st.DateType | st.TimestampType
-    return isinstance(field.dataType, kinds) or field.dataType == st.StringType()
 
 
 def _readable(path: _Path, filesystem: Any) -> Pin | str:
@@ -352,6 +349,14 @@ def _route(plan: ShardPlan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
         yield batch.append_column("shard", plan._route(batch["key"]))
 
 
+def _spread(
+    route: Callable[[Iterator[Any]], Iterator[Any]], shards: int, batches: Iterator[Any]
+) -> Iterator[Any]:
+    """Null keys need no shard, and there may be too many for one task."""
+    task = TaskContext.get()
+    return (it.fill_null(task.partitionId() % shards if task else 0) for it in route(batches))
+
+
 def _start_shard(
     place: Store | str,
     plan: ShardPlan,
@@ -387,9 +392,3 @@ def _build(
         # At a URL it ends in the metadata, which the driver needs only once.
         receipt = receipt.partition(" ")[0] if shard else receipt
         yield pa.record_batch({"shard": pa.array([shard], pa.int32()), "receipt": [receipt]})
-
-
-def _find(path: str, position: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    reader = fresh_reader(path)
-    for batch in batches:
-        yield batch.append_column("v", reader.get_many(batch.column(position)))

@@ -29,7 +29,7 @@ Examples:
 pub struct Get {
     /// The index: live, frozen or sharded
     index: PathBuf,
-    /// The key, taken literally; a table's timestamps and UUIDs also as its rows show them
+    /// The key, taken literally; for a table, in any spelling that `join` reads
     #[arg(required_unless_present = "keys", allow_negative_numbers = true)]
     #[arg(conflicts_with_all = ["keys", "missing", "encoding", "format"])]
     key: Option<OsString>,
@@ -92,7 +92,7 @@ impl Get {
         let key = input::argument(self.key.as_deref().unwrap_or_default(), hex, types.key())?;
         let respelled = speller.map(|table| table.respell([&key[..]].into_iter()));
         let respelled = respelled.transpose()?;
-        let stored = (respelled.as_ref().and_then(|it| it.get(0))).unwrap_or(&key);
+        let stored = (respelled.as_ref().and_then(|it| it.0.get(0))).unwrap_or(&key);
         let style = Style::new(&self.output, reader)?;
         let mut rows = style.has_rows().then(|| style.printer());
         let first = reader.find(stored)?;

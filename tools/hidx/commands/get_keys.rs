@@ -8,8 +8,8 @@ use hidx::Reader;
 use crate::formats::keys::Piece;
 use crate::formats::{self, Batch, KeyFile};
 use crate::input::key_list::KeyList;
-use crate::lookup::Table;
 use crate::lookup::pairs::{How, pair_up};
+use crate::lookup::{Seen, Table};
 use crate::output;
 use crate::output::records::Style;
 use crate::process::failure::{Failure, Result};
@@ -30,6 +30,7 @@ pub enum Missing {
 struct Totals {
     lines: u64,
     records: u64,
+    seen: Seen,
 }
 
 struct Job {
@@ -77,6 +78,9 @@ pub fn run(
     let work = move |piece, turn: &mut _| worker.work(piece, turn);
     let totals = relay::run(pieces, Totals::default(), work)?;
     job.list.explain(&job.name);
+    if let Some(table) = &job.speller {
+        (totals.seen).warn_of_cells(&job.name, &table.key(), &table.key_types());
+    }
 
     out.clear();
     job.style.end(&mut out, totals.records);
@@ -118,9 +122,13 @@ impl Worker {
         let Some(table) = &job.speller else {
             return job.answer(given.map(Some), |_, key| key, out, turn);
         };
-        let stored = table.respell(given.clone())?;
+        let (stored, mut seen) = table.respell(given.clone())?;
         let given = Vec::from_iter(given);
-        job.answer(stored.iter(), |row, _| given[row], out, turn)
+        let records = job.answer(stored.iter(), |row, _| given[row], out, turn)?;
+        let totals = turn.wait()?;
+        seen.locate(|row| totals.lines + batch.iter().nth(row).map_or(0, |(key, _)| key.line));
+        totals.seen.merge(seen);
+        Ok(records)
     }
 }
 
@@ -145,7 +153,7 @@ impl Job {
             }
             Ok(())
         });
-        if printer.flush(out).and(found)? {
+        if printer.flush(out).and(found)? > 0 {
             self.list.mark_found();
         }
         Ok(records)

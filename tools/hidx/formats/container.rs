@@ -1,6 +1,8 @@
 //! What may be wrapped around text, or stand in its place. Only the content is trusted.
 
-use flate2::read::MultiGzDecoder;
+use std::io::{self, BufRead, BufReader, Read};
+
+use flate2::bufread::GzDecoder;
 
 use super::{ReadError, Result, Scanner, cdb, literal};
 
@@ -70,7 +72,9 @@ pub fn unwrap(scanner: Scanner) -> Result<Scanner> {
 
 fn decompress(mut scanner: Scanner) -> Result<Scanner> {
     if scanner.starts_with(b"\x1f\x8b")? {
-        return Ok(Scanner::new(MultiGzDecoder::new(scanner)));
+        return Ok(Scanner::new(Gzip(Some(GzDecoder::new(
+            BufReader::with_capacity(1 << 15, scanner),
+        )))));
     }
     // pzstd starts with a frame that is to be skipped.
     if scanner.starts_with(b"\x28\xb5\x2f\xfd")? || scanner.starts_with(b"P*M\x18")? {
@@ -79,4 +83,26 @@ fn decompress(mut scanner: Scanner) -> Result<Scanner> {
         return Ok(Scanner::new(decoder));
     }
     Ok(scanner)
+}
+
+/// Members one after another. As in gzip, zeros may follow them, as tapes and `dd` leave.
+struct Gzip(Option<GzDecoder<BufReader<Scanner>>>);
+
+impl Read for Gzip {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.0 {
+            let len = member.read(out)?;
+            if len > 0 || out.is_empty() {
+                return Ok(len);
+            }
+            let rest = member.get_mut();
+            while let zeros @ 1.. = rest.fill_buf()?.iter().take_while(|&&it| it == 0).count() {
+                rest.consume(zeros);
+            }
+            let goes_on = !rest.fill_buf()?.is_empty();
+            let member = self.0.take().filter(|_| goes_on);
+            self.0 = member.map(|it| GzDecoder::new(it.into_inner()));
+        }
+        Ok(0)
+    }
 }

@@ -21,6 +21,8 @@ pub struct Grid {
     pub preamble: Vec<u8>,
     /// The header's text and its line end.
     pub header: Option<(Vec<u8>, Vec<u8>)>,
+    /// Whether it was taken for tsv only because its start has no quoted cell.
+    pub is_guessed_tsv: bool,
     /// The latest row.
     row: Row,
     /// Set while `row` has been read but not handed out.
@@ -93,6 +95,7 @@ impl Grid {
             },
             preamble,
             header: (!syntax.no_header).then(|| (text.into(), end.into())),
+            is_guessed_tsv: false,
             row,
             held: syntax.no_header.then_some(first),
             rows,
@@ -122,6 +125,17 @@ impl Grid {
             let row = None;
             return Ok(Some(Line { text, end, row }));
         }
+        if self.is_guessed_tsv
+            && memchr::memchr(b'"', text).is_some()
+            && let Some(cell) = row.cells().find(|cell| is_quoted_as_in_csv(cell))
+        {
+            let cause = format!(
+                "{} is quoted as in csv, unlike the start of the file; give --format csv if \
+                 pandas or a spreadsheet wrote it, or --format tsv to keep the quotes",
+                quote(cell)
+            );
+            return Err(bad(row.line, cause));
+        }
         self.columns
             .check_width(row)
             .map_err(|cause| match self.dialect {
@@ -136,6 +150,15 @@ impl Grid {
         let row = Some(row);
         Ok(Some(Line { text, end, row }))
     }
+}
+
+/// Whether a csv writer would have had to spell a cell so: empty, or with quotes doubled.
+fn is_quoted_as_in_csv(cell: &[u8]) -> bool {
+    let [b'"', inner @ .., b'"'] = cell else {
+        return false;
+    };
+    let mut runs = inner.split(|&byte| byte != b'"');
+    (inner.is_empty() || inner.contains(&b'"')) && runs.all(|run| run.len() % 2 == 0)
 }
 
 /// What a cell holds, for which `buffer` may be used.

@@ -204,6 +204,9 @@ pub struct Syntax {
     /// The first csv row is data
     #[arg(long)]
     pub no_header: bool,
+    /// A csv row may leave out its last cells, which are then empty
+    #[arg(long)]
+    pub short_rows: bool,
     /// The csv delimiter: one character, or `tab` [default: detected]
     #[arg(long, value_name = "CHAR", value_parser = csv::parse_delimiter)]
     pub delimiter: Option<u8>,
@@ -252,12 +255,13 @@ impl Syntax {
     /// An option that did nothing would leave the user with an index they did not ask for.
     fn check(&self, format: Format) -> Result<()> {
         use Format::{Csv, Jsonl, Map, Tsv};
-        let options: [(&str, bool, &[Format]); 8] = [
+        let options: [(&str, bool, &[Format]); 9] = [
             ("key", !self.key.is_empty(), &[Csv, Jsonl]),
             ("value", !self.value.is_empty(), &[Csv, Jsonl]),
             ("keys-only", self.keys_only, &[Tsv, Csv, Jsonl, Map]),
             ("comment", self.comment.is_some(), &[Tsv, Csv, Jsonl, Map]),
             ("no-header", self.no_header, &[Csv]),
+            ("short-rows", self.short_rows, &[Csv]),
             ("delimiter", self.delimiter.is_some(), &[Csv]),
             ("hex", self.hex, &[Tsv]),
             ("encoding", self.encoding.is_some(), &[Tsv, Csv, Jsonl, Map]),
@@ -354,6 +358,15 @@ impl Encoder {
             Format::Tsv | Format::Csv | Format::Jsonl | Format::Map | Format::Parquet => {}
         }
     }
+}
+
+/// Lengthens `buffer` to at least `len`. Doubling would make a row of 1 GiB take two.
+fn grow(buffer: &mut Vec<u8>, len: usize) -> io::Result<()> {
+    if len > buffer.capacity() {
+        buffer.try_reserve_exact(len + len.min(1 << 26) - buffer.len())?;
+    }
+    buffer.resize(len.max(buffer.len()), 0);
+    Ok(())
 }
 
 /// Parses a number made of decimal digits alone.

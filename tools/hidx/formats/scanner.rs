@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Read};
 
 use memchr::{memchr, memchr2, memrchr};
 
-use super::{ReadError, Result, bad, text};
+use super::{ReadError, Result, bad, grow, text};
 
 const READ_SIZE: usize = 128 << 10;
 /// Converting CRLF to CRLF again gives CR CR LF, which is still one line end.
@@ -119,10 +119,7 @@ impl Scanner {
             self.kept = self.kept.map(|_| 0);
         }
         let room = self.end + READ_SIZE;
-        if let Some(more) = room.checked_sub(self.buffer.len()) {
-            self.buffer.try_reserve(more)?;
-            self.buffer.resize(room, 0);
-        }
+        grow(&mut self.buffer, room)?;
         let len = loop {
             match source.read(&mut self.buffer[self.end..room]) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}

@@ -1,6 +1,6 @@
 //! Text that is read as whole rows, for `join` and for tables: csv, tsv or JSON Lines.
 
-use hidx::MAX_KEY_LEN;
+use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 use super::comments::{self, is_comment};
 use super::csv::shape::Shape;
@@ -63,6 +63,9 @@ impl Sheet {
             if syntax.no_header {
                 return refuse("no-header");
             }
+            if syntax.short_rows {
+                return refuse("short-rows");
+            }
             let comment = syntax.comment;
             let objects = Objects {
                 scanner,
@@ -84,7 +87,10 @@ impl Sheet {
             _ => Dialect::Csv(shape.delimiter),
         };
         let grid = Grid::open(scanner, charset, &syntax, pick, sink)?;
-        Ok(grid.map_or(Self::Empty, |it| Self::Grid(it.into())))
+        Ok(grid.map_or(Self::Empty, |mut grid| {
+            grid.is_guessed_tsv = grid.dialect == Dialect::Tsv && !matches!(claim, Claim::Given(_));
+            Self::Grid(grid.into())
+        }))
     }
 
     pub fn charset(&self) -> Option<Charset> {
@@ -94,6 +100,25 @@ impl Sheet {
             Self::Objects(objects) => Some(objects.charset),
         }
     }
+}
+
+/// Refuses a row that no index could hold, as `build` does, or that there is no memory for.
+#[inline]
+pub fn check_room(line: u64, len: usize) -> Result<()> {
+    // The copies that a row's way takes, with their buffers' spare room.
+    const COPIES: usize = 6;
+    if len < 1 << 24 {
+        return Ok(());
+    }
+    if len > MAX_KEY_LEN + MAX_VALUE_LEN {
+        let cause =
+            format!("a row of {len} bytes is over the limit of 1 GiB; shorten or remove it");
+        return Err(bad(line, cause));
+    }
+    let mut room = Vec::<u8>::new();
+    let reserved = room.try_reserve_exact(COPIES * len);
+    std::hint::black_box(room);
+    reserved.map_err(|error| ReadError::Io(error.into()))
 }
 
 /// Looks at the first line that is neither blank nor a comment.
@@ -150,6 +175,7 @@ impl Objects {
         };
         let (text, end) = self.scanner.kept().split_at(len);
         let at = |cause| bad(number, comments::explain(text, cause));
+        check_room(number, len)?;
         self.charset.check(text).map_err(at)?;
         let content = tsv::content(text).filter(|text| !is_comment(text, self.comment));
         Ok(Some(ObjectLine {

@@ -1,5 +1,6 @@
 //! Writes a table from Parquet, csv, tsv or JSON Lines.
 
+use std::collections::HashSet;
 use std::io::{BufWriter, Seek, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -89,11 +90,12 @@ pub fn build(
                 .map(|it| it.name().clone())
                 .collect();
             let (key, mut kept) = choose(&order, &names, formats::find_field)?;
-            let is_label = |name| super::parquet::is_unnamed_index(&input.schema, name);
+            let is_label = |name| super::parquet::pandas::is_unnamed_index(&input.schema, name);
             if order.columns.is_empty() {
                 kept.retain(|&at| key.contains(&names[at]) || !is_label(&names[at]));
             }
-            let schema = input.schema.project(&kept).map_err(unfit)?.into();
+            let schema = Arc::new(input.schema.project(&kept).map_err(unfit)?);
+            input.note_lost_types(&schema);
             let batches = move || {
                 input
                     .next()?
@@ -148,8 +150,9 @@ fn choose(
             .map_err(|cause| Failure::usage(format!("{}: {cause}", order.name)))
     };
     let (key, others) = (find(order.key)?, find(order.columns)?);
-    let kept =
-        (0..names.len()).filter(|at| others.is_empty() || key.contains(at) || others.contains(at));
+    let mut is_kept = vec![others.is_empty(); names.len()];
+    key.iter().chain(&others).for_each(|&at| is_kept[at] = true);
+    let kept = (0..names.len()).filter(|&at| is_kept[at]);
     Ok((
         key.iter().map(|&at| names[at].clone()).collect(),
         kept.collect(),
@@ -193,13 +196,8 @@ fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
             }
             suspects.see(row.line, row.cell(0), row.cell(first_key));
             for (column, &place) in columns.iter_mut().zip(&kept) {
-                let cell = if place < row.len() {
-                    row.cell(place)
-                } else {
-                    &[]
-                };
                 column.append_value(
-                    grid::contents(dialect, cell, &mut buffer)
+                    grid::contents(dialect, row.cell(place), &mut buffer)
                         .and_then(text)
                         .map_err(at)?,
                 );
@@ -293,10 +291,9 @@ fn find_types(order: &Order<'_>, mut objects: Objects) -> Result<(Columns, Objec
         .transpose()
         .map_err(spill_failure)?
         .map(BufWriter::new);
-    let wanted = |name: &[u8]| {
-        let mut chosen = order.key.iter().chain(order.columns);
-        order.columns.is_empty() || chosen.any(|it| it.as_bytes() == name)
-    };
+    let chosen = order.key.iter().chain(order.columns);
+    let chosen: HashSet<_> = chosen.map(String::as_bytes).collect();
+    let wanted = |name: &[u8]| order.columns.is_empty() || chosen.contains(name);
     let mut columns = Columns::default();
     while let Some(line) = objects.next().map_err(failure)? {
         if let Some(object) = &line.object {

@@ -26,6 +26,7 @@ pub struct Piece {
 
 /// A row in [`Piece::text`], cut where the new cells go.
 pub struct Row {
+    pub line: u64,
     pub start: usize,
     pub cut: usize,
     pub end: usize,
@@ -120,6 +121,7 @@ impl Cutter {
                 text.extend_from_slice(self.end_like(line.end));
                 let (end, bare) = (text.len(), false);
                 piece.rows.push(Row {
+                    line: row.line,
                     start,
                     cut,
                     end,
@@ -153,6 +155,7 @@ impl Cutter {
                 piece.text.extend_from_slice(line.text);
                 piece.text.extend_from_slice(self.end_like(line.end));
                 piece.rows.push(Row {
+                    line: line.number,
                     start,
                     cut: start + inside.trim_ascii_end().len(),
                     end: piece.text.len(),

@@ -1,6 +1,7 @@
 //! Opens an input of whole rows, for `join` and `build --table`.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::formats::sheet::{Claim, Sheet};
@@ -42,7 +43,12 @@ impl SheetInput {
         let is_parquet = match claim {
             Claim::Given(format) => format == Format::Parquet,
             Claim::Named(Format::Parquet) => true,
-            _ => is_directory || scanner.starts_with(PARQUET).map_err(failure)?,
+            _ => {
+                let mut starts_with = |mark| scanner.starts_with(mark).map_err(failure);
+                is_directory
+                    || starts_with(PARQUET)?
+                    || (starts_with(b"PAR")? && is_whole_parquet(&file))
+            }
         };
         if is_parquet {
             syntax.check_parquet().map_err(failure)?;
@@ -70,6 +76,14 @@ impl SheetInput {
             "parquet",
         ))
     }
+}
+
+/// An encrypted file has no other mark than these at both its ends.
+fn is_whole_parquet(file: &File) -> bool {
+    let (mut start, mut end) = ([0; 4], [0; 4]);
+    let last = file.metadata().map_or(0, |it| it.len().saturating_sub(4));
+    let _ = (file.read_exact_at(&mut start, 0)).and_then(|()| file.read_exact_at(&mut end, last));
+    last >= 8 && start == end && matches!(&start, b"PAR1" | b"PARE")
 }
 
 /// Prints the notes on the input of this name.

@@ -3,11 +3,11 @@
 use clap::Args;
 use hidx::Reader;
 
+use super::{Seen, Table};
 use crate::formats::Decoded;
 use crate::formats::KeyColumn;
 use crate::formats::cells::{Cell, CellWriter};
 use crate::formats::literal::quote;
-use crate::lookup::Table;
 use crate::lookup::pairs::{How, pair_up};
 use crate::process::failure::{Failure, Result};
 use crate::process::terminal::show;
@@ -37,16 +37,9 @@ pub struct Lookup {
     sorted: Vec<String>,
 }
 
-/// What some rows have shown of their keys.
-#[derive(Default)]
-pub struct Seen {
-    pub found: bool,
-    pub first_key: Option<Vec<u8>>,
-}
-
 impl Lookup {
-    /// Prepares for keys of so many parts.
-    pub fn new(reader: Reader, parts: usize, how: How, choice: &Choice) -> Result<Self> {
+    /// Prepares for keys from the columns `on`.
+    pub fn new(reader: Reader, on: &[String], how: How, choice: &Choice) -> Result<Self> {
         let refuse = |message: &str| Err(Failure::usage(message));
         let is_named = choice.name.is_some() || choice.prefix.is_some();
         if !how.adds_columns() && (is_named || !choice.columns.is_empty()) {
@@ -56,7 +49,7 @@ impl Lookup {
         }
         let table = Table::open(&reader)?;
         let mut columns = match &table {
-            Some(table) => table.choose(parts, &choice.columns)?,
+            Some(table) => table.choose(on, &choice.columns)?,
             None if choice.columns.is_empty() => vec!["value".into()],
             None => {
                 let index = show(reader.path());
@@ -83,6 +76,11 @@ impl Lookup {
             reader,
             how,
         })
+    }
+
+    /// The types of a table's key.
+    pub fn key_types(&self) -> Vec<String> {
+        (self.table.as_ref()).map_or(Vec::new(), |(table, _)| table.key_types())
     }
 
     /// Refuses a column of the input that a new one would hide.
@@ -116,7 +114,7 @@ impl Lookup {
         }
         let keys = KeyColumn::compose(parts);
         let (mut added, mut buffer) = (Vec::new(), Vec::new());
-        let found = pair_up(&self.reader, keys.iter(), self.how, |row, _, value| {
+        let matched = pair_up(&self.reader, keys.iter(), self.how, |row, _, value| {
             added.clear();
             if self.how.adds_columns() {
                 let value = value.map(|value| value.read(&mut buffer)).transpose()?;
@@ -125,6 +123,10 @@ impl Lookup {
             take(row, &added)
         })?;
         let first_key = keys.iter().flatten().next().map(Vec::from);
-        Ok(Seen { found, first_key })
+        Ok(Seen {
+            matched,
+            first_key,
+            ..Seen::default()
+        })
     }
 }

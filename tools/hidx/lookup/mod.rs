@@ -4,16 +4,16 @@ mod added;
 #[cfg(not(feature = "table"))]
 mod no_table;
 pub mod pairs;
+mod seen;
 #[cfg(feature = "table")]
 pub mod table;
-#[cfg(feature = "table")]
-mod text_keys;
 
 use std::collections::BTreeMap;
 
-pub use added::{Choice, Lookup, Seen};
+pub use added::{Choice, Lookup};
 #[cfg(not(feature = "table"))]
 pub use no_table::Table;
+pub use seen::Seen;
 #[cfg(feature = "table")]
 pub use table::Table;
 

@@ -32,7 +32,15 @@ impl Table {
         match *self {}
     }
 
-    pub fn choose(&self, _: usize, _: &[String]) -> Result<Vec<String>> {
+    pub fn choose(&self, _: &[String], _: &[String]) -> Result<Vec<String>> {
+        match *self {}
+    }
+
+    pub fn key(&self) -> Vec<String> {
+        match *self {}
+    }
+
+    pub fn key_types(&self) -> Vec<String> {
         match *self {}
     }
 
@@ -40,7 +48,7 @@ impl Table {
         match *self {}
     }
 
-    pub fn respell<'k>(&self, _: impl Iterator<Item = &'k [u8]>) -> Result<KeyColumn> {
+    pub fn respell<'k>(&self, _: impl Iterator<Item = &'k [u8]>) -> Result<(KeyColumn, Seen)> {
         match *self {}
     }
 

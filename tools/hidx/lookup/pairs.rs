@@ -24,20 +24,20 @@ impl How {
 }
 
 /// Gives `take` each row that comes out, by its number, with its key and a value if it has one.
-/// Returns whether any key was found.
+/// Returns how many of the keys were found.
 #[inline]
 pub fn pair_up<'r, 'k>(
     reader: &'r Reader,
     keys: impl Iterator<Item = Option<&'k [u8]>> + Clone,
     how: How,
     mut take: impl FnMut(usize, &'k [u8], Option<Value<'r>>) -> Result,
-) -> Result<bool> {
+) -> Result<u64> {
     let mut answers = reader.find_many(keys.clone().flatten());
-    let mut found = false;
+    let mut found = 0;
     for (row, key) in keys.enumerate() {
         let first = key.and_then(|_| answers.next()).transpose()?.flatten();
         let key = key.unwrap_or_default();
-        found |= first.is_some();
+        found += u64::from(first.is_some());
         match (first, how) {
             (Some(first), How::Left | How::Inner) if !first.is_last() => {
                 (first.onward()).try_for_each(|value| take(row, key, Some(value?)))?;

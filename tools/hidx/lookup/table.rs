@@ -1,16 +1,17 @@
 //! A table's rows as text.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt32Type;
 use arrow_array::{ArrayRef, RecordBatch, UInt32Array};
-use arrow_schema::{DataType, SchemaRef};
+use arrow_schema::{DataType, Field, SchemaRef};
 use hidx::table::{Join, JoinOptions};
 use hidx::{Reader, Value};
 use serde_json::json;
 
-use super::{Seen, is_table, text_keys};
+use super::{Seen, is_table};
 use crate::formats::arrow::{json_types, show};
 use crate::formats::cells::{Cell, CellWriter};
 use crate::formats::literal::quote;
@@ -49,29 +50,35 @@ impl Table {
         json!({"key": self.0.key(), "columns": columns.collect::<Vec<_>>()})
     }
 
-    /// The columns that `--columns` stands for, in a join on a key of so many parts.
-    pub fn choose(&self, parts: usize, wanted: &[String]) -> Result<Vec<String>> {
+    /// The columns that `--columns` stands for, in a join on the columns `on`.
+    pub fn choose(&self, on: &[String], wanted: &[String]) -> Result<Vec<String>> {
         let (mut names, key) = (self.names(), self.0.key());
         let index = terminal::show(self.0.reader().path());
-        if parts != key.len() {
+        if on.len() != key.len() {
             let key: Vec<_> = key.iter().map(|name| quote(name.as_bytes())).collect();
             let key = key.join(", ");
             return Err(Failure::usage(format!(
                 "the key of {index} is [{key}]; give --on once for each of those, in that order"
             )));
         }
+        if let Some(warning) = hidx::table::crossed_key(&key, on) {
+            terminal::warn(&warning);
+        }
         if wanted.is_empty() {
             names.retain(|name| !key.contains(&&name[..]));
             return Ok(names);
         }
-        let mut chosen = Vec::new();
+        let (mut chosen, mut is_chosen) = (Vec::new(), vec![false; names.len()]);
+        let places: HashMap<_, _> = names.iter().map(|it| &it[..]).zip(0..).collect();
         for list in wanted {
             // A name may hold commas itself.
-            let is_name = names.contains(list);
+            let is_name = places.contains_key(&list[..]);
             for name in list.split(|c| c == ',' && !is_name) {
-                let at = find_field(&names, name);
+                let at = places
+                    .get(name)
+                    .map_or_else(|| find_field(&names, name), |&at| Ok(at));
                 let at = at.map_err(|cause| Failure::usage(format!("{index}: {cause}")))?;
-                if chosen.contains(&names[at]) {
+                if std::mem::replace(&mut is_chosen[at], true) {
                     let name = quote(name.as_bytes());
                     return Err(Failure::usage(format!("--columns names {name} twice")));
                 }
@@ -100,45 +107,73 @@ impl Table {
             .join(input, on, &options.columns(columns).threads(1))?)
     }
 
-    fn key_types(&self) -> Vec<DataType> {
+    pub fn key(&self) -> Vec<String> {
+        self.0.key().into_iter().map(Into::into).collect()
+    }
+
+    fn plain_key_types(&self) -> Vec<DataType> {
         let (schema, key) = (self.0.schema(), self.0.key());
         let fields = key.iter().filter_map(|it| schema.field_with_name(it).ok());
-        fields.map(|field| field.data_type().clone()).collect()
+        let plain = |field: &Field| match field.data_type() {
+            DataType::Dictionary(_, values) => DataType::clone(values),
+            plain => plain.clone(),
+        };
+        fields.map(plain).collect()
     }
 
-    /// The rows' numbers and then the keys' parts, with the names of those columns.
-    fn typed(&self, parts: &[KeyColumn]) -> (RecordBatch, Vec<String>) {
-        let kinds = self.key_types();
-        let keys = (parts.iter().zip(&kinds)).map(|(part, kind)| text_keys::parse(part, kind));
+    pub fn key_types(&self) -> Vec<String> {
+        (self.plain_key_types().iter().map(ToString::to_string)).collect()
+    }
+
+    /// The rows' numbers and then the keys' parts, with the names of those columns. `seen` gets
+    /// the odd cells.
+    fn typed(&self, parts: &[KeyColumn], seen: &mut Seen) -> Result<(RecordBatch, Vec<String>)> {
         let numbers = UInt32Array::from_iter_values(0..parts[0].iter().len() as u32);
+        let mut arrays = vec![Arc::new(numbers) as ArrayRef];
+        for (part, cells) in parts.iter().enumerate() {
+            let keys = self.0.parse_keys(part, cells.iter())?;
+            let is_number = keys.data_type().is_numeric();
+            for (row, cell) in cells.iter().enumerate() {
+                match (cell, keys.is_null(row)) {
+                    (Some(it), true) if !is_null(it) => seen.unread.add(row, part, it),
+                    (Some(it), false) if is_number && is_like_thousands(it) => {
+                        seen.dotted.add(row, part, it);
+                    }
+                    _ => {}
+                }
+            }
+            arrays.push(keys);
+        }
         // No column of a table has a NUL in its name.
         let names: Vec<_> = (0..=parts.len()).map(|at| format!("\0{at}")).collect();
-        let arrays = std::iter::once(Arc::new(numbers) as ArrayRef).chain(keys);
         let columns = (names.iter().zip(arrays)).map(|(name, array)| (name, array, true));
         let batch = RecordBatch::try_from_iter_with_nullable(columns);
-        (batch.expect("all have one length"), names)
+        Ok((batch.expect("all have one length"), names))
     }
 
-    /// Whether rows show their keys otherwise than the index spells them.
+    /// Whether a key has other spellings than the index's.
     pub fn respells(&self) -> bool {
-        self.key_types().iter().any(text_keys::is_shown_otherwise)
+        !self.plain_key_types().iter().all(DataType::is_string)
     }
 
     /// The index's spelling of each key. What is no value of the key's types stays as it is.
-    pub fn respell<'k>(&self, keys: impl Iterator<Item = &'k [u8]> + Clone) -> Result<KeyColumn> {
+    pub fn respell<'k>(
+        &self,
+        keys: impl Iterator<Item = &'k [u8]> + Clone,
+    ) -> Result<(KeyColumn, Seen)> {
         let mut parts = vec![KeyColumn::default(); self.0.key().len()];
         for key in keys.clone() {
             let fits = memchr::memchr_iter(b'\t', key).count() + 1 == parts.len();
             let mut cells = key.split(|&byte| byte == b'\t').filter(|_| fits);
             parts.iter_mut().for_each(|part| part.push(cells.next()));
         }
-        let (batch, names) = self.typed(&parts);
+        let (mut spelled, mut seen) = (KeyColumn::default(), Seen::default());
+        let (batch, names) = self.typed(&parts, &mut seen)?;
         let join = self.join(batch.schema(), &names[1..], How::Semi, &[])?;
-        let mut spelled = KeyColumn::default();
         for (own, given) in join.keys(&batch)?.iter().zip(keys) {
             spelled.push(own.or(Some(given)));
         }
-        Ok(spelled)
+        Ok((spelled, seen))
     }
 
     /// Looks up keys that are text. Gives `take` the number of each row that comes out, and its
@@ -151,11 +186,16 @@ impl Table {
         cells: &mut CellWriter,
         mut take: impl FnMut(usize, &[u8]) -> Result,
     ) -> Result<Seen> {
-        let (batch, names) = self.typed(parts);
+        let mut seen = Seen::default();
+        let (batch, names) = self.typed(parts, &mut seen)?;
+        let key = |row| Option::<Vec<_>>::from_iter(parts.iter().map(|part| part.get(row)));
+        seen.first_key = (0..batch.num_rows())
+            .find_map(key)
+            .map(|it| it.join(&b'\t'));
         let join = self.join(batch.schema(), &names[1..], how, columns)?;
-        let seen = see(self.0.reader(), &join, &batch)?;
         let (mut added, mut text) = (Vec::new(), Vec::new());
-        for joined in join.run([batch]) {
+        let mut run = join.run([batch]);
+        for joined in &mut run {
             let joined = joined?;
             let numbers = joined.column(0).as_primitive::<UInt32Type>().values();
             for (row, &number) in numbers.iter().enumerate() {
@@ -163,6 +203,7 @@ impl Table {
                 take(number as usize, &added)?;
             }
         }
+        seen.matched = run.matched();
         Ok(seen)
     }
 
@@ -231,18 +272,16 @@ fn write_row(
     }
 }
 
-/// A left join does not tell whether it found anything. Mostly the first key settles that.
-pub fn see(reader: &Reader, join: &Join, batch: &RecordBatch) -> Result<Seen> {
-    let mut seen = Seen::default();
-    for start in (0..batch.num_rows()).step_by(256) {
-        let keys = join.keys(&batch.slice(start, 256.min(batch.num_rows() - start)))?;
-        seen.first_key = seen
-            .first_key
-            .or(keys.iter().flatten().next().map(Vec::from));
-        seen.found = (reader.find_many(keys.iter().flatten())).any(|it| matches!(it, Ok(Some(_))));
-        if seen.found {
-            break;
-        }
-    }
-    Ok(seen)
+/// What other programs write for a null. It matches nothing, as it should.
+fn is_null(cell: &[u8]) -> bool {
+    let words = [
+        "", "NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "None", "NULL", "\\N",
+    ];
+    (words.iter()).any(|word| cell.trim_ascii().eq_ignore_ascii_case(word.as_bytes()))
+}
+
+fn is_like_thousands(cell: &[u8]) -> bool {
+    let whole = cell.trim_ascii().strip_suffix(b".000");
+    let digits = whole.map(|it| it.strip_prefix(b"-").unwrap_or(it));
+    matches!(digits, Some([b'1'..=b'9', rest @ ..]) if rest.len() < 3)
 }

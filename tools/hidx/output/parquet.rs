@@ -1,19 +1,20 @@
 //! Writes Parquet that is as like the input as the writer allows.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch};
-use arrow_schema::{Field, Schema, SchemaRef};
+use arrow_schema::{DataType, Field, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowSchemaConverter, ArrowWriter};
-use parquet::basic::LogicalType;
+use parquet::basic::{ConvertedType, LogicalType};
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
-use parquet::schema::types::{SchemaDescriptor, Type};
+use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
 use super::spark_schema;
 use crate::formats::literal::quote;
-use crate::input::parquet::{ParquetInput, map_leaves, without_panic};
+use crate::input::parquet::{ParquetInput, convert, map_leaves, pandas, without_panic};
 use crate::output::destination::Destination;
 use crate::process::failure::{Failure, Result};
 use crate::process::terminal;
@@ -28,19 +29,34 @@ pub struct ParquetOutput {
 }
 
 impl ParquetOutput {
-    /// Starts a file with the input's columns and then `added`.
-    pub fn new(input: &ParquetInput, added: Vec<Field>, destination: Destination) -> Result<Self> {
-        let mut metadata = input.schema.metadata().clone();
-        let spark = metadata.remove(spark_schema::NAME);
-        let spark = spark.and_then(|it| spark_schema::extend(&it, &added));
+    /// Starts a file with the input's columns and then `added`. `keeps_rows` says that each of the input's comes out once.
+    pub fn new(
+        input: &ParquetInput,
+        added: Vec<Field>,
+        keeps_rows: bool,
+        destination: Destination,
+    ) -> Result<Self> {
         let own = input.schema.fields().iter().map(|it| Field::clone(it));
-        let fields: Vec<_> = own.chain(added).map(without_false_order).collect();
+        let fields = own
+            .chain(added)
+            .map(|it| storable(&without_false_order(it)));
+        let fields = fields.collect::<Result<Vec<_>>>()?;
+
+        let (mut metadata, mut pairs) = (input.schema.metadata().clone(), input.entries.clone());
+        let spark = metadata.remove(spark_schema::NAME);
+        let added = &fields[input.schema.fields().len()..];
+        let spark = spark.and_then(|it| spark_schema::extend(&it, added));
+        pairs.retain(|pair| ![spark_schema::NAME, ARROW_SCHEMA_META_KEY].contains(&&pair.key[..]));
+        pairs.extend(spark.map(|it| KeyValue::new(spark_schema::NAME.into(), it)));
+        let labels = metadata.get("pandas").filter(|_| !keeps_rows);
+        if let Some(description) = labels.and_then(|it| pandas::without_range(it)) {
+            pairs.retain(|pair| pair.key != "pandas");
+            pairs.push(KeyValue::new("pandas".into(), description.clone()));
+            metadata.insert("pandas", description);
+        }
         let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
 
         let footer = input.footer.file_metadata();
-        let mut pairs = footer.key_value_metadata().cloned().unwrap_or_default();
-        pairs.retain(|pair| ![spark_schema::NAME, ARROW_SCHEMA_META_KEY].contains(&&pair.key[..]));
-        pairs.extend(spark.map(|it| KeyValue::new(spark_schema::NAME.into(), it)));
         let mut properties = WriterProperties::builder().set_key_value_metadata(Some(pairs));
         if let Some(chunk) = input
             .footer
@@ -65,6 +81,9 @@ impl ParquetOutput {
     }
 
     pub fn write(&mut self, columns: Vec<ArrayRef>) -> Result {
+        let columns = columns.iter().zip(self.schema.fields());
+        let columns = columns.map(|(column, field)| convert(column, field).map_err(Failure::usage));
+        let columns = columns.collect::<Result<_>>()?;
         let batch = RecordBatch::try_new(self.schema.clone(), columns).map_err(cannot_write)?;
         without_panic(|| self.writer.write(&batch)).map_err(cannot_write)?;
         if self.writer.memory_size() > GROUP_BYTES {
@@ -106,37 +125,91 @@ fn without_false_order(column: Field) -> Field {
     })
 }
 
-/// Parquet's types for `schema`. Some of the input's say more than Arrow's, and those are kept.
-fn types(schema: &Schema, input: &SchemaDescriptor) -> parquet::errors::Result<SchemaDescriptor> {
-    let made = ArrowSchemaConverter::new().convert(schema)?;
-    let mut fields = made.root_schema().get_fields().to_vec();
-    for (field, own) in fields.iter_mut().zip(input.root_schema().get_fields()) {
-        use LogicalType::{Time, Variant};
-        let says_more = matches!(
-            own.get_basic_info().logical_type_ref(),
-            Some(Time(_) | Variant(_))
-        );
-        if says_more && is_laid_out_alike(field, own) {
-            *field = own.clone();
+/// A column with types that Parquet has. The writer would store some others as bare integers.
+fn storable(column: &Field) -> Result<Field> {
+    fn nearest(kind: &DataType) -> DataType {
+        use DataType::*;
+        match kind {
+            Timestamp(TimeUnit::Second, zone) => Timestamp(TimeUnit::Millisecond, zone.clone()),
+            Time32(TimeUnit::Second) => Time32(TimeUnit::Millisecond),
+            Date64 => Date32,
+            // Readers restore only the categories of strings and bytes.
+            Dictionary(_, values)
+                if !matches!(
+                    **values,
+                    Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView
+                ) =>
+            {
+                nearest(values)
+            }
+            other => other.clone(),
         }
     }
-    let root = Type::group_type_builder(made.name()).with_fields(fields);
+    let mut is_lacking = false;
+    let column = map_leaves(column, &mut |field| {
+        let kind = nearest(field.data_type());
+        is_lacking |= kind == DataType::Interval(IntervalUnit::MonthDayNano);
+        field.with_data_type(kind)
+    });
+    let alone = Schema::new([Arc::new(column.clone())]);
+    if is_lacking || without_panic(|| ArrowSchemaConverter::new().convert(&alone)).is_err() {
+        return Err(Failure::usage(format!(
+            "the column {} is {}, which Parquet lacks\nhint: leave it out with --columns",
+            quote(column.name().as_bytes()),
+            column.data_type()
+        )));
+    }
+    Ok(column)
+}
+
+/// Parquet's types for `schema`. Some of the input's say more than Arrow's, and those are kept.
+fn types(schema: &Schema, input: &SchemaDescriptor) -> parquet::errors::Result<SchemaDescriptor> {
+    // This gives the parts of lists and maps the names that Parquet prescribes.
+    let made = (ArrowSchemaConverter::new().with_coerce_types(true)).convert(schema)?;
+    let own = input.root_schema().get_fields().iter();
+    let own: HashMap<_, _> = own.map(|it| (it.name(), it)).collect();
+    let fields = made.root_schema().get_fields().iter().map(|field| {
+        let own = own.get(field.name()).copied();
+        let kept = own.filter(|own| says_more(own) && is_laid_out_alike(field, own));
+        kept.unwrap_or(field).clone()
+    });
+    let root = Type::group_type_builder(made.name()).with_fields(fields.collect());
     Ok(SchemaDescriptor::new(root.build()?.into()))
 }
 
-fn is_laid_out_alike(one: &Type, other: &Type) -> bool {
+fn says_more(kind: &TypePtr) -> bool {
+    use LogicalType::{Geography, Geometry, Time, Variant};
+    let about = kind.get_basic_info();
+    matches!(
+        about.logical_type_ref(),
+        Some(Time(_) | Variant(_) | Geometry(_) | Geography(_))
+    ) || matches!(
+        about.converted_type(),
+        ConvertedType::ENUM | ConvertedType::JSON | ConvertedType::BSON
+    ) || (kind.is_group() && kind.get_fields().iter().any(says_more))
+}
+
+/// Whether the values that are written for `made` mean the same in `own`.
+fn is_laid_out_alike(made: &Type, own: &Type) -> bool {
     let leaf = |kind: &Type| match kind {
         Type::PrimitiveType {
             physical_type,
             type_length,
             ..
-        } => Some((*physical_type, 0.max(*type_length))),
+        } => {
+            let unit = match kind.get_basic_info().logical_type_ref() {
+                Some(LogicalType::Time(time)) => Some(time.unit),
+                Some(LogicalType::Timestamp(time)) => Some(time.unit),
+                _ => None,
+            };
+            Some((*physical_type, 0.max(*type_length), unit))
+        }
         Type::GroupType { .. } => None,
     };
     let outline = |kind: &Type| (kind.get_basic_info().repetition(), leaf(kind));
-    outline(one) == outline(other)
-        && (one.is_primitive() || {
-            let (one, other) = (one.get_fields(), other.get_fields());
-            one.len() == other.len() && one.iter().zip(other).all(|(a, b)| is_laid_out_alike(a, b))
+    outline(made) == outline(own)
+        && (made.is_primitive() || {
+            let (made, own) = (made.get_fields(), own.get_fields());
+            made.len() == own.len() && made.iter().zip(own).all(|(a, b)| is_laid_out_alike(a, b))
         })
 }

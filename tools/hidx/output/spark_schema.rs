@@ -51,7 +51,10 @@ fn kind(arrow: &DataType) -> Option<Value> {
         Timestamp(TimeUnit::Millisecond | TimeUnit::Microsecond, zone) => {
             json!(zone.as_ref().map_or("timestamp_ntz", |_| "timestamp"))
         }
-        Decimal128(precision, scale @ 0..) => json!(format!("decimal({precision},{scale})")),
+        Duration(TimeUnit::Microsecond) => json!("interval day to second"),
+        Decimal32(precision, scale @ 0..)
+        | Decimal64(precision, scale @ 0..)
+        | Decimal128(precision, scale @ 0..) => json!(format!("decimal({precision},{scale})")),
         Dictionary(_, values) => kind(values)?,
         Map(entry, _) => {
             let Struct(pair) = entry.data_type() else {

@@ -137,6 +137,9 @@ impl From<Error> for Failure {
                 return Self::new(Other, format!("{path} is frozen\nhint: {hint}"));
             }
             Error::Exists { .. } => (Other, "choose another name, or remove it first"),
+            Error::TooLarge { what, .. } if what.contains("columns") => {
+                (BadInput, "choose fewer columns with --value")
+            }
             Error::TooLarge { .. } => (
                 BadInput,
                 "store less, or spread many keys over files with `hidx build --shards N`",

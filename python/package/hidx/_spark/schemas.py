@@ -9,6 +9,8 @@ import pyarrow as pa
 from pyspark.sql import types as st
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
+from .._tables.common import without_views
+
 _STORED = (
     st.NullType,
     st.BooleanType,
@@ -49,7 +51,9 @@ def to_spark(field: Any) -> st.StructField:
 def convert(name: str, column: Any, kind: Any) -> Any:
     """Cast a chunked column to the Arrow form of its Spark type, as one array."""
     try:
-        return (column if column.type == kind else column.cast(kind)).combine_chunks()
+        if column.type != kind:
+            column = column.cast(without_views(column.type)).cast(kind)
+        return column.combine_chunks()
     except pa.ArrowInvalid as error:
         raise ValueError(f"Spark cannot hold a value of the column {name!r}: {error}") from None
 

@@ -15,14 +15,7 @@ from .. import _hidx
 from .._store.remote import Remote
 from .._tables.remote_table import RemoteTable
 from .schemas import convert
-from .workers import Pin, answer, any_reader
-
-
-def describe(pin: Pin) -> tuple[_hidx._Table, bool]:
-    """Return a table for planning joins, and whether each of its keys has one row."""
-    reader = any_reader(pin.open())
-    stats = reader.stats()
-    return _hidx._Table(reader), stats["values"] == stats["keys"]
+from .workers import Pin, answer
 
 
 def encode(

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+from .. import _hidx
+from .._errors import warn
+
 if TYPE_CHECKING:
     from .._hidx import _Batches
 
@@ -24,9 +27,37 @@ def names(given: Names, argument: str) -> list[str]:
     return listed
 
 
+def warn_if_crossed(key: list[str], on: list[str]) -> None:
+    if warning := _hidx._crossed_key(key, on):
+        warn(warning)
+
+
 def pyarrow() -> Any:
     try:
         import pyarrow
     except ImportError as error:
         raise ImportError("this needs pyarrow: pip install pyarrow") from error
     return pyarrow
+
+
+def without_views(kind: Any) -> Any:
+    """Polars' strings are views, which pyarrow does not convert within another type."""
+    pa = pyarrow()
+    types = pa.types
+
+    def inner(field: Any) -> Any:
+        return field.with_type(without_views(field.type))
+
+    if types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, without_views(kind.value_type), kind.ordered)
+    if types.is_struct(kind):
+        return pa.struct(map(inner, kind))
+    if types.is_map(kind):
+        return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
+    if types.is_fixed_size_list(kind):
+        return pa.list_(inner(kind.value_field), kind.list_size)
+    if types.is_list(kind) or types.is_large_list(kind):
+        return (pa.list_ if types.is_list(kind) else pa.large_list)(inner(kind.value_field))
+    if types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if types.is_binary_view(kind) else kind

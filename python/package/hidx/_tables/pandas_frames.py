@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .common import pyarrow
+from .common import pyarrow, without_views
 from .objects import check_alike
 
 if TYPE_CHECKING:
@@ -125,8 +125,8 @@ def _dtypes(schema: _Batches) -> dict[str, str]:
     """The dtype of each column that came from pandas."""
     try:
         described = json.loads(pa.schema(schema).metadata[b"pandas"])["columns"]
-        return {column["field_name"]: str(column["numpy_type"]) for column in described}
-    except (LookupError, TypeError, ValueError, RecursionError):
+        return {it.get("field_name", it["name"]): str(it["numpy_type"]) for it in described}
+    except (AttributeError, LookupError, TypeError, ValueError, RecursionError):
         return {}
 
 
@@ -154,7 +154,7 @@ def _series(column: Any, dtype: str) -> Any:
 def _converted(column: Any) -> Any:
     """`to_pandas`, with what that refuses or gets wrong."""
     kind = column.type
-    if kind.num_fields and (plain := _without_views(kind)) != kind:
+    if kind.num_fields and (plain := without_views(kind)) != kind:
         column = column.cast(plain)
     if getattr(kind, "extension_name", "") == "pandas.interval" and column.null_count:
         # A null would come out as an interval of the least integer.
@@ -166,25 +166,3 @@ def _converted(column: Any) -> Any:
         zoned = series.cat.categories.tz_localize("UTC").tz_convert(zone)
         return series.cat.rename_categories(zoned)
     return series
-
-
-def _without_views(kind: Any) -> Any:
-    """Polars' strings are views, which pyarrow does not convert within a nested type."""
-    types = pa.types
-
-    def inner(field: Any) -> Any:
-        return field.with_type(_without_views(field.type))
-
-    if types.is_dictionary(kind):
-        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
-    if types.is_struct(kind):
-        return pa.struct(map(inner, kind))
-    if types.is_map(kind):
-        return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
-    if types.is_fixed_size_list(kind):
-        return pa.list_(inner(kind.value_field), kind.list_size)
-    if types.is_list(kind) or types.is_large_list(kind):
-        return (pa.list_ if types.is_list(kind) else pa.large_list)(inner(kind.value_field))
-    if types.is_string_view(kind):
-        return pa.large_string()
-    return pa.large_binary() if types.is_binary_view(kind) else kind

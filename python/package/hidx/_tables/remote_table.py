@@ -25,6 +25,7 @@ class RemoteTable:
         version = remote.version
         bare = _hidx._Table(version.reader()) if version.generation else remote.run((), _table)
         self._bare, self.schema, self.key = bare, bare.schema, bare.key
+        self.is_unique = bare.is_unique
 
     def __len__(self) -> int:
         return len(self._bare)

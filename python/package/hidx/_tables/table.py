@@ -12,7 +12,7 @@ from .. import _hidx
 from .._columns import is_a
 from .._mappings.reader import Reader
 from .._store import urls
-from .common import How, Names, names, pyarrow
+from .common import How, Names, names, pyarrow, warn_if_crossed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -143,6 +143,7 @@ class Table:
         """
         table = self._native
         on = table.key if on is None else names(on, "on")
+        warn_if_crossed(table.key, on)
         chosen = None if columns is None else names(columns, "columns")
         matches = partial(table.matches, on=on, how=how, columns=chosen, threads=threads)
         if is_a(data, "pandas", "DataFrame"):
@@ -152,7 +153,13 @@ class Table:
         if _is_polars(data):
             from . import polars_frames
 
-            return polars_frames.join(data, on, partial(matches, string_views=True))
+            matches = partial(matches, string_views=True)
+            if is_a(data, "polars", "DataFrame"):
+                return polars_frames.join(data, on, matches)
+            repeats = how in ("left", "inner") and not table.is_unique
+            return polars_frames.join_lazily(
+                data, on, matches, drops=how != "left", repeats=repeats
+            )
         pa = pyarrow()
         if isinstance(data, pa.Table | pa.RecordBatch):
             joined = pa.table(table.join(data.schema, on, how, chosen, threads).collect(data))

@@ -59,6 +59,9 @@ pub struct Join {
     /// The first csv or tsv row is data
     #[arg(long, help_heading = "Input")]
     no_header: bool,
+    /// A csv or tsv row may leave out its last cells, which are then empty
+    #[arg(long, help_heading = "Input")]
+    short_rows: bool,
     /// The csv delimiter: one character, or `tab` [default: detected]
     #[arg(long, value_name = "CHAR", help_heading = "Input")]
     #[arg(value_parser = formats::parse_delimiter)]
@@ -87,7 +90,7 @@ impl Join {
     pub fn run(self) -> Result {
         let options = super::read_options().preload(self.preload);
         let reader = options.open(&self.index)?;
-        let lookup = Lookup::new(reader, self.on.len(), self.how, &self.choice)?;
+        let lookup = Lookup::new(reader, &self.on, self.how, &self.choice)?;
         let source = Source::open(&self.input)?;
         let destination =
             Destination::open(self.output.as_deref(), &source, &self.index, self.raw)?;
@@ -101,6 +104,7 @@ impl Join {
         let syntax = Syntax {
             key: self.on.clone(),
             no_header: self.no_header,
+            short_rows: self.short_rows,
             delimiter: self.delimiter,
             comment: self.comment,
             encoding: self.encoding,

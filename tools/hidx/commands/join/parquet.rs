@@ -1,5 +1,6 @@
 //! Joins Parquet, batch by batch.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow_array::builder::BinaryBuilder;
@@ -15,8 +16,8 @@ use crate::formats::cells::Cell;
 use crate::formats::literal::quote;
 use crate::formats::{KeyColumn, find_field};
 use crate::input::parquet::ParquetInput;
-use crate::lookup::pairs::pair_up;
-use crate::lookup::{Lookup, Seen, table};
+use crate::lookup::pairs::{How, pair_up};
+use crate::lookup::{Lookup, Seen};
 use crate::output::destination::Destination;
 use crate::output::parquet::{ParquetOutput, cannot_write};
 use crate::process::failure::{Failure, Result};
@@ -44,7 +45,9 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
 
     let added = added.into_iter().zip(&job.lookup.names);
     let added = added.map(|(field, name)| field.with_name(name)).collect();
-    let output = ParquetOutput::new(&input, added, destination)?;
+    let stats = job.lookup.reader.stats();
+    let keeps_rows = job.lookup.how == How::Left && stats.values == stats.keys;
+    let output = ParquetOutput::new(&input, added, keeps_rows, destination)?;
 
     let work = move |batch: Result<RecordBatch>, turn: &mut Turn<(ParquetOutput, Tally)>| {
         let (batch, mut written) = (batch?, 0);
@@ -57,13 +60,13 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
     };
     let batches = relay::until_error(move || input.next());
     let (output, tally) = relay::run(batches, (output, Tally::default()), work)?;
-    tally.finish(&job.name, job.piped, output.finish()?)
+    tally.finish(&job, output.finish()?)
 }
 
 #[derive(Clone)]
 enum Adder {
     /// With the input's schema as the join knows it.
-    Columns(Box<Join>, SchemaRef, Lookup),
+    Columns(Box<Join>, SchemaRef),
     Value {
         lookup: Lookup,
         on: Vec<usize>,
@@ -92,7 +95,8 @@ impl Adder {
             ));
         };
         // The library would see a clash with names that are about to be changed.
-        let apart = |field: &FieldRef| match columns.contains(field.name()) {
+        let chosen: HashSet<_> = columns.iter().collect();
+        let apart = |field: &FieldRef| match chosen.contains(field.name()) {
             true => Field::clone(field).with_name(format!("{}\0", field.name())),
             false => Field::clone(field),
         };
@@ -104,18 +108,23 @@ impl Adder {
         let output = join.schema();
         let added = output.fields()[input.fields().len()..].iter();
         let added = added.map(|field| Field::clone(field)).collect();
-        Ok((Self::Columns(join.into(), input, lookup), added))
+        Ok((Self::Columns(join.into(), input), added))
     }
 
     /// Gives `take` the columns of each batch that comes out.
     fn add(&self, batch: &RecordBatch, take: Take<'_>) -> Result<Seen> {
         match self {
             Self::Value { lookup, on, raw } => add_values(lookup, on, *raw, batch, take),
-            Self::Columns(join, schema, lookup) => {
+            Self::Columns(join, schema) => {
                 let batch = RecordBatch::try_new(schema.clone(), batch.columns().into());
                 let batch = batch.map_err(cannot_write)?;
-                let seen = table::see(&lookup.reader, join, &batch)?;
-                (join.run([batch])).try_for_each(|joined| take(joined?.columns().into()))?;
+                let mut seen = Seen::default();
+                let mut run = join.run([batch.clone()]);
+                run.try_for_each(|joined| take(joined?.columns().into()))?;
+                seen.matched = run.matched();
+                if seen.matched == 0 {
+                    seen.first_key = join.keys(&batch)?.iter().flatten().next().map(Vec::from);
+                }
                 Ok(seen)
             }
         }
@@ -186,7 +195,7 @@ fn add_values(
     let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
     // Wide rows come in short batches, and repeating them must not make a long one.
     let most = batch.num_rows();
-    let found = pair_up(&lookup.reader, keys.iter(), lookup.how, |row, _, value| {
+    let matched = pair_up(&lookup.reader, keys.iter(), lookup.how, |row, _, value| {
         let value = value.filter(|_| lookup.how.adds_columns());
         values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);
         rows.push(row as u32);
@@ -197,5 +206,9 @@ fn add_values(
     })?;
     flush(&mut rows, &mut values)?;
     let first_key = keys.iter().flatten().next().map(Vec::from);
-    Ok(Seen { found, first_key })
+    Ok(Seen {
+        matched,
+        first_key,
+        ..Seen::default()
+    })
 }

@@ -14,7 +14,7 @@ use crate::process::relay::{self, OUTPUT_BYTES, Turn};
 use crate::process::terminal;
 
 pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Result {
-    let (lookup, name) = (job.lookup, job.name);
+    let (lookup, name) = (job.lookup.clone(), &job.name);
     let dialect = match &sheet {
         Sheet::Grid(grid) => grid.dialect,
         _ => Dialect::Jsonl,
@@ -53,13 +53,14 @@ pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Resul
     let pieces = Cutter::new(sheet, check_name, &job.on, &end);
     let mut worker = Worker {
         name: name.clone(),
+        has_decimal_points: matches!(dialect, Dialect::Csv(b',') | Dialect::Jsonl),
         lookup,
         cells,
         out: Vec::new(),
     };
     let work = move |piece, turn: &mut _| worker.answer(piece, turn);
     let (destination, tally) = relay::run(pieces, (destination, Tally::default()), work)?;
-    tally.finish(&name, job.piped, destination)
+    tally.finish(&job, destination)
 }
 
 type Baton = (Destination, Tally);
@@ -67,6 +68,8 @@ type Baton = (Destination, Tally);
 #[derive(Clone)]
 struct Worker {
     name: String,
+    /// Where commas part the cells, numbers cannot have decimal commas.
+    has_decimal_points: bool,
     lookup: Lookup,
     cells: CellWriter,
     out: Vec<u8>,
@@ -85,7 +88,7 @@ impl Worker {
         };
         let mut written = 0;
         out.clear();
-        let seen = lookup.add_cells(piece.parts, cells, |number, added| {
+        let mut seen = lookup.add_cells(piece.parts, cells, |number, added| {
             catch_up(out, number);
             let row = &piece.rows[number];
             out.extend_from_slice(&piece.text[row.start..row.cut]);
@@ -98,6 +101,8 @@ impl Worker {
             }
             Ok(())
         })?;
+        seen.locate(|row| piece.rows[row].line);
+        seen.dotted.first.take_if(|_| self.has_decimal_points);
         catch_up(out, piece.rows.len());
         let (destination, tally) = turn.wait()?;
         destination.print(out)?;

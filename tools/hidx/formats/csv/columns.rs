@@ -1,5 +1,7 @@
 //! Which cells of a csv row make the record.
 
+use std::collections::HashMap;
+
 use super::rows::Row;
 use crate::formats::literal::quote;
 use crate::formats::{Decoded, Sink, Syntax, join_key, jsonl};
@@ -78,8 +80,9 @@ impl Columns {
         if names.len() > 1 && first.cells().skip(1).all(|cell| cell.starts_with(b" ")) {
             sink.note("the space after each delimiter is kept as part of the cell");
         }
-        let clash = |a: &usize| values.iter().any(|b| a != b && names[*a] == names[*b]);
-        if let Some(&column) = values.iter().find(|column| clash(column)) {
+        let mut seen = HashMap::new();
+        let clash = |&&at: &&usize| seen.insert(&names[at], at).is_some_and(|it| it != at);
+        if let Some(&column) = values.iter().find(clash) {
             sink.note(&format!(
                 "several fields of each value are named {}, and most JSON readers keep only one",
                 quote(names[column].as_bytes())
@@ -95,7 +98,10 @@ impl Columns {
             names,
             named,
             first_line: first.line,
-            fewest: first.filled().max(needed),
+            fewest: match syntax.short_rows {
+                true => 0,
+                false => first.filled().max(needed),
+            },
             most: first.len(),
         })
     }
@@ -103,8 +109,12 @@ impl Columns {
     #[inline]
     pub fn check_width(&self, row: &Row) -> Decoded<()> {
         if row.len() < self.fewest || row.filled() > self.most {
+            let advice = match row.len() < self.fewest {
+                true => "complete the row or give --short-rows",
+                false => "shorten the row",
+            };
             return Err(format!(
-                "the number of cells is {}, but on line {} it is {}; complete the row, \
+                "the number of cells is {}, but on line {} it is {}; {advice}, \
                  quote any cell that holds the delimiter, or give --delimiter",
                 row.len(),
                 self.first_line,

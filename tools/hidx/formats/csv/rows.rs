@@ -8,8 +8,9 @@ use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 use memchr::{memchr_iter, memchr2_iter};
 
 use crate::formats::comments::is_comment;
+use crate::formats::sheet::check_room;
 use crate::formats::text::BOM;
-use crate::formats::{Result, Scanner, bad};
+use crate::formats::{ReadError, Result, Scanner, bad, grow};
 
 const MAX_COLUMNS: usize = 1 << 20;
 
@@ -28,9 +29,14 @@ impl Row {
         self.ends.len()
     }
 
+    /// Empty beyond the row's end.
+    #[inline]
     pub fn cell(&self, column: usize) -> &[u8] {
+        let Some(&end) = self.ends.get(column) else {
+            return &[];
+        };
         let start = column.checked_sub(1).map_or(0, |left| self.ends[left] + 1);
-        &self.bytes[start..self.ends[column]]
+        &self.bytes[start..end]
     }
 
     pub fn cells(&self) -> impl DoubleEndedIterator<Item = &[u8]> + ExactSizeIterator {
@@ -134,12 +140,14 @@ impl Rows {
             row.clear(self.scanner.line);
             let line = self.scanner.next_line(|_| MAX_KEY_LEN + MAX_VALUE_LEN)?;
             let text = line.map_or(&[][..], |(_, text)| text);
+            check_room(row.line, text.len())?;
             row.split_at_tabs(text);
             let len = text.len();
             return Ok(Some(Written { len, is_comment }));
         }
         self.read_row(row)?;
         let len = self.scanner.kept().len();
+        check_room(row.line, len)?;
         self.scanner.end_line()?;
         Ok(Some(Written { len, is_comment }))
     }
@@ -196,7 +204,7 @@ impl Rows {
         let (mut written, mut last, mut end) = (0, 0, start);
         let row_ends = loop {
             if row.bytes.len() < end + 2 {
-                row.bytes.resize(end + (1 << 12), 0);
+                grow(&mut row.bytes, end + (1 << 12)).map_err(ReadError::Io)?;
             }
             let room = end..row.bytes.len() - 1;
             let more = self.scanner.need(1)?;

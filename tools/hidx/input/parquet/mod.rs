@@ -1,51 +1,54 @@
 //! Reads Parquet: a file, a stream, or a directory of parts such as Spark writes.
 
-mod depth;
+mod calendar;
+mod directory;
+mod footer;
 mod guard;
-mod pandas;
+mod pages;
+pub mod pandas;
 mod part;
+mod survey;
+mod thrift;
 mod types;
-mod width;
 
-use std::collections::VecDeque;
-use std::fs::{self, File};
+use std::collections::{HashMap, VecDeque};
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use parquet::file::metadata::ParquetMetaData;
+use parquet::basic::LogicalType;
+use parquet::file::metadata::{KeyValue, ParquetMetaData};
 
+use self::calendar::OldCalendar;
+use self::footer::Footer;
 pub use self::guard::without_panic;
-pub use self::pandas::is_unnamed_index;
 use self::part::Part;
-pub use self::types::map_leaves;
+use self::survey::Survey;
+use self::types::{Int96, is_spark};
+pub use self::types::{convert, map_leaves};
+use crate::formats::literal::quote;
 use crate::process::failure::{Failure, Result};
 use crate::process::{interrupt, terminal};
 
 pub struct ParquetInput {
+    /// One that holds the rows of all parts.
     pub schema: SchemaRef,
     /// That of the first part.
     pub footer: Arc<ParquetMetaData>,
+    /// Its metadata, as far as that holds for the rows as they are read.
+    pub entries: Vec<KeyValue>,
     part: Part,
     /// The parts still to be opened.
     coming: VecDeque<PathBuf>,
+    int96: Int96,
 }
 
 impl ParquetInput {
     pub fn of_file(name: &str, file: File) -> Result<Self> {
-        let part = Part::open(name, file)?;
-        let range = pandas::range_index(part.metadata.schema());
-        for note in part.notes.iter().chain(&range) {
-            terminal::note(&format!("{name}: {note}"));
-        }
-        Ok(Self {
-            schema: part.metadata.schema().clone(),
-            footer: part.metadata.metadata().clone(),
-            part,
-            coming: VecDeque::new(),
-        })
+        Self::new(Footer::read(name, file.into())?, VecDeque::new())
     }
 
     /// Parquet's footer comes last, so a stream has to wait in a nameless file.
@@ -60,61 +63,88 @@ impl ParquetInput {
         Self::of_file(name, file)
     }
 
-    /// Takes the files in the order of their names, but for those that start with `_` or `.`.
     pub fn of_directory(name: &str, directory: &Path) -> Result<Self> {
-        let failure = |error| Failure::of_io(name, error);
-        let mut parts = Vec::new();
-        for entry in fs::read_dir(directory).map_err(failure)? {
-            let entry = entry.map_err(failure)?;
-            if !matches!(entry.file_name().as_encoded_bytes(), [b'_' | b'.', ..]) {
-                parts.push(entry.path());
-            }
-        }
-        parts.sort();
-        if let Some(inner) = parts.iter().find(|part| !part.is_file()) {
-            return Err(Failure::usage(format!(
-                "{} is not a file, and columns that partition a directory are not read\n\
-                 hint: give one partition, or write the data without partitions",
-                terminal::show(inner)
-            )));
-        }
-        let mut coming = VecDeque::from(parts);
+        let mut coming = VecDeque::from(directory::parts(name, directory)?);
         let first = coming.pop_front().ok_or_else(|| {
             Failure::usage(format!(
                 "{name} is a directory with no Parquet files; check the path"
             ))
         })?;
-        let (name, file) = open(&first)?;
+        Self::new(open(&first)?, coming)
+    }
+
+    /// Looks at every footer before the first row, as the last part may change a type.
+    fn new(first: Footer, coming: VecDeque<PathBuf>) -> Result<Self> {
+        let mut int96 = HashMap::new();
+        if !is_spark(&first) && pages::survey_int96(&first, &mut int96)? {
+            for path in &coming {
+                pages::survey_int96(&open(path)?, &mut int96)?;
+            }
+        }
+        let footer = first.metadata.clone();
+        let entries = footer.file_metadata().key_value_metadata();
+        let mut entries = entries.cloned().unwrap_or_default();
+        let is_old = OldCalendar::of(&first).is_some();
+        let still_holds = |name: &str| !(is_old && calendar::MARKS.contains(&name));
+        entries.retain(|it| still_holds(&it.key));
+        let part = Part::open(first, &int96)?;
+        let mut survey = Survey::new(&part);
+        survey.add(&part)?;
+        for path in &coming {
+            survey.add(&Part::open(open(path)?, &int96)?)?;
+        }
+        let mut schema = survey.finish();
+        schema.metadata.retain(|name, _| still_holds(name));
+        for note in part.notes.iter().chain(&pandas::range_index(&schema)) {
+            terminal::note(&format!("{}: {note}", part.footer.name));
+        }
         Ok(Self {
+            schema: schema.into(),
+            footer,
+            entries,
+            part,
             coming,
-            ..Self::of_file(&name, file)?
+            int96,
         })
+    }
+
+    /// Notes the columns among `kept` whose type only Parquet has a name for.
+    pub fn note_lost_types(&self, kept: &arrow_schema::Schema) {
+        use LogicalType::{Bson, Geography, Geometry};
+        for leaf in self.footer.file_metadata().schema_descr().columns() {
+            let column = &leaf.path().parts()[0];
+            let what = match leaf.logical_type_ref() {
+                Some(Geometry(_) | Geography(_)) => "shapes, which are stored as bytes of WKB",
+                Some(Bson) => "BSON, which is stored as bytes",
+                _ => continue,
+            };
+            if kept.fields().find(column).is_some() {
+                let column = quote(column.as_bytes());
+                terminal::note(&format!("the column {column} holds {what}"));
+            }
+        }
     }
 
     pub fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
             interrupt::attend();
             if let Some(batch) = self.part.next()? {
-                return Ok(Some(batch));
+                let refuse = |cause| Failure::usage(format!("{}: {cause}", self.part.footer.name));
+                return survey::conform(batch, &self.schema)
+                    .map(Some)
+                    .map_err(refuse);
             }
             let Some(path) = self.coming.pop_front() else {
                 return Ok(None);
             };
-            let (name, file) = open(&path)?;
-            let part = Part::open(&name, file)?;
-            if part.metadata.schema().fields() != self.schema.fields() {
-                return Err(Failure::usage(format!(
-                    "{name} has other columns than {}\nhint: keep only the parts of one table in the directory",
-                    self.part.name
-                )));
-            }
-            self.part = part;
+            self.part = Part::open(open(&path)?, &self.int96)?;
         }
     }
 }
 
-fn open(path: &Path) -> Result<(String, File)> {
+fn open(path: &Path) -> Result<Footer> {
+    interrupt::attend();
     let name = terminal::show(path);
     let file = File::open(path).map_err(|error| Failure::of_io(&name, error))?;
-    Ok((name, file))
+    Footer::read(&name, file.into())
 }

@@ -20,6 +20,15 @@ pub fn range_index(schema: &Schema) -> Option<String> {
     ))
 }
 
+/// The description of a frame without its range of row labels, which other rows do not have.
+pub fn without_range(description: &str) -> Option<String> {
+    let mut description: Value = serde_json::from_str(description).ok()?;
+    let levels = description.get_mut("index_columns")?.as_array_mut()?;
+    let range = levels.iter().position(Value::is_object)?;
+    levels.remove(range);
+    Some(description.to_string())
+}
+
 fn levels(schema: &Schema) -> Vec<Value> {
     let parse = || {
         let description: Value = serde_json::from_str(schema.metadata().get("pandas")?).ok()?;

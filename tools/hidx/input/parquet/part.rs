@@ -1,19 +1,19 @@
 //! The batches of one Parquet file.
 
-use std::fs::File;
-use std::sync::Arc;
-
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, RecordBatch, new_null_array};
-use arrow_schema::Field;
+use arrow_schema::{Field, SchemaRef};
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader,
     ParquetRecordBatchReaderBuilder,
 };
 use parquet::errors::ParquetError;
 
+use super::calendar::OldCalendar;
+use super::footer::Footer;
 use super::guard::{damaged, guarded};
-use super::{depth, types, width};
+use super::pages;
+use super::types::{self, Int96};
 use crate::formats::arrow::show;
 use crate::formats::cells::Cell;
 use crate::process::failure::{Failure, Result};
@@ -24,11 +24,11 @@ const BATCH_ROWS: u64 = 8192;
 const BATCH_BYTES: u64 = 8 << 20;
 
 pub struct Part {
-    pub name: String,
-    pub metadata: ArrowReaderMetadata,
+    pub footer: Footer,
     /// What is not read as it was written.
     pub notes: Vec<String>,
-    file: Arc<File>,
+    metadata: ArrowReaderMetadata,
+    calendar: Option<OldCalendar>,
     /// Each row group is read apart. A batch that spanned two would lose its categories' order.
     group: Option<ParquetRecordBatchReader>,
     next_group: usize,
@@ -37,40 +37,45 @@ pub struct Part {
 }
 
 impl Part {
-    pub fn open(name: &str, file: File) -> Result<Self> {
-        let refuse = |cause| Failure::usage(format!("{name}: {cause}"));
-        depth::check(&file).map_err(refuse)?;
+    pub fn open(footer: Footer, int96: &Int96) -> Result<Self> {
         let mut notes = Vec::new();
-        let metadata = guarded(name, || {
-            let metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
-            let Some(schema) = types::corrected(&metadata, &mut notes) else {
-                return Ok(metadata);
-            };
-            let options = ArrowReaderOptions::new().with_schema(schema.into());
-            ArrowReaderMetadata::try_new(metadata.metadata().clone(), options)
+        let metadata = guarded(&footer.name, || {
+            let read = |options| ArrowReaderMetadata::try_new(footer.metadata.clone(), options);
+            let metadata = read(ArrowReaderOptions::new())?;
+            match types::corrected(metadata.schema(), &footer, int96, &mut notes) {
+                Some(schema) => read(ArrowReaderOptions::new().with_schema(schema.into())),
+                None => Ok(metadata),
+            }
         })?;
-        types::check_support(metadata.metadata()).map_err(refuse)?;
         Ok(Self {
-            name: name.into(),
-            metadata,
+            calendar: OldCalendar::of(&footer),
+            footer,
             notes,
-            file: file.into(),
+            metadata,
             group: None,
             next_group: 0,
             done: 0,
         })
     }
 
+    pub fn schema(&self) -> SchemaRef {
+        self.metadata.schema().clone()
+    }
+
     pub fn next(&mut self) -> Result<Option<RecordBatch>> {
-        let batch = guarded(&self.name.clone(), || self.read())?;
-        let rows = self.metadata.metadata().file_metadata().num_rows() as u64;
+        let name = self.footer.name.clone();
+        let batch = guarded(&name, || self.read())?;
+        let rows = self.footer.metadata.file_metadata().num_rows() as u64;
         self.done += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64);
         if self.done > rows || (batch.is_none() && self.done < rows) {
-            let cause = "it has other rows than its footer counts";
-            return Err(damaged(&self.name, cause));
+            return Err(damaged(&name, "it has other rows than its footer counts"));
         }
         terminal::progress("reading", self.done, Some(rows));
-        Ok(batch)
+        let (Some(calendar), Some(old)) = (&self.calendar, &batch) else {
+            return Ok(batch);
+        };
+        let refuse = |cause| Failure::usage(format!("{name}: {cause}"));
+        calendar.convert(old).map(Some).map_err(refuse)
     }
 
     fn read(&mut self) -> std::result::Result<Option<RecordBatch>, ParquetError> {
@@ -84,8 +89,8 @@ impl Part {
             let Some(group) = self.metadata.metadata().row_groups().get(self.next_group) else {
                 return Ok(None);
             };
-            let rows = BATCH_BYTES / width::of_row(&self.file, group)?.max(1);
-            let (file, metadata) = (self.file.try_clone()?, self.metadata.clone());
+            let rows = BATCH_BYTES / pages::row_width(&self.footer.file, group)?.max(1);
+            let (file, metadata) = (self.footer.file.try_clone()?, self.metadata.clone());
             let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata)
                 .with_row_groups(vec![self.next_group])
                 .with_batch_size(rows.clamp(1, BATCH_ROWS) as usize);

@@ -1,0 +1,81 @@
+//! Which types hold all the values of others.
+
+use arrow_schema::{DataType, FieldRef};
+
+/// A type that holds every value of both, if they are of one kind.
+///
+/// It is `one` where that will do. Timestamps take the finer unit, so a cast can still overflow.
+///
+/// ```
+/// use hidx::table::{arrow_schema::DataType::*, wider_type};
+///
+/// assert_eq!(wider_type(&Int8, &UInt8), Some(Int16));
+/// assert_eq!(wider_type(&Int64, &Float64), None);
+/// ```
+pub fn wider_type(one: &DataType, other: &DataType) -> Option<DataType> {
+    use DataType::*;
+    let bytes = |kind: &DataType| kind.primitive_width().unwrap_or(0);
+    let larger = || {
+        if bytes(other) > bytes(one) {
+            other
+        } else {
+            one
+        }
+        .clone()
+    };
+    Some(match (one, other) {
+        _ if one == other => one.clone(),
+        (Null, only) | (only, Null) => only.clone(),
+        (Dictionary(a, values), Dictionary(b, others)) => Dictionary(
+            wider_type(a, b).unwrap_or(Int64).into(),
+            wider_type(values, others)?.into(),
+        ),
+        (Dictionary(_, values), plain) | (plain, Dictionary(_, values)) => {
+            wider_type(plain, values)?
+        }
+        (Utf8 | LargeUtf8 | Utf8View, Utf8 | LargeUtf8 | Utf8View) => one.clone(),
+        (Binary | LargeBinary | BinaryView, Binary | LargeBinary | BinaryView) => one.clone(),
+        _ if one.is_floating() && other.is_floating() => larger(),
+        _ if one.is_integer() && other.is_integer() => {
+            let has_sign = one.is_signed_integer() || other.is_signed_integer();
+            let needs = |it: &DataType| bytes(it) << u8::from(it.is_unsigned_integer());
+            match needs(one).max(needs(other)) {
+                _ if !has_sign => larger(),
+                2 => Int16,
+                4 => Int32,
+                8 => Int64,
+                _ => return None,
+            }
+        }
+        (Float64, whole) | (whole, Float64) if whole.is_integer() && bytes(whole) < 8 => Float64,
+        (Decimal128(a, scale), Decimal128(b, other)) => {
+            let whole = |digits: u8, scale: i8| i16::from(digits) - i16::from(scale);
+            let finer = *scale.max(other);
+            let digits = whole(*a, *scale).max(whole(*b, *other)) + i16::from(finer);
+            Decimal128((digits <= 38).then_some(digits as u8)?, finer)
+        }
+        (Timestamp(a, zone), Timestamp(b, other)) if zone.is_some() == other.is_some() => {
+            Timestamp(*a.max(b), zone.clone())
+        }
+        (Duration(a), Duration(b)) => Duration(*a.max(b)),
+        (Time32(a) | Time64(a), Time32(b) | Time64(b)) => if a > b { one } else { other }.clone(),
+        (List(a), List(b) | LargeList(b)) => List(wider_field(a, b)?),
+        (LargeList(a), List(b) | LargeList(b)) => LargeList(wider_field(a, b)?),
+        (FixedSizeList(a, len), FixedSizeList(b, other)) if len == other => {
+            FixedSizeList(wider_field(a, b)?, *len)
+        }
+        (Map(a, sorted), Map(b, other)) => Map(wider_field(a, b)?, *sorted && *other),
+        (Struct(fields), Struct(others)) if fields.len() == others.len() => {
+            let wider = |field: &FieldRef| wider_field(field, others.find(field.name())?.1);
+            Struct(fields.iter().map(wider).collect::<Option<_>>()?)
+        }
+        _ => return None,
+    })
+}
+
+fn wider_field(one: &FieldRef, other: &FieldRef) -> Option<FieldRef> {
+    let kind = wider_type(one.data_type(), other.data_type())?;
+    let nullable = one.is_nullable() || other.is_nullable();
+    let field = one.as_ref().clone().with_data_type(kind);
+    Some(field.with_nullable(nullable).into())
+}
