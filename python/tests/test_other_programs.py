@@ -33,7 +33,9 @@ def draw(rng, writer, keys, tag):
             column = pa.array(cells, kind)
             if isinstance(writer, Arrow) and "_view" in str(kind) and kind.num_fields:
                 continue  # It cannot write a slice of these.
-            writer.write(writer.frame(pa.table({"c": column})), "probe.parquet", random.Random(rng.options))
+            writer.write(
+                writer.frame(pa.table({"c": column})), "probe.parquet", random.Random(rng.options)
+            )
             assert "INTERVAL" not in writer.look("probe.parquet")["c"][0]  # Refused by name.
         except FAILURES:
             continue

@@ -156,6 +156,11 @@ def _converted(column: Any) -> Any:
     kind = column.type
     if kind.num_fields and (plain := without_views(kind)) != kind:
         column = column.cast(plain)
+    if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+        # Polars' codes, which older pyarrows do not convert.
+        column = column.cast(
+            pa.dictionary(pa.int64(), without_views(kind.value_type), kind.ordered)
+        )
     if getattr(kind, "extension_name", "") == "pandas.interval" and column.null_count:
         # A null would come out as an interval of the least integer.
         valid = column.is_valid().to_numpy().nonzero()[0]

@@ -111,10 +111,18 @@ impl ParquetInput {
     /// Notes the columns among `kept` whose type only Parquet has a name for.
     pub fn note_lost_types(&self, kept: &arrow_schema::Schema) {
         use LogicalType::{Bson, Geography, Geometry};
+        const SHAPES: &str = "shapes, which are stored as bytes of WKB";
+        // GeoParquet names them in the file's metadata.
+        let geo = kept
+            .metadata()
+            .get("geo")
+            .map(|it| serde_json::from_str(it));
+        let geo: serde_json::Value = geo.and_then(|it| it.ok()).unwrap_or_default();
         for leaf in self.footer.file_metadata().schema_descr().columns() {
             let column = &leaf.path().parts()[0];
             let what = match leaf.logical_type_ref() {
-                Some(Geometry(_) | Geography(_)) => "shapes, which are stored as bytes of WKB",
+                Some(Geometry(_) | Geography(_)) => SHAPES,
+                None if geo["columns"][column]["encoding"] == "WKB" => SHAPES,
                 Some(Bson) => "BSON, which is stored as bytes",
                 _ => continue,
             };
