@@ -42,7 +42,7 @@ def test_matches_a_left_join_without_a_shuffle(rows, table, path, capsys):
     assert_joins_alike(rows, table, path)
     lookup(rows, path).explain()
     plan = capsys.readouterr().out
-    assert "MapInArrow" in plan and "Exchange" not in plan
+    assert plan.count("ArrowEvalPython") == 1 and "Exchange" not in plan
 
 
 def test_large_arrow_types(spark, rows, table, path):

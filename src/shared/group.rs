@@ -12,6 +12,9 @@ use super::sync::{Arc, Condvar, Mutex, MutexGuard};
 pub trait Commit {
     type Outcome: Clone;
 
+    /// How often a thread gives up its core, so that more may join its commit.
+    const PATIENCE: u32;
+
     /// Settles all changes since the last call. It must not panic.
     fn commit(&mut self) -> Self::Outcome;
 }
@@ -26,6 +29,8 @@ struct State<T: Commit> {
     target: T,
     /// Where those wait who have made their change, if any do.
     group: Option<Arc<Group<T::Outcome>>>,
+    /// The last group, which each of its threads holds until it has woken.
+    waking: Option<Arc<Group<T::Outcome>>>,
 }
 
 struct Group<O> {
@@ -44,6 +49,7 @@ impl<T: Commit> Turns<T> {
             state: Mutex::new(State {
                 target,
                 group: None,
+                waking: None,
             }),
         }
     }
@@ -53,8 +59,17 @@ impl<T: Commit> Turns<T> {
         self.coming.fetch_add(1, SeqCst);
         let mut state = lock(&self.state);
         let result = change(&mut state.target);
+        // They are likely to come again. Without this, the first to wake would commit alone.
+        for _ in 0..T::PATIENCE {
+            state.waking.take_if(|group| Arc::strong_count(group) == 1);
+            if state.waking.is_none() || self.coming.load(SeqCst) > 1 {
+                break;
+            }
+            std::thread::yield_now();
+        }
         if self.coming.fetch_sub(1, SeqCst) == 1 {
             let (outcome, group) = (state.target.commit(), state.group.take());
+            state.waking.clone_from(&group);
             drop(state);
             group.inspect(|group| group.settle(outcome.clone()));
             return (result, outcome);

@@ -94,6 +94,7 @@ impl Writing {
 
 impl Commit for Writing {
     type Outcome = Result<(), Arc<Error>>;
+    const PATIENCE: u32 = 100;
 
     fn commit(&mut self) -> Self::Outcome {
         let Some(index) = self.index.as_mut().filter(|it| it.writer.has_pending()) else {

@@ -14,6 +14,7 @@ struct Log {
 
 impl Commit for Log {
     type Outcome = Vec<u8>;
+    const PATIENCE: u32 = 1;
 
     fn commit(&mut self) -> Vec<u8> {
         self.commits.push(self.pending.clone());

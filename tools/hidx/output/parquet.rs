@@ -7,9 +7,9 @@ use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowSchemaConverter, ArrowWriter};
-use parquet::basic::{ConvertedType, LogicalType};
+use parquet::basic::{ColumnOrder, ConvertedType, LogicalType};
 use parquet::file::metadata::KeyValue;
-use parquet::file::properties::WriterProperties;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
 use super::spark_schema;
@@ -67,10 +67,22 @@ impl ParquetOutput {
         {
             properties = properties.set_compression(chunk.compression());
         }
+        let types =
+            without_panic(|| types(&schema, footer.schema_descr())).map_err(cannot_write)?;
+        for leaf in types.columns() {
+            let (logical, converted) = (leaf.logical_type_ref(), leaf.converted_type());
+            let order =
+                ColumnOrder::column_order_for_type(logical, converted, leaf.physical_type());
+            // Only a whole chunk's bounds mean the same in the order that `finish` declares.
+            if order == ColumnOrder::IEEE_754_TOTAL_ORDER {
+                let (path, level) = (leaf.path().clone(), EnabledStatistics::Chunk);
+                properties = properties.set_column_statistics_enabled(path, level);
+            }
+        }
         let writer = without_panic(|| {
             let options = ArrowWriterOptions::new()
                 .with_properties(properties.build())
-                .with_parquet_schema(types(&schema, footer.schema_descr())?);
+                .with_parquet_schema(types);
             ArrowWriter::try_new_with_options(Vec::new(), schema.clone(), options)
         });
         Ok(Self {
@@ -93,7 +105,9 @@ impl ParquetOutput {
     }
 
     pub fn finish(mut self) -> Result<Destination> {
-        without_panic(|| self.writer.finish()).map_err(cannot_write)?;
+        let footer = without_panic(|| self.writer.finish()).map_err(cannot_write)?;
+        let leaves = footer.file_metadata().schema_descr().num_columns();
+        declare_plain_orders(self.writer.inner_mut(), leaves);
         self.drain().map(|()| self.destination)
     }
 
@@ -101,6 +115,21 @@ impl ParquetOutput {
     fn drain(&mut self) -> Result {
         let bytes = std::mem::take(self.writer.inner_mut());
         self.destination.print(&bytes)
+    }
+}
+
+/// The writer gives floats a sort order that is new to Parquet, and Polars 1.36 then refuses the
+/// whole file. It has no option for that, so this changes the list of orders in the file's `end`.
+fn declare_plain_orders(end: &mut [u8], leaves: usize) {
+    const PLAIN: [u8; 3] = [0x1c, 0, 0];
+    const TOTAL: [u8; 3] = [0x2c, 0, 0];
+    // After the list come the end of the footer, its length and `PAR1`.
+    let Some(start) = end.len().checked_sub(3 * leaves + 9) else {
+        return;
+    };
+    let orders = end[start..][..3 * leaves].as_chunks_mut().0;
+    if orders.iter().all(|it| [PLAIN, TOTAL].contains(it)) {
+        orders.fill(PLAIN);
     }
 }
 

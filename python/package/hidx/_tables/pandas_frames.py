@@ -49,6 +49,11 @@ def _slices(name: str, column: Any, arrow_type: Any) -> Iterator[Any]:
         if isinstance(column.dtype, pd.CategoricalDtype):
             # Each slice would convert all the categories again.
             whole = pa.array(column)
+            if getattr(categories := column.cat.categories, "tz", None):
+                # Older pyarrows drop the zone.
+                whole = pa.DictionaryArray.from_arrays(
+                    whole.indices, pa.array(categories), ordered=whole.type.ordered
+                )
             yield from (whole.slice(start, _SLICE) for start in starts)
         else:
             for start in starts:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any
+from uuid import UUID
 
 from .. import _hidx
 from .._columns import is_a
@@ -208,6 +209,8 @@ class Table:
             if isinstance(part, int) and not -(2**63) <= part < 2**63:
                 wide = Decimal(part) if abs(part) < 10**38 else None
                 cells.append(pa.array([wide], pa.decimal128(38)))
+            elif isinstance(part, UUID):  # Older pyarrows do not know it.
+                cells.append(pa.array([part.bytes], pa.uuid()))
             elif is_a(part, "pandas", "Timestamp"):  # pyarrow would drop its nanoseconds.
                 cells.append(pa.array(sys.modules["pandas"].Series([part])))
             else:
