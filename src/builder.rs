@@ -37,8 +37,8 @@ pub struct BuildOptions {
     pub(crate) seed: Option<Seed>,
     pub(crate) on_duplicate: Option<OnDuplicate>,
     pub(crate) metadata: Metadata,
-    terms: Terms,
-    shards: Option<u32>,
+    pub(crate) terms: Terms,
+    pub(crate) shards: Option<u32>,
 }
 
 impl Default for BuildOptions {
@@ -162,7 +162,7 @@ impl BuildOptions {
     /// Their manifests are named `manifest-000001` and so on upwards. [`Reader::open`] takes such
     /// a file, and renaming it to `manifest` goes back to its generation.
     pub fn keep(mut self, generations: u32) -> Self {
-        self.terms.keep = generations;
+        self.terms.keep = Some(generations);
         self
     }
 

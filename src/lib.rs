@@ -84,6 +84,8 @@ mod pair;
 mod parallel;
 mod progress;
 mod reader;
+#[cfg(feature = "remote")]
+pub mod remote;
 mod repair;
 mod repeats;
 mod shards;

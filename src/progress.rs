@@ -34,6 +34,8 @@ pub enum Phase {
     Check,
     /// Training a dictionary and coding values against it.
     Compress,
+    /// Downloading from a store, or uploading to one.
+    Transfer,
 }
 
 impl fmt::Display for Phase {
@@ -44,6 +46,7 @@ impl fmt::Display for Phase {
             Self::Build => "building",
             Self::Check => "checking",
             Self::Compress => "compressing",
+            Self::Transfer => "transferring",
         })
     }
 }

@@ -191,31 +191,19 @@ impl Reader {
     }
 
     pub(crate) fn of_shards(shards: Shards) -> Self {
-        let origin = Origin {
-            path: shards.dir().into(),
+        let path = shards.dir().into();
+        Self::of(Opened::Sharded(Arc::new(shards)), path)
+    }
+
+    /// For an index that was not opened by its `path`.
+    pub(crate) fn of(opened: Opened, path: PathBuf) -> Self {
+        let origin = Arc::new(Origin {
+            path,
             identity: None,
             head: [0; LEN],
             options: ReadOptions::new(),
-        };
-        Self {
-            opened: Opened::Sharded(Arc::new(shards)),
-            origin: Arc::new(origin),
-        }
-    }
-
-    /// Maps `file` as this `shard`, for the reader and its clones, unless they have the shard open
-    /// already. The file needs no name; like the module `store`, this is outside the API promise.
-    ///
-    /// # Errors
-    /// [`BadShard`](Error::BadShard) if it is not the file that the manifest describes,
-    /// [`InvalidInput`](Error::InvalidInput) if there is no such shard, and those of
-    /// [`ReadOptions::open`].
-    #[doc(hidden)]
-    pub fn attach_shard(&self, shard: u32, file: std::fs::File) -> Result<()> {
-        match &self.opened {
-            Opened::Sharded(shards) => shards.attach(shard, file),
-            _ => Err(Error::invalid("the index has no shards")),
-        }
+        });
+        Self { opened, origin }
     }
 
     #[inline]

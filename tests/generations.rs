@@ -1,11 +1,10 @@
-//! Earlier generations of a sharded index, and reading one whose files come from elsewhere.
+//! Earlier generations of a sharded index.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use hidx::store::{Generation, HEADER_LEN, MANIFEST, is_part, kind_of};
-use hidx::{BuildOptions, Error, Kind, Reader, ShardPlan, repair, verify};
+use hidx::store::{Generation, HEADER_LEN, MANIFEST, kind_of};
+use hidx::{BuildOptions, Error, Kind, Reader, repair, verify};
 use tempfile::tempdir;
 
 fn keys() -> impl Iterator<Item = String> {
@@ -61,14 +60,15 @@ fn readers_of_kept_generations_go_on() {
 fn only_whole_and_distinct_generations_count() {
     let scratch = tempdir().unwrap();
     let dir = &scratch.path().join("index");
-    for value in ["a", "b", "b", "b"] {
+    build(keeping(1).seed(7), dir, "a");
+    let first = names(dir, "shard");
+    for value in ["b", "b", "b"] {
         build(keeping(1).seed(7), dir, value);
     }
     let earlier = dir.join("manifest-000001");
     assert!(holds(&Reader::open(&earlier).unwrap(), "a"));
 
-    let generation = Generation::from_bytes(&fs::read(&earlier).unwrap(), "").unwrap();
-    fs::remove_file(dir.join(generation.files().next().unwrap().0)).unwrap();
+    fs::remove_file(dir.join(&first[0])).unwrap();
     fs::write(dir.join("manifest-000005"), "somebody's notes").unwrap();
     build(keeping(9), dir, "c");
     let manifests = ["manifest", "manifest-000005", "manifest-000006"];
@@ -95,52 +95,19 @@ fn repair_without_a_manifest_takes_no_earlier_value() {
 }
 
 #[test]
-fn a_generation_made_of_receipts_is_the_one_that_is_published() {
-    let scratch = tempdir().unwrap();
-    let dir = &scratch.path().join("index");
-    build(keeping(0), dir, "old");
-    let (plan, options) = (ShardPlan::new(2).unwrap(), keeping(1).metadata("a", "b"));
-    let receipts = [0, 1].map(|shard| {
-        let builder = options.create_shard(dir, &plan, shard).unwrap();
-        builder.finish().unwrap()
-    });
-    let refused = Generation::new(&plan, receipts.clone(), &BTreeMap::new());
-    assert!(matches!(refused, Err(Error::InvalidInput { .. })));
-    let metadata = BTreeMap::from([("a".into(), "b".into())]);
-    let generation = Generation::new(&plan, receipts.clone(), &metadata).unwrap();
-
-    options.publish(dir, &plan, receipts).unwrap();
-    assert_eq!(generation.to_bytes(), fs::read(dir.join(MANIFEST)).unwrap());
-    for (name, size) in generation.files() {
-        let bytes = fs::read(dir.join(&name)).unwrap();
-        assert_eq!(bytes.len() as u64, size);
-        assert_eq!(kind_of(&bytes[..HEADER_LEN], name).unwrap(), Kind::Frozen);
-    }
-    assert_eq!(names(dir, "").len(), 3 + 4);
-    assert!(names(dir, "").iter().all(|name| is_part(name)));
-}
-
-#[test]
-fn only_the_right_file_can_be_attached() {
+fn a_manifest_that_is_cut_short_is_refused() {
     let scratch = tempdir().unwrap();
     let dir = &scratch.path().join("index");
     build(keeping(0), dir, "value");
     let bytes = fs::read(dir.join(MANIFEST)).unwrap();
+    assert_eq!(kind_of(&bytes[..HEADER_LEN], "").unwrap(), Kind::Sharded);
     for cut in 0..bytes.len() {
         assert!(Generation::from_bytes(&bytes[..cut], "").is_err());
     }
     let generation = Generation::from_bytes(&bytes, "").unwrap();
-    let reader = generation.open(scratch.path().join("nowhere"));
-    assert!(matches!(reader.get("key 1"), Err(Error::BadShard { .. })));
-    for (shard, (name, _)) in (0..).zip(generation.files()) {
-        let file = || fs::File::open(dir.join(&name)).unwrap();
-        let swapped = reader.attach_shard((shard + 1) % 3, file());
-        assert!(matches!(swapped, Err(Error::BadShard { .. })));
-        assert!(reader.attach_shard(3, file()).is_err());
-        reader.attach_shard(shard, file()).unwrap();
-    }
-    fs::remove_dir_all(dir).unwrap();
-    assert!(holds(&reader, "value"));
+    assert!(holds(&generation.open(dir), "value"));
+    let astray = generation.open(scratch.path().join("nowhere"));
+    assert!(matches!(astray.get("key 1"), Err(Error::BadShard { .. })));
 }
 
 #[test]

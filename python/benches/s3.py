@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from wsgiref.types import StartResponse, WSGIEnvironment
 
 SECRET = "dummy-secret-key"
-_CODES = {403: "AccessDenied", 500: "InternalError", 503: "SlowDown"}
+_CODES = {403: "AccessDenied", 400: "ExpiredToken", 500: "InternalError", 503: "SlowDown"}
 
 
 def filesystem(port: int, **options: Any) -> Any:
@@ -30,8 +31,7 @@ def filesystem(port: int, **options: Any) -> Any:
         region="us-east-1",
         access_key="dummy-access-key",
         secret_key=SECRET,
-        request_timeout=120,
-        **options,
+        **{"request_timeout": 120, **options},
     )
 
 
@@ -39,7 +39,7 @@ def filesystem(port: int, **options: Any) -> Any:
 class Fault:
     """What befalls the next `times` requests whose line matches `pattern`.
 
-    `effect` is an HTTP status, "cut" or "flip" for the body, or a function to call first.
+    `effect` is an HTTP status, "cut", "flip" or "late" for the body, or a function to call first.
     """
 
     pattern: str
@@ -91,6 +91,9 @@ class Server:
             body = f"<Error><Code>{_CODES[effect]}</Code><Message>injected</Message></Error>"
             return Response(body, effect, mimetype="application/xml")(request, start)
         answer = self._moto(request, start)
+        if effect == "late":
+            time.sleep(4)
+            return answer
         return _spoil(b"".join(answer), effect) if isinstance(effect, str) else answer
 
 

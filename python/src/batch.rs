@@ -15,6 +15,7 @@ use crate::handle::Handle;
 use crate::interrupt;
 use crate::rows::{self, Rows};
 use crate::session::Session;
+use crate::store::waiting;
 
 /// The rows between two looks for Ctrl-C.
 const STRETCH: usize = 1 << 16;
@@ -22,8 +23,7 @@ const STRETCH: usize = 1 << 16;
 pub enum Source<'a> {
     Index(&'a Handle<Session>),
     Reader(hidx::Reader),
-    /// A `hidx._remote.RemoteReader`.
-    Remote(&'a Py<PyAny>),
+    Remote(hidx::remote::Reader),
 }
 
 impl Source<'_> {
@@ -77,15 +77,9 @@ impl Source<'_> {
                     false => interrupt::detached(py, job),
                 }
             }
-            // It may have to go over the keys several times, which not every input allows.
             Self::Remote(remote) => {
-                let keys = Values::copy(rows, chunks.flatten())?;
-                let keys = keys.into_arrow(true, &py.None().into_bound(py))?;
-                let found = remote.bind(py).call_method1("find", (keys,))?;
-                let Rows::Column { column, .. } = Rows::of(&found)? else {
-                    unreachable!("`find` gives an Arrow array");
-                };
-                Values::copy(rows, column.iter())
+                let reader = waiting(py, || remote.fetch(chunks.clone().flatten().flatten()))?;
+                Self::Reader(reader).look_up(py, rows, chunks)
             }
         }
     }
@@ -151,12 +145,6 @@ impl Values {
                 }
             }
         }
-        Ok(values)
-    }
-
-    fn copy<'c>(rows: usize, mut cells: impl Iterator<Item = Option<&'c [u8]>>) -> PyResult<Self> {
-        let mut values = Self::new(rows);
-        cells.try_for_each(|cell| values.push(cell))?;
         Ok(values)
     }
 

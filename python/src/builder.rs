@@ -102,7 +102,8 @@ impl Sink {
     /// Give up the build and remove its temporary files.
     fn discard(&self, py: Python<'_>) -> PyResult<()> {
         let closed = self.0.close_when(py, |_| true, drop)?;
-        closed.map_or(Ok(()), |()| self.1.discard(py))
+        closed.inspect(|()| self.1.discard());
+        Ok(())
     }
 }
 
@@ -133,13 +134,8 @@ impl Builder {
         filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, seed, memory, threads)?.force(force);
-        let mut options = with_content(options, compress, metadata)?;
-        if let Some(shards) = shards {
-            options = options.shards(shards);
-        }
-        let keep = shard::generations(keep)?;
-        let options = options.keep(keep.unwrap_or(0));
-        let destination = Destination::new(path, filesystem, (shards, keep), (seed, force))?;
+        let options = with_shards(with_content(options, compress, metadata)?, shards, keep)?;
+        let destination = Destination::new(path, filesystem, &options)?;
         let create = |path: &Path| options.create(path).map(Target::Whole);
         Ok(Sink::new(py, "Builder", destination, create)?.add_subclass(Self))
     }
@@ -200,7 +196,7 @@ impl ShardBuilder {
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, seed, memory, threads)?;
         let options = with_content(options, compress, metadata)?;
-        let destination = Destination::of_shard(path, filesystem, seed)?;
+        let destination = Destination::of_shard(path, filesystem, &options)?;
         let create = |path: &Path| {
             Ok(Target::Shard(
                 options.create_shard(path, &plan.0, shard)?.into(),
@@ -248,6 +244,21 @@ pub fn options(
         options = options.threads(threads);
     }
     Ok(options)
+}
+
+/// Adds the arguments `shards` and `keep`.
+pub fn with_shards(
+    options: BuildOptions,
+    shards: Option<u32>,
+    keep: Option<&Bound<'_, PyAny>>,
+) -> PyResult<BuildOptions> {
+    let keep = shard::generations(keep)?;
+    if shards.is_none() && keep.is_some_and(|keep| keep > 0) {
+        let message = "keep= needs shards=: a single file has no earlier generations";
+        return Err(PyValueError::new_err(message));
+    }
+    let options = shards.into_iter().fold(options, BuildOptions::shards);
+    Ok(keep.into_iter().fold(options, BuildOptions::keep))
 }
 
 /// Adds the arguments `compress` and `metadata`.

@@ -1,6 +1,8 @@
 //! The library's errors as Python exceptions.
 
-use pyo3::exceptions::{PyFileExistsError, PyOSError, PyTypeError, PyValueError};
+use pyo3::exceptions::{
+    PyConnectionError, PyFileExistsError, PyOSError, PyTypeError, PyValueError,
+};
 use pyo3::import_exception;
 use pyo3::prelude::*;
 
@@ -9,16 +11,56 @@ import_exception!(hidx._errors, CorruptError);
 import_exception!(hidx._errors, DuplicateKeyError);
 import_exception!(hidx._errors, FormatError);
 import_exception!(hidx._errors, FrozenError);
+import_exception!(hidx._errors, GoneError);
 import_exception!(hidx._errors, LockedError);
 
 pub trait OrRaise<T> {
     fn or_raise(self) -> PyResult<T>;
+    fn or_raise_from_store(self) -> PyResult<T>;
 }
 
 impl<T> OrRaise<T> for hidx::Result<T> {
     #[inline]
     fn or_raise(self) -> PyResult<T> {
         self.map_err(|error| exception(&error))
+    }
+
+    fn or_raise_from_store(self) -> PyResult<T> {
+        self.map_err(from_store)
+    }
+}
+
+/// A store's errors have no numbers, but Python's programs expect them.
+#[cold]
+fn from_store(error: hidx::Error) -> PyErr {
+    use hidx::Error as E;
+    use std::io::ErrorKind as Kind;
+    let (errno, reason, path) = match &error {
+        E::BadShard { path, reason, .. } => {
+            let advice = "a larger keep= keeps earlier generations longer";
+            let reason = format!("The shard {reason} ({advice})");
+            return GoneError::new_err((libc::ENOENT, reason, path.as_os_str().to_owned()));
+        }
+        E::Replaced { path, .. } => {
+            let reason = "The file was replaced or removed while in use; open it again. \
+                          Only an index with shards= keeps earlier generations";
+            return GoneError::new_err((libc::ENOENT, reason, path.as_os_str().to_owned()));
+        }
+        E::Io { path, source, .. } if source.raw_os_error().is_none() => {
+            let errno = match source.kind() {
+                Kind::NotFound => libc::ENOENT,
+                Kind::PermissionDenied => libc::EACCES,
+                Kind::HostUnreachable => libc::EHOSTUNREACH,
+                Kind::InvalidInput => return PyValueError::new_err(error.to_string()),
+                _ => libc::EIO,
+            };
+            (errno, source.to_string(), path.as_os_str().to_owned())
+        }
+        _ => return exception(&error),
+    };
+    match errno {
+        libc::EHOSTUNREACH => PyConnectionError::new_err((errno, reason, path)),
+        _ => PyOSError::new_err((errno, reason, path)),
     }
 }
 

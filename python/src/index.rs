@@ -197,7 +197,7 @@ impl Index {
     ) -> PyResult<Bound<'py, PyDict>> {
         let options = builder::options("last", None, None, None)?;
         let options = builder::with_content(options, compress, metadata)?;
-        let destination = Destination::new(out, filesystem, (None, None), (None, false))?;
+        let destination = Destination::new(out, filesystem, &options)?;
         let out = &destination.path;
         // As a write, or it could publish half of a transaction.
         let report = interrupt::restarting(this.py(), || {

@@ -67,6 +67,16 @@ pub fn check() -> PyResult<()> {
     }
 }
 
+/// Ends the long call on this thread with `error`, and says whether there is one.
+pub fn raise_later(error: PyErr) -> bool {
+    let Ok(Some(mut watch)) = WATCH.try_with(Cell::take) else {
+        return false;
+    };
+    (watch.cancelled, watch.raised) = (true, watch.raised.or(Some(error)));
+    WATCH.set(Some(watch));
+    true
+}
+
 #[derive(Default)]
 struct Watch {
     runs_handlers: bool,

@@ -1,5 +1,6 @@
 //! The native half of the Python package. `package/hidx` adds the mapping protocols.
 
+mod adapter;
 mod arrow;
 mod batch;
 mod batches;
@@ -25,20 +26,18 @@ mod transaction;
 use pyo3::prelude::*;
 
 use crate::error::OrRaise;
-use crate::store::Place;
+use crate::store::Location;
 
 /// Check every byte of an index and return its warnings. Damage raises `CorruptError`.
 #[pyfunction]
 #[pyo3(signature = (path, *, filesystem=None))]
 fn verify(path: &Bound<'_, PyAny>, filesystem: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
     let py = path.py();
-    let path = match Place::of(path, filesystem)? {
-        Place::Local(path) => path,
-        Place::Store(store) => {
-            let version = py
-                .import("hidx._store.version")?
-                .call_method1("current", (store,))?;
-            return version.call_method0("verify")?.extract();
+    let path = match Location::of(path, filesystem)? {
+        Location::Local(path) => path,
+        Location::Store(store) => {
+            let place = store::place(&store, hidx::remote::Options::new())?;
+            return Ok(store::waiting(py, || place.verify())?.warnings);
         }
     };
     let options = hidx::ReadOptions::new().cancel_if(interrupt::is_wanted);

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use hidx::Records as Iter;
+use hidx::remote::{Options, Reader as Remote};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
@@ -12,6 +13,7 @@ use crate::batch::Source;
 use crate::convert::{self, Value};
 use crate::error::{OrRaise, closed};
 use crate::interrupt;
+use crate::store::{self, waiting};
 
 /// No borrow of this class lasts past a release of the GIL: long jobs work on a clone. So threads
 /// never meet a borrow conflict, and a forked child inherits no held lock.
@@ -19,8 +21,11 @@ use crate::interrupt;
 #[derive(Default)]
 pub struct Reader {
     reader: Option<hidx::Reader>,
-    /// In its place for an index in a store: a `hidx._remote.RemoteReader`, which gets all calls.
-    remote: Option<Py<PyAny>>,
+    /// In its place for an index in a store.
+    remote: Option<Remote>,
+    /// That index's `hidx._store.Store`.
+    store: Option<Py<PyAny>>,
+    ranges: bool,
     /// `None` until it is opened.
     path: Option<PathBuf>,
     preload: bool,
@@ -44,12 +49,12 @@ impl Reader {
     fn with<'py, R>(
         this: &This<'py>,
         job: impl FnOnce(&hidx::Reader) -> PyResult<R>,
-        remotely: impl FnOnce(Bound<'py, PyAny>) -> PyResult<R>,
+        remotely: impl FnOnce(Remote) -> PyResult<R>,
     ) -> PyResult<R> {
         let mut state = this.try_borrow()?;
         if state.reader.is_none() {
             drop(state);
-            if let Some(remote) = Self::_remote(this)? {
+            if let Some(remote) = Self::remote(this)? {
                 return remotely(remote);
             }
             state = this.try_borrow()?;
@@ -70,14 +75,20 @@ impl Reader {
     }
 
     fn scan<'py>(this: &This<'py>, with_values: bool) -> PyResult<Bound<'py, PyAny>> {
-        match Self::_remote(this)? {
-            Some(remote) => remote.call_method1("scan", (with_values,)),
-            None => Records::new(Self::snapshot(this)?, with_values).into_bound_py_any(this.py()),
-        }
+        let Some(remote) = Self::remote(this)? else {
+            return Records::new(Self::snapshot(this)?, with_values).into_bound_py_any(this.py());
+        };
+        let shards = Shards(Box::new(remote.shards()), with_values);
+        let chain = this.py().import("itertools")?.getattr("chain")?;
+        chain.call_method1("from_iterable", (shards,))
     }
 
-    fn move_to(&mut self, reader: Option<hidx::Reader>) {
-        (self.reader, self.moves) = (reader, self.moves + 1);
+    pub fn remote(this: &This<'_>) -> PyResult<Option<Remote>> {
+        Ok(Self::opened(this)?.remote.clone())
+    }
+
+    fn move_to(&mut self, reader: Option<hidx::Reader>, remote: Option<Remote>) {
+        (self.reader, self.remote, self.moves) = (reader, remote, self.moves + 1);
     }
 }
 
@@ -100,45 +111,60 @@ impl Reader {
         let reader = interrupt::detached(this.py(), || options.open(&path).or_raise())?;
         let mut state = this.try_borrow_mut()?;
         (state.path, state.preload) = (Some(path), preload);
-        state.move_to(Some(reader));
-        let _dropped_after_the_borrow = state.remote.take();
+        state.move_to(Some(reader), None);
+        let _dropped_after_the_borrow = state.store.take();
         drop(state);
         Ok(())
     }
 
-    fn _open_remote(this: &This<'_>, remote: Py<PyAny>, preload: bool) -> PyResult<()> {
+    /// Open what is in `store` now, or the version that `_pin` gave.
+    #[pyo3(signature = (store, *, preload=false, ranges=false, pin=None))]
+    fn _open_remote(
+        this: &This<'_>,
+        store: Bound<'_, PyAny>,
+        preload: bool,
+        ranges: bool,
+        pin: Option<(Vec<u8>, bool)>,
+    ) -> PyResult<()> {
+        let place = store::place(&store, Options::new().preload(preload).ranges(ranges))?;
+        let open = || pin.map_or_else(|| place.open(), |pin| place.open_pinned(pin));
+        let remote = waiting(this.py(), open)?;
         let mut state = this.try_borrow_mut()?;
-        (state.path, state.preload) = (Some(PathBuf::new()), preload);
-        state.move_to(None);
-        let _dropped_after_the_borrow = state.remote.replace(remote);
+        (state.path, state.preload, state.ranges) = (Some(PathBuf::new()), preload, ranges);
+        let _dropped_after_the_borrow = (state.remote.take(), state.store.replace(store.unbind()));
+        state.move_to(None, Some(remote));
         drop(state);
         Ok(())
     }
 
-    fn _remote<'py>(this: &This<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+    fn _store<'py>(this: &This<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
         let state = Self::opened(this)?;
-        Ok(state.remote.as_ref().map(|it| it.bind(this.py()).clone()))
+        Ok(state.store.as_ref().map(|it| it.bind(this.py()).clone()))
     }
 
-    /// Take the file at `path` for this shard.
-    fn _attach(this: &This<'_>, shard: u32, path: PathBuf) -> PyResult<()> {
-        let file = std::fs::File::open(path)?;
-        Self::snapshot(this)?.attach_shard(shard, file).or_raise()
+    fn _pin(this: &This<'_>) -> PyResult<(Vec<u8>, bool)> {
+        Ok(Self::remote(this)?.ok_or_else(|| closed("Reader"))?.pin())
+    }
+
+    /// Return whether all shards can be at hand at once.
+    fn _fits(this: &This<'_>) -> PyResult<bool> {
+        Self::remote(this)?.map_or(Ok(true), |it| waiting(this.py(), || it.fits()))
     }
 
     fn _path(this: &This<'_>) -> PyResult<Option<PathBuf>> {
         Ok(Self::opened(this)?.path.clone())
     }
 
-    fn _preloads(&self) -> bool {
-        self.preload
+    /// Return `preload` and `ranges`.
+    fn _options(&self) -> (bool, bool) {
+        (self.preload, self.ranges)
     }
 
     fn _metadata(this: &This<'_>) -> PyResult<BTreeMap<String, String>> {
         Self::with(
             this,
             |reader| reader.metadata().or_raise(),
-            |remote| remote.call_method1("for_all", ("_metadata",))?.extract(),
+            |remote| waiting(this.py(), || remote.metadata()),
         )
     }
 
@@ -149,21 +175,23 @@ impl Reader {
         key: &Bound<'py, PyAny>,
         default: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let bytes = convert::bytes(key)?;
+        let bytes = &*convert::bytes(key)?;
         let find = |reader: &hidx::Reader| {
             let found = reader.find(bytes).or_raise()?;
             found.map(|value| to_bytes(this.py(), value)).transpose()
         };
         let value = Self::with(this, find, |remote| {
-            let found = remote.call_method1("for_key", ("get", key))?;
-            Ok((!found.is_none()).then_some(found))
+            let found = waiting(this.py(), || remote.get(bytes))?;
+            found
+                .map(|it| Value(&it).into_pyobject(this.py()))
+                .transpose()
         })?;
         Ok(value.or(default))
     }
 
     /// Return a list of all values of `key` in their order, which is empty if it is absent.
     fn get_all<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
-        let (bytes, py) = (convert::bytes(key)?, this.py());
+        let (bytes, py) = (&*convert::bytes(key)?, this.py());
         let find = |reader: &hidx::Reader| {
             let values = reader.get_all(bytes);
             values
@@ -171,23 +199,36 @@ impl Reader {
                 .collect()
         };
         let values: Vec<_> = Self::with(this, find, |remote| {
-            remote.call_method1("for_key", ("get_all", key))?.extract()
+            let values = waiting(py, || remote.get_all(bytes))?;
+            values
+                .iter()
+                .map(|it| Value(it).into_pyobject(py))
+                .collect()
         })?;
         PyList::new(py, values)
     }
 
     /// Look up a list or a column of keys. Absent and null keys give None or null.
     fn get_many<'py>(this: &This<'py>, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-        match Self::_remote(this)? {
-            Some(remote) => Source::Remote(remote.as_unbound()).get_many(keys),
+        match Self::remote(this)? {
+            Some(remote) => (remote.fetched())
+                .map_or(Source::Remote(remote), Source::Reader)
+                .get_many(keys),
             None => Source::Reader(Self::snapshot(this)?).get_many(keys),
         }
     }
 
     /// Move on to the newest commit or replacement. Return whether there was one.
     fn refresh(this: &This<'_>) -> PyResult<bool> {
-        if let Some(remote) = Self::_remote(this)? {
-            return remote.call_method0("refresh")?.extract();
+        if let Some(mut remote) = Self::remote(this)? {
+            let moves = this.try_borrow()?.moves;
+            let moved = waiting(this.py(), || remote.refresh())?;
+            // Another thread may have closed it meanwhile, or moved it further.
+            let mut state = this.try_borrow_mut()?;
+            if moved && state.moves == moves {
+                state.move_to(None, Some(remote));
+            }
+            return Ok(moved);
         }
         if !this.try_borrow()?.preload {
             // This is short, and a clone would have to copy the tail at every new commit.
@@ -205,7 +246,7 @@ impl Reader {
             // Another thread may have closed it meanwhile, or moved it further.
             let mut state = this.try_borrow_mut()?;
             if state.moves == moves {
-                state.move_to(Some(reader));
+                state.move_to(Some(reader), None);
                 return Ok(true);
             }
         }
@@ -213,19 +254,17 @@ impl Reader {
 
     /// Return counts and sizes as a dict.
     fn stats<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyDict>> {
-        match Self::_remote(this)? {
-            Some(remote) => Ok(remote.call_method1("for_all", ("stats",))?.cast_into()?),
-            None => convert::stats(this.py(), Self::snapshot(this)?.stats()),
-        }
+        let stats = Self::with(this, |it| Ok(it.stats()), |it| Ok(it.stats()))?;
+        convert::stats(this.py(), stats)
     }
 
     /// Let go of the files. Iterators and lookups under way keep them until they end.
     fn close(this: &This<'_>) -> PyResult<()> {
-        let (py, mut state) = (this.py(), this.try_borrow_mut()?);
-        state.move_to(None);
-        let remote = state.remote.as_ref().map(|it| it.clone_ref(py));
+        let mut state = this.try_borrow_mut()?;
+        let _dropped_after_the_borrow = state.remote.take();
+        state.move_to(None, None);
         drop(state);
-        remote.map_or(Ok(()), |it| it.call_method0(py, "close").map(drop))
+        Ok(())
     }
 
     fn __getitem__<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
@@ -233,15 +272,11 @@ impl Reader {
     }
 
     fn __contains__(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
-        let bytes = convert::bytes(key)?;
+        let bytes = &*convert::bytes(key)?;
         Self::with(
             this,
             |reader| reader.contains_key(bytes).or_raise(),
-            |remote| {
-                remote
-                    .call_method1("for_key", ("__contains__", key))?
-                    .extract()
-            },
+            |remote| Ok(waiting(this.py(), || remote.get(bytes))?.is_some()),
         )
     }
 
@@ -249,7 +284,7 @@ impl Reader {
         Self::with(
             this,
             |reader| Ok(reader.len() as usize),
-            |remote| remote.call_method1("for_all", ("__len__",))?.extract(),
+            |remote| Ok(remote.len() as usize),
         )
     }
 
@@ -274,6 +309,25 @@ self_cell::self_cell!(
         dependent: Iter,
     }
 );
+
+/// The [`Records`] of each shard in a store, with or without their values.
+#[pyclass(module = "hidx._hidx")]
+struct Shards(
+    Box<dyn Iterator<Item = hidx::Result<hidx::Reader>> + Send + Sync>,
+    bool,
+);
+
+#[pymethods]
+impl Shards {
+    fn __iter__(this: PyRef<'_, Self>) -> PyRef<'_, Self> {
+        this
+    }
+
+    fn __next__(&mut self, py: Python<'_>) -> PyResult<Option<Records>> {
+        let shard = waiting(py, || self.0.next().transpose())?;
+        Ok(shard.map(|reader| Records::new(reader, self.1)))
+    }
+}
 
 /// Streams the state that the reader had when iteration began.
 #[pyclass(module = "hidx._hidx")]

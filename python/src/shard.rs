@@ -1,6 +1,7 @@
 //! `hidx.ShardPlan`.
 
 use arrow_array::Int32Array;
+use hidx::BuildOptions;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
@@ -8,7 +9,7 @@ use crate::arrow;
 use crate::convert;
 use crate::error::OrRaise;
 use crate::rows::Rows;
-use crate::store::Place;
+use crate::store::{self, Location};
 
 /// Assigns keys to shards. Processes that build one index must share one plan: pickle it, or
 /// give each the same `shards` and `seed`.
@@ -55,19 +56,16 @@ impl ShardPlan {
         filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<()> {
         let (py, plan, keep) = (this.py(), &this.get().0, generations(keep)?);
-        match Place::of(path, filesystem)? {
-            Place::Local(path) => {
+        let options = keep
+            .into_iter()
+            .fold(BuildOptions::new(), BuildOptions::keep);
+        match Location::of(path, filesystem)? {
+            Location::Local(path) => {
                 let receipts = parse(receipts)?;
-                let options = hidx::BuildOptions::new().keep(keep.unwrap_or(0));
                 py.detach(|| options.publish(path, plan, receipts))
                     .or_raise()
             }
-            Place::Store(store) => {
-                let arguments = (store, this, receipts, keep);
-                py.import("hidx._store.publish")?
-                    .call_method1("publish", arguments)
-                    .map(drop)
-            }
+            Location::Store(store) => store::publish(&store, plan, receipts, &options),
         }
     }
 
@@ -85,7 +83,7 @@ impl ShardPlan {
     }
 }
 
-pub fn parse(receipts: &Bound<'_, PyAny>) -> PyResult<Vec<hidx::ShardReceipt>> {
+fn parse(receipts: &Bound<'_, PyAny>) -> PyResult<Vec<hidx::ShardReceipt>> {
     let parse = |receipt: PyResult<Bound<PyAny>>| receipt?.extract::<&str>()?.parse().or_raise();
     receipts.try_iter()?.map(parse).collect()
 }

@@ -1,38 +1,109 @@
-//! What the package's code for object stores needs of the library, and the ways into that code.
+//! Places in stores, and builds that are bound for them.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use hidx::store;
+use hidx::remote::parts::{Backend, Cloud, Place, Url};
+use hidx::remote::{Options, Upload};
+use hidx::{BuildOptions, store};
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
+use pyo3::types::PyString;
 
-use crate::convert;
+use crate::adapter::Adapter;
 use crate::error::OrRaise;
 use crate::reader::Reader;
-use crate::shard::{self, ShardPlan};
+use crate::shard::ShardPlan;
+use crate::{convert, interrupt};
 
-pub enum Place<'py> {
+pub enum Location<'py> {
     Local(PathBuf),
     /// A `hidx._store.Store`.
     Store(Bound<'py, PyAny>),
 }
 
-impl<'py> Place<'py> {
+impl<'py> Location<'py> {
     pub fn of(path: &Bound<'py, PyAny>, filesystem: Option<&Bound<'py, PyAny>>) -> PyResult<Self> {
         let urls = path.py().import("hidx._store.urls")?;
         let place = urls.call_method1("locate", (path, filesystem))?;
-        match place.is_instance_of::<pyo3::types::PyString>() {
+        match place.is_instance_of::<PyString>() {
             true => convert::path(&place).map(Self::Local),
             false => Ok(Self::Store(place)),
         }
     }
 }
 
+/// The place of a `hidx._store.Store`.
+pub fn place(store: &Bound<'_, PyAny>, options: Options) -> PyResult<Place> {
+    let (client, path, url, scratch, progress): (Bound<PyAny>, String, String, PathBuf, Py<PyAny>) =
+        store.call_method0("parts")?.extract()?;
+    let backend: Arc<dyn Backend> = match client.cast::<Client>() {
+        Ok(client) => client.get().0.clone(),
+        Err(_) => Arc::new(Adapter(client.unbind())),
+    };
+    let report = move |at: hidx::Progress| {
+        Python::try_attach(|py| {
+            progress
+                .call1(py, (at.done, at.total))
+                .map_err(interrupt::raise_later)
+                .is_ok()
+        });
+    };
+    let options = options.scratch(scratch).cancel_if(interrupt::is_wanted);
+    Place::new(backend, &path, &url, &options.progress(report)).or_raise()
+}
+
+/// Runs a call that may wait for a store.
+pub fn waiting<R: Send>(
+    py: Python<'_>,
+    job: impl FnOnce() -> hidx::Result<R> + Send,
+) -> PyResult<R> {
+    interrupt::detached(py, || job().or_raise_from_store())
+}
+
+/// The library's own client of the bucket at `url`.
+#[pyclass(frozen, module = "hidx._hidx", name = "_Client")]
+pub struct Client(Arc<Cloud>);
+
+#[pymethods]
+impl Client {
+    #[new]
+    fn new(url: &str) -> PyResult<Self> {
+        let cloud = Url::parse(url).and_then(|url| Cloud::new(&url, &[]));
+        Ok(Self(cloud.or_raise()?.into()))
+    }
+
+    /// Whether the credentials are of a kind that it cannot get by itself.
+    fn needs_help(&self) -> bool {
+        self.0.needs_help()
+    }
+}
+
+/// Return the host, the key and the options.
+#[pyfunction]
+fn _split_url(url: &str) -> PyResult<(String, String, String)> {
+    let url = Url::parse(url).or_raise()?;
+    Ok((url.host, url.key, url.options))
+}
+
+#[pyfunction]
+fn _tidy_path(path: &str) -> PyResult<String> {
+    Url::tidy(path).or_raise()
+}
+
+/// Refuse, before any work is done, a place where shards cannot be published.
+#[pyfunction]
+fn _prepare(store: &Bound<'_, PyAny>) -> PyResult<()> {
+    let place = place(store, Options::new())?;
+    waiting(store.py(), || {
+        place.upload(&BuildOptions::new().shards(1)).map(drop)
+    })
+}
+
 /// Where to build, and what then takes the result to its store, if it is for one.
 pub struct Destination {
     pub path: PathBuf,
-    upload: Option<Py<PyAny>>,
+    upload: Mutex<Option<Upload>>,
 }
 
 impl Destination {
@@ -40,52 +111,102 @@ impl Destination {
     pub fn new(
         path: &Bound<'_, PyAny>,
         filesystem: Option<&Bound<'_, PyAny>>,
-        (shards, keep): (Option<u32>, Option<u32>),
-        (seed, force): (Option<u64>, bool),
+        options: &BuildOptions,
     ) -> PyResult<Self> {
-        let urls = path.py().import("hidx._store.urls")?;
-        let arguments = (path, filesystem, shards, keep, seed.is_some(), force);
-        Self::of(&urls.call_method1("destination", arguments)?)
+        Self::of(path, filesystem, |place| place.upload(options))
     }
 
     pub fn of_shard(
         path: &Bound<'_, PyAny>,
         filesystem: Option<&Bound<'_, PyAny>>,
-        seed: Option<u64>,
+        options: &BuildOptions,
     ) -> PyResult<Self> {
-        let urls = path.py().import("hidx._store.urls")?;
-        Self::of(&urls.call_method1("shard_destination", (path, filesystem, seed.is_some()))?)
+        // Spark's driver has checked a `Store`, once for all its tasks.
+        let is_checked = path.is_instance(&path.py().import("hidx._store")?.getattr("Store")?)?;
+        Self::of(path, filesystem, |place| {
+            if !is_checked {
+                place.check_shards()?;
+            }
+            place.upload_unchecked(options)
+        })
     }
 
-    fn of(pair: &Bound<'_, PyAny>) -> PyResult<Self> {
-        let (path, upload): (Bound<PyAny>, _) = pair.extract()?;
-        let path = convert::path(&path)?;
+    fn of(
+        path: &Bound<'_, PyAny>,
+        filesystem: Option<&Bound<'_, PyAny>>,
+        start: impl FnOnce(Place) -> hidx::Result<Upload> + Send,
+    ) -> PyResult<Self> {
+        let (path, upload) = match Location::of(path, filesystem)? {
+            Location::Local(path) => (path, None),
+            Location::Store(store) => {
+                let place = place(&store, Options::new())?;
+                let upload = waiting(store.py(), || start(place))?;
+                (upload.path().into(), Some(upload))
+            }
+        };
+        let upload = Mutex::new(upload);
         Ok(Self { path, upload })
     }
 
     /// Passes on the outcome of a build, which is uploaded if it is good and else removed.
     pub fn deliver<R>(&self, py: Python<'_>, built: PyResult<R>) -> PyResult<R> {
-        match (&self.upload, &built) {
-            (Some(upload), Ok(_)) => drop(upload.call_method0(py, "deliver")?),
-            _ => self.discard(py)?,
+        if let (Some(upload), Ok(_)) = (self.take(), &built) {
+            waiting(py, || upload.publish())?;
         }
         built
     }
 
-    /// As [`deliver`](Self::deliver), for a shard's receipt.
+    /// As [`deliver`](Self::deliver), for a shard's receipt. In a store that ends in the metadata,
+    /// which spares the manifest's writer a download.
     pub fn deliver_shard(&self, py: Python<'_>, built: PyResult<String>) -> PyResult<String> {
-        match (&self.upload, &built) {
-            (Some(upload), Ok(receipt)) => {
-                upload.call_method1(py, "deliver", (receipt,))?.extract(py)
-            }
-            _ => self.discard(py).and(built),
+        let (Some(upload), Ok(receipt)) = (self.take(), &built) else {
+            return built;
+        };
+        let metadata = waiting(py, || upload.deliver_shard())?;
+        if metadata.is_empty() {
+            return built;
         }
+        let text = py.import("json")?.call_method1("dumps", (metadata,))?;
+        Ok(format!("{receipt} {text}"))
     }
 
-    pub fn discard(&self, py: Python<'_>) -> PyResult<()> {
-        let discard = |upload: &Py<PyAny>| upload.call_method0(py, "discard").map(drop);
-        self.upload.as_ref().map_or(Ok(()), discard)
+    pub fn discard(&self) {
+        self.take();
     }
+
+    fn take(&self) -> Option<Upload> {
+        self.upload
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take()
+    }
+}
+
+/// Publishes the shards of `receipts`, which [`Destination::deliver_shard`] gave.
+pub fn publish(
+    store: &Bound<'_, PyAny>,
+    plan: &hidx::ShardPlan,
+    receipts: &Bound<'_, PyAny>,
+    options: &BuildOptions,
+) -> PyResult<()> {
+    let (py, mut parsed, mut common) = (store.py(), Vec::new(), None::<String>);
+    for line in receipts.try_iter()? {
+        let line = line?;
+        let line = line.extract::<&str>()?.trim();
+        let (receipt, text) = line.split_once(' ').unwrap_or((line, ""));
+        parsed.push(receipt.parse().or_raise()?);
+        if !text.is_empty() && common.get_or_insert_with(|| text.into()) != text {
+            let message = "the shards were built with different metadata";
+            return Err(pyo3::exceptions::PyValueError::new_err(message));
+        }
+    }
+    let text = common.unwrap_or("{}".into());
+    let metadata: BTreeMap<_, _> = py
+        .import("json")?
+        .call_method1("loads", (text,))?
+        .extract()?;
+    let place = place(store, Options::new())?;
+    waiting(py, || place.publish(plan, parsed, &metadata, options))
 }
 
 /// The content of a manifest.
@@ -100,43 +221,13 @@ impl Generation {
         generation.map(Self).or_raise()
     }
 
-    #[staticmethod]
-    fn of(
-        plan: &ShardPlan,
-        receipts: &Bound<'_, PyAny>,
-        metadata: BTreeMap<String, String>,
-    ) -> PyResult<Self> {
-        let generation = store::Generation::new(&plan.0, shard::parse(receipts)?, &metadata);
-        generation.map(Self).or_raise()
-    }
-
     #[getter]
     fn plan(&self) -> ShardPlan {
         ShardPlan(self.0.plan().clone())
     }
 
-    fn files(&self) -> Vec<(String, u64)> {
-        self.0.files().collect()
-    }
-
     fn open(&self, directory: PathBuf) -> Reader {
         Reader::of(self.0.open(directory))
-    }
-
-    /// Return the name to keep the present manifest under, the retired files and the strays.
-    fn succession(
-        &self,
-        names: Vec<String>,
-        manifests: BTreeMap<String, PyRef<'_, Self>>,
-        keep: u32,
-    ) -> (Option<String>, Vec<String>, Vec<String>) {
-        let manifests = manifests.into_iter().map(|(name, it)| (name, it.0.clone()));
-        let steps = self.0.succession(names, manifests, keep);
-        (steps.keep_as, steps.retired, steps.strays)
-    }
-
-    fn __bytes__<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
-        PyBytes::new(py, &self.0.to_bytes())
     }
 }
 
@@ -145,21 +236,13 @@ fn kind_of(head: &[u8], label: PathBuf) -> PyResult<String> {
     Ok(store::kind_of(head, label).or_raise()?.to_string())
 }
 
-#[pyfunction]
-fn is_manifest_name(name: &str) -> bool {
-    store::is_manifest_name(name)
-}
-
-#[pyfunction]
-fn is_part(name: &str) -> bool {
-    store::is_part(name)
-}
-
 pub fn install(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("HEADER_LEN", store::HEADER_LEN)?;
     module.add("MANIFEST", store::MANIFEST)?;
+    module.add_class::<Client>()?;
     module.add_class::<Generation>()?;
-    module.add_function(wrap_pyfunction!(is_manifest_name, module)?)?;
-    module.add_function(wrap_pyfunction!(is_part, module)?)?;
+    module.add_function(wrap_pyfunction!(_prepare, module)?)?;
+    module.add_function(wrap_pyfunction!(_split_url, module)?)?;
+    module.add_function(wrap_pyfunction!(_tidy_path, module)?)?;
     module.add_function(wrap_pyfunction!(kind_of, module)?)
 }

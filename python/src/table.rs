@@ -6,6 +6,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{Int64Array, NullArray, RecordBatch, RecordBatchOptions};
 use arrow_schema::{DataType, Field, Schema};
+use hidx::remote::Table as Remote;
 use hidx::table::{How, JoinOptions, Joined, Scan};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -13,10 +14,11 @@ use pyo3::prelude::*;
 use crate::batches::{Batches, Stream, failed};
 use crate::error::OrRaise;
 use crate::reader::Reader;
+use crate::store::waiting;
 use crate::{arrow, interrupt};
 
 #[pyclass(frozen, module = "hidx._hidx", name = "_Table")]
-pub struct Table(hidx::table::Table);
+pub struct Table(hidx::table::Table, Option<Remote>);
 
 self_cell::self_cell!(
     struct Scanning {
@@ -39,8 +41,13 @@ impl Table {
     /// It stays with the state that `reader` has now.
     #[new]
     fn new(reader: &Bound<'_, Reader>) -> PyResult<Self> {
+        if let Some(remote) = Reader::remote(reader)? {
+            let table = waiting(reader.py(), || Remote::new(remote))?;
+            return Ok(Self(table.outline().clone(), Some(table)));
+        }
         let (py, reader) = (reader.py(), Reader::snapshot(reader)?);
-        interrupt::detached(py, || hidx::table::Table::new(reader).or_raise()).map(Self)
+        let table = interrupt::detached(py, || hidx::table::Table::new(reader).or_raise())?;
+        Ok(Self(table, None))
     }
 
     #[getter]
@@ -65,8 +72,26 @@ impl Table {
     }
 
     fn scan(&self) -> Stream {
-        let mut scan = Scanning::new(self.0.clone(), |table| table.scan());
-        let next = move || scan.with_dependent_mut(|_, it| it.next().transpose().or_raise());
+        let start = |table| Scanning::new(table, |table| table.scan());
+        let mut shards = self.1.as_ref().map(|it| it.reader().shards());
+        let mut scan = shards.is_none().then(|| start(self.0.clone()));
+        let next = move || loop {
+            if let Some(batch) = scan
+                .as_mut()
+                .and_then(|it| it.with_dependent_mut(|_, it| it.next()))
+            {
+                return batch.map(Some).or_raise();
+            }
+            scan = None;
+            let Some(shard) = shards.as_mut().and_then(Iterator::next) else {
+                return Ok(None);
+            };
+            scan = Some(start(
+                shard
+                    .and_then(hidx::table::Table::new)
+                    .or_raise_from_store()?,
+            ));
+        };
         Stream::from_fn(self.0.schema(), next)
     }
 
@@ -82,11 +107,15 @@ impl Table {
             )?;
             let mut found = Batches::empty(table.schema());
             for batch in &keys.batches {
-                for key in join.keys(batch)?.iter().flatten() {
-                    let values = table
-                        .reader()
-                        .get_all(key)
-                        .take(limit.unwrap_or(usize::MAX));
+                let keys = join.keys(batch)?;
+                let fetched = self
+                    .1
+                    .as_ref()
+                    .map(|it| it.reader().fetch(keys.iter().flatten()));
+                let fetched = fetched.transpose()?;
+                let reader = fetched.as_ref().unwrap_or(table.reader());
+                for key in keys.iter().flatten() {
+                    let values = reader.get_all(key).take(limit.unwrap_or(usize::MAX));
                     let mut values = values.map(|value| Ok((key, value?)));
                     while let Some(rows) = table.decode(&mut values)? {
                         found.batches.push(rows);
@@ -95,7 +124,7 @@ impl Table {
             }
             Ok(found)
         };
-        interrupt::detached(py, || find().or_raise())
+        interrupt::detached(py, || raised(self.1.as_ref(), find()))
     }
 
     /// Prepare a join for data of this schema.
@@ -112,7 +141,10 @@ impl Table {
             Batches::import(schema)?.schema,
             options(how, columns, threads)?,
         );
-        self.0.join(schema, &on, &options).or_raise().map(Join)
+        Ok(Join(
+            self.0.join(schema, &on, &options).or_raise()?,
+            self.1.clone(),
+        ))
     }
 
     /// Join a frame whose own library will pick its rows: `keys` are its `on` columns, and
@@ -147,7 +179,10 @@ impl Table {
                 .0
                 .join(input.schema.clone(), &on, &options)
                 .or_raise()?;
-            let (joined, own) = (collect(&join, input.batches)?, input.schema.fields().len());
+            let (joined, own) = (
+                collect(&join, self.1.as_ref(), input.batches)?,
+                input.schema.fields().len(),
+            );
             let mut added = project(&joined, own..joined.schema.fields().len())?;
             if added.batches.is_empty() {
                 added = self.no_rows(&added.schema)?;
@@ -169,14 +204,17 @@ impl Table {
         let (null, on) = (null.map_err(failed)?, vec![UNUSED_NAME; self.0.key().len()]);
         let options = JoinOptions::new().columns(columns.fields().iter().map(|it| it.name()));
         let join = self.0.join(null.schema(), &on, &options).or_raise()?;
-        let mut added = project(&collect(&join, vec![null])?, 1..1 + columns.fields().len())?;
+        let mut added = project(
+            &collect(&join, None, vec![null])?,
+            1..1 + columns.fields().len(),
+        )?;
         added.batches.iter_mut().for_each(|it| *it = it.slice(0, 0));
         Ok(added)
     }
 }
 
 #[pyclass(frozen, module = "hidx._hidx", name = "_Join")]
-pub struct Join(hidx::table::Join);
+pub struct Join(hidx::table::Join, Option<Remote>);
 
 #[pymethods]
 impl Join {
@@ -189,14 +227,15 @@ impl Join {
     /// The key of each row of one batch, as a binary column with nulls.
     fn keys<'py>(&self, batch: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let (py, batch) = (batch.py(), only_batch(batch)?);
-        let keys = py.detach(|| self.0.keys(&batch).or_raise())?;
+        let keys = interrupt::detached(py, || raised(self.1.as_ref(), self.0.keys(&batch)))?;
         arrow::export(keys, &py.None().into_bound(py))
     }
 
     /// Join `data`, and give the result batch by batch.
     fn run(&self, data: &Bound<'_, PyAny>) -> PyResult<Stream> {
         let batches = Batches::import(data)?.batches;
-        let mut joined = Joining::new(self.0.clone(), |join| join.run(batches));
+        let join = interrupt::detached(data.py(), || fetched(&self.0, self.1.as_ref(), &batches))?;
+        let mut joined = Joining::new(join, |join| join.run(batches));
         let next = move || joined.with_dependent_mut(|_, it| it.next().transpose().or_raise());
         Ok(Stream::from_fn(self.0.schema(), next))
     }
@@ -204,7 +243,7 @@ impl Join {
     /// Join `data`, and give the whole result.
     fn collect(&self, data: &Bound<'_, PyAny>) -> PyResult<Batches> {
         let batches = Batches::import(data)?.batches;
-        interrupt::detached(data.py(), || collect(&self.0, batches))
+        interrupt::detached(data.py(), || collect(&self.0, self.1.as_ref(), batches))
     }
 }
 
@@ -237,7 +276,30 @@ fn options(
     Ok(columns.into_iter().fold(options, JoinOptions::columns))
 }
 
-fn collect(join: &hidx::table::Join, input: Vec<RecordBatch>) -> PyResult<Batches> {
+fn raised<R>(remote: Option<&Remote>, outcome: hidx::Result<R>) -> PyResult<R> {
+    match remote {
+        Some(_) => outcome.or_raise_from_store(),
+        None => outcome.or_raise(),
+    }
+}
+
+/// `join`, with the rows that `input` needs at hand.
+fn fetched(
+    join: &hidx::table::Join,
+    remote: Option<&Remote>,
+    input: &[RecordBatch],
+) -> PyResult<hidx::table::Join> {
+    remote.map_or(Ok(join.clone()), |it| {
+        it.fetch(join, input).or_raise_from_store()
+    })
+}
+
+fn collect(
+    join: &hidx::table::Join,
+    remote: Option<&Remote>,
+    input: Vec<RecordBatch>,
+) -> PyResult<Batches> {
+    let join = fetched(join, remote, &input)?;
     let batches = join.run(input).collect::<Result<_, _>>().or_raise()?;
     let schema = join.schema();
     Ok(Batches { schema, batches })

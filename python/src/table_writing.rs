@@ -1,7 +1,6 @@
 //! The native side of `hidx.write_table`, and the encoder with which Spark's tasks write shards.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use arrow_array::builder::LargeBinaryBuilder;
 use hidx::table::TableBuilder;
@@ -11,19 +10,20 @@ use pyo3::types::PyDict;
 
 use crate::error::OrRaise;
 use crate::producer::Producer;
+use crate::store::Destination;
 use crate::table::only_batch;
-use crate::{arrow, builder, convert, interrupt, shard};
+use crate::{arrow, builder, convert, interrupt};
 
 /// The rows between two looks for Ctrl-C.
 const STRETCH: usize = 4096;
 
 /// Write the Arrow streams in `parts`, of which there is at least one, as one table.
 #[pyfunction]
-#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force, keep))]
+#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force, keep, filesystem))]
 #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
 pub fn _write_table<'py>(
     parts: &Bound<'py, PyAny>,
-    #[pyo3(from_py_with = convert::path)] path: PathBuf,
+    path: &Bound<'py, PyAny>,
     key: Vec<String>,
     shards: Option<u32>,
     compress: bool,
@@ -33,20 +33,20 @@ pub fn _write_table<'py>(
     threads: Option<usize>,
     force: bool,
     keep: Option<&Bound<'py, PyAny>>,
+    filesystem: Option<&Bound<'py, PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
     let (py, options) = (
         parts.py(),
         builder::options(on_duplicate, seed, memory, threads)?,
     );
-    let options = options.compress(compress).force(force);
-    let options = shards.into_iter().fold(options, hidx::BuildOptions::shards);
-    let options = options.keep(shard::generations(keep)?.unwrap_or(0));
-    let mut started = None;
+    let options = builder::with_shards(options.compress(compress).force(force), shards, keep)?;
+    let destination = Destination::new(path, filesystem, &options)?;
+    let (path, mut started) = (&destination.path, None);
     for part in parts.try_iter()? {
         let mut producer = Producer::open(&part?)?;
         let builder = started.take();
         started = Some(interrupt::detached(py, || {
-            let create = || TableBuilder::create(&path, producer.schema.clone(), &key, &options);
+            let create = || TableBuilder::create(path, producer.schema.clone(), &key, &options);
             let mut builder = builder.map_or_else(create, Ok).or_raise()?;
             while let Some(batch) = producer.next().transpose() {
                 // A producer that was interrupted can only say so in words.
@@ -63,7 +63,8 @@ pub fn _write_table<'py>(
     }
     let builder =
         started.ok_or_else(|| PyValueError::new_err("there is no data, and so no schema"))?;
-    convert::build_report(py, interrupt::detached(py, || builder.finish().or_raise())?)
+    let built = interrupt::detached(py, || builder.finish().or_raise());
+    convert::build_report(py, destination.deliver(py, built)?)
 }
 
 #[pyclass(module = "hidx._hidx", name = "_Encoder")]

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import hidx
-from hidx._store import client as _store
+from hidx._store import adapter as _adapter
 
 RECORDS = {b"": b"empty key", b"empty value": b"", b"\xff\0": b"\0\xfe", "é".encode(): b"acute"} | {
     b"key %d" % i: b"value %d " % i * (i % 7) for i in range(3000)
@@ -118,10 +118,24 @@ def cache(tmp_path_factory, monkeypatch):
     root = tmp_path_factory.mktemp("cache")
     monkeypatch.setenv("HIDX_CACHE", str(root))
     monkeypatch.delenv("HIDX_CACHE_SIZE", raising=False)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setattr(_store, "_from_uri", lambda root: pytest.fail(f"would connect to {root}"))
-    monkeypatch.setattr(_store, "_PAUSES", (0, 0))
-    _store._connect.cache_clear()
+    monkeypatch.setenv("HIDX_STORE_RETRIES", "2")
+    for name in [name for name in os.environ if name.startswith(("AWS_", "AZURE_", "GOOGLE_"))]:
+        monkeypatch.delenv(name)
+    # Nothing listens on this port.
+    nowhere = "http://127.0.0.1:1"
+    for name, value in {
+        "AWS_ENDPOINT_URL": nowhere,
+        "AWS_ACCESS_KEY_ID": "dummy-access-key",
+        "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "GOOGLE_BASE_URL": nowhere,
+        "GOOGLE_BEARER_TOKEN": "dummy-token",
+    }.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(_adapter, "_from_uri", lambda root: pytest.fail(f"would connect to {root}"))
+    _adapter._connect.cache_clear()
     return root / f"hidx-{os.geteuid()}"
 
 
@@ -177,6 +191,7 @@ def spark(tmp_path_factory, executors_cache):
         "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
         "spark.executorEnv.HIDX_CACHE": str(executors_cache.parent),
         "spark.executorEnv.HIDX_CACHE_SIZE": "256K",
+        "spark.executorEnv.HIDX_STORE_RETRIES": "2",
     }
     session = cluster.start(tmp_path_factory.mktemp("spark"), 2, 1, 1024, **conf)
     yield session

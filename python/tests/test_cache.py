@@ -4,7 +4,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,9 +16,7 @@ from s3 import Fault
 from stored import KEYS, SHARD_GET, build, flipped, holds
 
 import hidx
-from hidx._store import cache as _cache
-from hidx._store import remote as _remote
-from hidx._store import transfer as _transfer
+from hidx._store import progress as _progress
 
 
 def size(cache):
@@ -181,19 +178,14 @@ def test_an_index_four_times_the_limit(url, fs, server, cache, monkeypatch):
     build(url, fs, shards=12)
     limit = hidx.Reader(url, filesystem=fs).stats()["file_bytes"] // 4
     monkeypatch.setenv("HIDX_CACHE_SIZE", str(limit))
-    hold = _remote.Remote._hold
-
-    def hold_and_look(*args, **options):
-        held = hold(*args, **options)
-        assert size(cache) <= limit and len(mapped(cache)) <= 4
-        return held
-
-    monkeypatch.setattr(_remote.Remote, "_hold", hold_and_look)
+    looks = []
+    server.faults.append(Fault(SHARD_GET, lambda: looks.append((size(cache), len(mapped(cache))))))
     reader = hidx.Reader(url, filesystem=fs)
     assert holds(reader) and len(server.seen(SHARD_GET)) == 12
     cached = len(list(cache.iterdir()))
     assert holds(reader) and len(server.seen(SHARD_GET)) == 24 - cached < 24
     assert all(reader[key] == key + b"v" for key in KEYS[:20])
+    assert all(used <= limit and maps <= 4 for used, maps in looks)
     assert max(len(mapped(cache)) for _ in reader) <= 6
     reader.close()
     assert not mapped(cache)
@@ -219,9 +211,8 @@ def test_the_cache_is_private(url, fs, cache, tmp_path):
         with pytest.raises(PermissionError, match="HIDX_CACHE"):
             hidx.Reader(url, filesystem=fs)
 
-    cache.chmod(0o750)
-    is_refused()
-    cache.chmod(0o700)
+    cache.chmod(0o2770)
+    assert holds(hidx.Reader(url, filesystem=fs)) and not cache.stat().st_mode & 0o077
     if os.geteuid() == 0:
         os.chown(cache, 12345, -1)
         is_refused()
@@ -230,10 +221,11 @@ def test_the_cache_is_private(url, fs, cache, tmp_path):
     is_refused()
 
 
-def test_where_the_cache_is_and_how_large(tmp_path, monkeypatch):
+def test_where_the_cache_is_and_how_large(url, fs, tmp_path, monkeypatch):
+    build(url, fs)
     own = f"hidx-{os.geteuid()}"
     monkeypatch.delenv("HIDX_CACHE")
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     (tmp_path / "file").touch()
     for home, xdg, expected in (
         ("home", "", "home/.cache/hidx"),
@@ -242,22 +234,14 @@ def test_where_the_cache_is_and_how_large(tmp_path, monkeypatch):
     ):
         monkeypatch.setenv("HOME", str(tmp_path / home))
         monkeypatch.setenv("XDG_CACHE_HOME", str(xdg))
-        with _cache.Cache():
-            assert (tmp_path / expected / own).is_dir()
-    with _cache.Cache() as cache:
-        assert cache.limit > 0
-        for text, limit in {
-            "0": 0,
-            "12": 12,
-            "1.5k": 1536,
-            "20G": 20 << 30,
-            "1 TiB": 1 << 40,
-        }.items():
-            monkeypatch.setenv("HIDX_CACHE_SIZE", text)
-            assert cache.limit == limit
-        monkeypatch.setenv("HIDX_CACHE_SIZE", "-1")
-        with pytest.raises(ValueError, match="HIDX_CACHE_SIZE"):
-            cache.limit  # noqa: B018
+        hidx.Reader(url, filesystem=fs)
+        assert (tmp_path / expected / own).is_dir()
+    for text, fits in {"0": False, "12": False, "1.5k": False, "20G": True, "1 TiB": True}.items():
+        monkeypatch.setenv("HIDX_CACHE_SIZE", text)
+        assert hidx.Reader(url, filesystem=fs)._fits() == fits
+    monkeypatch.setenv("HIDX_CACHE_SIZE", "-1")
+    with pytest.raises(ValueError, match="HIDX_CACHE_SIZE"):
+        hidx.Reader(url, filesystem=fs)
 
 
 def test_a_full_disk_is_not_blamed_on_the_store(url, fs, cache, disk_full_at):
@@ -270,7 +254,7 @@ def test_a_full_disk_is_not_blamed_on_the_store(url, fs, cache, disk_full_at):
 
 
 def test_progress_shows_on_a_terminal_only(url, fs, monkeypatch, capsys):
-    monkeypatch.setattr(_transfer, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
     build(url, fs)
     assert hidx.Reader(url, filesystem=fs)[KEYS[0]] and capsys.readouterr().err == ""
     screen, terminal = pty.openpty()
@@ -281,7 +265,7 @@ def test_progress_shows_on_a_terminal_only(url, fs, monkeypatch, capsys):
     while not shown.endswith(b"\r\x1b[K"):
         shown += os.read(screen, 1000)
     os.close(screen)
-    assert shown.startswith(b"\rhidx: downloaded 0.0 of 0.0 MiB of s3://bucket")
+    assert shown.startswith(b"\rhidx: moved 0.0 of 0.0 MiB of s3://bucket")
 
 
 def test_a_stopped_download_does_not_hold_others_up(
@@ -290,7 +274,7 @@ def test_a_stopped_download_does_not_hold_others_up(
     build(url, fs, shards=1)
     child = start_reader()
     assert stall[0].wait(60)
-    monkeypatch.setattr(_cache, "_STALL_SECONDS", 0.2)
+    monkeypatch.setenv("HIDX_STORE_TIMEOUT", "2")
     assert holds(hidx.Reader(url, filesystem=fs)) and child.poll() is None
     assert len(list(cache.glob("*.part"))) == 1
 

@@ -1,3 +1,4 @@
+import os
 import pickle
 import socket
 import traceback
@@ -11,7 +12,10 @@ from s3 import Fault
 from stored import KEYS, SHARD_GET, build, flipped, get, holds, inside, names, put
 
 import hidx
-from hidx._store import client as _store
+from hidx._store.filesystems import Arrow
+
+# With it, an index is two pieces of a download.
+PADDING = os.urandom(22_000)
 
 
 @pytest.mark.parametrize("shards", [None, 3])
@@ -62,13 +66,11 @@ def test_a_shard_is_downloaded_when_a_key_first_needs_it(url, fs, server):
     assert len(server.seen(SHARD_GET)) == 4
 
 
-def test_a_large_file_comes_in_ranges(url, fs, server, monkeypatch):
-    monkeypatch.setattr(_store, "_RANGE_BYTES", 1000)
-    build(url, fs, shards=1)
+def test_a_large_file_comes_in_ranges(url, fs, server):
+    build(url, fs, PADDING, shards=1)
     server.faults.append(Fault(SHARD_GET, "cut", 2))
     reader = hidx.Reader(url, filesystem=fs)
-    assert holds(reader)
-    assert len(server.seen(SHARD_GET)) == -(-(reader.stats()["file_bytes"] - 256) // 1000) + 2
+    assert holds(reader, PADDING) and len(server.seen(SHARD_GET)) == 2 + 2
 
 
 @pytest.mark.parametrize("effect", ["cut", "flip", 500, 503])
@@ -106,7 +108,7 @@ def test_a_lasting_fault_is_never_absent(url, fs, server, cache, effect, error):
 
 def test_denied_missing_and_unreachable_differ(url, fs, server):
     for missing in (url, "s3://no-such-bucket/index", url.rpartition("/day")[0]):
-        with pytest.raises(FileNotFoundError, match="No index") as caught:
+        with pytest.raises(FileNotFoundError, match="no index") as caught:
             hidx.Reader(missing, filesystem=fs)
         assert caught.value.filename == missing
     server.faults.append(Fault("", 403))
@@ -163,16 +165,14 @@ def test_a_reader_keeps_its_version_until_it_refreshes(url, fs, shards):
     assert reader.refresh() and holds(reader, b"new") and not reader.refresh()
 
 
-def test_a_file_that_is_replaced_during_its_download(url, fs, server, path, monkeypatch):
-    monkeypatch.setattr(_store, "_RANGE_BYTES", 4096)
-    monkeypatch.setattr(_store, "_RANGES_AT_ONCE", 1)
-    build(path, None, b"new", None, seed=1)
-    build(url, fs, b"old", None, seed=1)
+def test_a_file_that_is_replaced_during_its_download(url, fs, server, path):
+    build(path, None, b"new" + PADDING, None, seed=1)
+    build(url, fs, b"old" + PADDING, None, seed=1)
     server.faults += [
         Fault("^GET .*index$", lambda: None, 2),
         Fault("^GET .*index$", lambda: put(url, fs, "", path.read_bytes()), 1),
     ]
-    assert holds(hidx.Reader(url, filesystem=fs), b"new")
+    assert holds(hidx.Reader(url, filesystem=fs), b"new" + PADDING)
     assert not any(fault.times for fault in server.faults)
 
 
@@ -188,26 +188,26 @@ def test_pickling_and_forking(url, fs, in_child):
 
     def child():
         assert holds(reader)
-        assert reader._remote().store._client() is not fs
+        assert reader._store()._client._client()._fs is not fs
 
     in_child(child)
     copy = pickle.loads(pickle.dumps(reader))
     assert type(copy) is Named and copy.name == url and holds(copy)
 
 
-def test_credentials_are_not_shown_or_stored(url, fs, cache):
+def test_credentials_are_not_shown_or_stored(url, fs, cache, monkeypatch):
     build(url, fs)
     reader = hidx.Reader(url, filesystem=fs)
     assert holds(reader)
-    remote = reader._remote()
 
-    def fail(_):
+    def fail(*_):
         raise OSError("a careless server says " + s3.SECRET + "\x1b[2J")
 
+    monkeypatch.setattr(Arrow, "read", fail)
     with pytest.raises(OSError, match=r"careless server says \.\.\.") as caught:
-        remote.store._call("", fail)
+        reader.refresh()
     assert caught.value.__context__ is None
-    shown = [reader, remote.store, remote.remote.version, remote.store.identity]
+    shown = [reader, reader._store(), reader._store()._client.identity]
     text = "".join([*map(repr, shown), *traceback.format_exception(caught.value)])
     assert "dummy" not in text and "\x1b" not in text
     stored = [file.read_bytes() for file in cache.iterdir()]

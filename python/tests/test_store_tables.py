@@ -41,7 +41,7 @@ def test_a_table_at_a_url_is_like_a_local_one(url, fs, path, shards, limit, poli
     ):
         assert ask(remote) == ask(local)
     assert repr(remote) == f"hidx.Table({url!r})"
-    with pytest.raises(TypeError, match="cast"):
+    with pytest.raises(TypeError, match="cast"), pytest.warns(RuntimeWarning, match="order"):
         remote.join(pl.DataFrame(EVENTS), ["part", "part"])
 
 

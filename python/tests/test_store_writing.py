@@ -8,12 +8,12 @@ import tempfile
 import pyarrow as pa
 import pytest
 import s3
+from pyarrow.fs import AwsStandardS3RetryStrategy
 from s3 import Fault
 from stored import KEYS, SHARD_GET, build, get, holds, inside, names, put
 
 import hidx
-from hidx._store import client as _store
-from hidx._store import publish as _publish
+from hidx._store import filesystems as _filesystems
 
 
 @pytest.fixture(autouse=True)
@@ -119,7 +119,7 @@ def test_a_failure_at_any_request_leaves_a_whole_index(url, fs, server, shards, 
 
 
 def test_uploads_are_retried_and_take_several_parts(url, fs, server, monkeypatch):
-    monkeypatch.setattr(_store, "_FLUSH_BYTES", 4 << 20)
+    monkeypatch.setattr(_filesystems, "_FLUSH_BYTES", 4 << 20)
     value = os.urandom(11 << 20)
     server.faults.append(fault := Fault("partNumber=2", 500, 2))
     with hidx.Builder(url, shards=1, filesystem=fs) as builder:
@@ -128,18 +128,16 @@ def test_uploads_are_retried_and_take_several_parts(url, fs, server, monkeypatch
 
 
 @pytest.mark.parametrize("shards", [None, 1])
-def test_ctrl_c_in_an_upload_publishes_no_part_of_a_file(url, fs, monkeypatch, shards):
-    class Interrupted(bytes):
-        def __getitem__(self, part):
-            if part.start:
-                raise KeyboardInterrupt
-            return super().__getitem__(part)
+def test_an_upload_that_is_given_up_publishes_no_part_of_a_file(url, fs, monkeypatch, shards):
+    def put(client, path, source, is_new, step):
+        steps = iter(range(3))
+        real(client, path, source, is_new, lambda: next(steps))
 
     build(url, fs, shards=shards, seed=1)
-    upload = _store.Store._upload
-    monkeypatch.setattr(_store, "_FLUSH_BYTES", 100)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_store.Store, "_upload", lambda s, n, d, u: upload(s, n, Interrupted(d), u))
+    real = _filesystems.Arrow.put
+    monkeypatch.setattr(_filesystems, "_FLUSH_BYTES", 100)
+    monkeypatch.setattr(_filesystems.Arrow, "put", put)
+    with pytest.raises(OSError, match="StopIteration"):
         build(url, fs, shards=shards, seed=1)
     assert hidx.verify(url, filesystem=fs) == []
 
@@ -166,23 +164,6 @@ def test_racing_publishers_do_not_remove_each_other_s_shards(url, fs, server):
     server.faults.append(rival)
     plan.publish(url, receipts, keep=0, filesystem=fs)
     assert rival.times == 0 and holds(hidx.Reader(url, filesystem=fs), b"slow")
-
-
-def test_strays_go_when_they_are_old_and_other_files_stay(url, fs, monkeypatch):
-    plan = hidx.ShardPlan(2)
-    receipts = shards_of(url, fs, plan, b"late")
-    put(url, fs, ".0123456789abcdef.hidx-upload", b"")
-    build(url, fs)
-    others = ["_SUCCESS", "manifest-000009", "manifest.json", "shard-1.hidx"]
-    for name in [*others, "sub/shard-00000-0000000000000000.hidx"]:
-        put(url, fs, name, b"not ours")
-    assert len(names(url, fs)) == 3 + 5 + 5
-    monkeypatch.setattr(_publish, "_STRAY_SECONDS", -60)
-    build(url, fs, keep=0)
-    assert len(names(url, fs)) == 5 + 5 and {*others, "sub"} < {*names(url, fs)}
-    with pytest.raises(FileNotFoundError, match="nothing was published"):
-        plan.publish(url, receipts, filesystem=fs)
-    assert holds(hidx.Reader(url, filesystem=fs))
 
 
 def test_a_listing_of_several_pages(url, fs, server):
@@ -238,18 +219,15 @@ def test_builds_that_are_given_up(url, fs, scratch, in_child):
 
 
 def test_a_file_too_large_for_s3_to_copy(url, fs, monkeypatch):
-    monkeypatch.setattr(_store, "_S3_COPY_LIMIT", 5000)
+    monkeypatch.setattr(_filesystems, "_S3_COPY_LIMIT", 5000)
     with pytest.raises(ValueError, match="shards="):
         build(url, fs, shards=None)
     build(url, fs, shards=1)
 
 
-def test_the_manual_s_example(url, fs, examples, server):
-    example = next(block for block in examples("stores.md") if "S3FileSystem" in block)
-    program = example.partition("\n\n")[2].partition("\n\n")[2]
-    exec(
-        program.replace("s3://shop/colours", url), {"hidx": hidx, "s3": s3.filesystem(server.port)}
-    )
+def test_the_manual_s_example(url, fs, examples, server, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.port}")
+    exec(examples("stores.md")[0].replace("s3://shop/colours", url), {})
     assert "manifest" in names(url, fs)
 
 
@@ -263,16 +241,9 @@ def test_a_rival_that_goes_back_to_a_retired_generation(url, fs, server):
     build(url, fs, b"old")
     old = get(url, fs, "manifest")
     # Its manifest lands just after ours.
-    real = _store.Store.replace
-
-    def replace(store, name, source):
-        real(store, name, source)
-        if name == "manifest":
-            put(url, fs, "manifest", old)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_store.Store, "replace", replace)
-        build(url, fs, b"new", keep=0)
+    back = Fault("list-type", lambda: put(url, fs, "manifest", old), 1)
+    server.faults.append(Fault("^PUT .*/manifest$", lambda: server.faults.append(back), 1))
+    build(url, fs, b"new", keep=0)
     assert holds(hidx.Reader(url, filesystem=fs), b"old")
 
 
@@ -283,3 +254,25 @@ def test_a_shard_that_a_rival_removes_at_the_last_moment(url, fs, server):
     server.faults.append(Fault("^PUT .*/manifest$", lambda: fs.delete_file(victim), 1))
     with pytest.raises(FileNotFoundError, match="rival publisher"):
         plan.publish(url, receipts, filesystem=fs)
+
+
+def test_a_failed_rename_never_costs_the_only_copy(tmp_path):
+    def move(old, new):
+        os.remove(new)
+        raise OSError("HDFS rename failed")
+
+    client = _filesystems.Arrow(pa.fs.LocalFileSystem())
+    (path := tmp_path / "index").write_bytes(b"old")
+    (new := tmp_path / "new").write_bytes(b"new")
+    with pytest.raises(OSError, match="the new file is at"):
+        _filesystems._rename(client, move, str(new), str(path))
+    assert new.read_bytes() == b"new"
+
+
+def test_a_slow_copy_is_looked_up_and_not_reported(url, fs, server):
+    hasty = s3.filesystem(
+        server.port, request_timeout=1, retry_strategy=AwsStandardS3RetryStrategy(1)
+    )
+    server.faults.append(Fault("^PUT .*/an index$", "late"))
+    build(url, hasty, shards=None)
+    assert len(server.seen("^PUT .*/an index$")) == 1 and holds(hidx.Reader(url, filesystem=fs))

@@ -8,14 +8,15 @@ import pytest
 from stored import build, holds
 
 import hidx
-from hidx._store import client as _store
+from hidx import _hidx
+from hidx._store import adapter as _adapter
 from hidx._store import urls as _urls
 
 
 @pytest.fixture
 def roots(monkeypatch):
     asked, mock = [], pyarrow.fs._MockFileSystem()
-    monkeypatch.setattr(_store, "_from_uri", lambda root: asked.append(root) or mock)
+    monkeypatch.setattr(_adapter, "_from_uri", lambda root: asked.append(root) or mock)
     return asked
 
 
@@ -34,13 +35,18 @@ def roots(monkeypatch):
 )
 def test_each_scheme_has_its_filesystem(roots, url, root, inside):
     store = _urls.locate(url)
-    assert not roots and store._path == inside
-    assert store.identity and roots == [root]
+    assert not roots and (store._root, store._path) == (root, inside)
+    assert isinstance(store._client, _adapter.Adapter if "hdfs" in root else _hidx._Client)
     assert "region" not in store.url
 
 
-@pytest.mark.parametrize("url", ["gs://bucket/a/b", "s3a://bucket"])
-def test_a_url_alone_is_enough(roots, url):
+@pytest.mark.parametrize("url", ["gs://bucket/a/b?retry_limit_seconds=9", "s3a://bucket"])
+def test_pyarrow_takes_the_options_and_credentials_that_only_it_knows(
+    roots, url, path, monkeypatch
+):
+    path.write_text("[default]\nsso_session = work\n")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(path))
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     build(url, None)
     assert holds(hidx.Reader(url)) and len(roots) == 1
 
@@ -129,13 +135,13 @@ def test_a_failure_to_connect_is_told_by_its_kind(monkeypatch, words, error):
     def fail(root):
         raise OSError(words)
 
-    monkeypatch.setattr(_store, "_from_uri", fail)
-    with pytest.raises(OSError, match="s3://b/index") as caught:
-        hidx.Reader("s3://b/index")
+    monkeypatch.setattr(_adapter, "_from_uri", fail)
+    with pytest.raises(OSError, match="hdfs://b/index") as caught:
+        hidx.Reader("hdfs://b/index")
     assert type(caught.value) is error
 
 
-def test_pyarrow_is_needed_only_for_urls(run):
+def test_pyarrow_is_needed_only_for_its_filesystems(run):
     run("""
         import sys
         sys.modules["pyarrow"] = None
@@ -143,6 +149,10 @@ def test_pyarrow_is_needed_only_for_urls(run):
         assert hidx.verify("index") == [] and not hidx.Reader("index")
         try:
             hidx.Reader("s3://bucket/a")
+        except ConnectionError:
+            pass
+        try:
+            hidx.Reader("hdfs://bucket/a")
         except ImportError as error:
             assert "pip install pyarrow" in str(error)
         else:
@@ -156,15 +166,15 @@ def test_failures_through_fsspec_are_not_a_missing_file(monkeypatch):
         builder.insert("a", "1")
     reader = hidx.Reader(url, filesystem=fs)
 
-    def info(*_, **__):
+    def cat_file(*_, **__):
         raise PermissionError("no")
 
-    monkeypatch.setattr(type(fs), "info", info)
-    monkeypatch.setattr(type(fs), "isfile", fsspec.AbstractFileSystem.isfile)
+    monkeypatch.setattr(type(fs), "cat_file", cat_file)
     with pytest.raises(PermissionError):
         reader.get("a")
 
 
 def test_a_file_in_the_root_directory_keeps_an_absolute_path():
-    directory, name = hidx._store.urls.locate("hdfs:///users.hidx").parent()
-    assert directory._inside(name) == "/users.hidx"
+    fs = fsspec.filesystem("memory")
+    build("/users.hidx", fs, shards=None)
+    assert fs.isfile("/users.hidx") and holds(hidx.Reader("/users.hidx", filesystem=fs))

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::hash::{Hash, Hasher};
 use crate::header::LEN;
 use crate::metadata::{self, Metadata};
-use crate::pair::{CODED, MORE, Record, reach};
+use crate::pair::{Record, reach};
 use crate::progress::Watcher;
 
 /// A slot of the general layout: the offset, under as many low bits of the hash as fit.
@@ -70,7 +70,6 @@ pub struct Frozen {
     /// How much of a record, and of a slot, to prefetch.
     record_reach: usize,
     slot_reach: usize,
-    /// The flags that its records may have. Others are ignored, as the first release did.
     record_flags: u8,
     dictionary_at: Range<usize>,
     /// Made when the first value is decoded.
@@ -112,8 +111,7 @@ impl Frozen {
             } else {
                 header.width
             },
-            record_flags: (u8::from(header.compressed) * CODED)
-                | (u8::from(header.values > header.keys) * MORE),
+            record_flags: header.record_flags(),
             dictionary_at: header.dictionary(),
             dictionary: OnceLock::new(),
         })
@@ -121,6 +119,11 @@ impl Frozen {
 
     pub fn path(&self) -> &Path {
         &self.blocks.path
+    }
+
+    #[cfg(feature = "remote")]
+    pub fn is_checked(&self) -> bool {
+        self.blocks.all_passed()
     }
 
     /// Brings the file into memory and checks all of it.

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::hash::Seed;
 use crate::header::{self, COMPRESSED, Fields, LEN, METADATA, SEVERAL_VALUES, Words};
 use crate::metadata;
+use crate::pair::{CODED, MORE};
 use crate::stats::{Kind, Layout, Stats};
 
 /// The bytes under one checksum.
@@ -83,6 +84,11 @@ impl Header {
         flag(COMPRESSED, self.compressed)
             | flag(SEVERAL_VALUES, self.values > self.keys)
             | flag(METADATA, self.metadata_len > 0)
+    }
+
+    /// The flags that its records may have. Others are ignored, as the first release did.
+    pub fn record_flags(&self) -> u8 {
+        (u8::from(self.compressed) * CODED) | (u8::from(self.values > self.keys) * MORE)
     }
 
     pub fn encode(&self) -> [u8; LEN] {

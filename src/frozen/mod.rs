@@ -31,3 +31,5 @@ pub use scan::Pairs;
 pub use settings::{OnDuplicate, Settings};
 pub use stage::Stage;
 pub use value::{Value, Values};
+#[cfg(feature = "remote")]
+pub use {dictionary::Dictionary, file::Packing};

@@ -32,8 +32,6 @@ pub fn is_part(name: &str) -> bool {
 }
 
 /// What to do in a directory when a new manifest is put there.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Succession {
     /// The name to copy the present manifest to, before it is replaced.
     pub keep_as: Option<String>,

@@ -16,11 +16,13 @@ use crate::frozen::header::Header;
 use crate::hash::{Hasher, Seed};
 use crate::header::{self, Fields, LEN, METADATA};
 use crate::metadata::{self, MAX_ENCODED};
+use crate::progress::Watcher;
 use crate::stats::{Kind, Stats};
 
 /// The name of the manifest in the directory of a sharded index.
 pub const MANIFEST: &str = "manifest";
-const MAX_LEN: usize = (MAX_SHARDS as usize + 1) * LEN + MAX_ENCODED;
+pub const MISSING: &str = "is missing; if the index was replaced, refresh or open it again";
+pub const MAX_LEN: usize = (MAX_SHARDS as usize + 1) * LEN + MAX_ENCODED;
 
 #[derive(Clone)]
 pub struct Manifest {
@@ -150,25 +152,39 @@ impl Manifest {
     /// Opens shard `n` in `dir`, if it is the very file that this manifest describes.
     pub fn open_shard(&self, dir: &Path, n: usize) -> Result<Frozen> {
         let path = shard_path(dir, n as u32, &self.headers[n]);
-        match File::open_if_exists(&path, false)? {
-            Some(file) => self.accept_shard(&file, n),
-            None => Err(Error::BadShard {
-                path,
-                shard: n as u32,
-                reason: "is missing; if the index was replaced, refresh or open it again",
-            }),
-        }
+        let reason = match File::open_if_exists(&path, false)? {
+            Some(file) if Frozen::read_header(&file)? == self.headers[n] => {
+                return Frozen::open(&file);
+            }
+            Some(_) => "is not the file that the manifest describes: it is stale or swapped",
+            None => MISSING,
+        };
+        let shard = n as u32;
+        Err(Error::BadShard {
+            path,
+            shard,
+            reason,
+        })
     }
 
-    pub fn accept_shard(&self, file: &File, n: usize) -> Result<Frozen> {
-        if Frozen::read_header(file)? == self.headers[n] {
-            return Frozen::open(file);
+    /// Checks all of a shard, and that it belongs with the manifest at `path`.
+    pub fn verify_shard(
+        &self,
+        path: &Path,
+        n: u32,
+        file: &Frozen,
+        watcher: &Watcher,
+    ) -> Result<()> {
+        file.verify(watcher, |key| self.plan.shard_of(key) == n)?;
+        let common = self.metadata(path)?;
+        if file.header.metadata_len > 0 && file.metadata()? != common {
+            return Err(Error::corrupt(
+                path,
+                0,
+                "a shard's metadata is not the manifest's",
+            ));
         }
-        Err(Error::BadShard {
-            path: file.path().into(),
-            shard: n as u32,
-            reason: "is not the file that the manifest describes: it is stale or swapped",
-        })
+        Ok(())
     }
 }
 

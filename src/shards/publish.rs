@@ -17,7 +17,8 @@ use crate::target::{Replace, claim};
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Terms {
     pub force: bool,
-    pub keep: u32,
+    /// `None` leaves it to the place: none on a disk.
+    pub keep: Option<u32>,
 }
 
 /// Resolves `dir`, and checks that it is missing, a sharded index or the makings of one.
@@ -106,6 +107,7 @@ impl ShardPlan {
         }
         manifest.metadata = metadata::encode(&common, &path)?;
         temp.file().write_at(0, &manifest.encode())?;
+        let keep = keep.unwrap_or(0);
         let contents = match Contents::of(dir) {
             // A directory may be closed to listing, and then nothing is removed from it.
             Err(_) if keep == 0 => Contents::default(),

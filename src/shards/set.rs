@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use super::manifest::{MANIFEST, Manifest, shard_path};
+use super::manifest::{MANIFEST, Manifest};
 use crate::batch::{Answer, Probe, Steps};
 use crate::disk::{Fetches, File};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::frozen::{Frozen, Value};
 use crate::metadata::Metadata;
 use crate::progress::{Phase, Watcher};
@@ -52,15 +52,15 @@ impl Shards {
         }
     }
 
-    /// Takes `file` for shard `n`, unless that is open already.
-    pub fn attach(&self, n: u32, file: std::fs::File) -> Result<()> {
-        let Some(header) = self.manifest.headers.get(n as usize) else {
-            return Err(Error::invalid(format!("the index has no shard {n}")));
-        };
-        let file = File::new(file, &shard_path(&self.dir, n, header))?;
-        let shard = Box::new(self.manifest.accept_shard(&file, n as usize)?);
-        self.opened[n as usize].get_or_init(|| shard);
-        Ok(())
+    /// Takes `file`, which has its header, for shard `n`, unless that is open already.
+    #[cfg(feature = "remote")]
+    pub fn attach(&self, n: usize, file: Frozen) {
+        self.opened[n].get_or_init(|| Box::new(file));
+    }
+
+    #[inline(always)]
+    pub fn opened(&self, n: usize) -> Option<&Frozen> {
+        Some(self.opened.get(n)?.get()?)
     }
 
     fn manifest_path(&self) -> PathBuf {
@@ -124,15 +124,9 @@ impl Shards {
     }
 
     pub fn verify(&self, watcher: &Watcher) -> Result<()> {
-        let (plan, quiet) = (&self.manifest.plan, watcher.quiet());
-        let metadata = self.metadata()?;
+        let (path, quiet) = (self.manifest_path(), watcher.quiet());
         self.check_each(watcher, |n, shard| {
-            shard.verify(&quiet, |key| plan.shard_of(key) == n)?;
-            if shard.header.metadata_len > 0 && shard.metadata()? != metadata {
-                let reason = "a shard's metadata is not the manifest's";
-                return Err(Error::corrupt(&self.manifest_path(), 0, reason));
-            }
-            Ok(())
+            self.manifest.verify_shard(&path, n, shard, &quiet)
         })
     }
 
@@ -151,7 +145,7 @@ impl Shards {
     /// The shard of a probe, unless it failed to open.
     #[inline(always)]
     fn of(&self, probe: &Probe) -> Option<&Frozen> {
-        Some(self.opened.get(probe.shard as usize)?.get()?)
+        self.opened(probe.shard as usize)
     }
 }
 

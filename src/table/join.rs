@@ -90,6 +90,15 @@ impl Join {
         })
     }
 
+    /// The same join on another reader of the same table.
+    #[cfg(feature = "remote")]
+    pub(crate) fn reading(&self, reader: Reader) -> Self {
+        Self {
+            reader,
+            ..self.clone()
+        }
+    }
+
     /// The schema of the result: the input's columns, then the table's.
     pub fn schema(&self) -> SchemaRef {
         self.output.clone()

@@ -1,6 +1,8 @@
 //! A table's columns: which make the key, which the row, and how large a row may become.
 
 use std::collections::{HashMap, HashSet};
+use std::panic::RefUnwindSafe;
+use std::sync::Arc;
 
 use arrow_schema::{Schema, SchemaRef};
 
@@ -17,6 +19,8 @@ use crate::{Reader, Result};
 const MAX_WIDTH: usize = 4 << 20;
 const GROWTH: usize = 64;
 
+pub type Sampler = Arc<dyn Fn() -> Result<Option<Vec<u8>>> + Send + Sync + RefUnwindSafe>;
+
 pub struct Layout {
     pub schema: SchemaRef,
     pub columns: Vec<Column>,
@@ -26,6 +30,8 @@ pub struct Layout {
     pub row: Vec<usize>,
     /// One for each dictionary.
     pub categories: Vec<Categories>,
+    /// Gives a stored key, where the table's reader has none at hand.
+    pub sampler: Option<Sampler>,
     width: usize,
     widest_item: usize,
 }
@@ -64,6 +70,7 @@ impl Layout {
             Kind::of(schema.field(at))?;
         }
         Ok(Self {
+            sampler: None,
             row: (0..columns.len()).filter(|at| !key.contains(at)).collect(),
             categories: vec![Categories::default(); dictionaries],
             widest_item: columns.iter().map(|it| it.widest_item).max().unwrap_or(0),
@@ -82,6 +89,7 @@ impl Layout {
     pub fn key_part<'a>(&'a self, reader: &'a Reader, part: usize) -> KeyPart<'a> {
         KeyPart {
             reader,
+            sampler: self.sampler.as_ref(),
             field: self.schema.field(self.key[part]),
             place: (part, self.key.len()),
         }

@@ -4,6 +4,7 @@ use arrow_array::{ArrayRef, LargeBinaryArray};
 use arrow_schema::Field;
 
 use super::keys::{self, Kind};
+use super::layout::Sampler;
 use super::{text_keys, wrong_type};
 use crate::{Error, Reader, Result};
 
@@ -49,6 +50,7 @@ pub fn check_kinds(ours: &Field, theirs: &Field) -> Result<()> {
 /// One column of a table's key.
 pub struct KeyPart<'a> {
     pub reader: &'a Reader,
+    pub sampler: Option<&'a Sampler>,
     pub field: &'a Field,
     /// Its place in the key, and the number of the key's columns.
     pub place: (usize, usize),
@@ -56,14 +58,17 @@ pub struct KeyPart<'a> {
 
 impl KeyPart<'_> {
     /// This column's share of some stored key.
-    fn sample(&self) -> Option<&[u8]> {
-        let (key, _) = self.reader.records().next()?.ok()?;
-        Some(keys::split_key(key, self.place.1)?[self.place.0])
+    fn sample(&self) -> Result<Option<Vec<u8>>> {
+        let key = match self.sampler {
+            Some(sampler) => sampler()?,
+            None => (self.reader.records().next()).and_then(|it| Some(it.ok()?.0.into())),
+        };
+        Ok(key.and_then(|it| Some(keys::split_key(&it, self.place.1)?[self.place.0].into())))
     }
 
     /// Polars has no type for UUIDs, and gives them as binary.
-    pub fn may_hold_uuid_bytes(&self) -> bool {
-        !is_text(self.field) && self.sample().is_some_and(|it| it.len() == 16)
+    pub fn may_hold_uuid_bytes(&self) -> Result<bool> {
+        Ok(!is_text(self.field) && self.sample()?.is_some_and(|it| it.len() == 16))
     }
 
     /// Refuses UUIDs whose types do not tell that they are spelled otherwise than the key's.
@@ -74,12 +79,12 @@ impl KeyPart<'_> {
                 // Some of 16 bytes could be text, and then may be meant as such.
                 let is_bytes = |it: &[u8]| it.len() == 16 && str::from_utf8(it).is_err();
                 some_of(cells)?.iter().flatten().any(is_bytes)
-                    && self.sample().and_then(text_keys::uuid).is_some()
+                    && self.sample()?.and_then(|it| text_keys::uuid(&it)).is_some()
             }
             (false, true) => {
                 let cells = some_of(cells)?;
                 let first = cells.iter().flatten().next();
-                first.and_then(text_keys::uuid).is_some() && self.may_hold_uuid_bytes()
+                first.and_then(text_keys::uuid).is_some() && self.may_hold_uuid_bytes()?
             }
             _ => false,
         };

@@ -9,7 +9,7 @@ use arrow_schema::SchemaRef;
 
 use super::decode::Decoder;
 use super::join::Join;
-use super::layout::Layout;
+use super::layout::{Layout, Sampler};
 use super::options::JoinOptions;
 use super::{invalid, metadata, text_keys};
 use crate::{Reader, Records, Result, Value};
@@ -33,7 +33,13 @@ impl Table {
     /// [`UnsupportedVersion`](crate::Error::UnsupportedVersion), and those of
     /// [`Reader::metadata`].
     pub fn new(reader: Reader) -> Result<Self> {
-        let layout = Arc::new(metadata::read(reader.path(), &reader.metadata()?)?);
+        Self::with_sampler(reader, None)
+    }
+
+    pub(crate) fn with_sampler(reader: Reader, sampler: Option<Sampler>) -> Result<Self> {
+        let mut layout = metadata::read(reader.path(), &reader.metadata()?)?;
+        layout.sampler = sampler;
+        let layout = Arc::new(layout);
         Ok(Self { reader, layout })
     }
 

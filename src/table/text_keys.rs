@@ -18,7 +18,7 @@ pub fn parse<'a>(
     key: &KeyPart<'_>,
 ) -> Result<ArrayRef> {
     let kind = keys::plain(key.field.data_type());
-    if kind.is_string() || (kind.is_binary() && !key.may_hold_uuid_bytes()) {
+    if kind.is_string() || (kind.is_binary() && !key.may_hold_uuid_bytes()?) {
         return Ok(Arc::new(LargeBinaryArray::from_iter(cells)));
     }
     if kind.is_binary() {

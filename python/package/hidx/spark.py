@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -25,9 +26,7 @@ from ._spark import workers
 from ._spark.schemas import to_arrow, to_spark
 from ._spark.tables import Matcher, encode
 from ._spark.workers import Pin
-from ._store import publish, urls
-from ._store.client import Store
-from ._store.transfer import each
+from ._store import Store, urls
 from ._tables.common import names, warn_if_crossed
 
 if TYPE_CHECKING:
@@ -88,7 +87,7 @@ def join(
     so that a task needs only that shard.
     """
     pin = Pin.of(_place(path, filesystem), _carry)
-    table = _hidx._Table(workers.any_reader(pin.open()))
+    table = _hidx._Table(pin.open(ranges=True))
     on = table.key if on is None else [on] if isinstance(on, Column | str) else list(on)
     keys = [_named_column(df, it) for it in on]
     chosen = None if columns is None else names(columns, "columns")
@@ -202,7 +201,7 @@ def _write(
     if isinstance(place, str):
         os.makedirs(os.path.dirname(place), exist_ok=True)
     else:
-        publish.prepare(place)
+        _hidx._prepare(place)
     ShardBuilder(place, plan, 0, compress=compress, metadata=metadata).discard()
     entries = dict(metadata or {})
     carried = _carry(entries, len(repr(entries).encode()))
@@ -214,8 +213,9 @@ def _write(
     if len(receipts) != len(built):
         raise Error("Spark split a shard between tasks; nothing was published")
     empty = set(range(plan.shards)) - receipts.keys()
-    each(lambda shard, _: receipts.update({shard: start(shard).finish()}), empty, 8)
-    plan.publish(place, receipts.values(), keep=keep)
+    with ThreadPoolExecutor(8) as pool:
+        rest = list(pool.map(lambda shard: start(shard).finish(), empty))
+    plan.publish(place, [*receipts.values(), *rest], keep=keep)
 
 
 def _added(

@@ -16,7 +16,8 @@ Examples:
   cdb -d old.cdb | hidx build new.hidx --on-duplicate all
   hidx build users.hidx users.jsonl --key id --compress --meta source=crm
   hidx build users.hidx users.parquet --key id --table
-  hidx build big.hidx big.tsv.gz --shards 16 --memory 1GiB")]
+  hidx build big.hidx big.tsv.gz --shards 16 --memory 1GiB
+  hidx build s3://shop/users users.parquet --key id --table --shards 64")]
 pub struct Build {
     #[command(flatten)]
     target: Target,
@@ -40,37 +41,35 @@ impl Build {
         let mut records = self.input.records(source)?;
         let (name, policy) = (records.name.clone(), records.on_duplicate);
         let options = self.target.options(false)?.on_duplicate(policy.into());
-        let mut builder = options
-            .create(&self.target.out)
-            .map_err(Failure::of_build)?;
-        let empty = records.parser.is_empty();
-        if empty.map_err(|error| Failure::of_input(&name, 0, error))? && piped {
-            self.target.refuse_to_empty(&name)?;
-        }
-        records.for_each_batch(|batch| {
-            Ok((batch.iter()).try_for_each(|(key, value)| builder.insert(key, value))?)
-        })?;
-        interrupt::before_commit();
-        let report = builder.finish().map_err(|error| match error {
-            Error::DuplicateKey { key, .. } => input::repeated_key(
-                &name,
-                self.line_of_repeat(&key),
-                &self.input.types.key_text(&key),
-            ),
-            _ => Failure::of_build(error),
-        })?;
-        (self.input).warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);
-        self.target.summarize(&report);
-        Ok(())
+        self.target.write(&options, |out| {
+            let mut builder = options.create(out).map_err(Failure::of_build)?;
+            let empty = records.parser.is_empty();
+            if empty.map_err(|error| Failure::of_input(&name, 0, error))? && piped {
+                self.target.refuse_to_empty(&name)?;
+            }
+            records.for_each_batch(|batch| {
+                Ok((batch.iter()).try_for_each(|(key, value)| builder.insert(key, value))?)
+            })?;
+            interrupt::before_commit();
+            let report = builder.finish().map_err(|error| match error {
+                Error::DuplicateKey { key, .. } => input::repeated_key(
+                    &name,
+                    self.line_of_repeat(&key),
+                    &self.input.types.key_text(&key),
+                ),
+                _ => Failure::of_build(error),
+            })?;
+            (self.input).warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);
+            Ok(report)
+        })
     }
 
     #[cfg(feature = "table")]
     fn build_table(&self, source: Source) -> Result {
         let policy = self.input.on_duplicate.unwrap_or(input::OnDuplicate::Error);
         let options = self.target.options(true)?.on_duplicate(policy.into());
-        let report = input::batches::build(&self.input, source, &self.target.out, &options)?;
-        self.target.summarize(&report);
-        Ok(())
+        let build = |out: &Path| input::batches::build(&self.input, source, out, &options);
+        self.target.write(&options, build)
     }
 
     #[cfg(not(feature = "table"))]

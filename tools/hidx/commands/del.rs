@@ -72,7 +72,14 @@ impl Del {
                     return Ok(removed);
                 };
                 batch.clear();
-                let known = || index.iter().map(|record| record.map(|(key, _)| key));
+                let known = |count| {
+                    index
+                        .iter()
+                        .take(count)
+                        .flatten()
+                        .map(|it| it.0.into())
+                        .collect()
+                };
                 lines += list.read(piece, &mut batch, known).map_err(failure)?;
                 for (key, _) in batch.iter() {
                     removed += u64::from(index.remove(key)?);

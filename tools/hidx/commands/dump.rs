@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::lookup::Index;
 use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::process::failure::Result;
@@ -28,25 +29,28 @@ impl Dump {
     pub fn run(self) -> Result {
         // Bad usage is refused before the index is looked at.
         self.output.encoder()?;
-        let reader = super::read_options().open(&self.index)?;
-        let style = Style::new(&self.output, &reader)?;
-        let mut printer = style.printer();
-        let stats = reader.stats();
+        let index = Index::open(&self.index, false)?;
+        let style = Style::new(&self.output, &index)?;
+        let stats = index.stats();
         let (mut out, mut records) = (Vec::new(), 0);
         style.begin(&mut out, &stats);
-        let outcome = reader.records().try_for_each(|record| {
-            let (key, value) = record?;
-            printer.record(&mut out, key, Some(value))?;
-            records += 1;
-            if out.len() >= WRITE_BYTES {
-                output::print(&out)?;
-                out.clear();
-                terminal::progress("writing", records, Some(stats.values));
-            }
-            Ok(())
+        let outcome = index.parts().try_for_each(|reader| {
+            let reader = reader?;
+            let mut printer = style.printer();
+            let outcome = reader.records().try_for_each(|record| {
+                let (key, value) = record?;
+                printer.record(&mut out, key, Some(value))?;
+                records += 1;
+                if out.len() >= WRITE_BYTES {
+                    output::print(&out)?;
+                    out.clear();
+                    terminal::progress("writing", records, Some(stats.values));
+                }
+                Ok(())
+            });
+            printer.flush(&mut out).and(outcome)
         });
         // Without its end, a cdb, db or gdbm dump cannot pass for a whole one.
-        let outcome = printer.flush(&mut out).and(outcome);
         if outcome.is_ok() {
             style.end(&mut out, records);
         }

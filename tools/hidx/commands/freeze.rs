@@ -1,10 +1,10 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
 use super::target::Target;
 use crate::input::OnDuplicate;
-use crate::lookup;
+use crate::lookup::{self, Index};
 use crate::process::failure::{Failure, Result};
 use crate::process::interrupt;
 use crate::process::terminal::{self, show};
@@ -31,14 +31,14 @@ pub struct Freeze {
 impl Freeze {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        let reader = super::read_options().open(&self.index)?;
+        let reader = Index::open(&self.index, false)?.whole()?;
         let is_table = lookup::is_table(&reader.metadata()?);
         let options = self
             .target
             .options(is_table)?
             .on_duplicate(self.on_duplicate.into());
-        let report = options.freeze(&reader, &self.target.out);
-        self.target.summarize(&report.map_err(Failure::of_build)?);
+        let freeze = |out: &Path| options.freeze(&reader, out).map_err(Failure::of_build);
+        self.target.write(&options, freeze)?;
         if reader.stats().compressed && !is_table && self.target.compress().is_none() {
             terminal::note(&format!(
                 "{} was compressed, and the copy is not; give --compress for that",

@@ -3,12 +3,11 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use hidx::Reader;
 
 use super::get_keys::{self, Missing};
 use crate::formats::{Encoding, literal};
 use crate::input::{self, Source};
-use crate::lookup::Table;
+use crate::lookup::{Index, Table};
 use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::process::failure::{Code, Failure, Result};
@@ -21,13 +20,14 @@ use crate::process::terminal;
 #[command(after_help = "\
 Examples:
   hidx get words.hidx apple
+  hidx get s3://shop/users 42
   hidx get synonyms.hidx big --all
   hidx get users.hidx 7 --key-type u64 --value-type msgpack
   hidx get photos.hidx cat --raw > cat.jpg
   hidx get users.hidx --keys ids.txt --format jsonl
   cut -f1 orders.tsv | hidx get users.hidx --keys - --missing only")]
 pub struct Get {
-    /// The index: live, frozen or sharded
+    /// The index: live, frozen or sharded, or a URL
     index: PathBuf,
     /// The key, taken literally; for a table, in any spelling that `join` reads
     #[arg(required_unless_present = "keys", allow_negative_numbers = true)]
@@ -54,35 +54,34 @@ pub struct Get {
 
 impl Get {
     pub fn run(self) -> Result {
-        let options = super::read_options().preload(self.preload);
-        let reader = options.open(&self.index)?;
-        let speller = self.speller(&reader)?;
+        let index = Index::open(&self.index, self.preload)?;
+        let speller = self.speller(&index)?;
         let Some(path) = &self.keys else {
-            return self.get_one(&reader, speller);
+            return self.get_one(&index, speller);
         };
         let style = match self.missing {
             Missing::Only => Style::of_keys(&self.output)?,
-            _ => Style::new(&self.output, &reader)?,
+            _ => Style::new(&self.output, &index)?,
         };
         let source = Source::open(path)?;
         let name = source.name.clone();
         let keys = source.keys(self.encoding, self.output.hex)?;
-        get_keys::run(reader, name, keys, self.missing, style, speller)
+        get_keys::run(index, name, keys, self.missing, style, speller)
     }
 
     /// The table, if its keys can be given as its rows show them and have to be respelled.
-    fn speller(&self, reader: &Reader) -> Result<Option<Table>> {
+    fn speller(&self, index: &Index) -> Result<Option<Table>> {
         let is_literal =
             self.output.hex || self.output.types.are_given() || !cfg!(feature = "table");
         let table = if is_literal {
             None
         } else {
-            Table::open(reader)?
+            Table::open(index)?
         };
         Ok(table.filter(Table::respells))
     }
 
-    fn get_one(&self, reader: &Reader, speller: Option<Table>) -> Result {
+    fn get_one(&self, index: &Index, speller: Option<Table>) -> Result {
         let Output {
             hex,
             raw,
@@ -93,7 +92,8 @@ impl Get {
         let respelled = speller.map(|table| table.respell([&key[..]].into_iter()));
         let respelled = respelled.transpose()?;
         let stored = (respelled.as_ref().and_then(|it| it.0.get(0))).unwrap_or(&key);
-        let style = Style::new(&self.output, reader)?;
+        let style = Style::new(&self.output, index)?;
+        let reader = index.for_keys([stored].into_iter())?;
         let mut rows = style.has_rows().then(|| style.printer());
         let first = reader.find(stored)?;
         let first = first.ok_or_else(|| not_found(&self.index, &types.key_text(&key)))?;

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use clap::ValueEnum;
-use hidx::Reader;
 
 use crate::formats::keys::Piece;
 use crate::formats::{self, Batch, KeyFile};
 use crate::input::key_list::KeyList;
 use crate::lookup::pairs::{How, pair_up};
-use crate::lookup::{Seen, Table};
+use crate::lookup::{Index, Seen, Table};
 use crate::output;
 use crate::output::records::Style;
 use crate::process::failure::{Failure, Result};
@@ -34,7 +33,7 @@ struct Totals {
 }
 
 struct Job {
-    reader: Reader,
+    index: Index,
     name: String,
     how: How,
     style: Style,
@@ -44,7 +43,7 @@ struct Job {
 }
 
 pub fn run(
-    reader: Reader,
+    index: Index,
     name: String,
     mut keys: KeyFile,
     missing: Missing,
@@ -54,11 +53,11 @@ pub fn run(
     // Rows are paired with lines by their position, so none may be left out.
     keys.keep_blanks = missing == Missing::Empty;
     let mut out = Vec::new();
-    style.begin(&mut out, &reader.stats());
+    style.begin(&mut out, &index.stats());
     output::print(&out)?;
 
     let job = Arc::new(Job {
-        reader,
+        index,
         name,
         how: match missing {
             Missing::Skip => How::Inner,
@@ -97,11 +96,7 @@ struct Worker {
 impl Worker {
     fn work(&mut self, piece: formats::Result<Piece>, turn: &mut Turn<Totals>) -> Result {
         let job = self.job.clone();
-        let known = || {
-            job.reader
-                .records()
-                .map(|record| record.map(|(key, _)| key))
-        };
+        let known = |count| job.index.samples(count);
         self.batch.clear();
         self.out.clear();
         let parsed = piece.and_then(|piece| job.list.read(piece, &mut self.batch, known));
@@ -141,8 +136,9 @@ impl Job {
         out: &mut Vec<u8>,
         turn: &mut Turn<Totals>,
     ) -> Result<u64> {
+        let reader = self.index.for_keys(keys.clone().flatten())?;
         let (mut printer, mut records) = (self.style.printer(), 0);
-        let found = pair_up(&self.reader, keys, self.how, |row, key, value| {
+        let found = pair_up(&reader, keys, self.how, |row, key, value| {
             let key = value.map_or_else(|| as_given(row, key), |_| key);
             printer.record(out, key, value)?;
             records += 1;

@@ -20,7 +20,6 @@ mod verify;
 mod writer;
 
 use clap::Subcommand;
-use hidx::ReadOptions;
 
 use crate::process::failure::Result;
 use crate::process::progress;
@@ -64,10 +63,6 @@ impl Command {
             Self::Man(command) => command.run(),
         }
     }
-}
-
-fn read_options() -> ReadOptions {
-    ReadOptions::new().progress(progress::report)
 }
 
 /// The options for a live index that may be created.

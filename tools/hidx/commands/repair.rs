@@ -4,8 +4,8 @@ use clap::Args;
 
 use crate::output;
 use crate::process::failure::Result;
-use crate::process::interrupt;
 use crate::process::terminal::{self, count, show};
+use crate::process::{interrupt, progress, store};
 
 /// Save the intact records of a damaged index to a new one
 ///
@@ -23,7 +23,10 @@ pub struct Repair {
 impl Repair {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        let report = super::read_options().repair(&self.index, &self.out)?;
+        store::refuse_url(&self.index, "repair")?;
+        store::refuse_url(&self.out, "repair")?;
+        let options = hidx::ReadOptions::new().progress(progress::report);
+        let report = options.repair(&self.index, &self.out)?;
         terminal::clear_progress();
 
         let mut text = format!("saved {}", count(report.saved, "key"));

@@ -4,7 +4,7 @@ use clap::Args;
 use hidx::{Probes, Stats};
 use serde_json::{Value, json};
 
-use crate::lookup::{self, Table};
+use crate::lookup::{self, Index, Table};
 use crate::output;
 use crate::process::failure::Result;
 use crate::process::terminal;
@@ -32,11 +32,11 @@ pub struct Stat {
 
 impl Stat {
     pub fn run(self) -> Result {
-        let reader = super::read_options().open(&self.index)?;
-        let fields = fields(&reader.stats());
+        let index = Index::open(&self.index, false)?;
+        let (reader, fields) = (&index.outline, fields(&index.stats()));
         let mut metadata = reader.metadata()?;
         // A table whose columns cannot be shown still has its figures.
-        let table = Table::open(&reader).map(|table| table.map(|it| it.describe()));
+        let table = Table::open(&index).map(|table| table.map(|it| it.describe()));
         let (table, outcome) = match table {
             Ok(table) => (table, Ok(())),
             Err(failure) if cfg!(feature = "table") => (None, Err(failure)),

@@ -4,6 +4,7 @@ use clap::Args;
 use hidx::Error;
 use serde_json::json;
 
+use crate::lookup::Index;
 use crate::output;
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count, show};
@@ -24,7 +25,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self) -> Result {
-        let outcome = super::read_options().verify(&self.index);
+        let outcome = Index::verify(&self.index)?;
         terminal::clear_progress();
         let report = outcome.inspect_err(|error| {
             if self.json {

@@ -8,7 +8,7 @@ use clap::Args;
 use hidx::{Error, Index, Options};
 
 use crate::process::failure::Result;
-use crate::process::{interrupt, progress, terminal};
+use crate::process::{interrupt, progress, store, terminal};
 
 #[derive(Args)]
 pub struct Writer {
@@ -22,6 +22,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn open(&self, options: Options) -> Result<Index> {
+        store::refuse_url(&self.path, "a live index")?;
         interrupt::watch()?;
         let options = options.progress(progress::report);
         match open_noting_creation(&options, &self.path) {

@@ -33,21 +33,18 @@ impl KeyList {
         list
     }
 
-    /// Parses a piece into `batch`, and returns its number of lines. `known` gives the index's keys.
-    pub fn read<'a, I: Iterator<Item = hidx::Result<&'a [u8]>>>(
+    /// Parses a piece into `batch`, and returns its number of lines. `known` gives so many of the index's keys.
+    pub fn read(
         &self,
         piece: Piece,
         batch: &mut Batch,
-        known: impl Fn() -> I,
+        known: impl Fn(usize) -> Vec<Vec<u8>>,
     ) -> Result<u64> {
         // A tab mostly means that records were given for keys, unless the index's keys have them.
         let lines = piece.read(batch, |tabs| {
             let known = self.tabs.get_or_init(|| {
                 let count = |key: &[u8]| memchr::memchr_iter(b'\t', key).count();
-                known()
-                    .take(SAMPLE)
-                    .map(|key| key.map_or(0, count))
-                    .collect()
+                known(SAMPLE).iter().map(|key| count(key)).collect()
             });
             match known.as_slice() {
                 // An index that was empty from the start could be of either sort.

@@ -1,9 +1,8 @@
 //! What a join adds: an index's value, or some of a table's columns.
 
 use clap::Args;
-use hidx::Reader;
 
-use super::{Seen, Table};
+use super::{Index, Seen, Table};
 use crate::formats::Decoded;
 use crate::formats::KeyColumn;
 use crate::formats::cells::{Cell, CellWriter};
@@ -28,7 +27,7 @@ pub struct Choice {
 
 #[derive(Clone)]
 pub struct Lookup {
-    pub reader: Reader,
+    pub index: Index,
     pub how: How,
     /// With the names of the columns to add.
     pub table: Option<(Table, Vec<String>)>,
@@ -39,7 +38,7 @@ pub struct Lookup {
 
 impl Lookup {
     /// Prepares for keys from the columns `on`.
-    pub fn new(reader: Reader, on: &[String], how: How, choice: &Choice) -> Result<Self> {
+    pub fn new(index: Index, on: &[String], how: How, choice: &Choice) -> Result<Self> {
         let refuse = |message: &str| Err(Failure::usage(message));
         let is_named = choice.name.is_some() || choice.prefix.is_some();
         if !how.adds_columns() && (is_named || !choice.columns.is_empty()) {
@@ -47,12 +46,12 @@ impl Lookup {
                 "a semi or anti join adds no columns; leave out --columns, --as and --prefix",
             );
         }
-        let table = Table::open(&reader)?;
+        let table = Table::open(&index)?;
         let mut columns = match &table {
             Some(table) => table.choose(on, &choice.columns)?,
             None if choice.columns.is_empty() => vec!["value".into()],
             None => {
-                let index = show(reader.path());
+                let index = show(index.outline.path());
                 return refuse(&format!(
                     "{index} is not a table, so it has no --columns; name its value with --as"
                 ));
@@ -73,7 +72,7 @@ impl Lookup {
             names,
             sorted,
             table: table.map(|table| (table, columns)),
-            reader,
+            index,
             how,
         })
     }
@@ -114,7 +113,8 @@ impl Lookup {
         }
         let keys = KeyColumn::compose(parts);
         let (mut added, mut buffer) = (Vec::new(), Vec::new());
-        let matched = pair_up(&self.reader, keys.iter(), self.how, |row, _, value| {
+        let reader = self.index.for_keys(keys.iter().flatten())?;
+        let matched = pair_up(&reader, keys.iter(), self.how, |row, _, value| {
             added.clear();
             if self.how.adds_columns() {
                 let value = value.map(|value| value.read(&mut buffer)).transpose()?;

@@ -1,6 +1,7 @@
 //! What an index has for some keys: values, or a table's rows.
 
 mod added;
+mod index;
 #[cfg(not(feature = "table"))]
 mod no_table;
 pub mod pairs;
@@ -11,6 +12,7 @@ pub mod table;
 use std::collections::BTreeMap;
 
 pub use added::{Choice, Lookup};
+pub use index::Index;
 #[cfg(not(feature = "table"))]
 pub use no_table::Table;
 pub use seen::Seen;

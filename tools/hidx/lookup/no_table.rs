@@ -1,8 +1,8 @@
 //! What stands in for tables in a build without them.
 
-use hidx::{Reader, Value};
+use hidx::Value;
 
-use super::{Seen, is_table};
+use super::{Index, Seen, is_table};
 use crate::formats::KeyColumn;
 use crate::formats::cells::CellWriter;
 use crate::lookup::pairs::How;
@@ -14,7 +14,8 @@ use crate::process::terminal::show;
 pub enum Table {}
 
 impl Table {
-    pub fn open(reader: &Reader) -> Result<Option<Self>> {
+    pub fn open(index: &Index) -> Result<Option<Self>> {
+        let reader = &index.outline;
         match is_table(&reader.metadata()?) {
             true => Err(Failure::not_built(
                 &format!("{} is a table", show(reader.path())),

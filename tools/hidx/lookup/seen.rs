@@ -1,7 +1,6 @@
 //! What some rows have shown of their keys, for the warnings at the end.
 
-use hidx::Reader;
-
+use super::Index;
 use crate::formats::keys::misspelling;
 use crate::formats::literal::quote;
 use crate::process::terminal::{self, count};
@@ -85,14 +84,14 @@ impl Seen {
     }
 
     /// Why nothing may have matched: the input's first key beside one of the index.
-    pub fn explain(&self, reader: &Reader, on: &[String], types: &[String]) -> String {
+    pub fn explain(&self, index: &Index, on: &[String], types: &[String]) -> String {
         let on = Vec::from_iter(on.iter().map(|name| quote(name.as_bytes()))).join(", ");
         let Some(first) = &self.first_key else {
             return format!("every row's {on} is empty or null; check --on");
         };
-        let stored = match reader.records().next() {
-            Some(Ok((key, _))) if types.is_empty() => format!("has keys such as {}", quote(key)),
-            Some(Ok((key, _))) => {
+        let stored = match index.samples(1).first() {
+            Some(key) if types.is_empty() => format!("has keys such as {}", quote(key)),
+            Some(key) => {
                 format!("has keys of {}, such as {}", types.join(", "), quote(key))
             }
             _ => "is empty".into(),

@@ -7,11 +7,11 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::UInt32Type;
 use arrow_array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow_schema::{DataType, Field, SchemaRef};
+use hidx::Value;
 use hidx::table::{Join, JoinOptions};
-use hidx::{Reader, Value};
 use serde_json::json;
 
-use super::{Seen, is_table};
+use super::{Index, Seen, is_table};
 use crate::formats::arrow::{json_types, show};
 use crate::formats::cells::{Cell, CellWriter};
 use crate::formats::literal::quote;
@@ -21,13 +21,48 @@ use crate::process::failure::{Failure, Result};
 use crate::process::terminal;
 
 #[derive(Clone)]
-pub struct Table(hidx::table::Table);
+pub struct Table(
+    hidx::table::Table,
+    #[cfg(feature = "remote")] Option<hidx::remote::Table>,
+);
 
 impl Table {
     /// `None` for an index that is no table.
-    pub fn open(reader: &Reader) -> Result<Option<Self>> {
-        let table = is_table(&reader.metadata()?).then(|| hidx::table::Table::new(reader.clone()));
-        Ok(table.transpose()?.map(Self))
+    pub fn open(index: &Index) -> Result<Option<Self>> {
+        if !is_table(&index.outline.metadata()?) {
+            return Ok(None);
+        }
+        #[cfg(feature = "remote")]
+        if let Some(reader) = &index.remote {
+            let table = hidx::remote::Table::new(reader.clone())?;
+            return Ok(Some(Self(table.outline().clone(), Some(table))));
+        }
+        Ok(Some(Self(
+            hidx::table::Table::new(index.outline.clone())?,
+            #[cfg(feature = "remote")]
+            None,
+        )))
+    }
+
+    /// Gives `take` the batches of one of this table's joins, and returns how many rows matched.
+    pub fn run(
+        &self,
+        join: &Join,
+        batch: RecordBatch,
+        mut take: impl FnMut(RecordBatch) -> Result,
+    ) -> Result<u64> {
+        let batches = [batch];
+        #[cfg(feature = "remote")]
+        let fetched = self
+            .1
+            .as_ref()
+            .map(|it| it.fetch(join, &batches))
+            .transpose()?;
+        #[cfg(feature = "remote")]
+        let join = fetched.as_ref().unwrap_or(join);
+        let mut run = join.run(batches);
+        run.try_for_each(|joined| take(joined?))?;
+        Ok(run.matched())
     }
 
     /// The names of all columns.
@@ -194,16 +229,14 @@ impl Table {
             .map(|it| it.join(&b'\t'));
         let join = self.join(batch.schema(), &names[1..], how, columns)?;
         let (mut added, mut text) = (Vec::new(), Vec::new());
-        let mut run = join.run([batch]);
-        for joined in &mut run {
-            let joined = joined?;
+        seen.matched = self.run(&join, batch, |joined| {
             let numbers = joined.column(0).as_primitive::<UInt32Type>().values();
             for (row, &number) in numbers.iter().enumerate() {
                 write_row(&joined, names.len(), row, cells, &mut added, &mut text);
                 take(number as usize, &added)?;
             }
-        }
-        seen.matched = run.matched();
+            Ok(())
+        })?;
         Ok(seen)
     }
 

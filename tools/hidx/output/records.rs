@@ -1,11 +1,11 @@
 //! Prints what was looked up: values as they were stored, or a table's rows.
 
-use hidx::{Reader, Stats, Value};
+use hidx::{Stats, Value};
 
 use crate::formats::cells::CellWriter;
 use crate::formats::sheet::Dialect;
 use crate::formats::{Encoder, Format};
-use crate::lookup::Table;
+use crate::lookup::{Index, Table};
 use crate::output::{self, Output};
 use crate::process::failure::Result;
 use crate::types::Types;
@@ -21,16 +21,12 @@ pub struct Style {
 }
 
 impl Style {
-    pub fn new(output: &Output, reader: &Reader) -> Result<Self> {
+    pub fn new(output: &Output, index: &Index) -> Result<Self> {
         let mut encoder = output.encoder()?;
         let types = output.types.clone();
         let as_stored =
             output.hex || types.are_given() || (output.raw && encoder.format != Format::Csv);
-        let table = if as_stored {
-            None
-        } else {
-            Table::open(reader)?
-        };
+        let table = if as_stored { None } else { Table::open(index)? };
         if table.is_some() {
             encoder.format = output.format.unwrap_or(Format::Jsonl);
         }

@@ -7,7 +7,7 @@ use hidx::Error;
 use rustix::io::Errno;
 
 use crate::formats::ReadError;
-use crate::process::terminal;
+use crate::process::{store, terminal};
 
 #[derive(Clone, Copy)]
 pub enum Code {
@@ -37,11 +37,15 @@ impl Failure {
     }
 
     /// For something that this build of the tool cannot do.
-    #[cfg_attr(feature = "parquet", allow(dead_code))]
     pub fn not_built(what: &str, feature: &str) -> Self {
         Self::usage(format!(
             "{what}, and this hidx was built without the feature `{feature}`\n\
-             hint: add `--features table,parquet` to the `cargo install` command"
+             hint: add `--features {}` to the `cargo install` command",
+            if feature == "remote" {
+                "remote"
+            } else {
+                "table,parquet"
+            }
         ))
     }
 
@@ -108,6 +112,10 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         use Code::{BadInput, Damaged, Other};
         let (code, hint) = match &error {
+            // The advice is for files, and a store's message has its own.
+            Error::Io { path, .. } if !matches!(store::url(path), Ok(None)) => {
+                return Self::new(Other, error.to_string());
+            }
             Error::Io { source, .. } => match advice(source) {
                 Some(advice) => (Other, advice),
                 None => return Self::new(Other, error.to_string()),

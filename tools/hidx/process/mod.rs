@@ -4,4 +4,5 @@ pub mod failure;
 pub mod interrupt;
 pub mod progress;
 pub mod relay;
+pub mod store;
 pub mod terminal;

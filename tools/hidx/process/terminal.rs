@@ -63,7 +63,12 @@ pub fn summary(text: &str) {
 
 /// A path for a message.
 pub fn show(path: &Path) -> String {
-    field(path.as_os_str().as_bytes())
+    // A URL's options may hold a signature.
+    let url = path.to_str().filter(|it| it.contains("://"));
+    let shown = url
+        .and_then(|it| it.split('?').next())
+        .map_or(path, Path::new);
+    field(shown.as_os_str().as_bytes())
 }
 
 /// Any bytes as one line of text, spelled as in tsv.

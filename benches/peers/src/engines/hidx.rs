@@ -171,10 +171,13 @@ fn find_many(path: &Path, _: &Workload) -> Result<Lookups> {
 /// For `ids` only.
 pub const TYPED_GET: Method = method("hidx frozen `get`, `u64` to `u64`", &FROZEN, |path, _| {
     let reader = Reader::open(path)?.typed::<u64, u64>();
-    super::lookups(move |key| {
-        let value = reader.get(super::id(key))?.map(u64::to_le_bytes);
-        Ok(digest(value.as_ref().map(|value| &value[..])))
-    })
+    super::lookups(
+        #[inline(always)]
+        move |key| {
+            let value = reader.get(super::id(key))?.map(u64::to_le_bytes);
+            Ok(digest(value.as_ref().map(|value| &value[..])))
+        },
+    )
 });
 
 pub const SHARER: Sharer = Sharer {

@@ -238,7 +238,14 @@ pub fn is_slow(engine: &str) -> bool {
 
 /// Compiles the lookup loop around `get`, which returns the digest of its answer.
 fn lookups(mut get: impl FnMut(&[u8]) -> Result<u64> + 'static) -> Result<Lookups> {
-    Ok(Box::new(move |keys| get_each(keys, &mut get)))
+    // Through `&mut get`, a long lookup would stay a call, which it is not in a user's loop.
+    Ok(Box::new(move |keys| {
+        get_each(
+            keys,
+            #[inline(always)]
+            |key| get(key),
+        )
+    }))
 }
 
 /// The records in order of key, as the LSM trees want them for a bulk load.

@@ -78,8 +78,11 @@ fn write(path: &Path, _: Shape, pairs: &[Pair]) -> Result<()> {
 fn open(path: &Path, _: &Workload) -> Result<Lookups> {
     let table = HashTable::<Ids, _>::from_raw_bytes(Mapped(system::map(path)?))
         .map_err(|error| anyhow!("odht: {error}"))?;
-    lookups(move |key| {
-        let value = table.get(&id(key)).map(u64::to_le_bytes);
-        Ok(digest(value.as_ref().map(|value| &value[..])))
-    })
+    lookups(
+        #[inline(always)]
+        move |key| {
+            let value = table.get(&id(key)).map(u64::to_le_bytes);
+            Ok(digest(value.as_ref().map(|value| &value[..])))
+        },
+    )
 }

@@ -52,10 +52,13 @@ fn open(_: &Path, workload: &Workload) -> Result<Lookups> {
             (array[at], array[at + 1]) = (key.try_into()?, value.try_into()?);
         }
         let map = mapped(array.as_flattened())?;
-        return lookups(move |key| {
-            let (found, value) = map[16 * function.index(&id(key))..][..16].split_at(8);
-            Ok(digest((id(found) == id(key)).then_some(value)))
-        });
+        return lookups(
+            #[inline(always)]
+            move |key| {
+                let (found, value) = map[16 * function.index(&id(key))..][..16].split_at(8);
+                Ok(digest((id(found) == id(key)).then_some(value)))
+            },
+        );
     }
     // The function's type names the keys' lifetime, though it keeps none of them.
     let keys: Vec<&'static [u8]> = batch.pairs().map(|pair| &*pair.0.to_vec().leak()).collect();
@@ -68,10 +71,13 @@ fn open(_: &Path, workload: &Workload) -> Result<Lookups> {
         file.extend_from_slice(value);
     }
     let map = mapped(&file)?;
-    lookups(move |key| {
-        let function: &FastPtrHash<Fold, &[u8]> = &function;
-        let place = id(&map[8 * function.index(&key)..][..8]) as usize;
-        let (found, rest) = map[place >> 24..].split_at(place & 0xff);
-        Ok(digest((found == key).then(|| &rest[..place >> 8 & 0xffff])))
-    })
+    lookups(
+        #[inline(always)]
+        move |key| {
+            let function: &FastPtrHash<Fold, &[u8]> = &function;
+            let place = id(&map[8 * function.index(&key)..][..8]) as usize;
+            let (found, rest) = map[place >> 24..].split_at(place & 0xff);
+            Ok(digest((found == key).then(|| &rest[..place >> 8 & 0xffff])))
+        },
+    )
 }

@@ -11,14 +11,13 @@ from types import MemberDescriptorType
 from typing import TYPE_CHECKING, Any
 
 from .. import _hidx
-from .._store import urls
+from .._store import Store, urls
 from . import opening
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
     from .._hidx import _Path
-    from .._store.client import Store
 
 
 class _Metadata:
@@ -36,7 +35,8 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
 
     It sees one committed state until `refresh`. Threads may share it, it survives `fork`, and it
     pickles as its path and attributes. `preload=True` reads and checks the whole index up front.
-    `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through.
+    `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through. There,
+    `ranges=True` reads a few keys by range, where else their shards would be downloaded.
 
     A key with several values gives its first, and comes once for each when iterating.
     """
@@ -49,11 +49,16 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         return self
 
     def __init__(
-        self, path: _Path | None = None, *, preload: bool = False, filesystem: Any = None
+        self,
+        path: _Path | None = None,
+        *,
+        preload: bool = False,
+        filesystem: Any = None,
+        ranges: bool = False,
     ) -> None:
         if opening.is_due(self, Reader, path):
             assert path is not None
-            _open(self, urls.locate(path, filesystem), preload)
+            _open(self, urls.locate(path, filesystem), preload, ranges)
         elif path is None:
             super().__init__()
 
@@ -66,8 +71,8 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
     @cached_property
     def path(self) -> Any:
         """The absolute `Path` of the index, or its URL as a `str`."""
-        remote = _hidx.Reader._remote(self)
-        return remote.store.url if remote else _hidx.Reader._path(self)
+        store = _hidx.Reader._store(self)
+        return store.url if store else _hidx.Reader._path(self)
 
     metadata = _Metadata()
 
@@ -95,7 +100,7 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        origin = type(self), _place(self), _hidx.Reader._preloads(self)
+        origin = type(self), _place(self), *_hidx.Reader._options(self)
         return _reopen, origin, _state(self)
 
     def __repr__(self) -> str:
@@ -103,23 +108,20 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         return f"hidx.Reader({place if isinstance(place, str) else place.url!r})"
 
 
-def _open(reader: Reader, place: Store | str, preload: bool) -> None:
+def _open(reader: Reader, place: Store | str, preload: bool, ranges: bool) -> None:
     if isinstance(place, str):
         _hidx.Reader._open(reader, place, preload=preload)
     else:
-        from .._store.remote import RemoteReader
-
-        _hidx.Reader._open_remote(reader, RemoteReader(place, preload), preload)
+        _hidx.Reader._open_remote(reader, place, preload=preload, ranges=ranges)
 
 
 def _place(reader: Reader) -> Store | str:
-    remote = _hidx.Reader._remote(reader)
-    return remote.store if remote else str(_hidx.Reader._path(reader))
+    return _hidx.Reader._store(reader) or str(_hidx.Reader._path(reader))
 
 
-def _reopen(cls: type[Reader], place: Store | str, preload: bool) -> Reader:
+def _reopen(cls: type[Reader], place: Store | str, preload: bool, ranges: bool = False) -> Reader:
     reader = _hidx.Reader.__new__(cls)
-    _open(reader, place, preload)
+    _open(reader, place, preload, ranges)
     return reader
 
 

@@ -12,8 +12,6 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from .. import _hidx
-from .._store.remote import Remote
-from .._tables.remote_table import RemoteTable
 from .schemas import convert
 from .workers import Pin, answer
 
@@ -52,8 +50,7 @@ class Matcher:
 
     @cached_property
     def _bare(self) -> tuple[_hidx._Table, _hidx.ShardPlan]:
-        generation = _hidx.Generation(self.pin.head(), "")
-        return _hidx._Table(generation.open("")), generation.plan
+        return _hidx._Table(self.pin.open()), self.pin.plan
 
     def _route(self, keys: Any) -> Any:
         (table, plan), batch = self._bare, pa.record_batch(keys)
@@ -62,7 +59,7 @@ class Matcher:
 
     def cells(self, batches: Iterator[Any]) -> Iterator[Any]:
         opened, task = self.pin.open(), TaskContext.get()
-        table = RemoteTable(opened) if isinstance(opened, Remote) else _hidx._Table(opened)
+        table = _hidx._Table(opened)
         threads = task.cpus() if task else 1
         how = "left" if self.shape == "row" else "semi" if self.exists else "inner"
         # The join would take a key's column of the same name for a clash.

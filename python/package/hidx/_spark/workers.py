@@ -14,9 +14,7 @@ import pyarrow as pa
 from .. import _hidx
 from .._errors import GoneError
 from .._mappings.reader import Reader
-from .._store.client import Store
-from .._store.remote import Remote
-from .._store.version import Version, current
+from .._store import Store
 
 # The most keys, and expected bytes of values, that a task gathers: for one pass over an index that
 # is too large for the cache, and in order to ask compressed shards one after another.
@@ -50,18 +48,19 @@ def _maps() -> int:
 
 @dataclass(frozen=True)
 class Pin:
-    """One version of an index: its manifest, or its header and size if it is one file."""
+    """One version of an index: its manifest, or its header if it is one file."""
 
     place: Store | str
     head: Callable[[], bytes] = field(repr=False)
-    size: int | None
+    # Whether a URL names the manifest itself.
+    is_named: bool = False
 
     @classmethod
     def of(cls, place: Store | str, carry: Callable[[bytes, int], Callable[[], bytes]]) -> Pin:
         if isinstance(place, Store):
-            version = current(place)
-            _ = version.store.identity  # With it, a task whose shards are cached needs no client.
-            return cls(version.store, carry(version.head, len(version.head)), version.size)
+            (reader := _hidx.Reader())._open_remote(place, ranges=True)
+            head, is_named = reader._pin()
+            return cls(place, carry(head, len(head)), is_named)
         # A link may be repointed during the job. Those above it may differ between machines.
         while os.path.islink(place) and os.path.exists(place):
             place = os.path.join(os.path.dirname(place), os.readlink(place))
@@ -69,20 +68,25 @@ class Pin:
         with open(entry, "rb") as file:
             head, size = file.read(_hidx.HEADER_LEN), os.fstat(file.fileno()).st_size
             if _hidx.kind_of(head, entry) != "sharded":
-                return cls(place, carry(head, len(head)), size)
-            return cls(os.path.dirname(entry), carry(head + file.read(), size), None)
+                return cls(place, carry(head, len(head)))
+            return cls(os.path.dirname(entry), carry(head + file.read(), size))
 
     @property
     def plan(self) -> _hidx.ShardPlan:
-        return _hidx.Generation(self.head(), "").plan if self.size is None else _hidx.ShardPlan(1)
+        return _hidx.Generation(self.head(), "").plan if self._is_sharded else _hidx.ShardPlan(1)
 
-    def open(self) -> Remote | _hidx.Reader:
+    @property
+    def _is_sharded(self) -> bool:
+        return len(self.head()) > _hidx.HEADER_LEN
+
+    def open(self, *, ranges: bool = False) -> _hidx.Reader:
         """Open it for one task, so that an idle worker holds no file."""
-        if isinstance(self.place, Store):
-            return Remote(Version(self.place, self.head(), self.size))
-        if self.size is None:
-            return _hidx.Generation(self.head(), self.place).open(self.place)
         reader = _hidx.Reader()
+        if isinstance(self.place, Store):
+            reader._open_remote(self.place, ranges=ranges, pin=(self.head(), self.is_named))
+            return reader
+        if self._is_sharded:
+            return _hidx.Generation(self.head(), self.place).open(self.place)
         with open(self.place, "rb") as file:
             if file.read(_hidx.HEADER_LEN) != self.head():
                 reason = "The file was replaced during the job; shards= keeps earlier generations"
@@ -97,18 +101,12 @@ def find(source: Pin | str, shuffled: bool, batches: Iterator[Any]) -> Iterator[
     """Answer each array of keys with its values."""
     if isinstance(source, str):
         return map(fresh_reader(source).get_many, batches)
-    remote = source.open()
-    assert isinstance(remote, Remote)
-    return answer(remote, remote.find, remote.version.plan._route, batches, shuffled=shuffled)
-
-
-def any_reader(opened: Remote | _hidx.Reader) -> _hidx.Reader:
-    """Return a reader for the counts and the metadata."""
-    return opened.run((), lambda held: held.reader) if isinstance(opened, Remote) else opened
+    reader = source.open()
+    return answer(reader, reader.get_many, source.plan._route, batches, shuffled=shuffled)
 
 
 def answer(
-    opened: Remote | _hidx.Reader,
+    opened: _hidx.Reader,
     job: Callable[[Any], Any],
     route: Callable[[Any], Any],
     batches: Iterator[Any],
@@ -123,10 +121,10 @@ def answer(
         back[order] = np.arange(len(order))
         return job(keys.take(order)).take(back)
 
-    stats = any_reader(opened).stats()
+    stats = opened.stats()
     if shuffled or stats["shards"] <= 1:
         return map(job, batches)
-    if isinstance(opened, Remote) and not opened.fits:
+    if not opened._fits():
         whole, (rows, size) = job, _FOR_A_PASS
     elif stats["dictionary_bytes"]:
         # Each shard has a dictionary, and the CPU's cache holds only about one.

@@ -12,14 +12,12 @@ from uuid import UUID
 from .. import _hidx
 from .._columns import is_a
 from .._mappings.reader import Reader
-from .._store import urls
 from .common import How, Names, names, pyarrow, warn_if_crossed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
     from .._hidx import _Batches, _BuildReport, _OnDuplicate, _Path
-    from .remote_table import RemoteTable
 
 
 def write_table(
@@ -45,9 +43,9 @@ def write_table(
     one earlier generation stays unless `keep` says otherwise.
     """
     keep = 1 if keep is None and shards is not None else keep
-    build = partial(
-        _hidx._write_table,
+    return _hidx._write_table(
         _parts(data),
+        path,
         key=names(key, "key"),
         shards=shards,
         compress=compress,
@@ -57,16 +55,8 @@ def write_table(
         threads=threads,
         force=force,
         keep=keep,
+        filesystem=filesystem,
     )
-    local, upload = urls.destination(path, filesystem, shards, keep, seed is not None, force)
-    if upload is None:
-        return build(path=local)
-    try:
-        report = build(path=local)
-        upload.deliver()
-    finally:
-        upload.discard()
-    return report
 
 
 def _parts(data: Any) -> Iterator[Any]:
@@ -92,16 +82,21 @@ class Table:
     __iter__ = None  # Or Python would ask for the keys 0, 1, 2 and so on.
 
     def __init__(
-        self, path: _Path | Reader, *, preload: bool = False, filesystem: Any = None
+        self,
+        path: _Path | Reader,
+        *,
+        preload: bool = False,
+        filesystem: Any = None,
+        ranges: bool = False,
     ) -> None:
         self._is_lent = isinstance(path, Reader)
         if not isinstance(path, Reader):
-            path = Reader(path, preload=preload, filesystem=filesystem)
+            path = Reader(path, preload=preload, filesystem=filesystem, ranges=ranges)
         self._reader = path
-        self._opened: _hidx._Table | RemoteTable | None = _open(path)
+        self._opened: _hidx._Table | None = _hidx._Table(path)
 
     @property
-    def _native(self) -> _hidx._Table | RemoteTable:
+    def _native(self) -> _hidx._Table:
         if (opened := self._opened) is None:
             raise ValueError("this Table is closed")
         return opened
@@ -220,7 +215,7 @@ class Table:
     def refresh(self) -> bool:
         """Move on to the table that has replaced this one. Return whether there was one."""
         moved = self._reader.refresh()
-        self._opened = _open(self._reader)
+        self._opened = _hidx._Table(self._reader)
         return moved
 
     def close(self) -> None:
@@ -239,18 +234,10 @@ class Table:
         return vars(self) | {"_opened": None, "_is_lent": False}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _opened=_open(state["_reader"]))
+        vars(self).update(state, _opened=_hidx._Table(state["_reader"]))
 
     def __repr__(self) -> str:
         return f"hidx.Table({str(self.path)!r})"
-
-
-def _open(reader: Reader) -> _hidx._Table | RemoteTable:
-    if (in_store := _hidx.Reader._remote(reader)) is None:
-        return _hidx._Table(reader)
-    from .remote_table import RemoteTable
-
-    return RemoteTable(in_store.remote)
 
 
 def _is_polars(data: object) -> bool:

@@ -12,7 +12,7 @@ use crate::formats::{self, Encoding, Format, Syntax};
 use crate::input::Source;
 use crate::input::rows::SheetInput;
 use crate::lookup::pairs::How;
-use crate::lookup::{Choice, Lookup};
+use crate::lookup::{Choice, Index, Lookup};
 use crate::output;
 use crate::output::destination::Destination;
 use crate::process::failure::{Failure, Result};
@@ -88,9 +88,8 @@ struct Job {
 
 impl Join {
     pub fn run(self) -> Result {
-        let options = super::read_options().preload(self.preload);
-        let reader = options.open(&self.index)?;
-        let lookup = Lookup::new(reader, &self.on, self.how, &self.choice)?;
+        let index = Index::open(&self.index, self.preload)?;
+        let lookup = Lookup::new(index, &self.on, self.how, &self.choice)?;
         let source = Source::open(&self.input)?;
         let destination =
             Destination::open(self.output.as_deref(), &source, &self.index, self.raw)?;

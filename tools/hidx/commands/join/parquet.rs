@@ -17,7 +17,7 @@ use crate::formats::literal::quote;
 use crate::formats::{KeyColumn, find_field};
 use crate::input::parquet::ParquetInput;
 use crate::lookup::pairs::{How, pair_up};
-use crate::lookup::{Lookup, Seen};
+use crate::lookup::{Lookup, Seen, Table};
 use crate::output::destination::Destination;
 use crate::output::parquet::{ParquetOutput, cannot_write};
 use crate::process::failure::{Failure, Result};
@@ -45,7 +45,7 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
 
     let added = added.into_iter().zip(&job.lookup.names);
     let added = added.map(|(field, name)| field.with_name(name)).collect();
-    let stats = job.lookup.reader.stats();
+    let stats = job.lookup.index.stats();
     let keeps_rows = job.lookup.how == How::Left && stats.values == stats.keys;
     let output = ParquetOutput::new(&input, added, keeps_rows, destination)?;
 
@@ -66,7 +66,7 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
 #[derive(Clone)]
 enum Adder {
     /// With the input's schema as the join knows it.
-    Columns(Box<Join>, SchemaRef),
+    Columns(Box<(Table, Join)>, SchemaRef),
     Value {
         lookup: Lookup,
         on: Vec<usize>,
@@ -108,20 +108,22 @@ impl Adder {
         let output = join.schema();
         let added = output.fields()[input.fields().len()..].iter();
         let added = added.map(|field| Field::clone(field)).collect();
-        Ok((Self::Columns(join.into(), input), added))
+        Ok((Self::Columns(Box::new((table.clone(), join)), input), added))
     }
 
     /// Gives `take` the columns of each batch that comes out.
     fn add(&self, batch: &RecordBatch, take: Take<'_>) -> Result<Seen> {
         match self {
             Self::Value { lookup, on, raw } => add_values(lookup, on, *raw, batch, take),
-            Self::Columns(join, schema) => {
+            Self::Columns(both, schema) => {
+                let (table, join) = &**both;
                 let batch = RecordBatch::try_new(schema.clone(), batch.columns().into());
                 let batch = batch.map_err(cannot_write)?;
-                let mut seen = Seen::default();
-                let mut run = join.run([batch.clone()]);
-                run.try_for_each(|joined| take(joined?.columns().into()))?;
-                seen.matched = run.matched();
+                let matched = table.run(join, batch.clone(), |it| take(it.columns().into()))?;
+                let mut seen = Seen {
+                    matched,
+                    ..Seen::default()
+                };
                 if seen.matched == 0 {
                     seen.first_key = join.keys(&batch)?.iter().flatten().next().map(Vec::from);
                 }
@@ -195,7 +197,8 @@ fn add_values(
     let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
     // Wide rows come in short batches, and repeating them must not make a long one.
     let most = batch.num_rows();
-    let matched = pair_up(&lookup.reader, keys.iter(), lookup.how, |row, _, value| {
+    let reader = lookup.index.for_keys(keys.iter().flatten())?;
+    let matched = pair_up(&reader, keys.iter(), lookup.how, |row, _, value| {
         let value = value.filter(|_| lookup.how.adds_columns());
         values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);
         rows.push(row as u32);

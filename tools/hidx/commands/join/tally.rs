@@ -35,7 +35,7 @@ impl Tally {
         if self.read == 0 {
             terminal::note(&format!("{name}: there are no rows"));
         } else if self.seen.matched == 0 {
-            let cause = self.seen.explain(&job.lookup.reader, &job.on, &types);
+            let cause = self.seen.explain(&job.lookup.index, &job.on, &types);
             terminal::warn(&format!("{name}: no key was found: {cause}"));
         }
         self.seen.warn_of_cells(name, &job.on, &types);

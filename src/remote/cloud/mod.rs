@@ -1,0 +1,355 @@
+//! The back end for S3, GCS, Azure and HTTP, on the crate `object_store`.
+//!
+//! Its runtime has no threads: the callers' threads drive it while they wait.
+
+mod answers;
+mod profile;
+mod settings;
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::{Arc, Mutex, TryLockError};
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use object_store::multipart::MultipartStore;
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use tokio::runtime::{Handle, Runtime};
+
+use self::answers::Refusal;
+use self::settings::Settings;
+use super::backend::{Backend, Content, Entry, Part, transient};
+use super::call::{Attempt, TICK};
+use super::copies::PIECE;
+use super::place::Place;
+use super::process::PerProcess;
+use super::url::Url;
+use crate::error::Result;
+
+const PARTS_AT_ONCE: usize = 4;
+/// S3 and GCS take no more in one upload.
+const MOST_PARTS: u64 = 10_000;
+/// Credentials that are refused after this long may have expired, and are looked for again.
+const FRESH: Duration = Duration::from_secs(10);
+
+/// A client of one bucket, container or server.
+pub struct Cloud {
+    settings: Settings,
+    state: PerProcess<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    connection: Option<Arc<Connection>>,
+    /// Where S3 has said that the bucket is.
+    region: Option<String>,
+}
+
+/// What [`Settings::connect`] gives.
+struct Client {
+    store: Box<dyn ObjectStore>,
+    /// `None` if the store can only be read.
+    parts: Option<Box<dyn MultipartStore>>,
+    is_anonymous: bool,
+}
+
+struct Connection {
+    client: Client,
+    driver: Driver,
+    since: Instant,
+}
+
+struct Driver(Option<Runtime>);
+
+impl Driver {
+    fn new() -> io::Result<Self> {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        // The threads that look up names should be gone before a call returns.
+        builder.enable_all().thread_keep_alive(Duration::ZERO);
+        Ok(Self(Some(builder.build()?)))
+    }
+
+    fn wait<R>(&self, attempt: &Attempt, job: impl Future<Output = R>) -> io::Result<R> {
+        let (mut job, runtime) = (pin!(job), self.0.as_ref().ok_or(ErrorKind::NotConnected)?);
+        loop {
+            // The check is made outside the runtime, as it runs the user's code.
+            match runtime.block_on(async { tokio::time::timeout(TICK, &mut job).await }) {
+                Ok(result) => return Ok(result),
+                Err(_) => attempt.check()?,
+            }
+        }
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        // A plain drop would panic within another runtime.
+        self.0
+            .take()
+            .into_iter()
+            .for_each(Runtime::shutdown_background);
+    }
+}
+
+impl Cloud {
+    /// Makes no request yet. `settings` outrank the environment.
+    pub fn new(url: &Url, settings: &[(String, String)]) -> Result<Self> {
+        Ok(Self {
+            settings: Settings::new(url, settings)?,
+            state: PerProcess::new(),
+        })
+    }
+
+    /// Whether the credentials are of a kind that this cannot get by itself.
+    pub fn needs_help(&self) -> bool {
+        self.settings.needs_help()
+    }
+
+    fn with_state<R>(&self, attempt: &Attempt, job: impl FnOnce(&mut State) -> R) -> io::Result<R> {
+        let state = self.state.get();
+        loop {
+            match state.try_lock() {
+                Ok(mut state) => return Ok(job(&mut state)),
+                Err(TryLockError::Poisoned(state)) => return Ok(job(&mut state.into_inner())),
+                // Another thread may be waiting for credentials.
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_micros(200)),
+            }
+            attempt.check()?;
+        }
+    }
+
+    fn connection(&self, attempt: &Attempt) -> io::Result<Arc<Connection>> {
+        self.with_state(attempt, |state| {
+            if let Some(connection) = &state.connection {
+                return Ok(connection.clone());
+            }
+            let driver = Driver::new()?;
+            let connection = Connection {
+                client: (self.settings).connect(state.region.as_deref(), &driver, attempt)?,
+                driver,
+                since: Instant::now(),
+            };
+            Ok(state.connection.insert(connection.into()).clone())
+        })?
+    }
+
+    fn request<R: Send>(
+        &self,
+        path: &str,
+        attempt: &Attempt,
+        job: impl AsyncFn(&Client, &Path) -> object_store::Result<R> + Sync,
+    ) -> io::Result<R> {
+        let refusal = |_| io::Error::new(ErrorKind::InvalidInput, "the path has a control code");
+        let path = Path::parse(path).map_err(refusal)?;
+        let run = || {
+            let connection = self.connection(attempt)?;
+            let outcome = (connection.driver).wait(attempt, job(&connection.client, &path))?;
+            outcome.or_else(|error| Err(self.react(&connection, &error, attempt)?))
+        };
+        if Handle::try_current().is_err() {
+            return run();
+        }
+        // One runtime cannot be driven from within another.
+        let apart = |(): &()| match Handle::try_current() {
+            Ok(_) => Err(io::Error::other("no thread could be started")),
+            Err(_) => Ok(run()),
+        };
+        let outcome = attempt.call.on_threads(&[()], 1, apart)?.pop();
+        outcome.ok_or(ErrorKind::Interrupted)?
+    }
+
+    /// Explains a failure, and lets go of a connection that a new one could improve on.
+    fn react(
+        &self,
+        connection: &Arc<Connection>,
+        error: &object_store::Error,
+        attempt: &Attempt,
+    ) -> io::Result<io::Error> {
+        let region = Refusal::within(error).and_then(|it| it.region.clone());
+        let error = answers::explain(error);
+        let is_denied = error.kind() == ErrorKind::PermissionDenied;
+        let text = self.settings.without_secrets(error.to_string());
+        let is_stale = self.with_state(attempt, |state| {
+            let is_current =
+                (state.connection.as_ref()).is_some_and(|it| Arc::ptr_eq(it, connection));
+            let has_moved = region.is_some() && region != state.region;
+            if is_current && (has_moved || (is_denied && connection.since.elapsed() > FRESH)) {
+                (state.connection, state.region) = (None, region.clone().or(state.region.take()));
+                return true;
+            }
+            !is_current && (is_denied || region.is_some())
+        })?;
+        Ok(
+            match (is_stale, is_denied && connection.client.is_anonymous) {
+                (true, _) => transient(text),
+                (_, true) => {
+                    io::Error::new(error.kind(), format!("{text}; no credentials were found"))
+                }
+                _ => io::Error::new(error.kind(), text),
+            },
+        )
+    }
+
+    /// Each request is retried by itself, so that one failure does not cost all the parts.
+    fn put_parts(&self, path: &str, content: Content, attempt: &Attempt) -> io::Result<()> {
+        let (call, size) = (attempt.call, content.size());
+        let start =
+            async |client: &Client, path: &Path| client.parts()?.create_multipart(path).await;
+        let id = call.retry(|attempt| self.request(path, attempt, start))?;
+        let each = PIECE.max(size.div_ceil(MOST_PARTS));
+        let numbers = Vec::from_iter(0..size.div_ceil(each));
+        let parts = call.each(&numbers, PARTS_AT_ONCE, |&n| {
+            let bytes = content.read(n * each..size.min((n + 1) * each))?;
+            let bytes = object_store::PutPayload::from(bytes);
+            let put = async |client: &Client, path: &Path| {
+                let parts = client.parts()?;
+                parts.put_part(path, &id, n as usize, bytes.clone()).await
+            };
+            call.retry(|attempt| self.request(path, attempt, put))
+        });
+        let outcome = parts.and_then(|parts| {
+            let end = async |client: &Client, path: &Path| {
+                let store = client.parts()?;
+                store.complete_multipart(path, &id, parts.clone()).await
+            };
+            let mut is_repeat = false;
+            call.retry(|attempt| {
+                let outcome = self.request(path, attempt, end);
+                match (outcome, std::mem::replace(&mut is_repeat, true)) {
+                    // The upload is gone if it was the reply that was lost.
+                    (Err(error), true) if error.kind() == ErrorKind::NotFound => {
+                        Err(transient("the reply to the end of an upload was lost"))
+                    }
+                    (outcome, _) => outcome,
+                }
+            })
+        });
+        if outcome.is_err() {
+            let abort =
+                async |it: &Client, path: &Path| it.parts()?.abort_multipart(path, &id).await;
+            let _ = Place::aftermath().retry(|attempt| self.request(path, attempt, abort));
+        }
+        outcome.map(drop)
+    }
+
+    fn check_writable(&self) -> io::Result<()> {
+        let reason = "an HTTP server can only be read; build on its disk, or in its bucket";
+        match self.settings.is_writable() {
+            true => Ok(()),
+            false => Err(io::Error::new(ErrorKind::InvalidInput, reason)),
+        }
+    }
+}
+
+impl Client {
+    fn parts(&self) -> object_store::Result<&dyn MultipartStore> {
+        let source = "the store can only be read".into();
+        (self.parts.as_deref()).ok_or(object_store::Error::NotSupported { source })
+    }
+}
+
+impl Backend for Cloud {
+    fn identity(&self) -> io::Result<String> {
+        Ok(self.settings.identity())
+    }
+
+    fn read(&self, path: &str, range: Range<u64>, attempt: &Attempt) -> io::Result<Part> {
+        let read = async |client: &Client, path: &Path| {
+            let options = GetOptions::new().with_range(Some(range.clone()));
+            let found = match client.store.get_opts(path, options).await {
+                Err(error) if Refusal::within(&error).is_some_and(Refusal::is_past_the_end) => {
+                    return Ok((Part::default(), 0));
+                }
+                found => found?,
+            };
+            let tags = [&found.meta.e_tag, &found.meta.version].map(|it| it.as_deref());
+            let tag = tags[0].map(|tag| format!("{tag}\n{}", tags[1].unwrap_or_default()));
+            let promised = found.range.end.saturating_sub(found.range.start);
+            let mut bytes = Vec::with_capacity(promised.min(PIECE + 1) as usize);
+            let mut chunks = found.into_stream();
+            while bytes.len() as u64 <= promised
+                && let Some(chunk) = chunks.next().await
+            {
+                bytes.extend_from_slice(&chunk?);
+                attempt.alive();
+            }
+            Ok((Part { bytes, tag }, promised))
+        };
+        match self.request(path, attempt, read)? {
+            (part, promised) if part.bytes.len() as u64 == promised => Ok(part),
+            _ => Err(transient("it sent more or fewer bytes than it announced")),
+        }
+    }
+
+    fn put(&self, path: &str, content: Content, _: bool, attempt: &Attempt) -> io::Result<()> {
+        self.check_writable()?;
+        if content.size() > PIECE {
+            return self.put_parts(path, content, attempt);
+        }
+        let bytes = object_store::PutPayload::from(content.read(0..content.size())?);
+        let put = async |client: &Client, path: &Path| client.store.put(path, bytes.clone()).await;
+        self.request(path, attempt, put).map(drop)
+    }
+
+    fn put_if(
+        &self,
+        path: &str,
+        bytes: &[u8],
+        tag: Option<&str>,
+        attempt: &Attempt,
+    ) -> io::Result<bool> {
+        self.check_writable()?;
+        let mode = match tag.and_then(|it| it.split_once('\n')) {
+            None => PutMode::Create,
+            Some((e_tag, version)) => PutMode::Update(UpdateVersion {
+                e_tag: Some(e_tag.into()),
+                version: Some(version.into()).filter(|_| !version.is_empty()),
+            }),
+        };
+        let put = async |client: &Client, path: &Path| {
+            use object_store::Error::{AlreadyExists, NotFound, Precondition};
+            match (client
+                .store
+                .put_opts(path, bytes.to_vec().into(), mode.clone().into()))
+            .await
+            {
+                Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
+                Err(NotFound { .. }) if tag.is_some() => Ok(false),
+                outcome => outcome.map(|_| true),
+            }
+        };
+        self.request(path, attempt, put)
+    }
+
+    fn list(&self, directory: &str, attempt: &Attempt) -> io::Result<Vec<Entry>> {
+        self.check_writable()?;
+        let list = async |client: &Client, path: &Path| {
+            let found = client.store.list_with_delimiter(Some(path)).await?;
+            let files = (found.objects.into_iter()).map(|it| {
+                (
+                    it.location,
+                    Some(it.size),
+                    Some(it.last_modified.timestamp()),
+                )
+            });
+            let inner = found.common_prefixes.into_iter().map(|it| (it, None, None));
+            // Some clients mark a directory with an object of its own name.
+            let entries = files.chain(inner).filter(|it| it.0 != *path);
+            let entries = entries.map(|(path, size, written)| Entry {
+                name: path.filename().unwrap_or_default().into(),
+                size,
+                written,
+            });
+            Ok(entries.collect())
+        };
+        self.request(directory, attempt, list)
+    }
+
+    fn delete(&self, path: &str, attempt: &Attempt) -> io::Result<()> {
+        self.check_writable()?;
+        let delete = async |client: &Client, path: &Path| client.store.delete(path).await;
+        self.request(path, attempt, delete)
+    }
+}
