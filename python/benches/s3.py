@@ -19,7 +19,13 @@ if TYPE_CHECKING:
     from wsgiref.types import StartResponse, WSGIEnvironment
 
 SECRET = "dummy-secret-key"
-_CODES = {403: "AccessDenied", 400: "ExpiredToken", 500: "InternalError", 503: "SlowDown"}
+_CODES = {
+    403: "AccessDenied",
+    200: "InternalError",
+    400: "ExpiredToken",
+    500: "InternalError",
+    503: "SlowDown",
+}
 
 
 def filesystem(port: int, **options: Any) -> Any:

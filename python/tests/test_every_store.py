@@ -97,6 +97,8 @@ def test_publishing_reading_and_refreshing(way, shards, in_child):
     build(way, b"newer", shards)
     assert dict(pickle.loads(pickle.dumps(reader)).items()) == {k: k + b"newer" for k in KEYS}
     assert hidx.verify(way.url, filesystem=way.filesystem) == []
+    with pytest.raises(FileNotFoundError):
+        hidx.Reader(f"{way.url}/manifest-000001", filesystem=way.filesystem)
     with pytest.raises(FileExistsError):
         build(way, shards=None if shards else 2)
 
@@ -187,6 +189,29 @@ def test_a_uuid_is_told_from_one_stored_key(way, tool, cache):
     ids = pa.array([uuid.UUID(int=n << 64 | 0xFF).bytes for n in range(len(BLOBS))], pa.uuid())
     hidx.write_table(USERS.set_column(0, "id", ids), way.url, key="id", compress=False)
     assert tool("get", way.url, str(uuid.UUID(int=0xFF))).stdout and not list(cache.glob("*"))
+
+
+@pytest.mark.parametrize("way", ["s3", "pyarrow s3", "s3fs"], indirect=True)
+def test_shards_at_a_bucket_s_root(way):
+    root = Way(way.url.rsplit("/", 2)[0], way.filesystem)
+    build(root)
+    assert holds(read(root))
+
+
+@pytest.mark.parametrize("way", ["azure"], indirect=True)
+def test_azure_s_directories_and_accounts(way, azurite):
+    # As with a hierarchical namespace, the directory is an empty blob.
+    stored.put(way.url, servers.azure_client(azurite), "", b"")
+    build(way)
+    named = way.url.replace("az://bucket", f"abfss://bucket@{servers.ACCOUNT}.dfs.invalid")
+    assert holds(hidx.Reader(named))
+
+
+@pytest.mark.parametrize("way", ["s3"], indirect=True)
+def test_a_failure_within_the_success_that_ends_an_upload(way, server):
+    server.faults.append(fault := Fault("^POST .*uploadId", 200, 1))
+    hidx.write_table(USERS, way.url, key="id", compress=False)
+    assert fault.times == 0 and len(hidx.Table(way.url)) == len(USERS)
 
 
 @pytest.fixture

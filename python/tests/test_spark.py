@@ -225,7 +225,7 @@ def test_reused_workers_see_a_rewritten_index(spark, path):
 def test_bad_arguments_fail_on_the_driver(spark, table, path):
     with pytest.raises(FileNotFoundError):
         lookup(table, path, output="found")
-    for url in ("abfs://bucket/index", "dbfs:/index", "file://elsewhere/index"):
+    for url in ("wasb://bucket/index", "dbfs:/index", "file://elsewhere/index"):
         with pytest.raises(ValueError, match="URL"):
             write(table, url, shards=1)
     with pytest.raises(ValueError, match="2 columns"):

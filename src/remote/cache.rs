@@ -25,6 +25,8 @@ use crate::error::{Error, Result};
 
 const NAME_LEN: usize = 40;
 const PART: &str = ".part";
+/// So many copies are not counted again for each download.
+const MANY: usize = 100;
 
 pub struct Cache {
     parent: Option<PathBuf>,
@@ -194,6 +196,7 @@ impl Cache {
         } else {
             limit
         };
+        let is_slow = copies.len() > MANY;
         copies.sort_unstable();
         for (_, name, size) in copies {
             if total <= aim && free >= wanted {
@@ -205,7 +208,7 @@ impl Cache {
         // Other processes may be spending the same room.
         let room = limit.saturating_sub(total).min(free.saturating_sub(wanted));
         self.allowance.store(room / 8, Relaxed);
-        (self.allowed_until).store(if room > 0 { now + 5 } else { 0 }, Relaxed);
+        (self.allowed_until).store(if room > 0 && is_slow { now + 5 } else { 0 }, Relaxed);
         Ok(())
     }
 

@@ -159,13 +159,14 @@ impl Place {
         call: &Call,
         put: impl Fn(&str, &Attempt) -> io::Result<bool>,
     ) -> Result<bool> {
-        let (path, mut is_in_doubt) = (inside(&self.path, name), false);
+        let (path, mut is_in_doubt, mut is_abandoned) = (inside(&self.path, name), false, false);
         let outcome = call.retry(|attempt| {
             if is_in_doubt && self.holds(&path, content, attempt).unwrap_or(false) {
                 return Ok(true);
             }
             let outcome = put(&path, attempt);
             is_in_doubt |= outcome.as_ref().is_err_and(|it| it.kind() == TRANSIENT);
+            is_abandoned = outcome.as_ref().is_err_and(is_unreachable);
             outcome
         });
         let is_settled = match &outcome {
@@ -178,7 +179,9 @@ impl Place {
         let looked = call.retry(|it| self.holds(&path, content, it));
         let outcome = match (looked, outcome) {
             (Ok(true), _) => Ok(true),
-            (Ok(false), outcome) => outcome,
+            // A request that was given up may still arrive.
+            (Ok(false), outcome) if !is_abandoned => outcome,
+            (Ok(false), Ok(done)) => Ok(done),
             (Err(error), Ok(_)) | (_, Err(error)) => {
                 let message = format!("{error}; it is not known whether the file was written");
                 Err(io::Error::new(error.kind(), message))

@@ -164,7 +164,10 @@ impl Place {
     /// Checks that the place is free, a sharded index or the makings of one.
     pub(super) fn check_directory(&self, force: bool, call: &Call) -> Result<Listing> {
         match self.start_of("", 1, call) {
-            Ok(Some(_)) => return Err(self.exists("", "a file, where shards need a directory")),
+            // Some stores show a directory as an empty file.
+            Ok(Some(part)) if !part.bytes.is_empty() => {
+                return Err(self.exists("", "a file, where shards need a directory"));
+            }
             // A policy may allow only what is within the directory.
             Err(error) if !error.is_io(ErrorKind::PermissionDenied) => return Err(error),
             _ => {}

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::net::TcpListener;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
@@ -216,7 +217,11 @@ fn a_bucket_is_followed_to_its_region() {
         true => honest(head, start, end),
         false => reply("301", "x-amz-bucket-region: eu-west-9\r\n", b""),
     });
-    let reader = server.with_keys().open("s3://bucket/index").unwrap();
+    let reader = server
+        .with_keys()
+        .retries(0)
+        .open("s3://bucket/index")
+        .unwrap();
     assert_eq!(value_in(&reader, 1).unwrap(), "v");
 }
 
@@ -288,4 +293,49 @@ fn a_bad_url_is_refused_and_not_repeated() {
             matches!(error, Error::InvalidInput { .. }) && !error.to_string().contains("hunter2")
         );
     }
+}
+
+#[test]
+fn settings_are_trimmed_or_refused() {
+    let server = Server::start(honest);
+    let open = |name, value| {
+        server
+            .with_keys()
+            .setting(name, value)
+            .open("s3://bucket/index")
+    };
+    assert!(open("aws_session_token", "dummy-token\n").is_ok());
+    for (name, value) in [
+        ("aws_session_token", "dummy\ntoken"),
+        ("aws_region", "eu west"),
+        ("aws_endpoint_url", "127.0.0.1:port"),
+        ("aws_endpoint_url", "http://"),
+        ("aws_no_such_setting", ""),
+    ] {
+        assert!(
+            matches!(open(name, value), Err(Error::InvalidInput { .. })),
+            "{value}"
+        );
+    }
+}
+
+#[test]
+fn the_machine_s_credentials_come_through_a_busy_service_that_gives_no_token() {
+    const KEYS: &str = r#"{"AccessKeyId": "dummy-m", "SecretAccessKey": "x", "Token": "y",
+        "Expiration": "2999-01-01T00:00:00Z"}"#;
+    let was_asked = AtomicBool::new(false);
+    let metadata = Server::start(move |head, _, _| match head.split(' ').nth(1) {
+        Some("/latest/api/token") => reply("403", "", b""),
+        _ if !was_asked.swap(true, SeqCst) => reply("429", "", b""),
+        Some(path) if path.ends_with('/') => reply("200", "", b"role"),
+        _ => reply("200", "", KEYS.as_bytes()),
+    });
+    let server = Server::start(honest);
+    let options = (server
+        .options()
+        .setting("aws_metadata_endpoint", &metadata.address))
+    .setting("aws_ec2_metadata_disabled", "false")
+    .setting("aws_profile", "default");
+    options.open("s3://bucket/index").unwrap();
+    assert!(server.heads.lock().unwrap()[0].contains("dummy-m/"));
 }

@@ -27,6 +27,7 @@ __all__ = [
     "_Stream",
     "_Table",
     "__version__",
+    "_crossed_key",
     "_prepare",
     "_split_url",
     "_tidy_path",

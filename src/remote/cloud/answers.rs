@@ -5,10 +5,11 @@
 
 use std::error::Error;
 use std::io::{self, ErrorKind};
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use object_store::ClientOptions;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
@@ -37,7 +38,7 @@ impl Refusal {
         self.status == StatusCode::RANGE_NOT_SATISFIABLE
     }
 
-    fn kind(&self) -> ErrorKind {
+    pub fn kind(&self) -> ErrorKind {
         match (self.status.as_u16(), &self.code[..]) {
             (401 | 403, _) | (400, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired") => {
                 ErrorKind::PermissionDenied
@@ -91,6 +92,16 @@ struct Screen(HttpClient);
 #[async_trait::async_trait]
 impl HttpService for Screen {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        if request.method() == Method::PUT && request.uri().path() == "/latest/api/token" {
+            // In a container on EC2, this often gets no answer. A refusal leads to the older way.
+            let answer =
+                tokio::time::timeout(Duration::from_secs(1), self.0.execute(request)).await;
+            return answer.unwrap_or_else(|_| {
+                let mut refusal = HttpResponse::new(String::new().into());
+                *refusal.status_mut() = StatusCode::FORBIDDEN;
+                Ok(refusal)
+            });
+        }
         let range = text(request.headers(), RANGE.as_str());
         let (mut head, body) = self.0.execute(request).await?.into_parts();
         if let (Some(range), StatusCode::OK) = (range, head.status) {
@@ -125,7 +136,11 @@ impl HttpService for Screen {
         let is_word = |it: &&str| it.len() < 64 && it.bytes().all(|it| it.is_ascii_alphabetic());
         let code = code.map(|it| it.0).filter(is_word).unwrap_or_default();
         let is_of_bucket = matches!(code, "NoSuchBucket" | "ContainerNotFound");
-        let is_misplaced = head.status.is_redirection() || code == "AuthorizationHeaderMalformed";
+        let is_misplaced = head.status.is_redirection()
+            || matches!(
+                code,
+                "AuthorizationHeaderMalformed" | "IllegalLocationConstraintException"
+            );
         match head.status.as_u16() {
             // Only the library knows whether these are about a file, or about credentials.
             304 | 404 | 409 | 412 if !is_of_bucket => {

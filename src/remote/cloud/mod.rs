@@ -3,6 +3,7 @@
 //! Its runtime has no threads: the callers' threads drive it while they wait.
 
 mod answers;
+mod connect;
 mod profile;
 mod settings;
 
@@ -15,11 +16,12 @@ use std::time::{Duration, Instant};
 use futures_util::StreamExt;
 use object_store::multipart::MultipartStore;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use object_store::{GetOptions, ObjectStoreExt, PutMode, UpdateVersion};
 use tokio::runtime::{Handle, Runtime};
 
 use self::answers::Refusal;
-use self::settings::Settings;
+use self::connect::Client;
+use self::settings::{Service, Settings};
 use super::backend::{Backend, Content, Entry, Part, transient};
 use super::call::{Attempt, TICK};
 use super::copies::PIECE;
@@ -47,21 +49,13 @@ struct State {
     region: Option<String>,
 }
 
-/// What [`Settings::connect`] gives.
-struct Client {
-    store: Box<dyn ObjectStore>,
-    /// `None` if the store can only be read.
-    parts: Option<Box<dyn MultipartStore>>,
-    is_anonymous: bool,
-}
-
 struct Connection {
     client: Client,
     driver: Driver,
     since: Instant,
 }
 
-struct Driver(Option<Runtime>);
+pub struct Driver(Option<Runtime>);
 
 impl Driver {
     fn new() -> io::Result<Self> {
@@ -144,9 +138,19 @@ impl Cloud {
         let refusal = |_| io::Error::new(ErrorKind::InvalidInput, "the path has a control code");
         let path = Path::parse(path).map_err(refusal)?;
         let run = || {
-            let connection = self.connection(attempt)?;
-            let outcome = (connection.driver).wait(attempt, job(&connection.client, &path))?;
-            outcome.or_else(|error| Err(self.react(&connection, &error, attempt)?))
+            // A new connection may be needed for the credentials, and another for the region.
+            let mut renewals = 0..2;
+            loop {
+                let connection = self.connection(attempt)?;
+                let error =
+                    match (connection.driver).wait(attempt, job(&connection.client, &path))? {
+                        Ok(result) => return Ok(result),
+                        Err(error) => error,
+                    };
+                if !self.renew(&connection, &error, attempt)? || renewals.next().is_none() {
+                    return Err(self.explain(&connection.client, &error));
+                }
+            }
         };
         if Handle::try_current().is_err() {
             return run();
@@ -160,36 +164,36 @@ impl Cloud {
         outcome.ok_or(ErrorKind::Interrupted)?
     }
 
-    /// Explains a failure, and lets go of a connection that a new one could improve on.
-    fn react(
+    /// Lets go of a connection that a new one could improve on, and says whether it was such.
+    fn renew(
         &self,
         connection: &Arc<Connection>,
         error: &object_store::Error,
         attempt: &Attempt,
-    ) -> io::Result<io::Error> {
-        let region = Refusal::within(error).and_then(|it| it.region.clone());
-        let error = answers::explain(error);
-        let is_denied = error.kind() == ErrorKind::PermissionDenied;
-        let text = self.settings.without_secrets(error.to_string());
-        let is_stale = self.with_state(attempt, |state| {
-            let is_current =
-                (state.connection.as_ref()).is_some_and(|it| Arc::ptr_eq(it, connection));
-            let has_moved = region.is_some() && region != state.region;
-            if is_current && (has_moved || (is_denied && connection.since.elapsed() > FRESH)) {
-                (state.connection, state.region) = (None, region.clone().or(state.region.take()));
-                return true;
+    ) -> io::Result<bool> {
+        let refusal = Refusal::within(error);
+        let region = refusal.and_then(|it| it.region.clone());
+        let is_denied = refusal.is_some_and(|it| it.kind() == ErrorKind::PermissionDenied);
+        self.with_state(attempt, |state| {
+            if !(state.connection.as_ref()).is_some_and(|it| Arc::ptr_eq(it, connection)) {
+                return is_denied || region.is_some();
             }
-            !is_current && (is_denied || region.is_some())
-        })?;
-        Ok(
-            match (is_stale, is_denied && connection.client.is_anonymous) {
-                (true, _) => transient(text),
-                (_, true) => {
-                    io::Error::new(error.kind(), format!("{text}; no credentials were found"))
-                }
-                _ => io::Error::new(error.kind(), text),
-            },
-        )
+            let has_moved = region.is_some() && region != state.region;
+            let is_stale = has_moved || (is_denied && connection.since.elapsed() > FRESH);
+            if is_stale {
+                (state.connection, state.region) = (None, region.or(state.region.take()));
+            }
+            is_stale
+        })
+    }
+
+    fn explain(&self, client: &Client, error: &object_store::Error) -> io::Error {
+        let error = answers::explain(error);
+        let mut text = self.settings.without_secrets(error.to_string());
+        if client.is_anonymous && error.kind() == ErrorKind::PermissionDenied {
+            text += "; no credentials were found";
+        }
+        io::Error::new(error.kind(), text)
     }
 
     /// Each request is retried by itself, so that one failure does not cost all the parts.
@@ -221,6 +225,10 @@ impl Cloud {
                     // The upload is gone if it was the reply that was lost.
                     (Err(error), true) if error.kind() == ErrorKind::NotFound => {
                         Err(transient("the reply to the end of an upload was lost"))
+                    }
+                    // S3 may tell of its own failure within an answer that began as a success.
+                    (Err(error), _) if error.kind() == ErrorKind::Other => {
+                        Err(transient(error.to_string()))
                     }
                     (outcome, _) => outcome,
                 }
@@ -301,26 +309,29 @@ impl Backend for Cloud {
         attempt: &Attempt,
     ) -> io::Result<bool> {
         self.check_writable()?;
-        let mode = match tag.and_then(|it| it.split_once('\n')) {
-            None => PutMode::Create,
-            Some((e_tag, version)) => PutMode::Update(UpdateVersion {
+        let put = |mode: PutMode| {
+            self.request(path, attempt, async |client: &Client, path: &Path| {
+                use object_store::Error::{AlreadyExists, NotFound, Precondition};
+                let (bytes, options) = (bytes.to_vec().into(), mode.clone().into());
+                match client.store.put_opts(path, bytes, options).await {
+                    Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
+                    Err(NotFound { .. }) if tag.is_some() => Ok(false),
+                    outcome => outcome.map(|_| true),
+                }
+            })
+        };
+        let Some((e_tag, version)) = tag.and_then(|it| it.split_once('\n')) else {
+            return put(PutMode::Create);
+        };
+        let update = |e_tag: &str| {
+            put(PutMode::Update(UpdateVersion {
                 e_tag: Some(e_tag.into()),
                 version: Some(version.into()).filter(|_| !version.is_empty()),
-            }),
+            }))
         };
-        let put = async |client: &Client, path: &Path| {
-            use object_store::Error::{AlreadyExists, NotFound, Precondition};
-            match (client
-                .store
-                .put_opts(path, bytes.to_vec().into(), mode.clone().into()))
-            .await
-            {
-                Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
-                Err(NotFound { .. }) if tag.is_some() => Ok(false),
-                outcome => outcome.map(|_| true),
-            }
-        };
-        self.request(path, attempt, put)
+        // Some imitations of S3 match a tag only without its quotes.
+        Ok(update(e_tag)?
+            || (self.settings.service == Service::S3 && update(e_tag.trim_matches('"'))?))
     }
 
     fn list(&self, directory: &str, attempt: &Attempt) -> io::Result<Vec<Entry>> {

@@ -1,28 +1,20 @@
-//! From a URL, the environment and the user's settings to a client.
+//! A client's settings, from its URL, the environment and the user.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
 use std::str::FromStr;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
-use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
-use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
-use object_store::http::HttpBuilder;
-use object_store::multipart::MultipartStore;
-use object_store::{ClientOptions, ObjectStore, RetryConfig};
+use object_store::aws::AmazonS3ConfigKey;
+use object_store::azure::AzureConfigKey;
+use object_store::gcp::GoogleConfigKey;
 
-use super::answers::{Connector, explain};
-use super::profile::Profile;
-use super::{Client, Driver};
 use crate::error::{Error, Result};
-use crate::remote::call::Attempt;
 use crate::remote::url::Url;
 
 /// By the names of their variables, in lower case.
 pub type Values = BTreeMap<String, String>;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Service {
+pub enum Service {
     S3,
     Google,
     Azure,
@@ -30,10 +22,10 @@ enum Service {
 }
 
 pub struct Settings {
-    service: Service,
+    pub service: Service,
     /// The bucket or the container, or for HTTP the URL of the server with its options.
-    bucket: String,
-    values: Values,
+    pub bucket: String,
+    pub values: Values,
 }
 
 impl Settings {
@@ -83,10 +75,8 @@ impl Settings {
     }
 
     fn take_from(&mut self, url: &Url) -> Result<()> {
-        let mut options: Values = form_urlencoded::parse(url.options.as_bytes())
-            .into_owned()
-            .collect();
-        let mut set = |name: &str, value: String| drop(self.values.insert(name.into(), value));
+        let options = ::url::form_urlencoded::parse(url.options.as_bytes());
+        let mut options: Values = options.into_owned().collect();
         match self.service {
             Service::Http => {
                 let mark = if url.options.is_empty() { "" } else { "?" };
@@ -95,56 +85,81 @@ impl Settings {
             }
             // As pyarrow names them.
             Service::S3 => {
-                options
-                    .remove("region")
-                    .into_iter()
-                    .for_each(|it| set("aws_region", it));
-                if let Some(server) = options.remove("endpoint_override") {
-                    let scheme = options.remove("scheme").unwrap_or("https".into());
-                    let whole = format!("{scheme}://{server}");
-                    set(
-                        "aws_endpoint_url_s3",
-                        if server.contains("://") {
-                            server
-                        } else {
-                            whole
-                        },
-                    );
+                let region = options.remove("region");
+                self.values
+                    .extend(region.map(|it| ("aws_region".into(), it)));
+                if let Some(mut server) = options.remove("endpoint_override") {
+                    if let Some(scheme) =
+                        options.remove("scheme").filter(|_| !server.contains("://"))
+                    {
+                        server = format!("{scheme}://{server}");
+                    }
+                    self.values.insert("aws_endpoint_url_s3".into(), server);
                 }
             }
-            Service::Azure => {
-                if let Some((container, server)) = url.host.split_once('@') {
-                    let account = server.split('.').next().unwrap_or_default();
-                    set("azure_storage_account_name", account.into());
-                    self.bucket = container.into();
-                }
-                self.take_connection_string();
-            }
+            Service::Azure => self.find_account(url),
             Service::Google => {}
         }
-        match options.is_empty() {
-            true => Ok(()),
-            false => Err(Error::invalid(
+        if !options.is_empty() {
+            return Err(Error::invalid(
                 "the only options in a URL are S3's region, endpoint_override and scheme",
-            )),
+            ));
+        }
+        let is_valid = match self.service {
+            Service::Http => is_url(&self.bucket),
+            _ => self.bucket.is_ascii(),
+        };
+        match is_valid {
+            true => check(&mut self.values).map_err(Error::invalid),
+            false => Err(Error::invalid("the URL's bucket or host is not valid")),
         }
     }
 
-    fn take_connection_string(&mut self) {
+    /// Azure's account and server are in the URL, in a connection string, or in variables.
+    fn find_account(&mut self, url: &Url) {
+        const ACCOUNT: &str = "azure_storage_account_name";
+        const SERVER: &str = "azure_storage_endpoint";
+        let account_of = |server: &str| server.split('.').next().unwrap_or_default().to_owned();
         let text = self
             .values
             .remove("azure_storage_connection_string")
             .unwrap_or_default();
-        for (name, value) in text.split(';').filter_map(|it| it.split_once('=')) {
-            let name = match name.trim() {
-                "AccountName" => "azure_storage_account_name",
-                "AccountKey" => "azure_storage_account_key",
-                "SharedAccessSignature" => "azure_storage_sas_token",
-                "BlobEndpoint" => "azure_storage_endpoint",
-                "UseDevelopmentStorage" => "azure_storage_use_emulator",
-                _ => continue,
-            };
-            self.values.entry(name.into()).or_insert(value.into());
+        let parts = BTreeMap::from_iter(text.split(';').filter_map(|it| it.trim().split_once('=')));
+        let part = |name| parts.get(name).map(|it| it.to_string());
+        let account = part("AccountName")
+            .or_else(|| Some(account_of(parts.get("BlobEndpoint")?.split_once("://")?.1)));
+        let by_suffix = || {
+            Some(format!(
+                "{}.blob.{}",
+                account.as_ref()?,
+                part("EndpointSuffix")?
+            ))
+        };
+        let in_url = url.host.split_once('@');
+        if let Some((container, server)) = in_url {
+            self.values.insert(ACCOUNT.into(), account_of(server));
+            self.bucket = container.into();
+        }
+        // One for another account must not lead the requests there.
+        if self
+            .values
+            .get(ACCOUNT)
+            .is_none_or(|it| Some(it) == account.as_ref())
+        {
+            for (name, value) in [
+                (SERVER, part("BlobEndpoint").or_else(by_suffix)),
+                (ACCOUNT, account.clone()),
+                ("azure_storage_account_key", part("AccountKey")),
+                ("azure_storage_sas_token", part("SharedAccessSignature")),
+                ("azure_storage_use_emulator", part("UseDevelopmentStorage")),
+            ] {
+                if let Some(value) = value {
+                    self.values.entry(name.into()).or_insert(value);
+                }
+            }
+        }
+        if let Some((_, server)) = in_url.filter(|it| it.1.contains('.')) {
+            (self.values.entry(SERVER.into())).or_insert(server.replacen(".dfs.", ".blob.", 1));
         }
     }
 
@@ -180,143 +195,37 @@ impl Settings {
         }
         text
     }
-
-    pub fn needs_help(&self) -> bool {
-        let has = |name| self.values.contains_key(name);
-        match self.service {
-            Service::S3 if has("aws_access_key_id") || has("aws_web_identity_token_file") => false,
-            Service::S3 => {
-                let lacks_token = !has("aws_container_authorization_token_file");
-                Profile::read(&self.values).map_or(true, |it| it.needs_the_tool())
-                    || (has("aws_container_credentials_full_uri") && lacks_token)
-            }
-            Service::Google => self.google().build().is_err(),
-            Service::Azure | Service::Http => false,
-        }
-    }
-
-    /// Finds credentials. `region` is where S3 has said that the bucket is.
-    pub fn connect(
-        &self,
-        region: Option<&str>,
-        driver: &Driver,
-        attempt: &Attempt,
-    ) -> io::Result<Client> {
-        let refusal = |error| {
-            let cause = self.without_secrets(explain(&error).to_string());
-            io::Error::new(
-                ErrorKind::InvalidInput,
-                format!("the store's settings are wrong: {cause}"),
-            )
-        };
-        // With no credentials of their own, clients ask the machine's metadata service. If that
-        // has none either, the bucket may still be public.
-        macro_rules! with_or_without_credentials {
-            ($builder:expr, $may_have_none:expr, $may_ask:expr) => {{
-                let store = $builder.clone().build().map_err(refusal)?;
-                let source = store.credentials().clone();
-                let ask = source.get_credential();
-                match $may_have_none && !($may_ask && driver.wait(attempt, ask)?.is_ok()) {
-                    true => client(
-                        $builder
-                            .with_skip_signature(true)
-                            .build()
-                            .map_err(refusal)?,
-                        true,
-                    ),
-                    false => client(store, false),
-                }
-            }};
-        }
-        let has = |words: &[&str], values: &Values| {
-            (values.keys()).any(|name| words.iter().any(|word| name.contains(word)))
-        };
-        Ok(match self.service {
-            Service::S3 => {
-                let mut values = self.values.clone();
-                Profile::read(&values)?.add_to(&mut values, attempt)?;
-                values.extend(region.map(|it| ("aws_region".into(), it.into())));
-                let builder = AmazonS3Builder::new()
-                    .with_client_options(client_options(&values))
-                    // Not every imitation of S3 has the other kind.
-                    .with_disable_bulk_delete(true);
-                let builder = (known(&values)
-                    .fold(builder, |it, (name, value)| it.with_config(name, value)))
-                .with_bucket_name(&self.bucket)
-                .with_retry(no_retries())
-                .with_http_connector(Connector);
-                let words = [
-                    "access_key",
-                    "web_identity",
-                    "container_credentials",
-                    "skip_signature",
-                ];
-                let is_off = values.get("aws_ec2_metadata_disabled");
-                let may_ask = !is_off.is_some_and(|it| it.eq_ignore_ascii_case("true"));
-                with_or_without_credentials!(builder, !has(&words, &values), may_ask)
-            }
-            Service::Google => {
-                let words = ["service_account", "credentials", "token", "skip_signature"];
-                let own = std::env::home_dir().unwrap_or_default();
-                let own = own.join(".config/gcloud/application_default_credentials.json");
-                let may_have_none = !has(&words, &self.values) && !own.exists();
-                with_or_without_credentials!(self.google(), may_have_none, true)
-            }
-            Service::Azure => {
-                let builder = MicrosoftAzureBuilder::from_env()
-                    .with_client_options(client_options(&self.values));
-                let builder = known(&self.values)
-                    .fold(builder, |it, (name, value)| it.with_config(name, value));
-                let builder = builder
-                    .with_container_name(&self.bucket)
-                    .with_retry(no_retries());
-                client(
-                    builder
-                        .with_http_connector(Connector)
-                        .build()
-                        .map_err(refusal)?,
-                    false,
-                )
-            }
-            Service::Http => {
-                let builder = HttpBuilder::new()
-                    .with_url(&self.bucket)
-                    .with_retry(no_retries());
-                let options = client_options(&self.values);
-                let options = options.with_allow_http(self.bucket.starts_with("http:"));
-                let builder = builder
-                    .with_client_options(options)
-                    .with_http_connector(Connector);
-                Client {
-                    store: Box::new(builder.build().map_err(refusal)?),
-                    parts: None,
-                    is_anonymous: false,
-                }
-            }
-        })
-    }
-
-    fn google(&self) -> GoogleCloudStorageBuilder {
-        let builder =
-            GoogleCloudStorageBuilder::new().with_client_options(client_options(&self.values));
-        (known(&self.values).fold(builder, |it, (name, value)| it.with_config(name, value)))
-            .with_bucket_name(&self.bucket)
-            .with_retry(no_retries())
-            .with_http_connector(Connector)
-    }
 }
 
-fn client(store: impl ObjectStore + MultipartStore + Clone, is_anonymous: bool) -> Client {
-    Client {
-        parts: Some(Box::new(store.clone())),
-        store: Box::new(store),
-        is_anonymous,
+/// Trims the values, and refuses those on which `object_store` would panic.
+pub fn check(values: &mut Values) -> Result<(), String> {
+    for (name, value) in values {
+        *value = value.trim().into();
+        let is_address = name.ends_with("endpoint")
+            || name.contains("endpoint_url")
+            || name.ends_with("base_url");
+        if is_address && !value.contains("://") {
+            value.insert_str(0, "https://");
+        }
+        let is_word = |it: &str| {
+            it.chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        };
+        let is_valid = match is_address {
+            true => is_url(value),
+            false if name.ends_with("region") || name.ends_with("account_name") => is_word(value),
+            // Google's key is JSON, and goes into no header.
+            false => name.contains("service_account") || !value.contains(char::is_control),
+        };
+        if !is_valid && is_known(name) {
+            return Err(format!("the value of {} is not valid", name.to_uppercase()));
+        }
     }
+    Ok(())
 }
 
-/// The values that a builder has a name for.
-fn known<K: FromStr>(values: &Values) -> impl Iterator<Item = (K, &String)> {
-    (values.iter()).filter_map(|(name, value)| Some((name.parse().ok()?, value)))
+fn is_url(text: &str) -> bool {
+    text.parse::<http::Uri>().is_ok() && ::url::Url::parse(text).is_ok_and(|it| it.has_host())
 }
 
 fn is_known(name: &str) -> bool {
@@ -331,19 +240,4 @@ fn is_known(name: &str) -> bool {
         || (name.starts_with("aws_") && AmazonS3ConfigKey::from_str(name).is_ok())
         || (name.starts_with("azure_") && AzureConfigKey::from_str(name).is_ok())
         || (name.starts_with("google_") && GoogleConfigKey::from_str(name).is_ok())
-}
-
-/// The time limit and the retries are ours. An endpoint that is given as `http:` is meant so.
-fn client_options(values: &Values) -> ClientOptions {
-    let is_plain = values.values().any(|it| it.starts_with("http://"));
-    ClientOptions::new()
-        .with_timeout_disabled()
-        .with_allow_http(is_plain)
-}
-
-fn no_retries() -> RetryConfig {
-    RetryConfig {
-        max_retries: 0,
-        ..RetryConfig::default()
-    }
 }

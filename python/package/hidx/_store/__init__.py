@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -40,14 +40,26 @@ class Store:
 
     @cached_property
     def _client(self) -> _hidx._Client | Adapter:
-        if self._given is None and not self._root.startswith(("s3:", "gs:", "hdfs:")):
-            return _hidx._Client(self._root)
         if self._given is None:
-            # pyarrow knows more options, kinds of credentials and schemes.
-            with suppress(ValueError):
-                if not (own := _hidx._Client(self._root)).needs_help():
-                    return own
+            prefixes = "AWS_", "AZURE_", "GOOGLE_", "CLOUD_STORAGE_", "HOME"
+            settings = frozenset(it for it in os.environ.items() if it[0].startswith(prefixes))
+            if own := _own_client(self._root, settings):
+                return own
         return through_pyarrow().Adapter(self._given, self._root)  # type: ignore[no-any-return]
+
+
+@lru_cache(32)
+def _own_client(root: str, settings: frozenset[tuple[str, str]]) -> _hidx._Client | None:
+    """Return one that all places of a bucket share, so that it gets its credentials once."""
+    if not root.startswith(("s3:", "gs:", "hdfs:")):
+        return _hidx._Client(root)
+    # pyarrow knows more schemes, options, variables and kinds of credentials.
+    if root.startswith("gs:") and "CLOUD_STORAGE_EMULATOR_ENDPOINT" in dict(settings):
+        return None
+    with suppress(ValueError):
+        if not (own := _hidx._Client(root)).needs_help():
+            return own
+    return None
 
 
 def through_pyarrow() -> Any:

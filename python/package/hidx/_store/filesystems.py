@@ -49,6 +49,8 @@ class Arrow:
         # pyarrow tells how a client was set up only in order to pickle it.
         has_options = self.kind in ("s3", "gcs", "hdfs", "abfs")
         self.options: dict[str, Any] = dict(base.__reduce__()[1][0]) if has_options else {}
+        if isinstance(getattr(base, "handler", None), pyarrow.fs.FSSpecHandler):
+            self.options = Fsspec(base.handler.fs).options
         # Opening a file is a request of its own.
         self._files: dict[str, Any] = {}
 
@@ -122,6 +124,8 @@ class Fsspec:
         return Fsspec(pickle.loads(pickle.dumps(self._fs)) if is_async else self._fs)
 
     def read(self, path: str, start: int, end: int, step: Step) -> bytes:
+        if self.kind in _FLAT and "/" not in path:
+            raise IsADirectoryError("it is a bucket")
         if not getattr(self._fs, "async_impl", False):
             # These open a file to read it, by the size in a listing that they remember.
             self._fs.invalidate_cache()
