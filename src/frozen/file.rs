@@ -67,6 +67,7 @@ pub struct Frozen {
     slots_at: usize,
     pilots_at: usize,
     buckets: usize,
+    has_words: bool,
     /// How much of a record, and of a slot, to prefetch.
     record_reach: usize,
     slot_reach: usize,
@@ -104,6 +105,7 @@ impl Frozen {
             slots_at: header.slots().start,
             pilots_at: header.pilots().start,
             buckets: header.shape.total_buckets(),
+            has_words: (header.key_len, header.width, header.compressed) == (8, 16, false),
             record_reach: reach(header.records_end as u64, header.values),
             // Such slots never straddle two cache lines.
             slot_reach: if header.width.is_power_of_two() {
@@ -225,6 +227,25 @@ impl Frozen {
             record
         };
         same(key, found).then_some(value).into()
+    }
+
+    /// The same if keys and values are 8 bytes each, which is so common and so short a lookup that
+    /// constant widths matter.
+    #[inline(always)]
+    pub fn find_word(&self, key: &[u8]) -> Quick<&[u8]> {
+        let (Ok(key), true) = (
+            <&[u8; 8]>::try_from(key),
+            self.has_words && self.blocks.all_passed(),
+        ) else {
+            return Quick::Unsure;
+        };
+        let (hash, bytes) = (self.hasher.hash(key), self.map.for_lookup());
+        let pilot = bytes.get(self.pilot_of(hash));
+        let slot = pilot.map(|&pilot| self.slots_at / 16 + self.header.shape.slot(hash, pilot));
+        match slot.and_then(|slot| bytes.as_chunks::<16>().0.get(slot)) {
+            Some(record) => (record[..8] == *key).then(|| &record[8..]).into(),
+            None => Quick::Unsure,
+        }
     }
 
     /// An empty slot holds a record that belongs elsewhere, and so matches no key here.

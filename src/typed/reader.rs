@@ -8,6 +8,7 @@ use crate::codec::{Decode, Encode};
 use crate::error::{Error, Result};
 use crate::frozen::Value;
 use crate::reader::Reader;
+use crate::source::Any;
 
 impl Reader {
     /// This handle with [codecs](crate::codec) for its keys and values.
@@ -55,6 +56,15 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
     {
         let key = encode::<K, Q>(key)?;
         let key = key.as_ref();
+        if let Any::Frozen(file) = self.handle.source() {
+            match file.find_word(key) {
+                Quick::Found(value) => {
+                    return value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some);
+                }
+                Quick::Absent => return Ok(None),
+                Quick::Unsure => {}
+            }
+        }
         match self.handle.source().get_quickly(key) {
             Quick::Found(value) => value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some),
             Quick::Absent => Ok(None),

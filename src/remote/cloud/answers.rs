@@ -120,6 +120,10 @@ impl HttpService for Screen {
                 _ => return Err(HttpError::new(HttpErrorKind::Unknown, NoRanges)),
             }
         }
+        let len = text(&head.headers, CONTENT_LENGTH.as_str());
+        if head.status == StatusCode::PARTIAL_CONTENT && len.as_deref() == Some("0") {
+            head.status = StatusCode::RANGE_NOT_SATISFIABLE;
+        }
         if head.status.is_success() {
             return Ok(HttpResponse::from_parts(head, body));
         }
