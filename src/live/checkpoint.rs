@@ -42,6 +42,8 @@ impl Checkpoint {
         let (table, log, moving) = (view.table(), view.log(), view.moving());
         let piece = self.piece * step..(self.piece + 1) * step;
         let end = piece.end.saturating_sub(TABLE_START) as usize / 8;
+        // A page, but for the tiny pieces of tests.
+        let stride = (step / 8).clamp(8, PAGE);
         let is_done =
             |entry: &Entry| TABLE_START + 64 * (table.home(entry.hash) as u64) < piece.start;
         while self.entries.next_if(moving, is_done).is_some() {}
@@ -62,7 +64,7 @@ impl Checkpoint {
                 if !prepared.contains(&at) {
                     // One page at a time: to find room for the next, a full btrfs writes back
                     // those before it, and a store to them would need room again.
-                    prepared = (at / PAGE * PAGE).max(TABLE_START)..(at / PAGE + 1) * PAGE;
+                    prepared = (at / stride * stride).max(TABLE_START)..(at / stride + 1) * stride;
                     table.lines.prepare(&log.file, prepared.clone())?;
                 }
                 log.file.note_store(at);

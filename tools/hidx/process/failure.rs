@@ -50,7 +50,9 @@ impl Failure {
     }
 
     pub fn of_io(name: &str, error: io::Error) -> Self {
-        let message = match advice(&error) {
+        let is_url = name.contains("://") && error.kind() == ErrorKind::NotFound;
+        let of_url = is_url.then_some("only an index can be at a URL; use a pipe or a local file");
+        let message = match of_url.or(advice(&error)) {
             Some(advice) => format!("{name}: {error}; {advice}"),
             None => format!("{name}: {error}"),
         };
