@@ -178,3 +178,10 @@ def test_a_wide_pandas_frame_keeps_its_dtypes(path):
     hidx.write_table(frame, path, key="column 0", compress=False)
     assert hidx.Table(path).join(frame[["column 0"]]).dtypes.equals(frame.dtypes)
     assert hidx.Table(path).scan().read_pandas().dtypes.equals(frame.dtypes)
+
+
+def test_a_null_struct_over_a_categorical_without_categories(path):
+    kind = pa.struct({"c": pa.dictionary(pa.int8(), pa.string())})
+    table = pa.table({"id": [1, 2], "s": pa.array([None, {"c": None}], kind)})
+    hidx.write_table(table, path, key="id")
+    assert hidx.Table(path).join(table.select(["id"])).to_pylist() == table.to_pylist()

@@ -12,7 +12,7 @@ use arrow_array::types::{
 };
 use arrow_array::{
     Array, ArrayRef, ArrowPrimitiveType, BooleanArray, LargeListArray, RecordBatch,
-    RecordBatchOptions, StructArray, make_array, new_empty_array,
+    RecordBatchOptions, StructArray, make_array, new_empty_array, new_null_array,
 };
 use arrow_avro::schema::SCHEMA_METADATA_KEY;
 use arrow_avro::writer::format::AvroBinaryFormat;
@@ -141,6 +141,10 @@ pub fn unpack(array: &dyn Array) -> Result<ArrayRef> {
         array.as_any_dictionary(),
         TakeOptions { check_bounds: true },
     );
+    // Under a null struct, pyarrow leaves the code 0, even if there is no such value.
+    if dictionary.values().is_empty() {
+        return Ok(new_null_array(dictionary.values().data_type(), array.len()));
+    }
     take(dictionary.values(), dictionary.keys(), Some(options)).map_err(invalid)
 }
 
