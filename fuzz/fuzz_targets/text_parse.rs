@@ -37,6 +37,7 @@ fn parse(scanner: Scanner, format: u8, flags: u8) -> Outcome {
             .collect(),
         keys_only: flag(2),
         no_header: flag(3),
+        short_rows: format & 32 != 0,
         delimiter: None,
         comment: (format & 64 != 0).then_some(b'#'),
         hex: flag(4),
