@@ -16,7 +16,8 @@ use crate::table::{self, Join, JoinOptions};
 ///
 /// ```no_run
 /// use hidx::remote::{Reader, Table};
-/// # let events: hidx::table::arrow_array::RecordBatch = unimplemented!();
+/// # use hidx::table::{arrow_array::RecordBatch, arrow_schema::Schema};
+/// # let events = RecordBatch::new_empty(Schema::empty().into());
 ///
 /// let users = Table::new(Reader::open("s3://shop/users")?)?;
 /// let named = users.join(&events, &["user_id"], &hidx::table::JoinOptions::new())?;
