@@ -27,13 +27,12 @@ impl<V> From<Option<V>> for Quick<V> {
     }
 }
 
-/// A lookup under way.
+/// A lookup under way in one file.
 #[derive(Clone, Copy, Default)]
 pub struct Probe {
     pub hash: Hash,
     /// Where the slot is, once known.
     pub slot: usize,
-    pub shard: u32,
     /// Whether a live file's tail may have the key.
     pub recent: bool,
 }
@@ -41,18 +40,20 @@ pub struct Probe {
 /// A lookup in steps, each of which says what the next one will read.
 /// Only `finish` checks what it reads, and only it can fail.
 pub trait Steps<'a>: Copy {
-    fn start(self, key: &[u8], fetches: &mut Fetches) -> Probe;
-    fn find_slot(self, probe: &mut Probe, fetches: &mut Fetches);
-    fn find_record(self, probe: &Probe, fetches: &mut Fetches);
-    fn finish(self, key: &[u8], probe: &Probe) -> Answer<'a>;
+    type Probe: Copy + Default;
+
+    fn start(self, key: &[u8], fetches: &mut Fetches) -> Self::Probe;
+    fn find_slot(self, probe: &mut Self::Probe, fetches: &mut Fetches);
+    fn find_record(self, probe: &Self::Probe, fetches: &mut Fetches);
+    fn finish(self, key: &[u8], probe: &Self::Probe) -> Answer<'a>;
 }
 
 /// Takes all steps but the last, for as many keys as there are `probes`.
 #[inline(always)]
-pub fn prepare<'a, 'k>(
-    index: impl Steps<'a>,
+pub fn prepare<'a, 'k, S: Steps<'a>>(
+    index: S,
     keys: impl Iterator<Item = &'k [u8]>,
-    probes: &mut [Probe],
+    probes: &mut [S::Probe],
     fetches: &mut Fetches,
 ) {
     for (probe, key) in probes.iter_mut().zip(keys) {
@@ -75,10 +76,10 @@ pub fn run<'a, S: Steps<'a>, V>(
     index: S,
     keys: &[impl AsRef<[u8]>],
     answers: &mut Vec<Answer<'a, V>>,
-    finish: impl Fn(S, &[u8], &Probe) -> Answer<'a, V>,
+    finish: impl Fn(S, &[u8], &S::Probe) -> Answer<'a, V>,
 ) {
     let mut fetches = Fetches::new(disk::is_cold(keys.len() as u32));
-    let probes = &mut [Probe::default(); BATCH][..keys.len()];
+    let probes = &mut [S::Probe::default(); BATCH][..keys.len()];
     prepare(index, keys.iter().map(AsRef::as_ref), probes, &mut fetches);
     let pairs = keys.iter().zip(probes);
     answers.extend(pairs.map(|(key, probe)| finish(index, key.as_ref(), probe)));

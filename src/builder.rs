@@ -6,12 +6,14 @@ use std::sync::Arc;
 
 use crate::disk;
 use crate::error::Result;
+use crate::frozen::header::Role;
 use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage};
 use crate::hash::Seed;
 use crate::metadata::{self, Metadata};
 use crate::progress::{Progress, Watcher};
 #[cfg(doc)]
 use crate::reader::Reader;
+use crate::shards::dictionary::Shared;
 use crate::shards::{ShardBuilder, ShardPlan, ShardReceipt, Splitter, Terms};
 use crate::stats::Kind;
 use crate::target::{Replace, claim};
@@ -39,6 +41,8 @@ pub struct BuildOptions {
     pub(crate) metadata: Metadata,
     pub(crate) terms: Terms,
     pub(crate) shards: Option<u32>,
+    /// For shards that are built one by one.
+    pub(crate) shared: Option<Shared>,
 }
 
 impl Default for BuildOptions {
@@ -58,12 +62,15 @@ impl BuildOptions {
                 compress: false,
                 metadata: Arc::default(),
                 watcher: Watcher::default(),
+                role: Role::Whole,
+                dictionary: None,
             },
             seed: None,
             on_duplicate: None,
             metadata: Metadata::new(),
             terms: Terms::default(),
             shards: None,
+            shared: None,
         }
     }
 
@@ -101,7 +108,7 @@ impl BuildOptions {
 
     /// Codes each value against a dictionary of tokens, trained on a sample of them all. Text
     /// and JSON shrink to a third or a quarter. Keys stay plain, as does a value that would not
-    /// shrink. Until the build ends, the plain records take disk space beside the output.
+    /// shrink. Shards share one dictionary. Until the build ends, the plain records take disk space beside the output.
     ///
     /// Read the index with [`Reader::find`] and its like, as [`Reader::get`] refuses it.
     ///
@@ -141,8 +148,8 @@ impl BuildOptions {
         self
     }
 
-    /// Allows replacing a file that is not a frozen index, and putting shards in a directory
-    /// that has other files. A live index with a writer is still refused, and a file never
+    /// Allows replacing a file that is not a frozen index, putting shards in a directory that has
+    /// other files, and replacing an update that came after the build began. A live index with a writer is still refused, and a file never
     /// replaces a directory, nor a directory a file.
     pub fn force(mut self, force: bool) -> Self {
         self.terms.force = force;
@@ -159,8 +166,7 @@ impl BuildOptions {
     /// Leaves this many earlier generations of a sharded index in its directory, so that their
     /// readers can go on opening shards. The default is none, and a single file never has any.
     ///
-    /// Their manifests are named `manifest-000001` and so on upwards. [`Reader::open`] takes such
-    /// a file, and renaming it to `manifest` goes back to its generation.
+    /// [`history`](crate::history) lists them, and [`restore`](crate::restore) goes back to one.
     pub fn keep(mut self, generations: u32) -> Self {
         self.terms.keep = Some(generations);
         self
@@ -226,7 +232,8 @@ impl BuildOptions {
         plan: &ShardPlan,
         shard: u32,
     ) -> Result<ShardBuilder> {
-        let settings = self.settings_for(dir.as_ref())?;
+        let mut settings = self.settings_for(dir.as_ref())?;
+        self.shared.iter().for_each(|it| it.lend(&mut settings));
         ShardBuilder::create(dir.as_ref(), self.terms, plan, shard, self.seed, settings)
     }
 
@@ -241,7 +248,8 @@ impl BuildOptions {
         plan: &ShardPlan,
         receipts: impl IntoIterator<Item = ShardReceipt>,
     ) -> Result<()> {
-        plan.publish_on(self.terms, dir.as_ref(), &self.settings.watcher, receipts)
+        let (shared, watcher) = (self.shared.as_ref(), &self.settings.watcher);
+        plan.publish_on(self.terms, dir.as_ref(), shared, watcher, receipts)
     }
 }
 

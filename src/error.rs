@@ -2,7 +2,6 @@
 
 use std::fmt::{self, Write};
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 /// A result whose error is [`Error`].
@@ -98,9 +97,19 @@ pub enum Error {
         /// The index.
         path: PathBuf,
     },
+    /// Another writer changed the index first, and its change would have been lost.
+    /// Nothing was published.
+    #[error("{}: {reason}, so nothing was published", shown(path))]
+    #[non_exhaustive]
+    Conflict {
+        /// The index.
+        path: PathBuf,
+        /// What the other writer did.
+        reason: &'static str,
+    },
     /// A frozen or sharded index was opened for writing.
     #[error(
-        "{} is frozen: read it with a Reader, or thaw it into a live index",
+        "{} is frozen: read it with a Reader, change it with an Updater, or thaw it into a live index",
         shown(path)
     )]
     #[non_exhaustive]
@@ -259,6 +268,12 @@ impl Error {
         Self::InvalidInput { reason }
     }
 
+    #[cold]
+    pub(crate) fn conflict(path: &Path, reason: &'static str) -> Self {
+        let path = path.into();
+        Self::Conflict { path, reason }
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         matches!(self, Self::Io { source, .. } if is_full(source))
     }
@@ -287,8 +302,8 @@ pub(crate) fn check_limit(path: &Path, what: &'static str, size: u64, limit: u64
     })
 }
 
-fn shown(path: &Path) -> Shown<'_> {
-    Shown(path.as_os_str().as_bytes(), usize::MAX)
+pub(crate) fn shown(path: &Path) -> Shown<'_> {
+    Shown(path.as_os_str().as_encoded_bytes(), usize::MAX)
 }
 
 /// At most so many of a user's bytes, as text that a terminal will not interpret.

@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use crate::builder::{BuildOptions, BuildReport, Builder};
-use crate::error::Result;
-use crate::frozen::{OnDuplicate, Value};
+use crate::disk::{self, File};
+use crate::error::{Error, Result};
+use crate::frozen::{Frozen, OnDuplicate, Value};
 use crate::index::Index;
 use crate::iter::Records;
 use crate::progress::{Phase, Watcher};
 use crate::reader::Reader;
+use crate::shards::generations::UPDATED;
 use crate::source::Source;
 
 impl BuildOptions {
@@ -17,7 +19,8 @@ impl BuildOptions {
     /// It carries the metadata over, apart from names that are given here, and all values of each
     /// key, unless [`on_duplicate`](Self::on_duplicate) was called. It compresses only if asked.
     /// From a sharded source to a sharded output, the routing seed is kept, so that few keys
-    /// change their shard. `out` may be the path of a frozen or sharded source.
+    /// change their shard. `out` may be the path of a frozen or sharded source, unless an update
+    /// has come that `source` does not see.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -35,7 +38,22 @@ impl BuildOptions {
         options.on_duplicate.get_or_insert(OnDuplicate::All);
         options.metadata = source.metadata()?;
         options.metadata.extend(self.metadata.clone());
+        if let Source::Sharded(shards) = source.source()
+            && disk::resolve(out.as_ref()).is_ok_and(|out| out == shards.dir())
+        {
+            options.terms.since = Some(shards.manifest.stamp.changed);
+        }
         let builder = options.start(out.as_ref(), source.routing_seed())?;
+        // Now that the builder keeps updates out.
+        if let Source::Frozen(seen) = source.source()
+            && !self.terms.force
+            && disk::resolve(seen.path()).ok() == Some(disk::resolve(out.as_ref())?)
+            && let Ok(now) = File::open(out.as_ref(), false).and_then(|it| Frozen::read_header(&it))
+            && now.updates > 0
+            && now != seen.header
+        {
+            return Err(Error::conflict(out.as_ref(), UPDATED));
+        }
         builder.finish_with(
             source.records(),
             source.stats().values,

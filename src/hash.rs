@@ -10,9 +10,8 @@
 //! The coefficients are a pseudorandom expansion of a 64-bit seed. This is no cryptographic
 //! hash: whoever can read the file can make keys collide.
 
-use rand::TryRng;
-
 use crate::bytes::{u32_at, u64_at};
+use crate::disk::system;
 
 const PIECE: usize = 48;
 const PRIME: u64 = (1 << 61) - 1;
@@ -37,7 +36,7 @@ pub struct Seed(pub u64);
 impl Seed {
     /// Asks the system each time: a generator's state would be shared across `fork`.
     pub fn random() -> Self {
-        Self(rand::rngs::SysRng.try_next_u64().unwrap_or_else(|_| {
+        Self(system::random().unwrap_or_else(|| {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
             now.as_nanos() as u64 ^ u64::from(std::process::id()) << 40
         }))

@@ -1,7 +1,7 @@
 //! The 128-byte header that every kind of file starts with.
 //!
 //! ```text
-//! | magic 8 | version 2 | kind 2 | features 4 | 13 words of 8 | zero 4 | CRC-32 4 |
+//! | magic 8 | version 2 | kind 2 | features 4 | 13 words of 8 | spare 4 | CRC-32 4 |
 //! ```
 //!
 //! Each kind gives the words its own meaning. Every future version keeps the magic, the
@@ -11,11 +11,13 @@ use std::path::Path;
 
 use crate::bytes::{u32_at, u64_at};
 use crate::error::{Error, Result};
+use crate::hash::{Hasher, Seed};
 use crate::stats::Kind;
 
 pub const LEN: usize = 128;
 pub const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"\x89hidx\r\n\0";
+const SPARE_AT: usize = LEN - 8;
 const CRC_AT: usize = LEN - 4;
 const KINDS: [Kind; 3] = [Kind::Live, Kind::Frozen, Kind::Sharded];
 
@@ -31,6 +33,13 @@ pub const SEVERAL_VALUES: u32 = 4;
 /// In a frozen file or a manifest: there is metadata.
 pub const METADATA: u32 = 8;
 
+/// In a frozen file: its dictionary stands in another. In a manifest: it names that file.
+pub const SHARED_DICTIONARY: u32 = 0x10;
+/// In a frozen file: it has the changes to a shard. In a manifest: it names such files.
+pub const DELTA: u32 = 0x20;
+/// In a manifest: its metadata is newer than that of some shard.
+pub const REVISED: u32 = 0x40;
+
 pub const TEXT: &str = "a text file";
 
 pub type Words = [u64; 13];
@@ -40,10 +49,16 @@ pub struct Fields {
     pub kind: Kind,
     pub flags: u32,
     pub words: Words,
+    pub spare: u32,
 }
 
 pub fn encode(kind: Kind, flags: u32, words: &Words) -> [u8; LEN] {
+    encode_with(kind, flags, words, 0)
+}
+
+pub fn encode_with(kind: Kind, flags: u32, words: &Words, spare: u32) -> [u8; LEN] {
     let mut bytes = [0; LEN];
+    bytes[SPARE_AT..CRC_AT].copy_from_slice(&spare.to_le_bytes());
     bytes[..8].copy_from_slice(&MAGIC);
     bytes[8] = VERSION as u8;
     bytes[10] = KINDS.iter().position(|&k| k == kind).unwrap_or(0) as u8 + 1;
@@ -79,8 +94,8 @@ pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Fields> {
     let flags = u32_at(bytes, FLAGS.start);
     let known = match kind {
         Some(Kind::Live) => SPANNING_CHECKPOINT,
-        Some(Kind::Frozen) => COMPRESSED | SEVERAL_VALUES | METADATA,
-        Some(Kind::Sharded) => METADATA,
+        Some(Kind::Frozen) => COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA,
+        Some(Kind::Sharded) => METADATA | SHARED_DICTIONARY | DELTA | REVISED,
         None => 0,
     };
     if flags & !known != 0 {
@@ -91,7 +106,14 @@ pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Fields> {
         kind: kind.ok_or_else(|| Error::corrupt(path, offset, "unknown kind of index"))?,
         flags,
         words: std::array::from_fn(|n| u64_at(bytes, 16 + 8 * n)),
+        spare: u32_at(bytes, SPARE_AT),
     })
+}
+
+/// What names a file by its header, or ties a manifest to its body. Not a CRC-32: headers end in
+/// their own, so any list of them would have the same one.
+pub fn digest(bytes: &[u8]) -> u64 {
+    Hasher::new(Seed(0)).hash(bytes).0
 }
 
 /// Takes the magic as it should be, so that an index with a damaged one is still recognised.

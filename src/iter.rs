@@ -8,7 +8,7 @@ use crate::batch::{Answer, BATCH};
 use crate::error::{Error, Result};
 use crate::frozen::{self, Value};
 use crate::live;
-use crate::shards::Shards;
+use crate::shards::{Merged, Shards};
 use crate::source::Source;
 
 /// Takes keys a batch at a time, and hands their answers out one by one.
@@ -139,11 +139,7 @@ enum Walk<'a> {
     Frozen(frozen::Pairs<'a>),
     Live(live::Pairs<'a>),
     /// The shards to come, and the current one.
-    Sharded(
-        &'a Shards,
-        std::ops::Range<usize>,
-        Option<frozen::Pairs<'a>>,
-    ),
+    Sharded(&'a Shards, std::ops::Range<usize>, Option<Merged<'a>>),
     /// The path of a compressed index, until the error is given.
     Refused(Option<&'a Path>),
 }

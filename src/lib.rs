@@ -21,6 +21,7 @@
 //! told to commit. Any number of [`Reader`]s, in any process, look on. A frozen one is read-only,
 //! smaller and faster: a perfect hash leads each key to exactly one slot. It comes from
 //! [`Index::freeze`] or a [`Builder`], and may be cut into [shards](BuildOptions::shards).
+//! An [`Updater`] changes a part of one without building it again.
 //!
 //! Each handle takes bytes, and its `typed` gives the same calls on [your own types](codec).
 //!
@@ -52,13 +53,13 @@
 //! A key has at most [1 MiB](MAX_KEY_LEN) and a value [1 GiB](MAX_VALUE_LEN); both may be empty.
 //! A live file has at most 16 TiB, and one frozen file 2³⁰ keys.
 //!
+//! A live index needs a 64-bit Unix. A frozen one is also built on 64-bit Windows, and is read
+//! anywhere: from a file, or [from bytes](Reader::from_bytes) as in a browser.
+//!
 //! Files are mapped into memory. This crate never changes or cuts off bytes that a reader can
 //! see, but it cannot stop another program from doing so: truncating or overwriting an open
 //! index in place (as `cp new old` does) can crash the process with SIGBUS or change a borrowed
 //! value. Replace files with `mv`. A sector that the disk cannot read is SIGBUS too.
-
-#[cfg(not(all(unix, target_pointer_width = "64")))]
-compile_error!("hidx needs a 64-bit Unix");
 
 mod batch;
 mod builder;
@@ -83,6 +84,7 @@ mod options;
 mod pair;
 mod parallel;
 mod progress;
+mod read_options;
 mod reader;
 #[cfg(feature = "remote")]
 pub mod remote;
@@ -101,6 +103,8 @@ mod target;
 mod thaw;
 mod theory;
 mod typed;
+mod update;
+mod view;
 
 pub use builder::{BuildOptions, BuildReport, Builder};
 pub use disk::discard_temporary_files;
@@ -113,12 +117,14 @@ pub use metadata::MAX_METADATA_LEN;
 pub use options::Options;
 pub use pair::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use progress::{Phase, Progress};
-pub use reader::{ReadOptions, Reader, verify};
+pub use read_options::{ReadOptions, verify};
+pub use reader::Reader;
 pub use repair::{Loss, RepairReport, repair};
-pub use shards::{MAX_SHARDS, ShardBuilder, ShardPlan, ShardReceipt};
+pub use shards::{Generation, MAX_SHARDS, Origin, ShardBuilder, ShardPlan, ShardReceipt, history};
 pub use shared::{HeldValue, SharedIndex};
 pub use stats::{Kind, Layout, Probes, Report, Stats};
 pub use typed::Typed;
+pub use update::{UpdateOptions, UpdateReport, Updater, compact, restore};
 
 /// Tests that need the I/O seam or a bent hash, neither of which is public.
 #[cfg(test)]

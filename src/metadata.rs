@@ -15,6 +15,11 @@ pub const MAX_METADATA_LEN: usize = 1 << 20;
 /// As no name is empty.
 pub const MAX_ENCODED: usize = 9 * MAX_METADATA_LEN;
 
+/// The name of the entry that makes an index a table.
+pub const TABLE: &str = "hidx.table";
+/// Its rows' schema, for other programs.
+pub const AVRO: &str = "avro.schema";
+
 pub type Metadata = BTreeMap<String, String>;
 
 /// The bytes for the index at `path`.

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use crate::disk::{self, Access, File, Temp, Wait};
+use crate::disk::{self, Access, File, Temp, Wait, system};
 use crate::error::{Error, Result};
 use crate::live::{LiveFile, NewFile, Writer};
 use crate::options::Options;
@@ -21,11 +21,13 @@ impl Options {
     }
 
     pub(crate) fn start_file(&self, path: &Path) -> Result<Temp> {
+        system::check_live(path)?;
         let (model, mode) = (path, self.mode);
         Temp::create(path, Access { model, mode }, self.waiting())
     }
 
     pub(crate) fn open_writer(&self, path: &Path) -> Result<Writer> {
+        system::check_live(path)?;
         loop {
             if let Some(mut writer) = self.try_open(&disk::resolve(path)?)?.map(Writer::new) {
                 let (capacity, keys) = (self.settings.capacity, writer.view().keys());
@@ -53,7 +55,7 @@ impl Options {
                 return Ok(None);
             }
         }
-        let (settings, target) = (self.settings.clone(), path.into());
+        let settings = self.settings.clone();
         let file = match file {
             Some(file) if file.size()? > 0 => {
                 if kind_of(&file)? != Kind::Live {
@@ -72,7 +74,7 @@ impl Options {
                 return Err(Error::io(path, missing));
             }
         };
-        let (temp, claim) = (self.start_file(path)?, Claim { target, file });
+        let (temp, claim) = (self.start_file(path)?, Claim::new(path, file));
         let new = NewFile::new(temp.file(), settings.first_shape(0), usize::MAX)?;
         let header = new.finish(&settings.watcher)?;
         let live = LiveFile::own(temp.file().clone(), header, settings)?;

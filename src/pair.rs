@@ -102,6 +102,17 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    /// What says in a delta that `key` was removed: a coded value of no tokens.
+    pub fn removal(key: &'a [u8]) -> Self {
+        let (flags, value) = (CODED, &[][..]);
+        Self { flags, key, value }
+    }
+
+    /// Those that stand end to end in `bytes`.
+    pub fn each(bytes: &'a [u8]) -> impl Iterator<Item = Self> + Clone {
+        std::iter::successors(Self::decode(bytes), |it| Self::decode(it.1)).map(|it| it.0)
+    }
+
     /// The record at the start of `bytes`, and what follows it.
     #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {

@@ -6,124 +6,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::batch::Quick;
-use crate::disk::{self, File, Identity};
+use crate::disk::{File, Identity};
 use crate::error::{Error, Result};
 use crate::frozen::{Value, Values};
 use crate::header::LEN;
 use crate::iter::{FindMany, GetMany, Iter, Records};
 use crate::live::Snapshot;
-use crate::progress::{Progress, Watcher};
+use crate::read_options::ReadOptions;
 use crate::shards::Shards;
 use crate::source::{Opened, Source};
 use crate::stats::{Probes, Report, Stats};
-
-/// How to open an index for reading.
-///
-/// ```
-/// # let dir = tempfile::tempdir()?;
-/// # let path = dir.path().join("users.hidx");
-/// # hidx::Builder::create(&path)?.finish()?;
-/// let options = hidx::ReadOptions::new()
-///     .preload(true)
-///     .progress(|at| eprintln!("{}: {} of {}", at.phase, at.done, at.total));
-/// assert!(options.open(&path)?.is_empty());
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
-#[derive(Clone, Debug, Default)]
-#[must_use]
-pub struct ReadOptions {
-    preload: bool,
-    pub(crate) watcher: Watcher,
-}
-
-impl ReadOptions {
-    /// The defaults: pages are read and checked when first needed.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Reads and checks the whole index when it is opened, and when a refresh finds it
-    /// replaced. That pays if it fits in memory and a job will touch most of its pages.
-    pub fn preload(mut self, preload: bool) -> Self {
-        self.preload = preload;
-        self
-    }
-
-    /// Calls `callback` now and then while preloading, verifying or repairing.
-    pub fn progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.watcher.progress = Some(Arc::new(callback));
-        self
-    }
-
-    /// Lets `callback` stop preloading, verifying or repairing; see
-    /// [`Options::cancel_if`](crate::Options::cancel_if).
-    pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.watcher.cancel = Some(Arc::new(callback));
-        self
-    }
-
-    /// Opens a live file, a frozen file or a sharded directory. Without
-    /// [`preload`](Self::preload) it reads only the header and a live file's tail.
-    ///
-    /// # Errors
-    /// [`Io`](Error::Io), [`NotAnIndex`](Error::NotAnIndex),
-    /// [`UnsupportedVersion`](Error::UnsupportedVersion),
-    /// [`UnsupportedFeature`](Error::UnsupportedFeature) and
-    /// [`Corrupt`](Error::Corrupt); when preloading, [`BadShard`](Error::BadShard).
-    pub fn open(&self, path: impl AsRef<Path>) -> Result<Reader> {
-        let path = disk::absolute(path.as_ref())?;
-        let attempt = || {
-            let file = File::open(&Shards::entry_point(&path), false)?;
-            Ok((Some(file.identity()), head_of(&file)?, Opened::new(file)?))
-        };
-        let (identity, head, mut opened) = match attempt() {
-            // An overlay has copied the file up meanwhile, which happens to it once.
-            Err(Error::Replaced { .. }) => attempt()?,
-            outcome => outcome?,
-        };
-        if self.preload {
-            opened.preload(&self.watcher)?;
-        }
-        let origin = Origin {
-            path,
-            identity,
-            head,
-            options: self.clone(),
-        };
-        let origin = Arc::new(origin);
-        Ok(Reader { opened, origin })
-    }
-
-    /// [`verify`], with progress.
-    ///
-    /// # Errors
-    /// As for [`verify`].
-    pub fn verify(&self, path: impl AsRef<Path>) -> Result<Report> {
-        let reader = Reader::open(path)?;
-        let warnings = reader.source().verify(&self.watcher)?;
-        let stats = reader.stats();
-        Ok(Report { stats, warnings })
-    }
-}
-
-/// Checks every checksum of an index, and its structure: each record can be reached, no key
-/// has two slots, and the counts agree. It reads the index through once and may run beside
-/// a writer.
-///
-/// ```
-/// # let dir = tempfile::tempdir()?;
-/// # let path = dir.path().join("users.hidx");
-/// hidx::Index::open(&path)?.insert("ada", "1815")?;
-/// assert_eq!(hidx::verify(&path)?.stats.keys, 1);
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
-///
-/// # Errors
-/// [`Corrupt`](Error::Corrupt) with the offset of the first damage found,
-/// [`BadShard`](Error::BadShard), and those of [`ReadOptions::open`].
-pub fn verify(path: impl AsRef<Path>) -> Result<Report> {
-    ReadOptions::new().verify(path)
-}
 
 /// A read-only view of one committed state of an index: live, frozen or sharded.
 ///
@@ -153,16 +45,17 @@ pub struct Reader {
 }
 
 /// What a refresh needs.
-struct Origin {
-    path: PathBuf,
+pub(crate) struct Origin {
+    pub path: PathBuf,
     /// `None` if the manifest came from elsewhere.
-    identity: Option<Identity>,
-    head: [u8; LEN],
-    options: ReadOptions,
+    pub identity: Option<Identity>,
+    pub head: [u8; LEN],
+    /// `None` if it is to stay as it is.
+    pub options: Option<ReadOptions>,
 }
 
 /// The header of a read-only index has a digest of all the rest.
-fn head_of(file: &File) -> Result<[u8; LEN]> {
+pub(crate) fn head_of(file: &File) -> Result<[u8; LEN]> {
     let mut head = [0; LEN];
     file.read_at(0, &mut head)?;
     Ok(head)
@@ -177,17 +70,48 @@ impl Reader {
         ReadOptions::new().open(path)
     }
 
+    /// Reads a frozen file that is in memory, at any alignment. It copies nothing and needs no
+    /// system, so it works in a browser too. Damage is found as it is in a file.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let path = dir.path().join("ports.hidx");
+    /// let mut builder = hidx::Builder::create(&path)?;
+    /// builder.insert("http", "80")?;
+    /// builder.finish()?;
+    ///
+    /// let ports = hidx::Reader::from_bytes(std::fs::read(&path)?)?;
+    /// assert_eq!(ports.get("http")?, Some(&b"80"[..]));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`ReadOptions::open_bytes`].
+    pub fn from_bytes(bytes: impl AsRef<[u8]> + Send + Sync + 'static) -> Result<Self> {
+        ReadOptions::new().open_bytes(bytes)
+    }
+
+    /// [`from_bytes`](Self::from_bytes) for what `include_bytes!` gives.
+    ///
+    /// # Errors
+    /// As for [`ReadOptions::open_bytes`].
+    pub fn from_static(bytes: &'static [u8]) -> Result<Self> {
+        Self::from_bytes(bytes)
+    }
+
+    pub(crate) fn new(opened: Opened, origin: Origin) -> Self {
+        let origin = Arc::new(origin);
+        Self { opened, origin }
+    }
+
     pub(crate) fn of_snapshot(snapshot: Arc<Snapshot>) -> Self {
         let origin = Origin {
             path: snapshot.file().path().into(),
             identity: Some(snapshot.file().identity()),
             head: [0; LEN],
-            options: ReadOptions::new(),
+            options: Some(ReadOptions::new()),
         };
-        Self {
-            opened: Opened::Live(snapshot),
-            origin: Arc::new(origin),
-        }
+        Self::new(Opened::Live(snapshot), origin)
     }
 
     pub(crate) fn of_shards(shards: Shards) -> Self {
@@ -195,15 +119,18 @@ impl Reader {
         Self::of(Opened::Sharded(Arc::new(shards)), path)
     }
 
-    /// For an index that was not opened by its `path`.
+    /// For an index that was not opened by its `path`, and so is never refreshed.
     pub(crate) fn of(opened: Opened, path: PathBuf) -> Self {
-        let origin = Arc::new(Origin {
-            path,
-            identity: None,
-            head: [0; LEN],
-            options: ReadOptions::new(),
-        });
-        Self { opened, origin }
+        let (identity, head, options) = (None, [0; LEN], None);
+        Self::new(
+            opened,
+            Origin {
+                path,
+                identity,
+                head,
+                options,
+            },
+        )
     }
 
     #[inline]
@@ -390,7 +317,23 @@ impl Reader {
         }
     }
 
-    /// The path that was opened, made absolute.
+    /// Checks the state that it reads, as [`verify`](crate::verify) checks a path.
+    ///
+    /// # Errors
+    /// As for that.
+    pub fn verify(&self) -> Result<Report> {
+        ReadOptions::new().check(self)
+    }
+
+    /// The number of the generation that it reads, if the index is sharded.
+    pub fn generation(&self) -> Option<u64> {
+        match self.source() {
+            Source::Sharded(shards) => shards.number,
+            _ => None,
+        }
+    }
+
+    /// The path that was opened, made absolute. For bytes it is `<bytes>`.
     pub fn path(&self) -> &Path {
         &self.origin.path
     }
@@ -404,6 +347,9 @@ impl Reader {
     /// # Errors
     /// As for [`ReadOptions::open`]. The reader then keeps its state.
     pub fn refresh(&mut self) -> Result<bool> {
+        let Some(options) = &self.origin.options else {
+            return Ok(false);
+        };
         let (origin, entry) = (&self.origin, Shards::entry_point(&self.origin.path));
         // The same identity does not prove the same bytes: an overlay keeps it for a copy.
         if origin.identity.is_some() && origin.identity == Identity::at(&entry) {
@@ -421,7 +367,7 @@ impl Reader {
                 }
             }
         }
-        *self = origin.options.open(&origin.path)?;
+        *self = options.open(&origin.path)?;
         Ok(true)
     }
 }

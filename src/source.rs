@@ -3,16 +3,21 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::batch::{self, Answer, Probe, Quick, Steps};
+use crate::batch::{self, Answer, Quick, Steps};
 use crate::disk::File;
 use crate::error::{Error, Result};
+use crate::frozen::header::Role;
 use crate::frozen::{Frozen, Value};
+use crate::header;
 use crate::live::Snapshot;
 use crate::metadata::Metadata;
 use crate::progress::Watcher;
-use crate::shards::Shards;
+use crate::shards::dictionary::open_alone;
+use crate::shards::names::Name;
+use crate::shards::{Shards, no_generation, not_sharded};
 use crate::stats::{Kind, Stats};
 use crate::target::kind_of;
+use crate::view::View;
 
 #[derive(Clone, Copy)]
 pub enum Any<F, L, S> {
@@ -29,10 +34,38 @@ pub type Source<'a> = Any<&'a Frozen, &'a Snapshot, &'a Shards>;
 impl Opened {
     pub fn new(file: File) -> Result<Self> {
         Ok(match kind_of(&file)? {
-            Kind::Frozen => Self::Frozen(Arc::new(Frozen::open(&file)?)),
+            Kind::Frozen => Self::Frozen(Arc::new(open_alone(&file)?)),
             Kind::Live => Self::Live(Arc::new(Snapshot::open(file)?)),
             Kind::Sharded => Self::Sharded(Arc::new(Shards::open(file)?)),
         })
+    }
+
+    /// Errors call the bytes `path`.
+    pub fn of(bytes: View, path: &Path) -> Result<Self> {
+        let found = match header::decode(bytes.for_lookup(), path, 0)?.kind {
+            Kind::Live => "a live index, which needs a file; freeze it",
+            kind => {
+                let file = (kind == Kind::Frozen).then(|| Frozen::of(bytes, path));
+                match file.transpose()?.filter(|it| it.header.role == Role::Whole) {
+                    Some(file) => return Ok(Self::Frozen(file.into())),
+                    None => "only a part of a sharded index; freeze that into one file",
+                }
+            }
+        };
+        Err(Error::invalid(format!("the bytes are {found}")))
+    }
+
+    /// This generation of the same index, which is at `path`.
+    pub fn at_generation(self, number: u64, path: &Path) -> Result<Self> {
+        let Self::Sharded(shards) = &self else {
+            return Err(not_sharded(path));
+        };
+        if shards.number == Some(number) {
+            return Ok(self);
+        }
+        let file = File::open_if_exists(&Name::Kept(number).within(shards.dir()), false)?;
+        let file = file.ok_or_else(|| no_generation(path, number))?;
+        Ok(Self::Sharded(Shards::open(file)?.into()))
     }
 
     pub fn preload(&mut self, watcher: &Watcher) -> Result<()> {
@@ -67,7 +100,7 @@ impl<'a> Source<'a> {
         match self {
             Self::Frozen(file) => file.header.keys,
             Self::Live(snapshot) => snapshot.keys(),
-            Self::Sharded(shards) => shards.keys(),
+            Self::Sharded(shards) => shards.manifest.keys(),
         }
     }
 
@@ -169,6 +202,6 @@ fn refuse<'a>(path: &Path) -> Answer<'a> {
 }
 
 #[inline(always)]
-fn finish_plain<'a>(index: impl Steps<'a>, key: &[u8], probe: &Probe) -> Answer<'a, Value<'a>> {
+fn finish_plain<'a, S: Steps<'a>>(index: S, key: &[u8], probe: &S::Probe) -> Answer<'a, Value<'a>> {
     Ok(index.finish(key, probe)?.map(Value::plain))
 }

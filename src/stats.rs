@@ -56,6 +56,10 @@ pub struct Stats {
     pub version: u32,
     /// The number of shards; 1 for a single file.
     pub shards: u32,
+    /// The shards that have a delta, from an [`Updater`](crate::Updater).
+    pub deltas: u32,
+    /// The part of `file_bytes` that those deltas take.
+    pub delta_bytes: u64,
     /// The number of keys.
     pub keys: u64,
     /// The number of values, which is more than `keys` if some key has several.
@@ -98,6 +102,8 @@ impl Stats {
             layout: None,
             version,
             shards: 1,
+            deltas: 0,
+            delta_bytes: 0,
             keys: 0,
             values: 0,
             compressed: false,

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::disk::{File, Identity, Wait};
+use crate::disk::{File, Identity, Wait, system};
 use crate::error::{Error, Result};
 use crate::header::{self, LEN};
 use crate::live::header::Copies;
@@ -42,15 +42,25 @@ impl Replace {
 
 /// Keeps writers off a file that is about to be replaced, if there is one.
 pub struct Claim {
-    pub target: PathBuf,
-    pub file: Option<File>,
+    target: PathBuf,
+    identity: Option<Identity>,
+    _locked: Option<File>,
 }
 
 impl Claim {
+    pub fn new(target: &Path, file: Option<File>) -> Self {
+        Self {
+            target: target.into(),
+            identity: file.as_ref().map(File::identity),
+            // Elsewhere there are no writers of live files to keep off.
+            _locked: file.filter(|_| system::RENAMES_OVER_OPEN_FILES),
+        }
+    }
+
     /// Whether the path still names what was claimed, or nothing. Other programs heed no lock.
     pub fn check(&self) -> Result<()> {
         let now = Identity::at(&self.target);
-        if now.is_none() || now == self.file.as_ref().map(File::identity) {
+        if now.is_none() || now == self.identity {
             return Ok(());
         }
         let (path, found) = (self.target.clone(), "a file that has just been put there");
@@ -62,10 +72,7 @@ impl Claim {
 /// temporary file, so no other publisher can change what the path names.
 pub fn claim(target: &Path, replace: Replace, watcher: &Watcher) -> Result<Claim> {
     let path = target.to_owned();
-    let claimed = |file| Claim {
-        target: target.into(),
-        file,
-    };
+    let claimed = |file| Claim::new(target, file);
     let file = match File::open_if_exists(target, false) {
         Ok(Some(file)) => file,
         Ok(None) => return Ok(claimed(None)),

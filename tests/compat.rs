@@ -16,7 +16,7 @@ use common::samples::{METADATA, everything, prose};
 use common::{Model, build, compressing, contents, entries, joined, model, scratch, split};
 use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader};
 
-const GOLDEN: [(&str, Kind, Option<Layout>); 17] = [
+const GOLDEN: [(&str, Kind, Option<Layout>); 18] = [
     ("empty-frozen.hidx", Kind::Frozen, Some(Layout::General)),
     ("empty-live.hidx", Kind::Live, None),
     ("empty-sharded", Kind::Sharded, None),
@@ -38,6 +38,7 @@ const GOLDEN: [(&str, Kind, Option<Layout>); 17] = [
     ),
     ("single-metadata.hidx", Kind::Frozen, Some(Layout::General)),
     ("spanned-checkpointing.hidx", Kind::Live, None),
+    ("updated-everything", Kind::Sharded, Some(Layout::General)),
 ];
 const PAGE: usize = 4096;
 
@@ -150,6 +151,53 @@ fn golden_live_files_can_be_continued() {
     }
 }
 
+#[test]
+fn golden_frozen_files_take_updates_as_they_are() {
+    for (name, kind, _) in GOLDEN.iter().filter(|file| file.1 != Kind::Live) {
+        let dir = scratch();
+        let path = copy(name, dir.path());
+        let (before, mut absent) = expected(name);
+        let (mut pairs, first) = (before.clone(), Reader::open(&path).unwrap().generation());
+        let mut updater = hidx::Updater::open(&path).unwrap();
+        for key in before
+            .keys()
+            .step_by(30)
+            .chain(&absent.split_off(absent.len() / 2))
+        {
+            updater.insert(key, "the later value").unwrap();
+            pairs.insert(key.clone(), b"the later value".into());
+        }
+        for key in before.keys().skip(1).step_by(30) {
+            updater.remove(key).unwrap();
+            absent.extend(pairs.remove_entry(key).map(|it| it.0));
+        }
+        assert_eq!(updater.finish().unwrap().generation, first.map(|it| it + 1));
+        assert_holds(&path, &pairs, &absent);
+        assert_eq!(first.is_some(), *kind == Kind::Sharded);
+        if let Some(first) = first {
+            hidx::restore(&path, first).unwrap();
+            assert_holds(&path, &before, &[]);
+        }
+    }
+}
+
+#[test]
+fn the_golden_history_reads_as_it_was_written() {
+    let history = hidx::history(golden("updated-everything")).unwrap();
+    let found = history
+        .iter()
+        .map(|it| (it.number, it.origin.to_string(), it.stats.deltas));
+    assert!(found.eq([(1, "build".into(), 0), (2, "update".into(), 2)]));
+    assert!(history.iter().all(|it| {
+        it.time
+            .duration_since(std::time::UNIX_EPOCH)
+            .unwrap()
+            .as_secs()
+            / 86_400
+            == 20812
+    }));
+}
+
 /// Sets one byte in the headers of each golden index, as a later release might have.
 fn assert_refused(at: usize, byte: u8, words: &str, is_right: fn(&Error) -> bool) {
     for (name, kind, _) in GOLDEN {
@@ -260,6 +308,9 @@ fn make_missing_golden_files() {
         .unwrap();
     }
 
+    #[cfg(feature = "compress")]
+    make_updated_shards(dir, hex);
+
     fs::create_dir_all(golden("")).unwrap();
     let old = entries(&golden(""));
     for (path, bytes) in snapshot(dir) {
@@ -269,6 +320,57 @@ fn make_missing_golden_files() {
             fs::write(target, bytes).unwrap();
         }
     }
+}
+
+/// With a shared dictionary, deltas of every kind of record, and metadata that is newer than the
+/// bases'. Spark's way of building shares a dictionary however few the records are.
+#[cfg(feature = "compress")]
+fn make_updated_shards(dir: &Path, hex: impl Fn(&[u8]) -> String) {
+    let (path, mut pairs) = (dir.join("updated-everything"), prose(120, 3));
+    let options = BuildOptions::new()
+        .on_duplicate(OnDuplicate::All)
+        .metadata(METADATA[0].0, "older");
+    let mut trainer = hidx::store::Trainer::new(&options);
+    pairs
+        .iter()
+        .for_each(|(key, values)| trainer.see(key, values));
+    let options =
+        hidx::store::with_dictionary(options, trainer.finish(0.0).unwrap().unwrap()).unwrap();
+    let plan = hidx::ShardPlan::with_seed(2, 1).unwrap();
+    let receipts = [0, 1].map(|shard| {
+        let mut builder = options.create_shard(&path, &plan, shard).unwrap();
+        for (key, values) in pairs.iter().filter(|it| plan.shard_of(it.0) == shard) {
+            split(values)
+                .iter()
+                .for_each(|value| builder.insert(key, value).unwrap());
+        }
+        builder.finish().unwrap()
+    });
+    options.publish(&path, &plan, receipts).unwrap();
+
+    let options = (METADATA.iter()).fold(hidx::UpdateOptions::new(), |it, &(name, value)| {
+        it.metadata(name, value)
+    });
+    let (mut updater, old) = (options.open(&path).unwrap(), Vec::from_iter(pairs.clone()));
+    let changes = [
+        (&old[0].0, &old[9].1),
+        (&old[1].0, &Vec::new()),
+        (&b"new".to_vec(), &old[8].1),
+    ];
+    for (key, values) in changes {
+        split(values)
+            .iter()
+            .for_each(|value| updater.insert(key, value).unwrap());
+        pairs.insert(key.clone(), values.clone());
+    }
+    let mut text = String::new();
+    for (key, _) in &old[2..5] {
+        updater.remove(key).map(|()| pairs.remove(key)).unwrap();
+        text += &(hex(key) + "\n");
+    }
+    assert_eq!(updater.finish().unwrap().stats.deltas, 2);
+    text.extend(pairs.iter().map(|(k, v)| hex(k) + "=" + &hex(v) + "\n"));
+    fs::write(dir.join("updated.txt"), text).unwrap();
 }
 
 /// Writes one history, and keeps the file from before, during and after its last checkpoint.

@@ -71,7 +71,7 @@ fn only_whole_and_distinct_generations_count() {
     fs::remove_file(dir.join(&first[0])).unwrap();
     fs::write(dir.join("manifest-000005"), "somebody's notes").unwrap();
     build(keeping(9), dir, "c");
-    let manifests = ["manifest", "manifest-000005", "manifest-000006"];
+    let manifests = ["manifest", "manifest-000002", "manifest-000005"];
     assert_eq!(names(dir, "manifest"), manifests);
     assert_eq!(names(dir, "shard").len(), 2 * 3);
 }

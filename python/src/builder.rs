@@ -16,9 +16,10 @@ use crate::rows;
 use crate::shard::{self, ShardPlan};
 use crate::store::Destination;
 
-enum Target {
+pub enum Target {
     Whole(hidx::Builder),
     Shard(Box<hidx::ShardBuilder>),
+    Update(Box<hidx::Updater>),
 }
 
 impl Target {
@@ -26,6 +27,7 @@ impl Target {
         match self {
             Self::Whole(builder) => builder.insert(key, value).or_raise(),
             Self::Shard(builder) => builder.insert(key, value).or_raise(),
+            Self::Update(updater) => updater.insert(key, value).or_raise(),
         }
     }
 }
@@ -37,9 +39,48 @@ impl Writer for Target {
 }
 
 #[pyclass(frozen, subclass, module = "hidx._hidx", name = "_Sink")]
-pub struct Sink(Handle<Target>, Destination);
+pub struct Sink(pub Handle<Target>, Destination);
 
 impl Sink {
+    pub fn of(py: Python<'_>, updater: hidx::Updater) -> PyClassInitializer<Self> {
+        let target = Target::Update(updater.into());
+        Self(Handle::new(py, "Updater", target), Destination::default()).into()
+    }
+
+    /// Has `add` take so many records, without the GIL.
+    pub fn add_each<R: Send>(
+        &self,
+        py: Python<'_>,
+        (mut records, mut left): (impl Iterator<Item = R> + Send, usize),
+        add: impl Fn(&mut Target, R) -> PyResult<()> + Sync,
+    ) -> PyResult<()> {
+        while left > 0 {
+            py.check_signals()?;
+            self.0.detached(py, |target| {
+                let start = Instant::now();
+                // Signal handlers can run only between two of these stretches.
+                while left > 0 && start.elapsed() < interrupt::PATIENCE {
+                    (records.by_ref().take(256)).try_for_each(|record| add(target, record))?;
+                    left = left.saturating_sub(256);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The end of a `with` block, which calls `finish` unless it has failed or done so itself.
+    pub fn leave(
+        &self,
+        error_type: &Bound<'_, PyAny>,
+        finish: impl FnOnce() -> PyResult<()>,
+    ) -> PyResult<()> {
+        if error_type.is_none() && self.0.with(error_type.py(), |_| Ok(())).is_ok() {
+            finish()?;
+        }
+        self.discard(error_type.py())
+    }
+
     /// `create` gets the local path to build at.
     fn new(
         py: Python<'_>,
@@ -81,25 +122,13 @@ impl Sink {
             let message = format!("{} keys but {} values", keys.len(), values.len());
             return Err(PyValueError::new_err(message));
         }
-        let mut records = keys.iter().flatten().zip(values.iter().flatten());
-        let mut left = keys.len();
-        while left > 0 {
-            py.check_signals()?;
-            self.0.detached(py, |target| {
-                let start = Instant::now();
-                // Signal handlers can run only between two of these stretches.
-                while left > 0 && start.elapsed() < interrupt::PATIENCE {
-                    let mut batch = records.by_ref().take(256);
-                    batch.try_for_each(|(key, value)| target.insert(key, value))?;
-                    left = left.saturating_sub(256);
-                }
-                Ok(())
-            })?;
-        }
-        Ok(())
+        let records = keys.iter().flatten().zip(values.iter().flatten());
+        self.add_each(py, (records, keys.len()), |target, (key, value)| {
+            target.insert(key, value)
+        })
     }
 
-    /// Give up the build and remove its temporary files.
+    /// Give up, and remove its temporary files.
     fn discard(&self, py: Python<'_>) -> PyResult<()> {
         let closed = self.0.close_when(py, |_| true, drop)?;
         closed.inspect(|()| self.1.discard());
@@ -161,11 +190,7 @@ impl Builder {
         _error: &Bound<'_, PyAny>,
         _traceback: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
-        let sink = this.as_super().get();
-        if error_type.is_none() && sink.0.with(this.py(), |_| Ok(())).is_ok() {
-            Self::finish(this)?;
-        }
-        sink.discard(this.py())
+        (this.as_super().get()).leave(error_type, || Self::finish(this).map(drop))
     }
 }
 
@@ -196,7 +221,8 @@ impl ShardBuilder {
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, seed, memory, threads)?;
         let options = with_content(options, compress, metadata)?;
-        let destination = Destination::of_shard(path, filesystem, &options)?;
+        let mut options = plan.lend(options)?;
+        let destination = Destination::of_shard(path, filesystem, &mut options)?;
         let create = |path: &Path| {
             Ok(Target::Shard(
                 options.create_shard(path, &plan.0, shard)?.into(),
@@ -223,7 +249,15 @@ pub fn options(
     threads: Option<usize>,
 ) -> PyResult<BuildOptions> {
     let options = BuildOptions::new().cancel_if(interrupt::is_wanted);
-    let mut options = options.on_duplicate(match on_duplicate {
+    let options = options.on_duplicate(policy(on_duplicate)?);
+    let options = seed.into_iter().fold(options, BuildOptions::seed);
+    let options = memory.into_iter().fold(options, BuildOptions::memory);
+    Ok(threads.into_iter().fold(options, BuildOptions::threads))
+}
+
+/// The argument `on_duplicate`.
+pub fn policy(on_duplicate: &str) -> PyResult<OnDuplicate> {
+    Ok(match on_duplicate {
         "last" => OnDuplicate::Last,
         "first" => OnDuplicate::First,
         "error" => OnDuplicate::Error,
@@ -233,17 +267,7 @@ pub fn options(
                 format!(r#"on_duplicate is "last", "first", "all" or "error", not {other:?}"#);
             return Err(PyValueError::new_err(message));
         }
-    });
-    if let Some(seed) = seed {
-        options = options.seed(seed);
-    }
-    if let Some(memory) = memory {
-        options = options.memory(memory);
-    }
-    if let Some(threads) = threads {
-        options = options.threads(threads);
-    }
-    Ok(options)
+    })
 }
 
 /// Adds the arguments `shards` and `keep`.
@@ -267,18 +291,26 @@ pub fn with_content(
     compress: bool,
     metadata: Option<&Bound<'_, PyAny>>,
 ) -> PyResult<BuildOptions> {
-    let mut options = options.compress(compress);
+    let entries = entries(metadata)?.into_iter();
+    Ok(
+        entries.fold(options.compress(compress), |it, (name, value)| {
+            it.metadata(name, value)
+        }),
+    )
+}
+
+/// The argument `metadata`.
+pub fn entries(metadata: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<(String, String)>> {
     let Some(metadata) = metadata else {
-        return Ok(options);
+        return Ok(Vec::new());
     };
     let refusal = || PyTypeError::new_err("metadata is a mapping from str to str");
-    for item in metadata
+    let items = metadata
         .cast::<PyMapping>()
         .map_err(|_| refusal())?
-        .items()?
-    {
-        let (name, value): (String, String) = item.extract().map_err(|_| refusal())?;
-        options = options.metadata(name, value);
-    }
-    Ok(options)
+        .items()?;
+    items
+        .iter()
+        .map(|item| item.extract().map_err(|_| refusal()))
+        .collect()
 }

@@ -119,7 +119,7 @@ pub fn stats(py: Python<'_>, stats: hidx::Stats) -> PyResult<Bound<'_, PyDict>> 
     let dict = dict!(
         py, stats, version, shards, keys, values, compressed, slots, used_slots, tail_records,
         data_bytes, garbage_bytes, file_bytes, header_bytes, slot_bytes, pilot_bytes, record_bytes,
-        checksum_bytes, dictionary_bytes, metadata_bytes
+        checksum_bytes, dictionary_bytes, metadata_bytes, deltas, delta_bytes
     );
     dict.set_item("kind", stats.kind.to_string())?;
     dict.set_item("layout", stats.layout.map(|layout| layout.to_string()))?;
@@ -135,4 +135,23 @@ pub fn build_report(py: Python<'_>, report: hidx::BuildReport) -> PyResult<Bound
         duplicates,
         duplicate_keys
     ))
+}
+
+#[rustfmt::skip]
+pub fn update_report(py: Python<'_>, report: hidx::UpdateReport) -> PyResult<Bound<'_, PyDict>> {
+    let dict = dict!(
+        py, report, added, replaced, removed, generation, rewritten, written_bytes, duplicates,
+        duplicate_keys
+    );
+    dict.update(dict!(py, report.stats, keys, values, file_bytes).as_mapping())?;
+    Ok(dict)
+}
+
+pub fn generation(py: Python<'_>, found: hidx::Generation) -> PyResult<Bound<'_, PyDict>> {
+    let dict = PyDict::new(py);
+    dict.set_item("generation", found.number)?;
+    dict.set_item("time", found.time)?;
+    dict.set_item("origin", found.origin.to_string())?;
+    dict.update(dict!(py, found.stats, keys, values, file_bytes, deltas).as_mapping())?;
+    Ok(dict)
 }

@@ -7,6 +7,7 @@ use pyo3::import_exception;
 use pyo3::prelude::*;
 
 import_exception!(hidx._errors, Error);
+import_exception!(hidx._errors, ConflictError);
 import_exception!(hidx._errors, CorruptError);
 import_exception!(hidx._errors, DuplicateKeyError);
 import_exception!(hidx._errors, FormatError);
@@ -87,6 +88,7 @@ pub fn exception(error: &hidx::Error) -> PyErr {
             CorruptError::new_err(message)
         }
         E::Locked { .. } => LockedError::new_err(message),
+        E::Conflict { .. } => ConflictError::new_err(message),
         E::Frozen { .. } => FrozenError::new_err(message),
         E::Exists { .. } => PyFileExistsError::new_err(message),
         E::DuplicateKey { key, .. } => DuplicateKeyError::new_err((message, key.clone())),

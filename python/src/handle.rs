@@ -5,12 +5,15 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 
 use crate::error::{Error, closed};
 use crate::exit::{self, Abandon};
 use crate::interrupt::PATIENCE;
+
+const WAITS: &str = "hidx._mappings.waits";
 
 /// How many forks lie behind this process. Cheaper to read than the process id.
 static FORKS: AtomicU64 = AtomicU64::new(0);
@@ -29,6 +32,19 @@ pub fn count_forks() -> std::io::Result<()> {
 pub trait Writer: Send + Sized + 'static {
     /// What becomes of a writer that the program did not close.
     fn abandon(self) -> hidx::Result<()>;
+
+    /// The transaction of another thread that keeps this one waiting, if any.
+    fn blocker(&self) -> Option<Blocker> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Blocker {
+    /// No other transaction of this process has the number.
+    pub transaction: u64,
+    /// Python's number for its thread.
+    pub owner: u64,
 }
 
 pub struct Handle<T: Writer> {
@@ -156,17 +172,38 @@ impl<T: Writer> Handle<T> {
         mut job: impl FnMut(&mut Option<T>) -> PyResult<R> + Send,
     ) -> PyResult<R> {
         let shared = &*self.shared;
-        let busy = |writer: &mut Option<T>| writer.as_ref().is_some_and(|writer| !ready(writer));
+        let (start, mut pause) = (Instant::now(), Duration::from_micros(20));
+        // The transaction that is waiting for this thread, and which this call therefore joins.
+        let (mut joined, mut waiter) = (None, None);
         while !shared.is_inherited() {
+            let busy = |writer: &mut Option<T>| {
+                (writer.as_ref())
+                    .is_some_and(|it| !ready(it) && (joined.is_none() || it.blocker() != joined))
+            };
             let done = py.detach(|| {
-                let waited = (shared.changed).wait_timeout_while(shared.lock(), PATIENCE, busy);
+                let waited = (shared.changed).wait_timeout_while(shared.lock(), pause, busy);
                 let (mut writer, wait) = waited.unwrap_or_else(PoisonError::into_inner);
-                (!wait.timed_out()).then(|| job(&mut writer))
+                match wait.timed_out() {
+                    true => Err(writer.as_ref().and_then(T::blocker)),
+                    false => Ok(job(&mut writer)),
+                }
             });
             match done {
-                Some(result) => return result,
-                None => py.check_signals()?,
+                Ok(result) => return result,
+                Err(Some(blocker)) => {
+                    let waiter = match &waiter {
+                        Some(waiter) => waiter,
+                        None => waiter.insert(py.import(WAITS)?.call_method0("Waiter")?),
+                    };
+                    let waited = start.elapsed().as_secs_f64();
+                    let arguments = (blocker.transaction, blocker.owner, waited);
+                    let is_awaited = waiter.call_method1("is_awaited", arguments)?.is_truthy()?;
+                    joined = is_awaited.then_some(blocker);
+                }
+                Err(None) => {}
             }
+            py.check_signals()?;
+            pause = PATIENCE.min(2 * pause);
         }
         Err(Error::new_err(format!(
             "this {} belongs to the parent process; open a new one after fork",

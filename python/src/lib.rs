@@ -22,6 +22,7 @@ mod store;
 mod table;
 mod table_writing;
 mod transaction;
+mod updater;
 
 use pyo3::prelude::*;
 
@@ -63,6 +64,10 @@ fn _hidx(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<table_writing::Encoder>()?;
     module.add_function(wrap_pyfunction!(table_writing::_write_table, module)?)?;
     module.add_function(wrap_pyfunction!(table::_crossed_key, module)?)?;
+    module.add_class::<table_writing::Fitter>()?;
+    module.add_class::<shard::Trainer>()?;
+    module.add_class::<updater::Updater>()?;
+    module.add_function(wrap_pyfunction!(updater::history, module)?)?;
     module.add_class::<transaction::Transaction>()?;
     module.add_function(wrap_pyfunction!(verify, module)?)
 }

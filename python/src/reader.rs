@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use hidx::Records as Iter;
 use hidx::remote::{Options, Reader as Remote};
 use pyo3::IntoPyObjectExt;
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
 
@@ -29,6 +30,8 @@ pub struct Reader {
     /// `None` until it is opened.
     path: Option<PathBuf>,
     preload: bool,
+    /// The one that was asked for.
+    generation: Option<u64>,
     /// How often `reader` was replaced.
     moves: u64,
 }
@@ -99,18 +102,21 @@ impl Reader {
         Self::default()
     }
 
-    #[pyo3(signature = (path, *, preload=false))]
+    #[pyo3(signature = (path, *, preload=false, generation=None))]
     fn _open(
         this: &This<'_>,
         #[pyo3(from_py_with = convert::path)] path: PathBuf,
         preload: bool,
+        #[pyo3(from_py_with = number)] generation: Option<u64>,
     ) -> PyResult<()> {
-        let options = hidx::ReadOptions::new()
+        let options = generation
+            .into_iter()
+            .fold(hidx::ReadOptions::new(), hidx::ReadOptions::generation)
             .preload(preload)
             .cancel_if(interrupt::is_wanted);
         let reader = interrupt::detached(this.py(), || options.open(&path).or_raise())?;
         let mut state = this.try_borrow_mut()?;
-        (state.path, state.preload) = (Some(path), preload);
+        (state.path, state.preload, state.generation) = (Some(path), preload, generation);
         state.move_to(Some(reader), None);
         let _dropped_after_the_borrow = state.store.take();
         drop(state);
@@ -118,19 +124,24 @@ impl Reader {
     }
 
     /// Open what is in `store` now, or the version that `_pin` gave.
-    #[pyo3(signature = (store, *, preload=false, ranges=false, pin=None))]
+    #[pyo3(signature = (store, *, preload=false, ranges=false, generation=None, pin=None))]
     fn _open_remote(
         this: &This<'_>,
         store: Bound<'_, PyAny>,
         preload: bool,
         ranges: bool,
+        #[pyo3(from_py_with = number)] generation: Option<u64>,
         pin: Option<(Vec<u8>, bool)>,
     ) -> PyResult<()> {
-        let place = store::place(&store, Options::new().preload(preload).ranges(ranges))?;
+        let options = generation
+            .into_iter()
+            .fold(Options::new(), Options::generation);
+        let place = store::place(&store, options.preload(preload).ranges(ranges))?;
         let open = || pin.map_or_else(|| place.open(), |pin| place.open_pinned(pin));
         let remote = waiting(this.py(), open)?;
         let mut state = this.try_borrow_mut()?;
         (state.path, state.preload, state.ranges) = (Some(PathBuf::new()), preload, ranges);
+        state.generation = generation;
         let _dropped_after_the_borrow = (state.remote.take(), state.store.replace(store.unbind()));
         state.move_to(None, Some(remote));
         drop(state);
@@ -155,9 +166,17 @@ impl Reader {
         Ok(Self::opened(this)?.path.clone())
     }
 
-    /// Return `preload` and `ranges`.
-    fn _options(&self) -> (bool, bool) {
-        (self.preload, self.ranges)
+    /// Return `preload`, `ranges` and `generation`.
+    fn _options(&self) -> (bool, bool, Option<u64>) {
+        (self.preload, self.ranges, self.generation)
+    }
+
+    fn _generation(this: &This<'_>) -> PyResult<Option<u64>> {
+        Self::with(
+            this,
+            |it| Ok(it.generation()),
+            |it| waiting(this.py(), || it.generation()),
+        )
     }
 
     fn _metadata(this: &This<'_>) -> PyResult<BTreeMap<String, String>> {
@@ -295,6 +314,13 @@ impl Reader {
     fn _items<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyAny>> {
         Self::scan(this, true)
     }
+}
+
+/// The argument `generation`.
+pub fn number(given: &Bound<'_, PyAny>) -> PyResult<Option<u64>> {
+    let refusal =
+        |_| PyValueError::new_err("generation is one of the numbers that hidx.history gives");
+    given.extract().map_err(refusal)
 }
 
 #[inline(always)]

@@ -1,13 +1,14 @@
 //! An open `Index`, and the rules of the transactions that threads take turns at.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, ThreadId};
 
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 
 use crate::error::{Error, OrRaise};
-use crate::handle::Writer;
+use crate::handle::{Blocker, Writer};
 use crate::interrupt;
 use crate::pop::Candidates;
 
@@ -30,8 +31,9 @@ pub struct Session {
 
 struct Open {
     thread: ThreadId,
-    /// The `with` blocks that have joined it, outermost first.
-    blocks: Vec<u64>,
+    blocker: Blocker,
+    /// The `with` blocks that have joined it, outermost first, and their threads.
+    blocks: Vec<(u64, ThreadId)>,
     /// The most that was asked for within it.
     put_off: Option<Save>,
     /// Why it cannot commit.
@@ -159,15 +161,20 @@ impl Session {
         }
     }
 
-    pub fn begin(&mut self, block: u64) -> PyResult<()> {
+    /// `owner` is Python's number for this thread.
+    pub fn begin(&mut self, block: u64, owner: u64) -> PyResult<()> {
+        let thread = thread::current().id();
         if let Some(open) = &mut self.transaction {
-            open.blocks.push(block);
+            open.blocks.push((block, thread));
             return Ok(());
         }
         self.save(Save::Commit)?;
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let transaction = NEXT.fetch_add(1, Relaxed);
         self.transaction = Some(Open {
-            thread: thread::current().id(),
-            blocks: vec![block],
+            thread,
+            blocker: Blocker { transaction, owner },
+            blocks: vec![(block, thread)],
             put_off: None,
             failure: None,
         });
@@ -178,12 +185,14 @@ impl Session {
     pub fn end(&mut self, block: u64, succeeded: bool) -> PyResult<()> {
         let never_began = || Error::new_err("this transaction has not begun");
         let open = self.transaction.as_mut().ok_or_else(never_began)?;
-        let place = open.blocks.iter().rposition(|&other| other == block);
+        let place = open.blocks.iter().rposition(|other| other.0 == block);
         let place = place.ok_or_else(never_began)?;
-        open.blocks.remove(place);
-        let overlaps = place < open.blocks.len();
-        if overlaps {
+        let (_, thread) = open.blocks.remove(place);
+        let later = &open.blocks[place..];
+        if later.iter().any(|other| other.1 == thread) {
             open.failure = Some("it overlaps another of this thread, as in two coroutines");
+        } else if place == 0 && !later.is_empty() {
+            open.failure = Some("it ended before that of a thread which it had been waiting for");
         } else if !succeeded {
             open.failure = Some("a transaction within it failed");
         }
@@ -215,5 +224,10 @@ impl Session {
 impl Writer for Session {
     fn abandon(self) -> hidx::Result<()> {
         self.close()
+    }
+
+    fn blocker(&self) -> Option<Blocker> {
+        let open = self.transaction.as_ref().filter(|_| !self.may_write());
+        open.map(|open| open.blocker)
     }
 }

@@ -7,14 +7,36 @@ use pyo3::prelude::*;
 
 use crate::arrow;
 use crate::convert;
-use crate::error::OrRaise;
-use crate::rows::Rows;
+use crate::error::{OrRaise, closed};
+use crate::rows::{self, Rows};
 use crate::store::{self, Location};
 
 /// Assigns keys to shards. Processes that build one index must share one plan: pickle it, or
 /// give each the same `shards` and `seed`.
 #[pyclass(frozen, module = "hidx")]
-pub struct ShardPlan(pub hidx::ShardPlan);
+pub struct ShardPlan(pub hidx::ShardPlan, Common);
+
+/// What Spark's driver has settled for all shards: the dictionary's file, and when the job began.
+#[derive(Default)]
+struct Common(Option<Vec<u8>>, Option<u64>);
+
+impl From<hidx::ShardPlan> for ShardPlan {
+    fn from(plan: hidx::ShardPlan) -> Self {
+        Self(plan, Common::default())
+    }
+}
+
+impl ShardPlan {
+    pub fn lend(&self, options: BuildOptions) -> PyResult<BuildOptions> {
+        let Common(dictionary, since) = &self.1;
+        let options = since.iter().copied().fold(options, hidx::store::begun_at);
+        (dictionary
+            .iter()
+            .cloned()
+            .try_fold(options, hidx::store::with_dictionary))
+        .or_raise()
+    }
+}
 
 #[pymethods]
 impl ShardPlan {
@@ -25,7 +47,7 @@ impl ShardPlan {
             Some(seed) => hidx::ShardPlan::with_seed(shards, seed),
             None => hidx::ShardPlan::new(shards),
         };
-        plan.map(Self).or_raise()
+        plan.map(Self::from).or_raise()
     }
 
     /// The number of shards.
@@ -59,6 +81,7 @@ impl ShardPlan {
         let options = keep
             .into_iter()
             .fold(BuildOptions::new(), BuildOptions::keep);
+        let options = this.get().lend(options)?;
         match Location::of(path, filesystem)? {
             Location::Local(path) => {
                 let receipts = parse(receipts)?;
@@ -67,6 +90,11 @@ impl ShardPlan {
             }
             Location::Store(store) => store::publish(&store, plan, receipts, &options),
         }
+    }
+
+    /// The same plan, for shards that borrow `dictionary` and were begun at `since`.
+    fn _with(&self, dictionary: Option<Vec<u8>>, since: u64) -> Self {
+        Self(self.0.clone(), Common(dictionary, Some(since)))
     }
 
     /// `shard_of` for an Arrow array. A null key has a null shard.
@@ -80,6 +108,32 @@ impl ShardPlan {
 
     fn __getnewargs__(&self) -> (u32, u64) {
         (self.shards(), self.seed())
+    }
+}
+
+/// Trains the dictionary that shards share.
+#[pyclass(module = "hidx._hidx", name = "_Trainer")]
+pub struct Trainer(Option<hidx::store::Trainer>);
+
+#[pymethods]
+impl Trainer {
+    #[new]
+    fn new() -> Self {
+        Self(Some(hidx::store::Trainer::new(&BuildOptions::new())))
+    }
+
+    fn see(&mut self, keys: &Bound<'_, PyAny>, values: &Bound<'_, PyAny>) -> PyResult<()> {
+        let trainer = self.0.as_mut().ok_or_else(|| closed("trainer"))?;
+        let (keys, values) = (rows::dense(keys, "keys")?, rows::dense(values, "values")?);
+        (keys.iter().flatten().zip(values.iter().flatten()))
+            .for_each(|(key, value)| trainer.see(key, value));
+        Ok(())
+    }
+
+    /// Return the dictionary's file, if one is worth having. It has seen this `share` of the records.
+    fn finish(&mut self, py: Python<'_>, share: f64) -> PyResult<Option<Vec<u8>>> {
+        let trainer = self.0.take().ok_or_else(|| closed("trainer"))?;
+        py.detach(|| trainer.finish(share)).or_raise()
     }
 }
 

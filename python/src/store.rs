@@ -91,16 +91,22 @@ fn _tidy_path(path: &str) -> PyResult<String> {
     Url::tidy(path).or_raise()
 }
 
-/// Refuse, before any work is done, a place where shards cannot be published.
+/// Refuse, before any work is done, a place where shards cannot be published. Return what
+/// tells the updates so far from later ones.
 #[pyfunction]
-fn _prepare(store: &Bound<'_, PyAny>) -> PyResult<()> {
-    let place = place(store, Options::new())?;
-    waiting(store.py(), || {
-        place.upload(&BuildOptions::new().shards(1)).map(drop)
+fn _prepare(path: &Bound<'_, PyAny>) -> PyResult<u64> {
+    let place = match Location::of(path, None)? {
+        Location::Local(path) => return Ok(store::last_change(&path)),
+        Location::Store(store) => place(&store, Options::new())?,
+    };
+    waiting(path.py(), || {
+        place.upload(&BuildOptions::new().shards(1))?;
+        place.check_shards()
     })
 }
 
 /// Where to build, and what then takes the result to its store, if it is for one.
+#[derive(Default)]
 pub struct Destination {
     pub path: PathBuf,
     upload: Mutex<Option<Upload>>,
@@ -119,13 +125,13 @@ impl Destination {
     pub fn of_shard(
         path: &Bound<'_, PyAny>,
         filesystem: Option<&Bound<'_, PyAny>>,
-        options: &BuildOptions,
+        options: &mut BuildOptions,
     ) -> PyResult<Self> {
         // Spark's driver has checked a `Store`, once for all its tasks.
         let is_checked = path.is_instance(&path.py().import("hidx._store")?.getattr("Store")?)?;
         Self::of(path, filesystem, |place| {
             if !is_checked {
-                place.check_shards()?;
+                *options = store::begun_at(options.clone(), place.check_shards()?);
             }
             place.upload_unchecked(options)
         })
@@ -223,7 +229,7 @@ impl Generation {
 
     #[getter]
     fn plan(&self) -> ShardPlan {
-        ShardPlan(self.0.plan().clone())
+        self.0.plan().clone().into()
     }
 
     fn open(&self, directory: PathBuf) -> Reader {

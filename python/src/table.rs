@@ -60,6 +60,14 @@ impl Table {
         self.0.key()
     }
 
+    #[getter]
+    fn generation(&self, py: Python<'_>) -> PyResult<Option<u64>> {
+        match &self.1 {
+            Some(remote) => waiting(py, || remote.reader().generation()),
+            None => Ok(self.0.reader().generation()),
+        }
+    }
+
     /// Whether each key has one row.
     #[getter]
     fn is_unique(&self) -> bool {

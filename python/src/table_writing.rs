@@ -1,7 +1,9 @@
-//! The native side of `hidx.write_table`, and the encoder with which Spark's tasks write shards.
+//! The native side of `hidx.write_table`, and the encoders with which Spark's tasks make rows.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
+use arrow_array::RecordBatch;
 use arrow_array::builder::LargeBinaryBuilder;
 use hidx::table::TableBuilder;
 use pyo3::exceptions::PyValueError;
@@ -48,16 +50,7 @@ pub fn _write_table<'py>(
         started = Some(interrupt::detached(py, || {
             let create = || TableBuilder::create(path, producer.schema.clone(), &key, &options);
             let mut builder = builder.map_or_else(create, Ok).or_raise()?;
-            while let Some(batch) = producer.next().transpose() {
-                // A producer that was interrupted can only say so in words.
-                interrupt::check()?;
-                let batch = batch?;
-                for start in (0..batch.num_rows().max(1)).step_by(STRETCH) {
-                    let stretch = batch.slice(start, STRETCH.min(batch.num_rows() - start));
-                    builder.insert(&stretch).or_raise()?;
-                    interrupt::check()?;
-                }
-            }
+            in_stretches(&mut producer, |batch| builder.insert(batch))?;
             Ok(builder)
         })?);
     }
@@ -65,6 +58,23 @@ pub fn _write_table<'py>(
         started.ok_or_else(|| PyValueError::new_err("there is no data, and so no schema"))?;
     let built = interrupt::detached(py, || builder.finish().or_raise());
     convert::build_report(py, destination.deliver(py, built)?)
+}
+
+/// Gives `take` all of a stream. Call it without the GIL.
+pub fn in_stretches(
+    producer: &mut Producer,
+    mut take: impl FnMut(&RecordBatch) -> hidx::Result<()>,
+) -> PyResult<()> {
+    while let Some(batch) = producer.next().transpose() {
+        // A producer that was interrupted can only say so in words.
+        interrupt::check()?;
+        let batch = batch?;
+        for start in (0..batch.num_rows().max(1)).step_by(STRETCH) {
+            take(&batch.slice(start, STRETCH.min(batch.num_rows() - start))).or_raise()?;
+            interrupt::check()?;
+        }
+    }
+    Ok(())
 }
 
 #[pyclass(module = "hidx._hidx", name = "_Encoder")]
@@ -85,21 +95,72 @@ impl Encoder {
     }
 
     /// Return the keys and the rows of one batch, as binary columns for `insert_many`.
-    fn encode<'py>(
-        &mut self,
-        batch: &Bound<'py, PyAny>,
-    ) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
-        let (py, batch) = (batch.py(), only_batch(batch)?);
-        let (mut keys, mut rows) = (LargeBinaryBuilder::new(), LargeBinaryBuilder::new());
-        let append = |key: &[u8], row: &[u8]| {
-            keys.append_value(key);
-            rows.append_value(row);
-            Ok(())
-        };
-        py.detach(|| self.0.encode(&batch, append).or_raise())?;
-        let export = |mut column: LargeBinaryBuilder| {
-            arrow::export(column.finish(), &py.None().into_bound(py))
-        };
-        Ok((export(keys)?, export(rows)?))
+    fn encode<'py>(&mut self, batch: &Bound<'py, PyAny>) -> PyResult<Columns<'py>> {
+        encoded(batch, |batch, sink| self.0.encode(batch, sink))
     }
+}
+
+/// As `_Encoder`, for a table that exists.
+#[pyclass(module = "hidx._hidx", name = "_Fitter")]
+pub struct Fitter(hidx::table::Fitter);
+
+#[pymethods]
+impl Fitter {
+    #[new]
+    fn new(metadata: BTreeMap<String, String>, label: PathBuf) -> PyResult<Self> {
+        hidx::table::Fitter::new(&metadata, &label)
+            .or_raise()
+            .map(Self)
+    }
+
+    #[getter]
+    fn key(&self) -> Vec<&str> {
+        self.0.key()
+    }
+
+    #[getter]
+    fn columns(&self) -> Vec<&str> {
+        self.0.columns()
+    }
+
+    /// The entries of the metadata that have changed.
+    #[getter]
+    fn changes(&self) -> PyResult<BTreeMap<String, String>> {
+        self.0.changes().or_raise()
+    }
+
+    /// Take in the `changes` of another.
+    fn absorb(&mut self, changes: BTreeMap<String, String>) -> PyResult<()> {
+        self.0.absorb(&changes).or_raise()
+    }
+
+    fn encode<'py>(&mut self, batch: &Bound<'py, PyAny>) -> PyResult<Columns<'py>> {
+        encoded(batch, |batch, sink| self.0.encode(batch, sink))
+    }
+
+    /// Return the keys of one batch, as a binary column with nulls.
+    fn keys<'py>(&self, batch: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        let keys = self.0.keys(&only_batch(batch)?).or_raise()?;
+        arrow::export(keys, &batch.py().None().into_bound(batch.py()))
+    }
+}
+
+type Columns<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
+type Sink<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> hidx::Result<()>;
+
+fn encoded<'py>(
+    batch: &Bound<'py, PyAny>,
+    encode: impl FnOnce(&RecordBatch, Sink<'_>) -> hidx::Result<()> + Send,
+) -> PyResult<Columns<'py>> {
+    let (py, batch) = (batch.py(), only_batch(batch)?);
+    let (mut keys, mut rows) = (LargeBinaryBuilder::new(), LargeBinaryBuilder::new());
+    let mut append = |key: &[u8], row: &[u8]| {
+        keys.append_value(key);
+        rows.append_value(row);
+        Ok(())
+    };
+    py.detach(|| encode(&batch, &mut append).or_raise())?;
+    let export =
+        |mut column: LargeBinaryBuilder| arrow::export(column.finish(), &py.None().into_bound(py));
+    Ok((export(keys)?, export(rows)?))
 }

@@ -54,9 +54,10 @@ impl Transaction {
                 Ok(())
             })
         };
+        let owner = py.import("_thread")?.call_method0("get_ident")?.extract()?;
         queue(Session::join_queue)?;
         let begun = handle.detached_when(py, Session::may_begin, |session| {
-            session.begin(self.id)?;
+            session.begin(self.id, owner)?;
             Ok(session.new_warning())
         });
         // If another thread has closed the index, the queue is gone with it.

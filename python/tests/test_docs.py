@@ -5,7 +5,8 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    ("page", "count"), [("tables.md", 3), ("python.md", 5), ("batch.md", 1), ("../README.md", 1)]
+    ("page", "count"),
+    [("tables.md", 3), ("python.md", 7), ("batch.md", 1), ("updates.md", 4), ("../README.md", 1)],
 )
 def test_the_manual_s_examples_run(tmp_path, examples, page, count):
     # `test_spark.py` runs the others.

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import threading
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -103,6 +104,29 @@ def test_publishing_reading_and_refreshing(way, shards, in_child):
         build(way, shards=None if shards else 2)
 
 
+@pytest.mark.parametrize("shards", [None, 2])
+def test_updates(way, shards):
+    build(way, b"old", shards)
+    place = {"filesystem": way.filesystem}
+    if way.filesystem is not None:
+        with pytest.raises(ValueError, match="only"):
+            hidx.Updater(way.written_at, **place)
+    terms = place | {"only_writer": way.filesystem is not None}
+    with hidx.Updater(way.written_at, **terms) as updater:
+        updater.insert("new", "1")
+        updater.remove(KEYS[0])
+    for ranges in False, True:
+        found = read(way, ranges=ranges).get_many(["new", *KEYS[:2]])
+        assert found == [b"1", None, KEYS[1] + b"old"]
+    assert hidx.verify(way.url, **place) == []
+    if shards:
+        assert holds(read(way, generation=1), b"old")
+        hidx.compact(way.written_at, **terms)
+        hidx.restore(way.written_at, 1, **terms)
+        assert [it["generation"] for it in hidx.history(way.written_at, **place)] == [1, 2, 3, 4]
+        assert holds(read(way), b"old")
+
+
 def test_a_few_keys_are_read_by_range_and_many_from_a_copy(way, cache):
     options = {"key": "id", "shards": 2, "compress": False, "filesystem": way.filesystem}
     hidx.write_table(USERS, way.written_at, **options)
@@ -180,8 +204,17 @@ def test_a_failed_part_is_sent_again_by_itself(way, server):
     assert [len(server.seen(f"partNumber={n}")) for n in (1, 2, 3)] == [1, 3, 1]
     server.faults.append(Fault("partNumber=2", 403))
     with pytest.raises(PermissionError):
-        hidx.write_table(USERS[5:], way.url, key="id", compress=False)
+        hidx.write_table(USERS[5:], way.url, key="id", compress=False, force=True)
     assert server.seen("^DELETE .*uploadId") and len(hidx.Table(way.url)) == len(USERS)
+
+
+@pytest.mark.parametrize("way", ["s3"], indirect=True)
+def test_a_file_that_is_put_on_a_condition_has_the_time_of_its_parts(way, server, monkeypatch):
+    hidx.write_table(USERS[:1], way.url, key="id")
+    server.faults.append(Fault("^PUT .*index$", lambda: time.sleep(5)))
+    monkeypatch.setenv("HIDX_STORE_TIMEOUT", "4")
+    hidx.write_table(USERS, way.url, key="id", compress=False)
+    assert len(hidx.Table(way.url)) == len(USERS) and not server.seen("partNumber")
 
 
 @pytest.mark.parametrize("way", ["s3"], indirect=True)

@@ -8,7 +8,7 @@ from pyspark.errors import PythonException
 from pyspark.sql import functions as sf
 
 import hidx
-import hidx.spark
+from hidx._spark import building
 from hidx.spark import lookup, value_of, write
 
 
@@ -172,11 +172,11 @@ def test_tasks_that_fail_once(rows, table, path, tmp_path, monkeypatch):
         if first and shard == 0:
             batches = input_of_a_dying_worker()
         # On the executor, this name is not patched.
-        yield from hidx.spark._build(*args, batches)
+        yield from building._build(*args, batches)
         if first:
             raise RuntimeError("fails after it wrote its shard")
 
-    monkeypatch.setattr(hidx.spark, "_build", build)
+    monkeypatch.setattr(building, "_build", build)
     write(table, path, shards=2)
     assert len(list(tmp_path.glob("attempt-*"))) == 4
     assert_joins_alike(rows, table, path)
@@ -190,13 +190,13 @@ def test_tasks_that_run_twice(rows, table, path, monkeypatch):
 
         def input_with_a_rival_midway():
             yield batches[0]
-            receipts.extend(hidx.spark._build(*args, reversed(batches)))
+            receipts.extend(building._build(*args, reversed(batches)))
             yield from batches[1:]
 
-        receipts.extend(list(hidx.spark._build(*args, input_with_a_rival_midway())))
+        receipts.extend(list(building._build(*args, input_with_a_rival_midway())))
         yield receipts[TaskContext.get().partitionId()]
 
-    monkeypatch.setattr(hidx.spark, "_build", build)
+    monkeypatch.setattr(building, "_build", build)
     write(table, path, shards=2)
     assert_joins_alike(rows, table, path)
     assert len(list(path.iterdir())) == 2 + 1

@@ -235,10 +235,12 @@ def test_the_manual_s_example(spark, path, examples):
     (example,) = (block for block in examples("spark.md") if "write_table" in block)
     names = {
         "users": spark.range(1, numPartitions=1).selectExpr("id", "'Ada' name", "'Rome' city"),
+        "changed": spark.sql("select 1 id, 'Eve' name, 'Oslo' city"),
+        "gone": spark.range(1),
         "events": spark.range(2, numPartitions=1).toDF("user_id"),
     }
     exec(example.replace("s3://shop", str(path)).replace("shards=64", "shards=1"), names)
-    assert names["named"].collect() == [(0, "Ada", "Rome"), (1, None, None)]
+    assert names["named"].collect() == [(0, None, None), (1, "Eve", "Oslo")]
 
 
 def test_frames_without_rows(spark, tmp_path):

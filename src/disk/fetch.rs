@@ -1,6 +1,6 @@
 //! Fetching many places ahead of their use, from memory or from the disk.
 
-use super::hints;
+use super::system;
 use crate::cpu;
 
 /// A list of addresses that are wanted soon.
@@ -53,7 +53,7 @@ impl Fetches {
     pub fn flush(&mut self) {
         let addresses = &self.addresses[..std::mem::take(&mut self.len)];
         match self.cold {
-            true => hints::read_ahead(addresses),
+            true => system::read_ahead(addresses),
             false => addresses.iter().for_each(|&address| cpu::prefetch(address)),
         }
     }

@@ -3,13 +3,13 @@
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Identity;
 use super::process::Process;
 use super::seam::{Call, Verdict, through};
+use super::{Identity, system};
 use crate::error::{Error, Result};
 
 /// An open regular file.
@@ -35,11 +35,11 @@ impl File {
             };
             return Err(Error::NotAnIndex { path, found });
         }
-        let identity = Identity::of(&metadata);
+        let identity = system::identity(&raw, &metadata).map_err(|e| Error::io(&path, e))?;
         Ok(Self {
             raw,
             path,
-            identity,
+            identity: Identity(identity),
             owner: Process::current(),
             locked: false.into(),
             sync_failed: false.into(),
@@ -47,14 +47,7 @@ impl File {
     }
 
     pub fn open(path: &Path, write: bool) -> Result<Self> {
-        let mut options = fs::File::options();
-        options.read(true).write(write);
-        // Without O_NONBLOCK, opening a named pipe would hang.
-        let raw = match options.clone().custom_flags(libc::O_NONBLOCK).open(path) {
-            // A file server has a lease on it, which the kernel revokes within a set time.
-            Err(error) if error.kind() == ErrorKind::WouldBlock => options.open(path),
-            opened => opened,
-        };
+        let raw = system::open(fs::File::options().read(true).write(write), path);
         Self::new(raw.map_err(|e| Error::io(path, e))?, path)
     }
 
@@ -67,6 +60,7 @@ impl File {
 
     /// A nameless file on the same disk as `path`. It vanishes when closed.
     pub fn scratch(path: &Path) -> Result<Self> {
+        system::check_writing(path)?;
         let dir = parent(path);
         let raw = through(Call::Create(dir), |_| tempfile::tempfile_in(dir));
         Self::new(raw.map_err(|e| Error::io(dir, e))?, path)
@@ -115,7 +109,7 @@ impl File {
     pub fn read_at<'b>(&self, offset: u64, buffer: &'b mut [u8]) -> Result<&'b [u8]> {
         let mut done = 0;
         while done < buffer.len() {
-            match self.raw.read_at(&mut buffer[done..], offset + done as u64) {
+            match system::read_at(&self.raw, &mut buffer[done..], offset + done as u64) {
                 Ok(0) => break,
                 Ok(n) => done += n,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -126,8 +120,8 @@ impl File {
     }
 
     pub fn read_exact_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        let result = self.raw.read_exact_at(buffer, offset);
-        result.map_err(|e| self.error(e))
+        let is_whole = buffer.len() == self.read_at(offset, buffer)?.len();
+        (is_whole.then_some(())).ok_or_else(|| self.error(ErrorKind::UnexpectedEof.into()))
     }
 
     pub fn is_inherited(&self) -> bool {
@@ -148,8 +142,8 @@ impl File {
         self.check_owner()?;
         while !bytes.is_empty() {
             let write = |verdict| match verdict {
-                Verdict::Short(n) => self.raw.write_at(&bytes[..n], offset),
-                _ => self.raw.write_at(bytes, offset),
+                Verdict::Short(n) => system::write_at(&self.raw, &bytes[..n], offset),
+                _ => system::write_at(&self.raw, bytes, offset),
             };
             match through(Call::Write(&self.raw, offset, bytes), write) {
                 Ok(0) => return Err(self.error(ErrorKind::WriteZero.into())),
@@ -164,6 +158,10 @@ impl File {
     #[inline]
     pub fn note_store(&self, offset: u64) {
         let _ = through(Call::Store(&self.raw, offset), |_| Ok(()));
+    }
+
+    pub fn start_writeback(&self, range: Range<u64>) {
+        system::start_writeback(&self.raw, range);
     }
 
     pub fn set_len(&self, len: u64) -> Result<()> {
@@ -220,7 +218,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
             Err(_) => return Ok(real),
         }
     }
-    Err(Error::io(&path, io::Error::from_raw_os_error(libc::ELOOP)))
+    Err(Error::io(&path, system::link_loop()))
 }
 
 fn parent(path: &Path) -> &Path {
@@ -232,18 +230,18 @@ pub fn sync_parent(path: &Path, purpose: &'static str) -> Result<()> {
     let dir = parent(path);
     let result = through(Call::SyncDir(dir, purpose), |verdict| match verdict {
         Verdict::Skip => Ok(()),
-        _ => fs::File::open(dir)?.sync_all(),
+        _ => system::sync_dir(dir),
     });
     match result {
-        // The filesystem has no such call, or the directory may be entered but not opened.
         // Nothing better can be done.
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EACCES)) => Ok(()),
+        Err(error) if system::rules_out_dir_sync(&error) => Ok(()),
         result => result.map_err(|e| Error::io(dir, e)),
     }
 }
 
 /// Returns whether the directory is new.
 pub fn create_dir(path: &Path) -> Result<bool> {
+    system::check_writing(path)?;
     match through(Call::Create(path), |_| fs::create_dir(path)) {
         Ok(()) => Ok(true),
         Err(_) if path.is_dir() => Ok(false),

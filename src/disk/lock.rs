@@ -1,13 +1,12 @@
 //! The lock of a writer or a publisher, and ways to wait for it.
 
-use std::fs::TryLockError;
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::File;
 use super::seam::{Call, through};
+use super::{File, system};
 use crate::error::{Error, Result};
 use crate::progress::Watcher;
 
@@ -30,11 +29,7 @@ impl File {
         // The kernel's own wait has no time limit, and cannot be cancelled.
         let blocking = matches!(wait, Wait::Forever(watcher) if !watcher.can_cancel());
         loop {
-            let attempt = |_| match blocking {
-                true => self.raw.lock(),
-                false => self.raw.try_lock().map_err(TryLockError::into),
-            };
-            match through(Call::Lock, attempt) {
+            match through(Call::Lock, |_| system::lock(&self.raw, blocking)) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(error) => return Err(self.error(error)),
                 Ok(()) => break,
@@ -58,7 +53,7 @@ impl File {
     /// all of it, so that is done only where the lock demands it, as on NFS.
     pub fn into_locked(self, wait: Wait<'_>) -> Result<Self> {
         match self.lock(wait) {
-            Err(Error::Io { source, .. }) if source.raw_os_error() == Some(libc::EBADF) => {
+            Err(Error::Io { source, .. }) if system::wants_write_access(&source) => {
                 let file = Self::open(self.path(), true)?;
                 self.is_in_place()?;
                 file.lock(wait).map(|()| file)
@@ -69,7 +64,7 @@ impl File {
 
     pub fn unlock(&self) {
         if self.locked.swap(false, Relaxed) && !self.is_inherited() {
-            let _ = self.raw.unlock();
+            system::unlock(&self.raw);
         }
     }
 }

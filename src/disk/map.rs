@@ -16,13 +16,14 @@ use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use memmap2::{MmapOptions, MmapRaw};
 
-use super::File;
 use super::seam::{Call, through};
+use super::{File, system};
 use crate::cpu;
 use crate::error::Result;
 use crate::progress::Watcher;
+use crate::view::Owner;
 
 /// A part of a file, mapped twice: lookups want no readahead, and scans want all they can get.
 #[derive(Clone)]
@@ -33,7 +34,7 @@ struct Region {
 }
 
 struct Maps {
-    /// For lookups, then for scans.
+    /// For lookups, then for scans. With 32 bits there is room only for one, which does for both.
     both: Vec<MmapRaw>,
     /// Where they start in the file.
     offset: u64,
@@ -52,9 +53,7 @@ impl Drop for Maps {
             // other threads need in order to map or allocate.
             for map in &both {
                 for at in (0..map.len()).step_by(PIECE) {
-                    let (advice, len) = (UncheckedAdvice::DontNeed, PIECE.min(map.len() - at));
-                    // SAFETY: in a shared map of a file this advice changes no contents.
-                    let _ = unsafe { map.unchecked_advise_range(advice, at, len) };
+                    system::release_pages(map, at, PIECE.min(map.len() - at));
                 }
             }
         });
@@ -75,54 +74,45 @@ impl Region {
             false => options.map_raw_read_only(&file.raw),
         };
         let lookups = lookups.map_err(|e| file.error(e))?;
-        let scans = options.map_raw_read_only(&file.raw);
-        let scans = scans.map_err(|e| file.error(e))?;
-        let _ = lookups.advise(Advice::Random);
+        let scans = system::IS_64_BIT.then(|| options.map_raw_read_only(&file.raw));
+        let scans = scans.transpose().map_err(|e| file.error(e))?;
+        system::stop_readahead(&lookups);
         let base = NonNull::new(lookups.as_mut_ptr());
         Ok(Self {
             base: base.ok_or_else(|| file.error(std::io::ErrorKind::OutOfMemory.into()))?,
             maps: Arc::new(Maps {
-                both: vec![lookups, scans],
+                both: [lookups].into_iter().chain(scans).collect(),
                 offset,
                 in_background: false.into(),
             }),
         })
     }
 
-    /// Reads the first `len` bytes, in huge pages where possible, and maps them for lookups.
+    #[inline(always)]
+    fn scans(&self) -> &MmapRaw {
+        &self.maps.both[usize::from(system::IS_64_BIT)]
+    }
+
+    /// Brings the first `len` bytes into memory.
     fn populate(&self, len: usize, watcher: &Watcher) -> Result<()> {
         const PIECE: usize = 64 << 20;
-        #[cfg(target_os = "linux")]
-        let _ = self.maps.both[1].advise(Advice::HugePage);
         for at in (0..len).step_by(PIECE) {
-            let len = PIECE.min(len - at);
-            #[cfg(target_os = "linux")]
-            for map in self.maps.both.iter().rev() {
-                let _ = map.advise_range(Advice::PopulateRead, at, len);
-            }
-            #[cfg(not(target_os = "linux"))]
-            let _ = self.maps.both[1].advise_range(Advice::WillNeed, at, len);
+            system::populate(&self.maps.both[0], self.scans(), at, PIECE.min(len - at));
             watcher.check()?;
         }
         Ok(())
     }
 
     /// Lengthens both maps and keeps their pages mapped, unless a clone shares them or the
-    /// system has no such call.
+    /// system has no such call. Nothing borrows from them, as `self` is borrowed mutably.
     fn grow_in_place(&mut self, len: usize) -> bool {
-        #[cfg(target_os = "linux")]
-        if let Some(Maps { both: maps, .. }) = Arc::get_mut(&mut self.maps) {
-            let options = || memmap2::RemapOptions::new().may_move(true);
-            // SAFETY: nothing borrows from the maps, as `self` is borrowed mutably and no clone
-            // has them. Bytes past the file's end are mapped but never shown.
-            let grow = |map: &mut MmapRaw| unsafe { map.remap(len, options()) }.is_ok();
-            // The one that tells the length goes last.
-            let grown = maps.iter_mut().rev().all(grow);
-            self.base = NonNull::new(maps[0].as_mut_ptr()).unwrap_or(self.base);
-            return grown;
-        }
-        let _ = len;
-        false
+        let Some(Maps { both: maps, .. }) = Arc::get_mut(&mut self.maps) else {
+            return false;
+        };
+        // The one that tells the length goes last.
+        let grown = maps.iter_mut().rev().all(|map| system::grow(map, len));
+        self.base = NonNull::new(maps[0].as_mut_ptr()).unwrap_or(self.base);
+        grown
     }
 }
 
@@ -134,9 +124,6 @@ pub struct Bytes {
 }
 
 impl Bytes {
-    /// A record larger than this is read as a scan, or it would come from disk a page at a time.
-    pub const LARGE: usize = 256 << 10;
-
     /// Shows `len` bytes from `offset`, for which the caller keeps rule 1.
     pub fn new(file: &File, offset: u64, len: usize) -> Result<Self> {
         Ok(Self {
@@ -167,15 +154,21 @@ impl Bytes {
     #[inline]
     pub fn for_scan(&self) -> &[u8] {
         // SAFETY: as in `for_lookup`; this map is no shorter.
-        unsafe { slice::from_raw_parts(self.region.maps.both[1].as_ptr(), self.len) }
-    }
-
-    pub fn populate(&self, watcher: &Watcher) -> Result<()> {
-        self.region.populate(self.len, watcher)
+        unsafe { slice::from_raw_parts(self.region.scans().as_ptr(), self.len) }
     }
 
     pub fn free_in_background(&self) {
         self.region.maps.in_background.store(true, Relaxed);
+    }
+}
+
+impl Owner for Bytes {
+    fn both(&self) -> [&[u8]; 2] {
+        [self.for_lookup(), self.for_scan()]
+    }
+
+    fn populate(&self, watcher: &Watcher) -> Result<()> {
+        self.region.populate(self.len, watcher)
     }
 }
 
@@ -234,7 +227,7 @@ impl<const SKIP: usize> Lines<SKIP> {
     }
 
     pub fn for_scan(&self) -> &[Line] {
-        self.lines(self.region.maps.both[1].as_ptr(), SKIP, self.count)
+        self.lines(self.region.scans().as_ptr(), SKIP, self.count)
     }
 
     pub fn skipped(&self) -> &[Line] {
@@ -246,21 +239,7 @@ impl<const SKIP: usize> Lines<SKIP> {
     pub fn prepare(&self, file: &File, bytes: Range<u64>) -> Result<()> {
         let map = &self.region.maps.both[0];
         let (at, end) = (bytes.start as usize, map.len().min(bytes.end as usize));
-        let prepare = |_| {
-            #[cfg(target_os = "linux")]
-            if let Err(error) = map.advise_range(Advice::PopulateWrite, at, end - at) {
-                let reason = "no space to change a page of the table, or the page is unreadable";
-                let full = std::io::Error::new(std::io::ErrorKind::StorageFull, reason);
-                return match error.raw_os_error() {
-                    Some(libc::EFAULT) => Err(full),
-                    Some(libc::ENOMEM | libc::EHWPOISON) => Err(error),
-                    // The kernel is too old to know the request, or a sandbox forbids it.
-                    _ => Ok(()),
-                };
-            }
-            let _ = (at, end);
-            Ok(())
-        };
+        let prepare = |_| system::prepare_for_stores(map, at, end - at);
         through(Call::Prepare, prepare).map_err(|e| file.error(e))
     }
 

@@ -1,10 +1,8 @@
 //! All file I/O. Every call that changes the disk passes through [`seam`].
 
 mod appender;
-mod coldness;
 mod fetch;
 mod file;
-mod hints;
 mod identity;
 mod lock;
 mod map;
@@ -13,13 +11,12 @@ mod publish;
 pub mod seam;
 mod spool;
 mod staging;
+pub mod system;
 mod unfinished;
 
 pub use appender::Appender;
-pub use coldness::is_cold;
 pub use fetch::Fetches;
 pub use file::{File, absolute, create_dir, list_dir, resolve, sync_parent};
-pub use hints::prefer_huge_pages;
 pub use identity::Identity;
 pub use lock::Wait;
 pub use map::{Bytes, Line, Lines};
@@ -29,4 +26,5 @@ pub use process::wait_until_freed;
 pub use publish::{Access, Temp, sweep, target_of_temp};
 pub use spool::Spool;
 pub use staging::{Staged, Staging};
+pub use system::{is_cold, prefer_huge_pages};
 pub use unfinished::{discard_temporary_files, remove_dir, remove_if};

@@ -1,11 +1,11 @@
 //! This process and its helper threads, kept safe across `fork`.
-#![allow(unsafe_code)]
 
-use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
 use std::time::Duration;
-use std::{mem, ptr, thread};
+
+use super::system;
 
 /// Grows in the child at each `fork`.
 static FORKS: AtomicUsize = AtomicUsize::new(0);
@@ -29,38 +29,19 @@ impl Process {
             FREEING.store(0, SeqCst);
         }
         if !COUNTING.load(SeqCst) {
-            // SAFETY: the handler only changes atomics, which is allowed right after a fork.
-            unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+            system::at_fork(in_child);
             COUNTING.store(true, SeqCst);
         }
-        let (id, forks) = (std::process::id(), FORKS.load(SeqCst));
+        let (id, forks) = (system::process_id(), FORKS.load(SeqCst));
         Self { id, forks }
     }
 }
 
 /// Runs `job` on a thread that may outlive the call, or here if none is to be had.
-///
-/// Rust's own threads take a lock of its runtime as they start and end. A child that was forked
-/// just then would hang when it started one. So this is a bare POSIX thread.
-pub fn in_background<F: FnOnce() + Send + 'static>(job: F) {
-    extern "C" fn run<F: FnOnce()>(job: *mut c_void) -> *mut c_void {
-        // SAFETY: this is the box from below, and is called once for it.
-        let job = unsafe { Box::from_raw(job.cast::<F>()) };
-        let _ = catch_unwind(AssertUnwindSafe(job));
-        ptr::null_mut()
-    }
-    let job = Box::into_raw(Box::new(job)).cast();
-    // SAFETY: zeros are a valid `pthread_t`, which is detached only once it has been set. The
-    // job may be sent and borrows nothing, and either the new thread or this one runs it.
-    unsafe {
-        let mut thread = mem::zeroed();
-        if super::seam::allows_threads()
-            && libc::pthread_create(&raw mut thread, ptr::null(), run::<F>, job) == 0
-        {
-            libc::pthread_detach(thread);
-        } else {
-            run::<F>(job);
-        }
+pub fn in_background(job: impl FnOnce() + Send + 'static) {
+    match super::seam::allows_threads() {
+        true => system::spawn(job),
+        false => drop(catch_unwind(AssertUnwindSafe(job))),
     }
 }
 

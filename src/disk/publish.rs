@@ -5,22 +5,20 @@
 //! one left is found without listing the directory. Other programs heed no lock, so the name
 //! is checked again just before each call that goes by it.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::process::Process;
 use super::seam::{Call, through};
 use super::unfinished::{self, Unfinished, remove_if};
-use super::{File, Wait};
+use super::{File, Wait, system};
 use crate::error::{Error, Result};
 use crate::progress::Watcher;
 
-const SUFFIX: &[u8] = b".hidx-tmp";
+const SUFFIX: &str = ".hidx-tmp";
 
 /// Who may use a new file.
 #[derive(Clone, Copy)]
@@ -41,11 +39,14 @@ impl<'a> Access<'a> {
 pub struct Temp {
     file: Arc<File>,
     name: PathBuf,
+    /// The file that keeps the target's temporary name, where this one could not take it over.
+    predecessor: Option<Box<Self>>,
 }
 
 impl Temp {
     /// Starts a file for `target`, a resolved path. `wait` is for another publisher of it.
     pub fn create(target: &Path, access: Access<'_>, wait: Wait<'_>) -> Result<Self> {
+        system::check_writing(target)?;
         let name = temp_name(target);
         let _ = clear(&temp_name(&name), target, Wait::No);
         Self::named(name, target, access, wait)
@@ -54,7 +55,10 @@ impl Temp {
     fn named(name: PathBuf, target: &Path, access: Access<'_>, wait: Wait<'_>) -> Result<Self> {
         let mut options = fs::File::options();
         options.read(true).write(true).create_new(true);
-        options.mode(access.model.metadata().map_or(access.mode, |_| 0o600));
+        system::set_mode(
+            &mut options,
+            access.model.metadata().map_or(access.mode, |_| 0o600),
+        );
         loop {
             let file = match through(Call::Create(&name), |_| options.open(&name)) {
                 Ok(raw) => Arc::new(File::new(raw, target)?),
@@ -76,16 +80,41 @@ impl Temp {
                 let listed = || unfinished::update(|list| list.push(entry()));
                 (locked.and_then(|()| listed().map_err(|e| file.error(e))))
                     .inspect_err(|_| entry().remove())?;
-                let temp = Self { file, name };
+                let temp = Self {
+                    file,
+                    name,
+                    predecessor: None,
+                };
                 return temp.imitate(access.model).map(|()| temp);
             }
         }
     }
 
+    /// One that is never published, on the disk of `beside`.
+    pub fn nameless(beside: &Path) -> Result<Self> {
+        let (file, name) = (File::scratch(beside)?.into(), PathBuf::new());
+        Ok(Self {
+            file,
+            name,
+            predecessor: None,
+        })
+    }
+
+    pub fn is_nameless(&self) -> bool {
+        self.name.as_os_str().is_empty()
+    }
+
     /// An empty file under the same name, which is never unlocked meanwhile.
     pub fn renew(self, model: &Path) -> Result<Self> {
+        if self.is_nameless() {
+            return Self::nameless(self.file.path());
+        }
         let (target, name) = (self.file.path(), temp_name(&self.name));
         let mut new = Self::named(name, target, Access::like(model), Wait::No)?;
+        if !system::RENAMES_OVER_OPEN_FILES {
+            new.predecessor = Some(self.into());
+            return Ok(new);
+        }
         let moved = |entry: &mut Unfinished| entry.name.clone_from(&self.name);
         new.rename(&self.name, || self.check_name(), moved)?;
         new.name.clone_from(&self.name);
@@ -97,13 +126,7 @@ impl Temp {
         let Ok(model) = fs::metadata(model) else {
             return Ok(());
         };
-        let raw = &self.file.raw;
-        // Only root may give a file away. Others keep the group if they belong to it.
-        if fchown(raw, Some(model.uid()), Some(model.gid())).is_err() {
-            let _ = fchown(raw, None, Some(model.gid()));
-        }
-        let result = raw.set_permissions(model.permissions());
-        result.map_err(|e| self.file.error(e))
+        system::imitate(&self.file.raw, &model).map_err(|e| self.file.error(e))
     }
 
     pub fn file(&self) -> &Arc<File> {
@@ -227,17 +250,18 @@ fn clear(name: &Path, target: &Path, wait: Wait<'_>) -> Result<()> {
 }
 
 fn temp_name(target: &Path) -> PathBuf {
-    let mut name = target.file_name().unwrap_or_default().as_bytes().to_vec();
+    let mut name = target.file_name().unwrap_or_default().to_owned();
     // Most filesystems allow 255 bytes.
     if name.len() > 240 {
-        name = format!("{:08x}", crc32fast::hash(&name)).into();
+        name = format!("{:08x}", crc32fast::hash(name.as_encoded_bytes())).into();
     }
-    target.with_file_name(OsStr::from_bytes(&[b".", &name[..], SUFFIX].concat()))
+    target.with_file_name(OsString::from_iter([".".into(), name, SUFFIX.into()]))
 }
 
-/// The name that a temporary file is meant for; any other name is returned as it is.
+/// The name that a temporary file is meant for, if that is UTF-8; any other is returned as it is.
 pub fn target_of_temp(name: &OsStr) -> &OsStr {
-    let inner = name.as_bytes().strip_prefix(b".");
-    let inner = inner.and_then(|inner| inner.strip_suffix(SUFFIX));
-    inner.map_or(name, |inner| target_of_temp(OsStr::from_bytes(inner)))
+    let inner = name
+        .to_str()
+        .and_then(|it| it.strip_prefix('.')?.strip_suffix(SUFFIX));
+    inner.map_or(name, |inner| target_of_temp(inner.as_ref()))
 }

@@ -6,6 +6,7 @@ use super::File;
 use crate::bytes::append;
 use crate::cpu;
 use crate::error::{Error, Result};
+use crate::pair::Record;
 
 pub struct Spool {
     buffers: Vec<Vec<u8>>,
@@ -45,6 +46,13 @@ impl Spool {
             append(buffer, part);
         }
         Ok(())
+    }
+
+    /// Adds a record as it would stand in a frozen file.
+    #[inline]
+    pub fn push_record(&mut self, bin: usize, record: Record<'_>) -> Result<()> {
+        let (lengths, used) = record.lengths();
+        self.push(bin, [&lengths[..used], record.key, record.value])
     }
 
     #[cold]
@@ -102,6 +110,22 @@ impl Spool {
     ) -> Result<(), E> {
         self.read_chunks(self.chunks[bin].iter(), &mut each)?;
         each(&self.buffers[bin])
+    }
+
+    /// Copies of the same stretches.
+    pub fn stretches(&self, bin: usize) -> impl Iterator<Item = Result<Vec<u8>>> {
+        let spilled = (self.file.iter()).flat_map(move |file| {
+            self.chunks[bin].iter().map(|&(offset, len)| {
+                let mut chunk = vec![0; len];
+                file.read_exact_at(offset, &mut chunk).map(|()| chunk)
+            })
+        });
+        spilled.chain(std::iter::once_with(move || Ok(self.buffers[bin].clone())))
+    }
+
+    /// The length of a bin's longest stretch.
+    pub fn longest(&self, bin: usize) -> usize {
+        (self.chunks[bin].iter()).fold(self.buffers[bin].len(), |most, it| most.max(it.1))
     }
 
     /// Shows the same stretches, the last one first.

@@ -1,13 +1,11 @@
-//! One CRC-32 for each 4 KiB: computed on the way out, and checked at first touch.
+//! One CRC-32 for each 4 KiB, checked at first touch.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::header::{BLOCK, Header};
 use crate::bytes::{u32_at, u64_at};
-use crate::disk::{Appender, File};
 use crate::error::{Error, Result};
 use crate::hash::{Hasher, Seed};
 use crate::header::LEN;
@@ -19,7 +17,7 @@ pub fn extent(n: usize, end: usize) -> Range<usize> {
 }
 
 /// The blocks of a `chunk` that starts one at `offset`, each with its own offset.
-fn blocks_of(offset: u64, chunk: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
+pub fn blocks_of(offset: u64, chunk: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
     let (start, end) = (offset as usize, offset as usize + chunk.len());
     (start / BLOCK..end.div_ceil(BLOCK)).map(move |n| {
         let block = extent(n, end);
@@ -34,16 +32,16 @@ fn blocks_of(offset: u64, chunk: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
 #[derive(Clone)]
 pub struct Digest {
     hasher: Hasher,
-    value: u64,
+    pub value: u64,
 }
 
 impl Digest {
-    fn new(seed: Seed) -> Self {
+    pub fn new(seed: Seed) -> Self {
         let hasher = Hasher::new(seed);
         Self { hasher, value: 0 }
     }
 
-    fn add(&mut self, offset: u64, chunk: &[u8]) {
+    pub fn add(&mut self, offset: u64, chunk: &[u8]) {
         for (_, block) in blocks_of(offset, chunk) {
             let pair = [self.value, self.hasher.hash(block).0].map(u64::to_le_bytes);
             self.value = self.hasher.hash(pair.as_flattened()).0;
@@ -63,91 +61,6 @@ impl Digest {
             watcher.check()?;
         }
         Ok(Some(digest.value == u64_at(file, at)))
-    }
-}
-
-/// Writes a frozen file from the front.
-pub struct BlockWriter {
-    out: Appender,
-    sums: Sums,
-}
-
-struct Sums {
-    seed: Seed,
-    bytes: Vec<u8>,
-    digest: Digest,
-    wanted: bool,
-}
-
-impl Sums {
-    /// Takes in a chunk that starts a block.
-    fn add(&mut self, offset: u64, chunk: &[u8]) {
-        if !self.wanted {
-            return;
-        }
-        for (at, block) in blocks_of(offset, chunk) {
-            let crc = self.seed.checksum_of(at, block);
-            self.bytes.extend(crc.to_le_bytes());
-        }
-        self.digest.add(offset, chunk);
-    }
-}
-
-impl BlockWriter {
-    /// A draft is never finished, so it needs no checksums and need not reach the disk.
-    pub fn new(file: &Arc<File>, seed: Seed, is_draft: bool) -> Result<Self> {
-        let out = match is_draft {
-            true => Appender::for_scratch(file),
-            false => Appender::new(file, 0),
-        };
-        let digest = Digest::new(seed);
-        let sums = Sums {
-            seed,
-            bytes: Vec::new(),
-            digest,
-            wanted: !is_draft,
-        };
-        let mut writer = Self { out, sums };
-        writer.pad_to(LEN)?;
-        Ok(writer)
-    }
-
-    #[inline]
-    pub fn position(&self) -> usize {
-        self.out.position() as usize
-    }
-
-    /// The end of what has gone out, or is on its way.
-    pub fn written(&self) -> u64 {
-        self.out.buffered().0
-    }
-
-    #[inline]
-    pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
-        self.out
-            .push(bytes, &mut |at, chunk| self.sums.add(at, chunk))
-    }
-
-    pub fn pad_to(&mut self, position: usize) -> Result<()> {
-        self.push(&vec![0; position - self.position()])
-    }
-
-    /// Writes out all that was pushed, to be read back. The file can no longer be finished.
-    pub fn abandon(&mut self) -> Result<()> {
-        self.out.flush(&mut |_, _| {})
-    }
-
-    /// Ends the file with its digest and its checksums, and starts it with `header`, which this
-    /// ties to them.
-    pub fn finish(&mut self, file: &File, header: &mut Header) -> Result<()> {
-        let (mut digest, (offset, chunk)) = (self.sums.digest.clone(), self.out.buffered());
-        digest.add(offset, chunk);
-        self.push(&digest.value.to_le_bytes())?;
-        self.pad_to(header.checksums().start)?;
-        self.out.flush(&mut |at, chunk| self.sums.add(at, chunk))?;
-        file.write_at(self.out.position(), &self.sums.bytes)?;
-        header.digest = crc32fast::hash(&self.sums.bytes);
-        file.write_at(0, &header.encode())
     }
 }
 

@@ -2,8 +2,9 @@
 //! in order.
 
 use super::dedupe::{Duplicates, Repeats};
-use super::file::Packing;
-use super::header::Header;
+use super::dictionary::Dictionary;
+use super::file::{Frozen, Packing};
+use super::header::{Header, Role};
 use super::perfect::{Shape, VACANT, solve};
 use super::stage::{BINS, Entries, Stage};
 use crate::bytes::u64_at;
@@ -23,6 +24,12 @@ const ATTEMPTS: usize = 16;
 pub struct Built {
     pub temp: Temp,
     pub header: Header,
+}
+
+impl Built {
+    pub fn open(&self) -> Result<Frozen> {
+        Frozen::open(self.temp.file())
+    }
 }
 
 impl Stage {
@@ -83,10 +90,15 @@ impl Stage {
             return Ok(None);
         }
         pilots.read(0, |pilots| self.out.push(pilots))?;
-        self.out.push(&self.coding.section)?;
+        let dictionary = self.own_dictionary().cloned();
+        (self.out).push(dictionary.as_ref().map_or(&[], Dictionary::section))?;
         self.out.push(&self.settings.metadata)?;
         self.out.finish(self.temp.file(), &mut header)?;
         Ok(Some(header))
+    }
+
+    fn own_dictionary(&self) -> Option<&Dictionary> {
+        (self.settings.dictionary.as_ref()).filter(|_| self.settings.role == Role::Whole)
     }
 
     /// `None` if the partitions are too uneven.
@@ -113,6 +125,7 @@ impl Stage {
             }
         };
         Some(Header {
+            role: self.settings.role,
             seed: self.seed,
             keys: self.keys,
             values: self.values,
@@ -121,12 +134,13 @@ impl Stage {
             key_len,
             offset_bits,
             records_end,
-            data_bytes: self.stored_bytes + self.coding.saved,
+            data_bytes: self.data_bytes,
             digest: 0,
             compressed: self.settings.compress,
-            tokens: self.coding.tokens,
-            dictionary_len: self.coding.section.len(),
+            tokens: self.own_dictionary().map_or(0, |it| it.tokens().len()),
+            dictionary_len: self.own_dictionary().map_or(0, |it| it.section().len()),
             metadata_len: self.settings.metadata.len(),
+            updates: 0,
         })
     }
 }

@@ -1,141 +1,165 @@
-//! Training a dictionary on a sample of a draft's values, and coding them all against it.
+//! Training a dictionary on a sample of values, and compressing a draft with it.
 
-use onpair::{Config, Dictionary, DictionaryView, MaxDictBits, Parser, Threshold};
+use std::cell::Cell;
 
-use super::dictionary::{Coding, MAX_TOKENS};
+use onpair::{Config, Dictionary as _, DictionaryView, MaxDictBits, Parser, Threshold};
+
+use super::coder::Coder;
+use super::coding::BATCH;
+use super::dictionary::{Dictionary, MAX_TOKENS};
 use super::edits::Edits;
-use super::header::MAX_FIXED;
-use super::rewrite::{Draft, Walk};
+use super::header::{MAX_FIXED, Role};
+use super::rewrite::Draft;
+use super::settings::Settings;
 use super::stage::Stage;
 use crate::error::Result;
 use crate::hash::Seed;
 use crate::pair::{CODED, Record};
-use crate::parallel::in_order;
-use crate::progress::{Phase, Watcher};
+use crate::progress::Phase;
 
 /// Long values are sampled in pieces of this size, so that a few cannot fill the sample.
 const PIECE: usize = 1 << 10;
-/// The bytes of values that a worker codes at a time.
-const BATCH: usize = 256 << 10;
 /// What a record of the general layout takes over one of the fixed: its lengths and a slot.
 const GENERAL_COST: u64 = 7;
 
-/// Gives the empty stage `new` the draft's records, compressed. False if the file would be no
-/// smaller for it, and `new` is then of no use.
+/// Gives the empty stage `new` the draft's records, compressed against its dictionary or else a
+/// new one. False if the file would be no smaller for that, and `new` is then of no use.
 pub fn compress(draft: &Draft, edits: Option<&Edits>, new: &mut Stage) -> Result<bool> {
-    let (settings, total) = (new.settings.clone(), draft.len() as u64);
-    // On the least regular data, training takes some twenty bytes for each of the sample.
-    let wanted = (settings.memory / 24).clamp(512 << 10, 16 << 20);
-    // Training on more than a quarter takes long, and gains under 3%.
-    let wanted = wanted.min((draft.len() / 4).max(5 << 18));
-    let sample = Sample::take(draft.walk(edits), wanted, new.seed, &settings.watcher)?;
-    let Some(parser) = sample.train(new.seed) else {
-        settings.watcher.report(Phase::Compress, total, total)?;
-        return Ok(false);
-    };
-    let largest = sample.largest;
-    let cost = if sample.fits_fixed { GENERAL_COST } else { 0 };
+    let (watcher, total) = (new.watcher().clone(), draft.len() as u64);
+    let is_own = new.settings.role == Role::Whole;
+    let wanted = if is_own { draft.len() } else { 0 };
+    let (mut sample, mut walk) = (
+        Sample::new(&new.settings, wanted, new.seed),
+        draft.walk(edits),
+    );
+    while let Some(record) = walk.next_record()? {
+        sample.see(record);
+        watcher.tick(sample.records, Phase::Compress, 0, 1)?;
+    }
+    if is_own {
+        new.settings.dictionary = sample.train(0.0);
+    }
+    let (largest, cost) = (sample.largest, sample.cost());
     drop(sample);
-
-    let mut walk = draft.walk(edits);
-    let (mut used, mut saved) = (Used::new(), 0);
-    let batches = std::iter::from_fn(|| Batch::next(&mut walk).transpose());
-    let workers = settings.workers(2 * largest + 16 * BATCH);
-    let code = |batch: Result<_>| batch.map(|batch| Batch::code(batch, &parser));
-    in_order(workers, batches, code, |batch| {
-        let batch = batch?;
-        let mut codes = &batch.codes[..];
-        for (&record, &len) in batch.records.iter().zip(&batch.lengths) {
-            if len == 0 {
-                new.push(record)?;
-                continue;
-            }
-            let (flags, key, value) = (record.flags | CODED, record.key, &codes[..len]);
-            new.push(Record { flags, key, value })?;
-            saved += (record.value.len() - len) as u64;
-            codes = &codes[len..];
-        }
-        used.add(&batch.used);
-        (settings.watcher).report(Phase::Compress, batch.position.min(total - 1), total)?;
-        Ok(true)
-    })?;
-    settings.watcher.report(Phase::Compress, total, total)?;
-
-    let dictionary = parser.dict.as_view();
-    let token = |n| match used.has(n as u16) {
-        true => dictionary.token(n as u16),
-        false => &[],
+    let Some(dictionary) = new.settings.dictionary.clone() else {
+        return watcher
+            .report(Phase::Compress, total, total)
+            .map(|()| false);
     };
-    let tokens: Vec<_> = (0..dictionary.num_tokens()).map(token).collect();
-    new.coding = Coding::new(&tokens, saved);
-    Ok(saved > new.coding.section.len() as u64 + cost * new.keys)
+
+    let (mut walk, position) = (draft.walk(edits), Cell::new(0));
+    let records = batches(|| {
+        walk.next_record()
+            .inspect(|_| position.set(walk.position()))
+    });
+    let (mut used, mut reported) = (vec![false; MAX_TOKENS], 0);
+    let coder = Coder::new(&dictionary);
+    new.add_coded(&coder, records, largest, |record| {
+        let codes = record.value.as_chunks().0.iter();
+        if record.flags & CODED != 0 {
+            codes.for_each(|&code| used[usize::from(u16::from_le_bytes(code))] = true);
+        }
+        if std::mem::replace(&mut reported, position.get()) != position.get() {
+            watcher.report(Phase::Compress, reported.min(total - 1), total)?;
+        }
+        Ok(())
+    })?;
+    watcher.report(Phase::Compress, total, total)?;
+    if !is_own {
+        return Ok(true);
+    }
+    let tokens = (dictionary.tokens().zip(used)).map(|(it, used)| if used { it } else { &[] });
+    let dictionary = Dictionary::of(&Vec::from_iter(tokens));
+    let size = dictionary.section().len() as u64;
+    new.settings.dictionary = Some(dictionary);
+    Ok(new.data_bytes > new.stored_bytes + size + cost)
 }
 
-/// Pieces of values from all over a draft, every byte as likely as any other.
-struct Sample<'a> {
-    pieces: Vec<&'a [u8]>,
+/// Pieces of the values that it is shown, every byte as likely as any other.
+pub struct Sample {
+    pub seed: Seed,
+    /// The most that the pieces may weigh.
+    pub wanted: usize,
+    /// A piece is kept if its lot is under the bar, which sinks whenever there are too many.
+    kept: Vec<(u64, Box<[u8]>)>,
+    bar: u64,
+    drawn: u64,
+    weight: usize,
     /// The length of all values, and of the largest.
-    total: usize,
+    pub total: usize,
     largest: usize,
-    records: usize,
+    records: u64,
+    shape: Option<(usize, usize)>,
     /// Whether the records, left plain, would take the fixed layout.
     fits_fixed: bool,
 }
 
-impl<'a> Sample<'a> {
-    fn take(mut walk: Walk<'a>, wanted: usize, seed: Seed, watcher: &Watcher) -> Result<Self> {
-        let mut sample = Self {
-            pieces: Vec::new(),
+impl Sample {
+    /// For records of so many `bytes` in all. For none, it only counts.
+    pub fn new(settings: &Settings, bytes: usize, seed: Seed) -> Self {
+        // On the least regular data, training takes some twenty bytes for each of the sample.
+        let wanted = (settings.memory / 24).clamp(512 << 10, 16 << 20);
+        Self {
+            seed,
+            // Training on more than a quarter takes long, and gains under 3%.
+            wanted: wanted.min((bytes / 4).max(5 << 18)),
+            kept: Vec::new(),
+            bar: if bytes > 0 { u64::MAX } else { 0 },
+            drawn: 0,
+            weight: 0,
             total: 0,
             largest: 0,
             records: 0,
+            shape: None,
             fits_fixed: true,
-        };
-        // A piece is kept if its lot is under the bar, which sinks whenever there are too many.
-        let (mut kept, mut drawn, mut bar) = (Vec::<(u64, &[u8])>::new(), 0, u64::MAX);
-        let (mut weight, mut shape) = (0, None);
-        // Tiny values weigh more, for the room that it takes to list them.
-        let weigh = |piece: &[u8]| piece.len().max(16);
-        while let Some(Record { key, value, .. }) = walk.next_record()? {
-            let lengths = (key.len(), value.len());
-            sample.fits_fixed &= *shape.get_or_insert(lengths) == lengths
-                && !key.is_empty()
-                && key.len() + value.len() <= MAX_FIXED;
-            sample.total += value.len();
-            sample.largest = sample.largest.max(value.len());
-            sample.records += 1;
-            for piece in value.chunks(PIECE) {
-                let lot = seed.word(drawn);
-                drawn += 1;
-                if lot <= bar {
-                    kept.push((lot, piece));
-                    weight += weigh(piece);
-                }
-                if weight > wanted {
-                    bar -= bar / 8;
-                    kept.retain(|&(lot, _)| lot <= bar);
-                    weight = kept.iter().map(|(_, piece)| weigh(piece)).sum();
-                }
-            }
-            watcher.tick(sample.records as u64, Phase::Compress, 0, 1)?;
         }
-        sample.pieces = kept.into_iter().map(|(_, piece)| piece).collect();
-        Ok(sample)
     }
 
-    /// `None` if even the sample says that coding is not worth trying.
-    fn train(&self, seed: Seed) -> Option<Parser> {
-        let bytes: usize = self.pieces.iter().map(|piece| piece.len()).sum();
+    #[inline]
+    pub fn see(&mut self, Record { key, value, .. }: Record<'_>) {
+        // Tiny values weigh more, for the room that it takes to list them.
+        let weigh = |piece: &[u8]| piece.len().max(16);
+        let lengths = (key.len(), value.len());
+        self.fits_fixed &= *self.shape.get_or_insert(lengths) == lengths
+            && !key.is_empty()
+            && key.len() + value.len() <= MAX_FIXED;
+        self.total += value.len();
+        self.largest = self.largest.max(value.len());
+        self.records += 1;
+        for piece in value.chunks(PIECE) {
+            let lot = self.seed.word(self.drawn);
+            self.drawn += 1;
+            if lot <= self.bar {
+                self.kept.push((lot, piece.into()));
+                self.weight += weigh(piece);
+            }
+            if self.weight > self.wanted {
+                self.bar -= self.bar / 8;
+                self.kept.retain(|&(lot, _)| lot <= self.bar);
+                self.weight = self.kept.iter().map(|(_, piece)| weigh(piece)).sum();
+            }
+        }
+    }
+
+    /// What leaving the fixed layout would add.
+    fn cost(&self) -> u64 {
+        u64::from(self.fits_fixed) * GENERAL_COST * self.records
+    }
+
+    /// `None` if even the sample says that coding is not worth trying. The values that were shown
+    /// must pay for this `share` of the dictionary.
+    pub fn train(&self, share: f64) -> Option<Dictionary> {
+        let pieces = Vec::from_iter(self.kept.iter().map(|it| &it.1[..]));
+        let bytes: usize = pieces.iter().map(|piece| piece.len()).sum();
         // A token must be used often to earn its place in the file.
         let bits = (bytes / 64).max(1).ilog2();
         let config = Config {
             max_dict_bits: MaxDictBits::new(bits.clamp(9, 16) as u8).ok()?,
             threshold: Threshold::new(1.0).ok()?,
-            seed: Some(seed.0),
+            seed: Some(self.seed.0),
         };
-        let parser = Parser::train_rows(&self.pieces[..], config);
-        let step = bytes / (4 * BATCH) + 1;
-        let trial: Vec<_> = self.pieces.iter().copied().step_by(step).collect();
+        let parser = Parser::train_rows(&pieces[..], config);
+        let trial = Vec::from_iter(pieces.into_iter().step_by(bytes / (4 * BATCH) + 1));
         let (mut codes, mut ends) = (Vec::new(), Vec::<u32>::new());
         parser.parse_rows_into(&trial[..], &mut codes, &mut ends);
         let (mut plain, mut saved) = (0, 0);
@@ -144,98 +168,27 @@ impl<'a> Sample<'a> {
             saved += piece.len().saturating_sub(2 * (ends[1] - ends[0]) as usize);
         }
         let expected = saved as f64 / plain.max(1) as f64 * self.total as f64;
-        let cost = u64::from(self.fits_fixed) * GENERAL_COST * self.records as u64;
-        (expected > cost as f64 + self.total as f64 / 100.0).then_some(parser)
+        let found = parser.dict.as_view();
+        let tokens = Vec::from_iter((0..found.num_tokens()).map(|n| found.token(n as u16)));
+        let dictionary = Dictionary::of(&tokens);
+        let cost = self.cost() as f64 + share * dictionary.section().len() as f64;
+        (expected > cost + self.total as f64 / 100.0).then_some(dictionary)
     }
 }
 
-/// A set of tokens.
-struct Used(Vec<u64>);
-
-impl Used {
-    fn new() -> Self {
-        Self(vec![0; MAX_TOKENS / 64])
-    }
-
-    fn insert(&mut self, token: u16) {
-        self.0[usize::from(token) / 64] |= 1 << (token % 64);
-    }
-
-    fn has(&self, token: u16) -> bool {
-        self.0[usize::from(token) / 64] & 1 << (token % 64) != 0
-    }
-
-    fn add(&mut self, other: &Self) {
-        (self.0.iter_mut().zip(&other.0)).for_each(|(word, other)| *word |= other);
-    }
-}
-
-/// Records on their way through a worker.
-struct Batch<'a> {
-    records: Vec<Record<'a>>,
-    /// How far into the draft they reach.
-    position: u64,
-    /// For each record, the length of its part of `codes`, or 0 if it stays plain.
-    lengths: Vec<usize>,
-    codes: Vec<u8>,
-    used: Used,
-}
-
-impl<'a> Batch<'a> {
-    fn next(walk: &mut Walk<'a>) -> Result<Option<Self>> {
+/// Cuts what `next` gives into batches.
+fn batches<'a>(
+    mut next: impl FnMut() -> Result<Option<Record<'a>>>,
+) -> impl Iterator<Item = Result<Vec<Record<'a>>>> {
+    let mut batch = move || {
         let (mut records, mut bytes) = (Vec::new(), 0);
         while bytes < BATCH
-            && let Some(record) = walk.next_record()?
+            && let Some(record) = next()?
         {
             bytes += record.value.len().max(32);
             records.push(record);
         }
-        Ok((bytes > 0).then(|| Self {
-            records,
-            position: walk.position(),
-            lengths: Vec::new(),
-            codes: Vec::new(),
-            used: Used::new(),
-        }))
-    }
-
-    fn code(mut self, parser: &Parser) -> Self {
-        // The parser takes several times its input in memory, and is fastest on several rows.
-        const ROW: usize = BATCH / 8;
-        let values = self.records.iter().map(|record| record.value);
-        let mut rows = values.clone().flat_map(|value| value.chunks(ROW));
-        let (mut group, mut tokens, mut ends) = (Vec::new(), Vec::new(), Vec::<u32>::new());
-        let mut row = 0;
-        // Growing by doubling could take twice the largest value.
-        let bytes: usize = values.clone().map(<[u8]>::len).sum();
-        self.codes.reserve_exact(bytes + 2 * ROW);
-        for value in values {
-            let start = self.codes.len();
-            for _ in 0..value.len().div_ceil(ROW) {
-                if row == group.len() {
-                    let mut bytes = 0;
-                    group.clear();
-                    while let Some(next) = (bytes < 2 * BATCH).then(|| rows.next()).flatten() {
-                        bytes += next.len();
-                        group.push(next);
-                    }
-                    parser.parse_rows_into(&group[..], &mut tokens, &mut ends);
-                    row = 0;
-                }
-                if self.codes.len() - start < value.len() {
-                    let tokens = &tokens[ends[row] as usize..ends[row + 1] as usize];
-                    (self.codes).extend(tokens.iter().flat_map(|token| token.to_le_bytes()));
-                }
-                row += 1;
-            }
-            if self.codes.len() - start >= value.len() {
-                self.codes.truncate(start);
-            }
-            self.lengths.push(self.codes.len() - start);
-        }
-        for &code in self.codes.as_chunks().0 {
-            self.used.insert(u16::from_le_bytes(code));
-        }
-        self
-    }
+        Ok((bytes > 0).then_some(records))
+    };
+    std::iter::from_fn(move || batch().transpose())
 }

@@ -142,6 +142,7 @@ impl Stage {
         }
         self.keys -= found.count - before;
         (self.values, self.stored_bytes) = (self.keys, self.keys * width as u64);
+        self.data_bytes = self.stored_bytes;
         Ok(Repeats::None)
     }
 

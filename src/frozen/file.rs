@@ -11,13 +11,13 @@ use super::value::Value;
 use crate::batch::{Answer, Probe, Quick, Steps};
 use crate::bytes::{same, u64_at};
 use crate::cpu;
-use crate::disk::{Bytes, Fetches, File};
+use crate::disk::Fetches;
 use crate::error::{Error, Result};
 use crate::hash::{Hash, Hasher};
-use crate::header::LEN;
 use crate::metadata::{self, Metadata};
 use crate::pair::{Record, reach};
 use crate::progress::Watcher;
+use crate::view::View;
 
 /// A slot of the general layout: the offset, under as many low bits of the hash as fit.
 /// With them, an absent key seldom touches a record. Offset 0 is an empty slot.
@@ -60,7 +60,7 @@ impl Packing {
 
 pub struct Frozen {
     pub header: Header,
-    pub(super) map: Bytes,
+    pub(super) map: View,
     pub(super) blocks: Blocks,
     pub(super) hasher: Hasher,
     pub(super) packing: Packing,
@@ -72,34 +72,24 @@ pub struct Frozen {
     record_reach: usize,
     slot_reach: usize,
     record_flags: u8,
-    dictionary_at: Range<usize>,
-    /// Made when the first value is decoded.
+    /// Its own is made when the first value is decoded.
     pub(super) dictionary: OnceLock<Dictionary>,
 }
 
 impl Frozen {
-    pub fn read_header(file: &File) -> Result<Header> {
-        Header::decode(file.read_at(0, &mut [0; LEN])?, file.path(), 0)
+    /// Reads only the header. Errors call the bytes `path`.
+    pub fn of(map: View, path: &Path) -> Result<Self> {
+        let header = Header::decode(map.for_lookup(), path, 0)?;
+        header.check_size(map.for_lookup().len() as u64, path)?;
+        Ok(Self::new(map, path, header))
     }
 
-    /// Reads only the header. The map outlives the descriptor.
-    pub fn open(file: &File) -> Result<Self> {
-        let header = Self::read_header(file)?;
-        let (size, len) = (file.size()?, header.checksums().end as u64);
-        if size < len {
-            return Err(file.corrupt(size, "the file is cut short"));
-        } else if size > len {
-            return Err(file.corrupt(len, "the file goes on past its end"));
-        }
-        Self::new(file, header, len as usize)
-    }
-
-    /// Maps the first `len` bytes. Checking a block needs the whole file.
-    pub(super) fn new(file: &File, header: Header, len: usize) -> Result<Self> {
-        Ok(Self {
+    /// `map` reaches to the checksums. Checking a block needs the whole file.
+    pub(super) fn new(map: View, path: &Path, header: Header) -> Self {
+        Self {
             header,
-            map: Bytes::new(file, 0, len)?,
-            blocks: Blocks::new(file.path(), &header),
+            map,
+            blocks: Blocks::new(path, &header),
             hasher: Hasher::new(header.seed),
             packing: Packing::new(&header),
             slots_at: header.slots().start,
@@ -114,9 +104,8 @@ impl Frozen {
                 header.width
             },
             record_flags: header.record_flags(),
-            dictionary_at: header.dictionary(),
             dictionary: OnceLock::new(),
-        })
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -135,7 +124,7 @@ impl Frozen {
     }
 
     #[cold]
-    pub(super) fn corrupt(&self, offset: usize, reason: &'static str) -> Error {
+    pub fn corrupt(&self, offset: usize, reason: &'static str) -> Error {
         Error::corrupt(self.path(), offset as u64, reason)
     }
 
@@ -153,10 +142,24 @@ impl Frozen {
         metadata::decode(self.section(range.clone())?, self.path(), range.start)
     }
 
+    /// For a file that has no dictionary of its own.
+    pub fn borrowing(self, dictionary: &Dictionary) -> Self {
+        let dictionary = dictionary.clone().into();
+        Self { dictionary, ..self }
+    }
+
+    #[inline]
+    pub fn dictionary(&self) -> Result<&Dictionary> {
+        self.dictionary
+            .get()
+            .map_or_else(|| self.load_dictionary(), Ok)
+    }
+
     #[cold]
-    pub(super) fn load_dictionary(&self) -> Result<&Dictionary> {
+    fn load_dictionary(&self) -> Result<&Dictionary> {
         let range = self.header.dictionary();
-        let found = Dictionary::new(self.section(range.clone())?, self.header.tokens);
+        self.section(range.clone())?;
+        let found = Dictionary::new(self.map.slice(range.clone()), self.header.tokens);
         let found =
             found.ok_or_else(|| self.corrupt(range.start, "the dictionary is malformed"))?;
         Ok(self.dictionary.get_or_init(|| found))
@@ -169,12 +172,7 @@ impl Frozen {
         out: &mut Vec<u8>,
         start: usize,
     ) -> Result<usize, Box<Error>> {
-        let dictionary = match self.dictionary.get() {
-            Some(dictionary) => dictionary,
-            None => self.load_dictionary()?,
-        };
-        let section = &self.map.for_scan()[self.dictionary_at.clone()];
-        let end = dictionary.decode(section, value.stored(), out, start);
+        let end = self.dictionary()?.decode(value.stored(), out, start);
         let at = value.end() - value.stored().len();
         end.ok_or_else(|| self.corrupt(at, "a value cannot be decoded").into())
     }
@@ -322,7 +320,7 @@ impl Frozen {
         let end = value.end();
         // Damaged lengths show here too: the blocks under them are among those checked.
         if checking {
-            let large = end - offset > Bytes::LARGE;
+            let large = end - offset > View::LARGE;
             let bytes = if large { self.map.for_scan() } else { bytes };
             self.blocks.check(bytes, offset, end - offset)?;
         }
@@ -339,6 +337,8 @@ impl Frozen {
 }
 
 impl<'a> Steps<'a> for &'a Frozen {
+    type Probe = Probe;
+
     #[inline(always)]
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Probe {
         let hash = self.hasher.hash(key);
@@ -386,6 +386,8 @@ impl<'a> ByWord<'a> {
 }
 
 impl<'a> Steps<'a> for ByWord<'a> {
+    type Probe = Probe;
+
     #[inline(always)]
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Probe {
         // A key of another length may go anywhere, as it matches nothing.

@@ -1,13 +1,16 @@
 //! The frozen header, and the places of the sections that follow from it.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 use std::path::Path;
 
 use super::dictionary::{MAX_TOKEN_LEN, MAX_TOKENS, MIN_TOKENS};
 use super::perfect::Shape;
+use crate::disk::system;
 use crate::error::{Error, Result};
 use crate::hash::Seed;
-use crate::header::{self, COMPRESSED, Fields, LEN, METADATA, SEVERAL_VALUES, Words};
+use crate::header::{self, Fields, LEN};
+use crate::header::{COMPRESSED, DELTA, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY};
 use crate::metadata;
 use crate::pair::{CODED, MORE};
 use crate::stats::{Kind, Layout, Stats};
@@ -20,8 +23,19 @@ pub const MAX_FIXED: usize = 64;
 /// No section ends past this, so sums of offsets cannot overflow.
 pub const MAX_OFFSET: u64 = 1 << 56;
 
+/// Which other file a frozen one needs, by its [`tag`](Header::tag).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Whole,
+    /// A shard whose values are coded against the dictionary in that file.
+    Borrows(u64),
+    /// The changes to that shard, coded against its dictionary.
+    Delta(u64),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    pub role: Role,
     pub seed: Seed,
     pub keys: u64,
     pub values: u64,
@@ -41,6 +55,8 @@ pub struct Header {
     pub tokens: usize,
     pub dictionary_len: usize,
     pub metadata_len: usize,
+    /// How often a single file has been rewritten by an update since it was built.
+    pub updates: u32,
 }
 
 impl Header {
@@ -49,6 +65,29 @@ impl Header {
             0 => Layout::General,
             _ => Layout::Fixed,
         }
+    }
+
+    /// It stands for all of the content, and is part of a shard's name.
+    pub fn tag(&self) -> u64 {
+        header::digest(&self.encode())
+    }
+
+    pub fn is_delta(&self) -> bool {
+        matches!(self.role, Role::Delta(_))
+    }
+
+    /// The length of the file.
+    pub fn size(&self) -> u64 {
+        self.checksums().end as u64
+    }
+
+    pub fn check_size(&self, size: u64, path: &Path) -> Result<()> {
+        let reason = match size.cmp(&self.size()) {
+            Ordering::Less => "the file is cut short",
+            Ordering::Equal => return Ok(()),
+            Ordering::Greater => "the file goes on past its end",
+        };
+        Err(Error::corrupt(path, size.min(self.size()), reason))
     }
 
     pub fn slots(&self) -> Range<usize> {
@@ -84,15 +123,18 @@ impl Header {
         flag(COMPRESSED, self.compressed)
             | flag(SEVERAL_VALUES, self.values > self.keys)
             | flag(METADATA, self.metadata_len > 0)
+            | flag(SHARED_DICTIONARY, matches!(self.role, Role::Borrows(_)))
+            | flag(DELTA, self.is_delta())
     }
 
     /// The flags that its records may have. Others are ignored, as the first release did.
     pub fn record_flags(&self) -> u8 {
-        (u8::from(self.compressed) * CODED) | (u8::from(self.values > self.keys) * MORE)
+        (u8::from(self.compressed || self.is_delta()) * CODED)
+            | (u8::from(self.values > self.keys) * MORE)
     }
 
     pub fn encode(&self) -> [u8; LEN] {
-        let halves = |low: usize, high: usize| (low | high << 32) as u64;
+        let halves = |low: usize, high: usize| low as u64 | (high as u64) << 32;
         let words = [
             self.seed.0,
             self.keys,
@@ -106,19 +148,26 @@ impl Header {
             self.data_bytes,
             self.digest.into(),
             halves((self.values - self.keys) as usize, self.metadata_len),
-            halves(self.tokens, self.dictionary_len),
+            match self.role {
+                Role::Whole => halves(self.tokens, self.dictionary_len),
+                Role::Borrows(tag) | Role::Delta(tag) => tag,
+            },
         ];
-        header::encode(Kind::Frozen, self.flags(), &words)
+        header::encode_with(Kind::Frozen, self.flags(), &words, self.updates)
     }
 
     /// Decodes the header at the start of `bytes`, which come from `offset` in `path`.
     pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Self> {
-        let Fields { kind, flags, words } = header::decode(bytes, path, offset)?;
-        let header = Self::from_words(flags, &words).filter(|_| kind == Kind::Frozen);
+        let fields = header::decode(bytes, path, offset)?;
+        if !system::IS_64_BIT && fields.kind == Kind::Frozen {
+            system::check_size(path, rough_size(&fields))?;
+        }
+        let header = Self::from_fields(&fields).filter(|_| fields.kind == Kind::Frozen);
         header.ok_or_else(|| Error::corrupt(path, offset, "the header contradicts itself"))
     }
 
-    fn from_words(flags: u32, words: &Words) -> Option<Self> {
+    fn from_fields(fields: &Fields) -> Option<Self> {
+        let Fields { flags, words, .. } = *fields;
         let half = |flag, n: usize, shift| match flags & flag {
             0 => 0,
             _ => (words[n] >> shift) as u32 as usize,
@@ -129,7 +178,13 @@ impl Header {
             buckets: small(3)? as usize,
             slots: small(4)? as usize,
         };
+        let (role, own_dictionary) = match flags & (SHARED_DICTIONARY | DELTA) {
+            0 => (Role::Whole, COMPRESSED),
+            DELTA => (Role::Delta(words[12]), 0),
+            _ => (Role::Borrows(words[12]), 0),
+        };
         let header = Self {
+            role,
             seed: Seed(words[0]),
             keys: words[1],
             values: words[1].checked_add(half(SEVERAL_VALUES, 11, 0) as u64)?,
@@ -141,9 +196,10 @@ impl Header {
             data_bytes: words[9],
             digest: small(10)?,
             compressed: flags & COMPRESSED != 0,
-            tokens: half(COMPRESSED, 12, 0),
-            dictionary_len: half(COMPRESSED, 12, 32),
+            tokens: half(own_dictionary, 12, 0),
+            dictionary_len: half(own_dictionary, 12, 32),
             metadata_len: half(METADATA, 11, 32),
+            updates: fields.spare,
         };
         let Self { width, tokens, .. } = header;
         let slots_fit = match header.layout() {
@@ -159,18 +215,20 @@ impl Header {
         let dictionary_fits = (tokens == 0 || (MIN_TOKENS..=MAX_TOKENS).contains(&tokens))
             && (tokens..=tokens * (MAX_TOKEN_LEN + 1)).contains(&header.dictionary_len);
         // A token takes two bytes of a value.
-        let growth = if tokens > 0 { MAX_TOKEN_LEN / 2 } else { 1 };
+        let is_coded = tokens > 0 || (header.compressed && role != Role::Whole);
+        let growth = if is_coded { MAX_TOKEN_LEN / 2 } else { 1 };
         let sane = slots_fit
             && dictionary_fits
+            && (header.compressed || !matches!(role, Role::Borrows(_)))
             && header.flags() == flags
             && header.metadata_len <= metadata::MAX_ENCODED
             && header.values <= MAX_KEYS
             && (header.values == header.keys || header.values <= words[8] / 2)
-            && (1..=1 << 32).contains(&shape.total_slots())
-            && (1..=1 << 32).contains(&shape.total_buckets())
+            && (1..=1 << 32).contains(&(shape.total_slots() as u64))
+            && (1..=1 << 32).contains(&(shape.total_buckets() as u64))
             && header.keys <= MAX_KEYS.min(shape.total_slots() as u64)
             && (LEN as u64..=MAX_OFFSET).contains(&words[8])
-            && header.data_bytes <= (growth * header.slots().end) as u64;
+            && header.data_bytes <= growth as u64 * header.slots().end as u64;
         sane.then_some(header)
     }
 
@@ -184,7 +242,7 @@ impl Header {
             self.metadata(),
         ];
         let sizes = sections.map(|section| section.len() as u64);
-        let file_bytes = self.checksums().end as u64;
+        let file_bytes = self.size();
         Stats {
             layout: Some(self.layout()),
             keys: self.keys,
@@ -204,4 +262,18 @@ impl Header {
             ..Stats::empty(Kind::Frozen, header::VERSION)
         }
     }
+}
+
+/// A little over the file's size, whatever the fields are. If that fits a `usize`, so do all offsets.
+fn rough_size(Fields { flags, words, .. }: &Fields) -> u64 {
+    let [partitions, buckets, slots, width] = [2, 3, 4, 5].map(|n| words[n].max(1));
+    let each = slots.saturating_mul(width).saturating_add(buckets);
+    let content = each.saturating_mul(partitions).saturating_add(words[8]);
+    // The dictionary and the metadata have limits of their own.
+    let extras = if flags & (COMPRESSED | METADATA) == 0 {
+        0
+    } else {
+        11 << 20
+    };
+    content.saturating_add(content / 1000 + 20_000 + extras)
 }

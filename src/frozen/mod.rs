@@ -7,8 +7,11 @@
 //! Only the general layout has records, and the dictionary and the metadata are optional.
 //! A build goes through `stage`, `dedupe`, if need be `rewrite` and `compress`, and `build`.
 
+mod block_writer;
 pub mod blocks;
 mod build;
+mod coder;
+mod coding;
 #[cfg(feature = "compress")]
 mod compress;
 mod dedupe;
@@ -16,6 +19,7 @@ mod dictionary;
 mod edits;
 mod file;
 pub mod header;
+mod open;
 mod perfect;
 mod rewrite;
 pub mod salvage;
@@ -25,11 +29,15 @@ mod stage;
 mod value;
 
 pub use build::Built;
+pub use coder::Coder;
+#[cfg(feature = "compress")]
+pub use compress::Sample;
 pub use dedupe::Duplicates;
+pub use dictionary::Dictionary;
 pub use file::Frozen;
+#[cfg(feature = "remote")]
+pub use file::Packing;
 pub use scan::Pairs;
 pub use settings::{OnDuplicate, Settings};
 pub use stage::Stage;
 pub use value::{Value, Values};
-#[cfg(feature = "remote")]
-pub use {dictionary::Dictionary, file::Packing};

@@ -92,7 +92,7 @@ impl<'a> Walk<'a> {
                 Some(Link::END) => {}
                 Some(link) => {
                     self.link = link;
-                    let flags = MORE;
+                    let flags = record.flags | MORE;
                     return Ok(Some(Record { flags, ..record }));
                 }
             }
@@ -104,10 +104,11 @@ impl<'a> Walk<'a> {
         let link = self.link;
         self.link = (self.cursor.as_ref()).map_or(Link::END, |cursor| cursor.edits.after(link));
         cpu::prefetch(self.draft.address(self.link.offset));
+        let Record { flags, value, .. } = self.draft.record_at(link.offset)?;
         Ok(Record {
-            flags: if self.link != Link::END { MORE } else { 0 },
+            flags: flags | if self.link != Link::END { MORE } else { 0 },
             key: &[],
-            value: self.draft.record_at(link.offset)?.value,
+            value,
         })
     }
 
@@ -158,10 +159,12 @@ impl Stage {
         if let Some(edits) = edits.as_ref().filter(|_| only_drops) {
             return self.close_gaps(edits);
         }
+        #[cfg(feature = "compress")]
+        let was_draft = self.is_draft;
         let (draft, mut new) = (self.draft()?, self.successor(false)?.0);
         let mut phase = Phase::Deduplicate;
         #[cfg(feature = "compress")]
-        if new.settings.compress {
+        if was_draft {
             if edits.is_some() {
                 new.watcher().report(phase, 1, 1)?;
             }
@@ -169,6 +172,7 @@ impl Stage {
                 return Ok(new);
             }
             let seed = new.seed;
+            new.settings.dictionary = None;
             (new, phase) = (new.over_same_file(seed)?, Phase::Copy);
             new.temp.file().set_len(0)?;
         }
@@ -225,12 +229,11 @@ impl Stage {
 
     /// The same records under another seed.
     pub(super) fn reseed(mut self) -> Result<Self> {
-        let (entries, is_draft, coding) = (self.entries, self.is_draft, self.coding.clone());
+        let (entries, is_draft) = (self.entries, self.is_draft);
         let (draft, (mut new, spool)) = (self.draft()?, self.successor(is_draft)?);
         let Entries::Records { key_len, width } = entries else {
             drop(spool);
             new.copy(draft.walk(None), Phase::Copy)?;
-            new.coding = coding;
             return Ok(new);
         };
         for bin in 0..BINS {

@@ -50,7 +50,13 @@ pub fn mended_header(file: &File) -> Result<Header> {
 }
 
 impl Salvage {
-    pub fn new(file: &File, header: Header, watcher: &Watcher) -> Result<Self> {
+    /// `lent` is what is left of the dictionary, if the file has none of its own.
+    pub fn new(
+        file: &File,
+        header: Header,
+        lent: Option<&Dictionary>,
+        watcher: &Watcher,
+    ) -> Result<Self> {
         let mut found = Self {
             blocks: None,
             header,
@@ -66,7 +72,7 @@ impl Salvage {
         if len < header.checksums().start {
             found.lose(section);
         } else {
-            let blocks = Checked::new(Frozen::new(file, header, len)?, watcher)?;
+            let blocks = Checked::new(Frozen::map(file, header, len)?, lent, watcher)?;
             found.read(&blocks, section, watcher)?;
             found.metadata = blocks.metadata();
             found.blocks = Some(blocks);
@@ -140,11 +146,12 @@ impl Salvage {
         })
     }
 
-    pub fn key_count(&self) -> u64 {
-        self.runs.len() as u64
+    /// What is left of it.
+    pub fn dictionary(&self) -> Option<&Dictionary> {
+        self.blocks.as_ref()?.file.dictionary.get()
     }
 
-    pub fn values(&self) -> u64 {
+    fn values(&self) -> u64 {
         self.runs.iter().map(|run| run.values as u64).sum()
     }
 
@@ -174,7 +181,7 @@ struct Checked {
 }
 
 impl Checked {
-    fn new(file: Frozen, watcher: &Watcher) -> Result<Self> {
+    fn new(file: Frozen, lent: Option<&Dictionary>, watcher: &Watcher) -> Result<Self> {
         let (header, bytes) = (&file.header, file.map.for_scan());
         let (body, stored) = bytes.split_at(header.checksums().start);
         let sum = |n| {
@@ -199,8 +206,8 @@ impl Checked {
         let checked = Self { file, damaged };
         let (file, range) = (&checked.file, checked.file.header.dictionary());
         let intact = |part: Range<usize>| checked.is_intact(range.start + part.start, part.len());
-        let section = &file.map.for_scan()[range.clone()];
-        (file.dictionary).get_or_init(|| Dictionary::partial(section, file.header.tokens, intact));
+        let own = || Dictionary::partial(file.map.slice(range.clone()), file.header.tokens, intact);
+        (file.dictionary).get_or_init(|| lent.cloned().unwrap_or_else(own));
         Ok(checked)
     }
 

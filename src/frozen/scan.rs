@@ -106,11 +106,14 @@ impl Frozen {
         self.blocks.check_all(bytes, &watcher.quiet())?;
         let (mut pairs, mut batch) = (self.pairs(), Vec::new());
         self.metadata()?;
-        self.load_dictionary()?;
+        self.dictionary()?;
         let (mut keys, mut values, mut data_bytes, mut buffer) = (0, 0, 0, Vec::new());
         while let (offset, first, Some(pair)) = (pairs.at, pairs.key.is_none(), pairs.next()) {
             let (key, value) = pair?;
-            (values, data_bytes) = (values + 1, data_bytes + value.read(&mut buffer)?.len());
+            (values, data_bytes) = (
+                values + 1,
+                data_bytes + value.read(&mut buffer)?.len() as u64,
+            );
             watcher.count(Phase::Check, values, header.values)?;
             if !first {
                 continue;
@@ -125,7 +128,7 @@ impl Frozen {
                     self.verify_slots(&mut batch)?;
                 }
             }
-            (keys, data_bytes) = (keys + 1, data_bytes + key.len());
+            (keys, data_bytes) = (keys + 1, data_bytes + key.len() as u64);
         }
         self.verify_slots(&mut batch)?;
         let slots = header.slots().step_by(header.width);
@@ -133,7 +136,7 @@ impl Frozen {
         if general && filled.count() as u64 != keys {
             return Err(self.corrupt(header.slots().start, "a slot leads to no record"));
         }
-        if keys != header.keys || data_bytes as u64 != header.data_bytes {
+        if keys != header.keys || data_bytes != header.data_bytes {
             return Err(self.corrupt(0, "the header's counts disagree with the records"));
         }
         if Digest::confirms(header, bytes, watcher)? == Some(false) {

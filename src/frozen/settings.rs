@@ -1,9 +1,12 @@
 //! The choices that a build is given.
 
+use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
+use super::dictionary::Dictionary;
+use super::header::Role;
 use crate::disk::Spool;
 use crate::progress::Watcher;
 
@@ -24,7 +27,7 @@ pub enum OnDuplicate {
     All,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Settings {
     pub memory: usize,
     /// 0 for one a core.
@@ -34,6 +37,19 @@ pub struct Settings {
     /// As it goes into the file.
     pub metadata: Arc<[u8]>,
     pub watcher: Watcher,
+    pub role: Role,
+    /// What values are coded against. It goes into the file if that is [`Role::Whole`].
+    pub dictionary: Option<Dictionary>,
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = f.debug_struct("Settings");
+        out.field("memory", &self.memory)
+            .field("threads", &self.threads);
+        out.field("compress", &self.compress)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Settings {

@@ -6,15 +6,14 @@
 
 use std::path::{Path, PathBuf};
 
-use super::blocks::BlockWriter;
-use super::dictionary::Coding;
+use super::block_writer::BlockWriter;
 use super::header::{MAX_FIXED, MAX_KEYS, MAX_OFFSET};
 use super::settings::Settings;
 use crate::bytes::u64_at;
 use crate::disk::{Access, Spool, Temp, Wait};
 use crate::error::{Error, Result, check_limit};
 use crate::hash::{Hash, Hasher, Seed};
-use crate::pair::{Lengths, MORE, Record};
+use crate::pair::{CODED, Lengths, MORE, Record};
 use crate::progress::Watcher;
 
 /// A partition is one bin or several that adjoin.
@@ -56,11 +55,11 @@ pub struct Stage {
     pub(super) entries: Entries,
     pub(super) keys: u64,
     pub(super) values: u64,
-    /// The length of the keys and of the values, coded or not.
+    /// The length of the keys and the values as they are stored, and once decoded.
     pub(super) stored_bytes: u64,
+    pub(super) data_bytes: u64,
     /// The file only holds the records until they can be compressed.
     pub(super) is_draft: bool,
-    pub(super) coding: Coding,
     /// The next record is a further value of the last key.
     continues: bool,
     /// A write failed, perhaps in the middle of a record.
@@ -74,7 +73,8 @@ impl Stage {
         Self::start(temp, model, seed, settings, is_draft)
     }
 
-    pub(super) fn start(
+    /// Only a draft is compressed when it is finished. Any other stage keeps what it is given.
+    pub fn start(
         temp: Temp,
         model: &Path,
         seed: Seed,
@@ -82,7 +82,7 @@ impl Stage {
         is_draft: bool,
     ) -> Result<Self> {
         Ok(Self {
-            out: BlockWriter::new(temp.file(), seed, is_draft)?,
+            out: BlockWriter::new(&temp, seed, is_draft)?,
             spool: settings.spool(BINS, temp.file().path()),
             hasher: Hasher::new(seed),
             model: model.into(),
@@ -96,11 +96,22 @@ impl Stage {
             keys: 0,
             values: 0,
             stored_bytes: 0,
+            data_bytes: 0,
             is_draft,
-            coding: Coding::default(),
             continues: false,
             poisoned: false,
         })
+    }
+
+    /// For a file that is only read back, on the disk of `beside`.
+    pub fn nameless(beside: &Path, settings: Settings) -> Result<Self> {
+        Self::start(
+            Temp::nameless(beside)?,
+            beside,
+            Seed::random(),
+            settings,
+            false,
+        )
     }
 
     pub fn path(&self) -> &Path {
@@ -122,6 +133,17 @@ impl Stage {
 
     #[inline]
     pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        let flags = 0;
+        self.add(Record { flags, key, value })
+    }
+
+    /// Adds a record. After one that has the flag [`MORE`], the key is left out.
+    #[inline(always)]
+    pub fn add(&mut self, mut record: Record<'_>) -> Result<()> {
+        if self.continues {
+            record.key = &[];
+        }
+        let Record { key, value, .. } = record;
         self.check_usable()?;
         Lengths::check(self.path(), key, value)?;
         let what = "the number of records in one frozen file";
@@ -129,9 +151,8 @@ impl Stage {
         let what = "the bytes of data in one frozen file";
         let bytes = self.stored_bytes + (key.len() + value.len()) as u64;
         check_limit(self.path(), what, bytes, MAX_OFFSET / 2)?;
-        let flags = 0;
         self.poisoned = true;
-        self.push(Record { flags, key, value })?;
+        self.push(record)?;
         self.poisoned = false;
         Ok(())
     }
@@ -157,6 +178,10 @@ impl Stage {
         self.keys += u64::from(!self.continues);
         self.values += 1;
         self.stored_bytes += width as u64;
+        self.data_bytes += match &self.settings.dictionary {
+            Some(dictionary) if flags & CODED != 0 => key_len + dictionary.decoded_len(value),
+            _ => width,
+        } as u64;
         self.continues = flags & MORE != 0;
         Ok(())
     }

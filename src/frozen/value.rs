@@ -4,9 +4,9 @@ use std::fmt;
 use std::iter::FusedIterator;
 
 use super::file::Frozen;
-use crate::disk::Bytes;
 use crate::error::Result;
-use crate::pair::{CODED, MORE};
+use crate::pair::{CODED, MORE, Record};
+use crate::view::View;
 
 /// A value that has been found, in an index of any kind; see [`Reader::find`](crate::Reader::find).
 ///
@@ -16,8 +16,8 @@ pub struct Value<'a> {
     stored: &'a [u8],
     /// `None` will do for a value without flags.
     file: Option<&'a Frozen>,
-    /// Where its record ends, above the record's two flags.
-    place: usize,
+    /// Where its record ends, above the record's two flags. 32 bits would end at 1 GiB.
+    place: u64,
 }
 
 impl<'a> Value<'a> {
@@ -34,7 +34,7 @@ impl<'a> Value<'a> {
 
     #[inline(always)]
     pub(super) fn new(stored: &'a [u8], flags: u8, file: &'a Frozen, end: usize) -> Self {
-        let (file, place) = (Some(file), end << 2 | usize::from(flags));
+        let (file, place) = (Some(file), (end as u64) << 2 | u64::from(flags));
         Self {
             stored,
             file,
@@ -50,12 +50,34 @@ impl<'a> Value<'a> {
 
     #[inline(always)]
     pub(super) fn end(self) -> usize {
-        self.place >> 2
+        (self.place >> 2) as usize
     }
 
     #[inline(always)]
     pub(crate) fn is_coded(self) -> bool {
         self.flagged(CODED).is_some()
+    }
+
+    /// See [`Record::removal`].
+    #[inline(always)]
+    pub(crate) fn is_removal(self) -> bool {
+        self.stored.is_empty() && self.is_coded()
+    }
+
+    /// Its record as it is stored, with `key` unless that is left out.
+    #[inline]
+    pub(crate) fn record(self, key: &'a [u8]) -> Record<'a> {
+        let (flags, value) = (self.place as u8 & (CODED | MORE), self.stored);
+        Record { flags, key, value }
+    }
+
+    /// The length of its bytes, which takes no decoding.
+    #[inline]
+    pub(crate) fn len(self) -> Result<usize> {
+        match self.flagged(CODED) {
+            Some(file) => Ok(file.dictionary()?.decoded_len(self.stored)),
+            None => Ok(self.stored.len()),
+        }
     }
 
     /// The file, if the record has this flag.
@@ -151,7 +173,7 @@ impl<'a> Values<'a> {
     }
 
     fn after(&mut self, file: &'a Frozen, end: usize) -> Result<Value<'a>> {
-        let bytes = match self.distance > Bytes::LARGE {
+        let bytes = match self.distance > View::LARGE {
             true => file.map.for_scan(),
             false => file.map.for_lookup(),
         };

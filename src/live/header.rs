@@ -90,7 +90,9 @@ impl Header {
     }
 
     pub fn encode(&self) -> [u8; LEN] {
-        let Fields { kind, flags, words } = self.fields();
+        let Fields {
+            kind, flags, words, ..
+        } = self.fields();
         header::encode(kind, flags, &words)
     }
 
@@ -111,12 +113,21 @@ impl Header {
             self.spanned_target().unwrap_or(0),
         ];
         let flags = self.spanned_target().map_or(0, |_| SPANNING_CHECKPOINT);
-        let kind = Kind::Live;
-        Fields { kind, flags, words }
+        let (kind, spare) = (Kind::Live, 0);
+        Fields {
+            kind,
+            flags,
+            words,
+            spare,
+        }
     }
 
     /// `None` if the numbers contradict each other.
-    fn decode(&Fields { kind, flags, words }: &Fields) -> Option<Self> {
+    fn decode(
+        &Fields {
+            kind, flags, words, ..
+        }: &Fields,
+    ) -> Option<Self> {
         let target = match (words[3] != 0, flags & SPANNING_CHECKPOINT != 0) {
             (announced, false) => announced.then_some(words[6]),
             (true, true) if [words[4], words[12], words[5]].is_sorted() => Some(words[12]),

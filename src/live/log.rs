@@ -7,6 +7,7 @@ use super::record::{NewRecord, Record, Stream};
 use crate::disk::{Bytes, File};
 use crate::error::{Error, Result, check_limit};
 use crate::hash::Seed;
+use crate::view::View;
 
 #[derive(Clone)]
 pub struct Log {
@@ -82,7 +83,7 @@ impl Log {
         let bytes = self.map.for_lookup().get(at..).unwrap_or_default();
         let record = match offset < self.checked {
             true => Record::decode_unchecked(bytes, offset),
-            false => Record::decode(&bytes[..bytes.len().min(Bytes::LARGE)], offset, self.seed),
+            false => Record::decode(&bytes[..bytes.len().min(View::LARGE)], offset, self.seed),
         };
         record.map_or_else(|| self.unusual_record(offset), Ok)
     }

@@ -106,7 +106,7 @@ impl Cache {
             if let Some(copy) = directory.open_copy(name)? {
                 return Ok(copy);
             }
-            let Some(_claim) = Claim::take(&part) else {
+            let Some(_claim) = Claim::take(&directory, &part) else {
                 call.pause::<Error>(TICK)?;
                 continue;
             };
@@ -319,7 +319,7 @@ impl Directory {
 
     /// Removes `part` if a killed download left it.
     fn sweep(&self, part: &str) -> bool {
-        let Some(_claim) = Claim::take(part) else {
+        let Some(_claim) = Claim::take(self, part) else {
             return false;
         };
         let file = self.open(part, OFlags::RDWR).ok();
@@ -329,22 +329,27 @@ impl Directory {
 }
 
 /// The locks do not keep a process's own threads apart, so those take turns by this.
-struct Claim<'a>(&'a str);
+struct Claim(String);
 
 static CLAIMS: PerProcess<Mutex<HashSet<String>>> = PerProcess::new();
 
-impl<'a> Claim<'a> {
-    fn take(name: &'a str) -> Option<Self> {
+impl Claim {
+    fn take(directory: &Directory, name: &str) -> Option<Self> {
+        // By its number, as several paths may lead to one directory.
+        let name = format!(
+            "{}/{name}",
+            directory.file.metadata().map_or(0, |it| it.ino())
+        );
         let claims = CLAIMS.get();
         let mut names = claims.lock().unwrap_or_else(PoisonError::into_inner);
-        names.insert(name.into()).then(|| Self(name))
+        names.insert(name.clone()).then(|| Self(name))
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for Claim {
     fn drop(&mut self) {
         let claims = CLAIMS.get();
-        (claims.lock().unwrap_or_else(PoisonError::into_inner)).remove(self.0);
+        (claims.lock().unwrap_or_else(PoisonError::into_inner)).remove(&self.0);
     }
 }
 

@@ -212,8 +212,14 @@ impl Attempt<'_> {
 
     /// Notes that bytes are moving, which starts the time limit anew.
     pub fn alive(&self) {
-        let now = self.start.elapsed().as_millis() as u64;
-        self.alive_at.store(now, Relaxed);
+        self.allow(0);
+    }
+
+    /// Starts the time limit anew, and adds so many more, for a request that shows no progress.
+    pub fn allow(&self, limits: u32) {
+        let more = self.call.patience.limit.saturating_mul(limits);
+        let at = self.start.elapsed().saturating_add(more).as_millis();
+        (self.alive_at).store(at.try_into().unwrap_or(u64::MAX), Relaxed);
     }
 
     fn silence(&self) -> Duration {

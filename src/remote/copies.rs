@@ -1,102 +1,29 @@
-//! Sound local copies of a version's shards, and the set of them that a reader has mapped.
+//! Sound local copies of a version's shards.
 
+use std::collections::{BTreeSet, HashMap};
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 
 use super::cache::Cache;
 use super::call::Call;
+use super::held::{Held, reader_of};
 use super::place::Place;
 use super::version::{READS, Version, is_damage};
 use crate::disk::File;
 use crate::error::{Error, Result};
-use crate::frozen::Frozen;
-use crate::frozen::header::BLOCK;
+use crate::frozen::{Dictionary, Frozen};
 use crate::progress::Watcher;
-use crate::shards::Shards;
-use crate::source::{Any, Opened};
+use crate::shards::manifest::Manifest;
+use crate::shards::{Shard, Shards};
 use crate::{Reader, Report};
 
 /// The bytes in one request of a download.
 pub const PIECE: u64 = 8 << 20;
 const PIECES_AT_ONCE: usize = 8;
-
-/// A reader and the shards that it maps. It only grows; to let go, it is dropped.
-pub struct Held {
-    /// Unset for a single file until that is mapped.
-    reader: OnceLock<Reader>,
-    bytes: AtomicU64,
-    /// For each shard, the keys that were checked one by one.
-    asked: Box<[AtomicU64]>,
-    /// Whether all shards are mapped and checked.
-    is_whole: AtomicBool,
-}
-
-impl Held {
-    fn new(version: &Version) -> Arc<Self> {
-        let reader = OnceLock::new();
-        if version.is_sharded() {
-            let shards = Shards::new(version.manifest.clone(), version.place.label(""));
-            reader.get_or_init(|| Reader::of_shards(shards));
-        }
-        Arc::new(Self {
-            reader,
-            bytes: 0.into(),
-            asked: version.names.iter().map(|_| 0.into()).collect(),
-            is_whole: false.into(),
-        })
-    }
-
-    pub fn reader(&self) -> Option<&Reader> {
-        self.reader.get()
-    }
-
-    pub fn shard(&self, n: usize) -> Option<&Frozen> {
-        match self.reader()?.source() {
-            Any::Frozen(file) => Some(file),
-            Any::Sharded(shards) => shards.opened(n),
-            Any::Live(_) => None,
-        }
-    }
-
-    fn attach(&self, n: usize, file: Frozen) {
-        (self.bytes).fetch_add(file.header.checksums().end as u64, Relaxed);
-        match self.reader().map(Reader::source) {
-            Some(Any::Sharded(shards)) => shards.attach(n, file),
-            _ => drop(self.reader.set(reader_of(file))),
-        }
-    }
-
-    /// Checks all that the keys will read in their shard, so that damage shows while it can
-    /// still be mended.
-    fn check(&self, n: usize, keys: &[&[u8]], watcher: &Watcher) -> Result<()> {
-        let (Some(reader), Some(file)) = (self.reader(), self.shard(n)) else {
-            return Ok(());
-        };
-        if file.is_checked() {
-            return Ok(());
-        }
-        let asked = self.asked[n].fetch_add(keys.len() as u64, Relaxed) + keys.len() as u64;
-        if asked > (file.header.checksums().end / BLOCK) as u64 {
-            return file.preload(watcher);
-        }
-        let mut buffer = Vec::new();
-        for first in reader.find_many(keys) {
-            for value in first?.into_iter().flat_map(|it| it.onward()) {
-                value?.read(&mut buffer)?;
-            }
-        }
-        Ok(())
-    }
-}
-
-pub fn reader_of(file: Frozen) -> Reader {
-    let path = file.path().into();
-    Reader::of(Opened::Frozen(Arc::new(file)), path)
-}
 
 /// Threads share it without a lock: a race costs no more than mapping a shard twice.
 pub struct Copies {
@@ -122,25 +49,27 @@ impl Copies {
 
     /// A reader that can answer for any key, if that takes no more work.
     pub fn whole(&self) -> Option<Reader> {
-        let held = self.held.load();
-        let is_checked = |n| held.shard(n).is_some_and(Frozen::is_checked);
-        if !held.is_whole.load(Relaxed) && !(0..held.asked.len()).all(is_checked) {
-            return None;
-        }
-        held.is_whole.store(true, Relaxed);
-        held.reader().cloned()
+        self.held.load().whole().cloned()
     }
 
-    fn name(&self, shard: usize) -> String {
+    fn name(&self, file: usize) -> String {
         Cache::name_for(&[
             self.identity.as_bytes(),
-            &self.version.header(shard).encode(),
+            &self.version.header(file).encode(),
         ])
     }
 
-    /// Whether the shard can be had without a request.
-    pub fn is_local(&self, shard: usize) -> bool {
-        self.held.load().shard(shard).is_some() || self.cache.has(&self.name(shard))
+    /// The bytes of a shard that are not at hand.
+    pub fn missing(&self, shard: usize) -> u64 {
+        let files = self
+            .version
+            .files_of(shard)
+            .filter(|_| !self.held.load().has(shard));
+        self.size_of(files.filter(|&it| !self.is_cached(it)))
+    }
+
+    fn is_cached(&self, file: usize) -> bool {
+        self.cache.has(&self.name(file))
     }
 
     /// The `shards` in groups that can be held at once.
@@ -149,13 +78,18 @@ impl Copies {
             return Ok(vec![shards]);
         }
         // Those in the cache first, or each would be evicted just before its turn.
-        shards.sort_by_cached_key(|&n| !self.is_local(n));
+        shards.sort_by_cached_key(|&n| self.missing(n) > 0);
         Ok(shards.into_iter().map(|n| vec![n]).collect())
     }
 
     fn size(&self, shards: &[usize]) -> u64 {
-        let sizes = shards.iter().map(|&n| self.version.size(n));
-        sizes.fold(0, u64::saturating_add)
+        self.size_of(shards.iter().flat_map(|&n| self.version.files_of(n)))
+    }
+
+    fn size_of(&self, files: impl Iterator<Item = usize>) -> u64 {
+        files
+            .map(|it| self.version.size(it))
+            .fold(0, u64::saturating_add)
     }
 
     /// Maps `shards`, and checks them as far as their `keys` will read them.
@@ -175,7 +109,7 @@ impl Copies {
     pub fn hold(&self, shards: &[usize], is_thorough: bool) -> Result<Arc<Held>> {
         let mut held = self.held();
         let mut missing = shards.to_vec();
-        missing.retain(|&n| held.shard(n).is_none());
+        missing.retain(|&n| !held.has(n));
         if missing.is_empty() && !is_thorough {
             return Ok(held);
         }
@@ -185,49 +119,118 @@ impl Copies {
             (held, missing) = (Held::new(&self.version), shards.to_vec());
             self.held.store(held.clone());
         }
-        let call = self.version.place.call();
-        let attach = |&n: &usize| (self.copy(n, is_thorough, &call)).map(|it| held.attach(n, it));
-        let (cached, absent): (Vec<_>, Vec<_>) =
-            (missing.iter()).partition(|&&n| self.cache.has(&self.name(n)));
-        // Before any download can evict them.
-        cached.iter().try_for_each(attach)?;
-        call.expect(self.size(&absent));
-        let largest = absent.iter().map(|&n| self.version.size(n)).max();
-        let width = (2 * PIECES_AT_ONCE as u64 * PIECE / largest.unwrap_or(1)).clamp(2, 32);
-        call.each(&absent, width as usize, attach)?;
-        call.check().map(|()| held)
+        for (&n, shard) in missing
+            .iter()
+            .zip(self.open(&missing, &held.dictionary, is_thorough)?)
+        {
+            held.attach(n, shard);
+        }
+        Ok(held)
     }
 
-    /// One shard by itself, checked in full.
-    pub fn alone(&self, shard: usize) -> Result<Frozen> {
-        let call = self.version.place.call();
-        if !self.cache.has(&self.name(shard)) {
-            call.expect(self.version.size(shard));
+    /// One shard as an index by itself, checked in full.
+    pub fn alone(&self, n: usize) -> Result<Reader> {
+        let (shard, whole) = (
+            self.open(&[n], &self.held().dictionary, true)?.remove(0),
+            &self.version.manifest,
+        );
+        if shard.delta.is_none() && !whole.is_revised {
+            return Ok(reader_of(shard.base));
         }
-        let file = self.copy(shard, true, &call)?;
-        call.check().map(|()| file)
+        let manifest = Manifest {
+            deltas: vec![whole.deltas[n]],
+            metadata: whole.metadata.clone(),
+            is_revised: whole.is_revised,
+            ..Manifest::of_file(whole.bases[n])?
+        };
+        let shards = Shards::new(manifest.into(), self.version.place.label(""));
+        shards.attach(0, shard);
+        Ok(Reader::of_shards(shards))
+    }
+
+    /// Maps `shards`, and also the dictionary if they need it and `shared` does not have it yet.
+    fn open(
+        &self,
+        shards: &[usize],
+        shared: &OnceLock<Dictionary>,
+        is_thorough: bool,
+    ) -> Result<Vec<Shard>> {
+        let (version, manifest) = (&self.version, &self.version.manifest);
+        let lender = shards
+            .iter()
+            .find_map(|&n| manifest.lender_of(n))
+            .filter(|_| shared.get().is_none());
+        let files = shards
+            .iter()
+            .flat_map(|&n| version.files_of(n))
+            .chain(lender);
+        let mut files = self.files(files, is_thorough)?;
+        if let Some(lender) = lender.and_then(|it| files.remove(&it)) {
+            let _ = shared.set(lender.dictionary()?.clone());
+        }
+        let assemble = |&n: &usize| {
+            let (base, delta) = (
+                files.remove(&n)?,
+                manifest.delta_of(n).and_then(|it| files.remove(&it)),
+            );
+            Some(Shard::new(base, delta, shared.get()))
+        };
+        shards.iter().filter_map(assemble).collect()
+    }
+
+    /// One file, checked in full.
+    pub fn file(&self, file: usize) -> Result<Frozen> {
+        let call = self.version.place.call();
+        call.expect(if self.is_cached(file) {
+            0
+        } else {
+            self.version.size(file)
+        });
+        let found = self.copy(file, true, &call)?;
+        call.check().map(|()| found)
+    }
+
+    /// Maps files by their numbers, and downloads several at once.
+    pub fn files(
+        &self,
+        files: impl IntoIterator<Item = usize>,
+        is_thorough: bool,
+    ) -> Result<HashMap<usize, Frozen>> {
+        let call = self.version.place.call();
+        let copy = |&file: &usize| self.copy(file, is_thorough, &call).map(|it| (file, it));
+        let (cached, absent): (Vec<_>, Vec<_>) = BTreeSet::from_iter(files)
+            .into_iter()
+            .partition(|&it| self.is_cached(it));
+        // Before any download can evict them.
+        let mut found: HashMap<_, _> = cached.iter().map(copy).collect::<Result<_>>()?;
+        call.expect(self.size_of(absent.iter().copied()));
+        let largest = absent.iter().map(|&it| self.version.size(it)).max();
+        let width = (2 * PIECES_AT_ONCE as u64 * PIECE / largest.unwrap_or(1)).clamp(2, 32);
+        found.extend(call.each(&absent, width as usize, copy)?);
+        call.check().map(|()| found)
     }
 
     /// The cache's copy, which is downloaded if need be. A download is always checked in full.
-    fn copy(&self, shard: usize, is_thorough: bool, call: &Call) -> Result<Frozen> {
-        let (version, name, mut left) = (&self.version, self.name(shard), READS);
+    fn copy(&self, number: usize, is_thorough: bool, call: &Call) -> Result<Frozen> {
+        let (version, name, mut left) = (&self.version, self.name(number), READS);
         loop {
             // Closing this second descriptor would end the download's lock, so it stays.
             let (mut labelled, mut fresh) = (None, None);
             let copy = self
                 .cache
-                .fetch(&name, version.size(shard), call, |out, path| {
-                    let file = labelled.insert(version.labelled(shard, out)?);
-                    fresh = Some(version.download(shard, (out, path), file, call)?);
+                .fetch(&name, version.size(number), call, |out, path| {
+                    let file = labelled.insert(version.labelled(number, out)?);
+                    fresh = Some(version.download(number, (out, path), file, call)?);
                     Ok(())
                 })?;
             if let Some(file) = fresh {
                 return Ok(file);
             }
-            let opened = version.accept(shard, &version.labelled(shard, &copy)?);
+            let opened = version.accept(number, &version.labelled(number, &copy)?);
             let opened = opened.and_then(|file| match is_thorough {
                 true => file.preload(&self.watcher()).map(|()| file),
-                false => Ok(file),
+                // Other files borrow it, so damage must show here, where it can be mended.
+                false => file.dictionary().map(drop).map(|()| file),
             });
             left -= 1;
             match opened {
@@ -243,18 +246,18 @@ impl Copies {
 }
 
 impl Version {
-    /// A local file that messages call by the shard's URL.
-    fn labelled(&self, shard: usize, file: &fs::File) -> Result<File> {
-        let label = self.label(shard);
+    /// A local file that messages call by the URL of the file of this number.
+    fn labelled(&self, number: usize, file: &fs::File) -> Result<File> {
+        let label = self.label(number);
         File::new(
             file.try_clone().map_err(|it| Error::io(&label, it))?,
             &label,
         )
     }
 
-    fn accept(&self, shard: usize, file: &File) -> Result<Frozen> {
+    fn accept(&self, number: usize, file: &File) -> Result<Frozen> {
         match Frozen::read_header(file) {
-            Ok(header) if header == *self.header(shard) => Frozen::open(file),
+            Ok(header) if header == *self.header(number) => Frozen::open(file),
             Err(error @ Error::Io { .. }) => Err(error),
             _ => Err(file.corrupt(0, "the header is not the one that was published")),
         }
@@ -263,20 +266,20 @@ impl Version {
     /// Fills `out`, which is in the directory `path` and is also open as `file`.
     fn download(
         &self,
-        shard: usize,
+        number: usize,
         (out, path): (&fs::File, &std::path::Path),
         file: &File,
         call: &Call,
     ) -> Result<Frozen> {
-        let size = self.size(shard);
+        let size = self.size(number);
         let count = size.div_ceil(PIECE);
-        self.sound(shard, call, || {
+        self.sound(number, call, || {
             // A forged header may claim any size, so the pieces are not all listed at once.
             for first in (0..count).step_by(4096) {
                 let pieces = Vec::from_iter(first..count.min(first + 4096));
                 let damage = call.each(&pieces, PIECES_AT_ONCE, |piece| {
                     let start = piece * PIECE;
-                    let bytes = match self.read(shard, start, size.min(start + PIECE), call) {
+                    let bytes = match self.read(number, start, size.min(start + PIECE), call) {
                         // As an error here, it would stop the whole call.
                         Err(error) if is_damage(&error) => return Ok(Some(error)),
                         bytes => bytes?,
@@ -287,7 +290,7 @@ impl Version {
                 })?;
                 damage.into_iter().flatten().next().map_or(Ok(()), Err)?;
             }
-            let file = self.accept(shard, file)?;
+            let file = self.accept(number, file)?;
             file.preload(&Watcher::default()).map(|()| file)
         })
     }
@@ -297,16 +300,39 @@ impl Place {
     /// See [`Options::verify`](super::Options::verify).
     pub fn verify(&self) -> Result<Report> {
         let (call, scratch) = (self.call(), self.options.scratch_directory());
-        let version = Version::current(self, &call)?;
-        let (manifest, shards) = (&version.manifest, 0..version.names.len());
-        shards.clone().for_each(|n| call.expect(version.size(n)));
-        for n in shards {
+        let (version, watcher) = (Version::wanted(self, &call)?, self.options.watcher.quiet());
+        let manifest = &version.manifest;
+        manifest.files().for_each(|it| call.expect(it.1.size()));
+        let download = |number| {
             let out = tempfile::tempfile_in(&scratch).map_err(|it| Error::io(&scratch, it))?;
-            let file = version.download(n, (&out, &scratch), &version.labelled(n, &out)?, &call)?;
-            let watcher = self.options.watcher.quiet();
+            version.download(
+                number,
+                (&out, &scratch),
+                &version.labelled(number, &out)?,
+                &call,
+            )
+        };
+        let lender = (0..version.count())
+            .find_map(|n| manifest.lender_of(n))
+            .map(download)
+            .transpose()?;
+        lender
+            .iter()
+            .try_for_each(|it| it.verify(&watcher, |_| false))?;
+        let shared = lender.as_ref().map(Frozen::dictionary).transpose()?;
+        for n in 0..version.count() {
+            let (base, delta) = (
+                download(n)?,
+                manifest.delta_of(n).map(download).transpose()?,
+            );
             match version.is_sharded() {
-                true => manifest.verify_shard(&self.label(""), n as u32, &file, &watcher)?,
-                false => file.verify(&watcher, |_| true)?,
+                true => Shard::new(base, delta, shared)?.verify(
+                    manifest,
+                    &self.label(""),
+                    n,
+                    &watcher,
+                )?,
+                false => base.verify(&watcher, |_| true)?,
             }
         }
         let (stats, warnings) = (version.stats(), Vec::new());

@@ -29,6 +29,7 @@ mod cache;
 mod call;
 mod cloud;
 mod copies;
+mod held;
 mod options;
 mod partial;
 mod place;
@@ -38,6 +39,7 @@ mod ranges;
 mod reader;
 #[cfg(feature = "table")]
 mod table;
+mod update;
 mod upload;
 mod url;
 mod version;

@@ -13,7 +13,7 @@ use super::url::Url;
 use super::{Reader, Upload};
 use crate::error::{Error, Result};
 use crate::progress::{Progress, Watcher};
-use crate::{BuildOptions, Report};
+use crate::{BuildOptions, Generation, Report, UpdateOptions, Updater};
 
 /// How to reach an index at a URL. What is not set here comes from the environment.
 ///
@@ -35,6 +35,7 @@ pub struct Options {
     pub(super) scratch: Option<PathBuf>,
     pub(super) whole_shards: bool,
     pub(super) preload: bool,
+    pub(super) generation: Option<u64>,
     pub(super) watcher: Watcher,
 }
 
@@ -99,6 +100,12 @@ impl Options {
         self
     }
 
+    /// As [`ReadOptions::generation`](crate::ReadOptions::generation).
+    pub fn generation(mut self, number: u64) -> Self {
+        self.generation = Some(number);
+        self
+    }
+
     /// Calls `callback` now and then while shards are downloaded or uploaded. It counts bytes.
     pub fn progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         self.watcher.progress = Some(Arc::new(callback));
@@ -137,6 +144,27 @@ impl Options {
     /// nothing can be written there, and [`InvalidInput`](Error::InvalidInput) for a bad URL.
     pub fn upload(&self, url: &str, build: &BuildOptions) -> Result<Upload> {
         self.place(url)?.upload(build)
+    }
+
+    /// Starts an update of the index at `url`. It takes no lock, so of two that race, one fails
+    /// or [waits](UpdateOptions::wait) when it is finished.
+    ///
+    /// Its keys are looked up as a [`Reader`] would, so a large update needs the shards in the
+    /// [cache](Self::cache), where they stay valid for the next.
+    ///
+    /// # Errors
+    /// Those of [`open`](Self::open), and [`InvalidInput`](Error::InvalidInput) if the store
+    /// cannot put on a condition, unless this is the [only writer](UpdateOptions::only_writer).
+    pub fn update(&self, url: &str, update: &UpdateOptions) -> Result<Updater> {
+        self.place(url)?.update(update)
+    }
+
+    /// [`hidx::history`](crate::history) for an index in a store.
+    ///
+    /// # Errors
+    /// Its errors, and those of [`open`](Self::open).
+    pub fn history(&self, url: &str) -> Result<Vec<Generation>> {
+        self.place(url)?.history()
     }
 
     fn place(&self, url: &str) -> Result<Place> {

@@ -14,11 +14,12 @@ use crate::hash::Hasher;
 use crate::header::LEN;
 use crate::metadata::{self, Metadata};
 use crate::pair::{CODED, Lengths, MORE};
+use crate::view::View;
 
 /// Pilots of up to this size come with the file's end, which saves each key a request.
 const FEW_PILOTS: usize = 2 << 20;
 
-/// Blocks that have passed their check, by shard and number.
+/// Blocks that have passed their check, by file and number.
 pub type Blocks = HashMap<(usize, usize), Arc<[u8]>>;
 
 /// Why a lookup has no answer yet.
@@ -28,16 +29,43 @@ pub enum Halt {
     Failed(Error),
 }
 
+/// A value as it is stored.
+pub struct Stored {
+    bytes: Vec<u8>,
+    is_coded: bool,
+    /// Its place in the file.
+    at: usize,
+}
+
+impl Stored {
+    /// See [`Record::removal`](crate::pair::Record::removal).
+    pub fn is_removal(&self) -> bool {
+        self.is_coded && self.bytes.is_empty()
+    }
+
+    /// It is from the file at `path`.
+    pub fn decode(self, dictionary: &Dictionary, path: impl Fn() -> PathBuf) -> Result<Vec<u8>> {
+        if !self.is_coded {
+            return Ok(self.bytes);
+        }
+        let mut value = Vec::new();
+        let len = dictionary.decode(&self.bytes, &mut value, 0);
+        let damage = || Error::corrupt(&path(), self.at as u64, "a value cannot be decoded");
+        value.truncate(len.ok_or_else(damage)?);
+        Ok(value)
+    }
+}
+
 /// A file's end, checked: the dictionary, the metadata, the checksums, and the pilots if few.
 pub struct End {
-    shard: usize,
+    file: usize,
     path: PathBuf,
     header: Header,
     hasher: Hasher,
     /// From [`start`](Self::start) on.
-    bytes: Vec<u8>,
+    bytes: View,
     start: usize,
-    dictionary: Option<Dictionary>,
+    pub dictionary: Dictionary,
 }
 
 impl End {
@@ -51,15 +79,15 @@ impl End {
     }
 
     /// `bytes` are all from [`start`](Self::start) on.
-    pub fn new(shard: usize, path: PathBuf, header: &Header, bytes: Vec<u8>) -> Result<Self> {
+    pub fn new(file: usize, path: PathBuf, header: &Header, bytes: Vec<u8>) -> Result<Self> {
         let mut end = Self {
-            shard,
+            file,
             path,
             header: *header,
             hasher: Hasher::new(header.seed),
-            bytes,
+            bytes: View::of(bytes),
             start: Self::start(header),
-            dictionary: None,
+            dictionary: Dictionary::empty(),
         };
         // This ties every block to the header, so no other version's can pass.
         let sums = header.checksums();
@@ -69,18 +97,21 @@ impl End {
         for n in end.start / BLOCK..sums.start.div_ceil(BLOCK) {
             end.check(n, end.section(end.block(n)))?;
         }
-        if header.tokens > 0 {
-            let found = Dictionary::new(end.section(header.dictionary()), header.tokens);
-            let malformed =
-                || end.corrupt(header.dictionary().start, "the dictionary is malformed");
-            end.dictionary = Some(found.ok_or_else(malformed)?);
-        }
+        let Range {
+            start: from,
+            end: to,
+        } = header.dictionary();
+        let found = Dictionary::new(
+            end.bytes.slice(from - end.start..to - end.start),
+            header.tokens,
+        );
+        end.dictionary = found.ok_or_else(|| end.corrupt(from, "the dictionary is malformed"))?;
         Ok(end)
     }
 
     /// The memory that it takes.
     pub fn weight(&self) -> usize {
-        self.bytes.len() + 4 * self.header.tokens
+        self.bytes.for_scan().len() + 4 * self.header.tokens
     }
 
     /// Where block `n` lies. The first includes the header.
@@ -109,7 +140,7 @@ impl End {
     }
 
     fn section(&self, range: Range<usize>) -> &[u8] {
-        &self.bytes[range.start - self.start..range.end - self.start]
+        &self.bytes.for_scan()[range.start - self.start..range.end - self.start]
     }
 
     fn corrupt(&self, offset: usize, reason: &'static str) -> Error {
@@ -119,13 +150,13 @@ impl End {
     /// A copy of `range`, which lies before the checksums. If some is missing, it wants `ahead`
     /// bytes more, up to the end of the records.
     fn read(&self, blocks: &Blocks, range: Range<usize>, ahead: usize) -> Result<Vec<u8>, Halt> {
-        if !(self.blocks_of(&range)).all(|n| blocks.contains_key(&(self.shard, n))) {
+        if !(self.blocks_of(&range)).all(|n| blocks.contains_key(&(self.file, n))) {
             let end = (range.end + ahead).min(self.header.records_end);
             return Err(Halt::Wants(range.start..end.max(range.end)));
         }
         let mut bytes = Vec::with_capacity(range.len());
         for n in range.start / BLOCK..range.end.div_ceil(BLOCK) {
-            let (at, found) = (n * BLOCK, blocks.get(&(self.shard, n)).map(|it| &it[..]));
+            let (at, found) = (n * BLOCK, blocks.get(&(self.file, n)).map(|it| &it[..]));
             let block = found.unwrap_or_else(|| self.section(self.block(n)));
             bytes.extend(&block[range.start.max(at) - at..range.end.min(at + BLOCK) - at]);
         }
@@ -133,7 +164,7 @@ impl End {
     }
 
     /// The values of `key`, in their order.
-    pub fn values(&self, blocks: &Blocks, key: &[u8]) -> Result<Vec<Vec<u8>>, Halt> {
+    pub fn values(&self, blocks: &Blocks, key: &[u8]) -> Result<Vec<Stored>, Halt> {
         let (header, hash) = (&self.header, self.hasher.hash(key));
         if header.keys == 0 || (header.key_len != 0 && header.key_len != key.len()) {
             return Ok(Vec::new());
@@ -143,7 +174,12 @@ impl End {
         let at = header.slots().start + header.shape.slot(hash, pilot) * header.width;
         let mut slot = self.read(blocks, at..at + header.width, 0)?;
         if header.key_len != 0 {
-            return Ok(Vec::from_iter(slot.strip_prefix(key).map(Vec::from)));
+            let plain = |value: &[u8]| Stored {
+                bytes: value.into(),
+                is_coded: false,
+                at,
+            };
+            return Ok(Vec::from_iter(slot.strip_prefix(key).map(plain)));
         }
         slot.resize(8, 0);
         let Some(first) = Packing::new(header).unpack(u64_at(&slot, 0), hash) else {
@@ -170,9 +206,10 @@ impl End {
                 middle..at,
                 if flags & MORE != 0 { ahead } else { 0 },
             )?;
-            values.push(match flags & CODED {
-                0 => value,
-                _ => self.decode(&value, middle).map_err(Halt::Failed)?,
+            values.push(Stored {
+                bytes: value,
+                is_coded: flags & CODED != 0,
+                at: middle,
             });
             if flags & MORE == 0 {
                 return Ok(values);
@@ -198,13 +235,5 @@ impl End {
         let found = found.filter(|(it, start)| start + it.key + it.value <= end);
         let reason = "a record runs past the end of the records";
         found.ok_or_else(|| Halt::Failed(self.corrupt(at, reason)))
-    }
-
-    fn decode(&self, codes: &[u8], at: usize) -> Result<Vec<u8>> {
-        let (section, mut value) = (self.section(self.header.dictionary()), Vec::new());
-        let len =
-            (self.dictionary.as_ref()).and_then(|it| it.decode(section, codes, &mut value, 0));
-        value.truncate(len.ok_or_else(|| self.corrupt(at, "a value cannot be decoded"))?);
-        Ok(value)
     }
 }

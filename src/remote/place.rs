@@ -120,7 +120,27 @@ impl Place {
         self.write(name, content, call, put).map(drop)
     }
 
-    /// Writes a small file if it is still as it was `seen`, and says whether it was.
+    /// Whether the store heeds a condition. `tag` is one that it gave to another file than `name`,
+    /// which does not exist.
+    pub(super) fn has_conditions(
+        &self,
+        name: &str,
+        tag: Option<&str>,
+        call: &Call,
+    ) -> Result<bool> {
+        let path = inside(&self.path, name);
+        match tag.map(|_| call.retry(|it| self.backend.put_if(&path, b"?", tag, it))) {
+            None => Ok(false),
+            Some(Err(error)) if error.kind() == ErrorKind::Unsupported => Ok(false),
+            Some(Ok(true)) => {
+                self.discard(&[name.into()], call);
+                Ok(false)
+            }
+            Some(outcome) => self.explain("", outcome).map(|_| true),
+        }
+    }
+
+    /// Writes a file if it still starts as it was `seen`, and says whether it did.
     ///
     /// Where the store cannot put on a condition, this looks first, which leaves a short race.
     pub(super) fn put_if(
@@ -140,7 +160,7 @@ impl Place {
                 return outcome;
             }
             let len = seen.map_or(0, |it| it.bytes.len() as u64);
-            let present = match self.read_once(path, 0..len + 1, attempt) {
+            let present = match self.read_once(path, 0..len.max(1), attempt) {
                 Err(error) if error.kind() == ErrorKind::NotFound => None,
                 present => Some(present?.bytes),
             };

@@ -2,33 +2,35 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::time::Duration;
 
 use super::backend::{Content, Entry};
 use super::call::{Call, jittered};
 use super::place::Place;
-use super::version::{is_damage, read_manifest};
+use super::version::{Version, is_damage, read_manifest};
 use crate::error::{Error, Result};
 use crate::hash::Seed;
-use crate::header::{self, LEN, TEXT};
+use crate::header::{self, LEN};
 use crate::metadata::{self, Metadata};
-use crate::shards::generations::{Contents, is_manifest_name, is_part};
-use crate::shards::manifest::{MANIFEST, MAX_LEN, Manifest};
+use crate::shards::generations::{Contents, STRAY_AGE};
+use crate::shards::manifest::{MAX_LEN, Manifest};
+use crate::shards::names::{MANIFEST, Name};
+use crate::shards::{Terms, not_sharded};
 use crate::stats::Kind;
-use crate::{BuildOptions, ShardPlan, ShardReceipt};
+use crate::{BuildOptions, Generation, ShardPlan, ShardReceipt};
 
-/// A store has no locks, so a younger file that no manifest names may belong to a running build.
-const STRAY_SECONDS: i64 = 24 * 3600;
 /// How often a publisher starts over because a rival came first.
-const ROUNDS: u32 = 12;
+pub const ROUNDS: u32 = 12;
 const TEMPORARY: &str = ".hidx-upload";
 
 type Listing = BTreeMap<String, Entry>;
 
 impl Place {
-    /// Refuses a place where shards may not be put.
-    pub fn check_shards(&self) -> Result<()> {
-        self.check_directory(false, &self.call()).map(drop)
+    /// Refuses a place where shards may not be put. It gives what
+    /// [`last_change`](crate::store::last_change) does on a disk.
+    pub fn check_shards(&self) -> Result<u64> {
+        Ok(self.check_directory(false, &self.call())?.1)
     }
 
     /// Publishes shards that were delivered one by one, and were built with `metadata`.
@@ -39,44 +41,86 @@ impl Place {
         metadata: &Metadata,
         options: &BuildOptions,
     ) -> Result<()> {
-        let mut manifest = Manifest::of(plan, receipts)?;
+        let (shared, mut terms) = (options.shared.as_ref(), options.terms);
+        let mut manifest = Manifest::of(plan, receipts, shared.map(|it| it.header), &mut terms)?;
         manifest.metadata = metadata::encode(metadata, &self.label(""))?;
         let fits = |len| len == 0 || len == manifest.metadata.len();
-        if let Some(n) = manifest.headers.iter().position(|h| !fits(h.metadata_len)) {
+        if let Some(n) = manifest.bases.iter().position(|h| !fits(h.metadata_len)) {
             let reason = format!("shard {n} was built with other metadata");
             return Err(Error::invalid(reason));
         }
-        self.switch(&manifest, options)
+        if let Some(shared) = shared {
+            self.put(
+                &shared.name().text(),
+                Content::Bytes(shared.bytes()),
+                true,
+                &self.call(),
+            )?;
+        }
+        self.switch(&mut manifest, None, terms)
     }
 
-    /// Puts the manifest on the condition that the one before it has not changed, so that each
+    /// See [`Options::history`](super::Options::history).
+    pub fn history(&self) -> Result<Vec<Generation>> {
+        let call = self.call();
+        match Version::current(self, &call)? {
+            version if version.is_sharded() => Ok(version.place.all_contents(&call)?.history()),
+            _ => Err(not_sharded(&self.label(""))),
+        }
+    }
+
+    /// Stamps and publishes `new`, which is a build or else was made from `parent`.
+    ///
+    /// The manifest is put on the condition that the one before it has not changed, so that each
     /// publisher knows which generation it replaces, and what it may remove.
-    pub(super) fn switch(&self, new: &Manifest, options: &BuildOptions) -> Result<()> {
-        let (call, bytes) = (self.call(), new.encode());
+    pub(super) fn switch(
+        &self,
+        new: &mut Manifest,
+        parent: Option<&Manifest>,
+        mut terms: Terms,
+    ) -> Result<()> {
+        let (call, mut has_tried) = (self.call(), false);
+        terms.keep.get_or_insert(1);
         for round in 0..ROUNDS {
             call.pause::<Error>(jittered(Duration::from_millis(25) * round * round))?;
             // First, so that the condition covers all that is learnt after it.
             let present = self.start_of(MANIFEST, MAX_LEN + 1, &call)?;
-            let listing = self.check_directory(options.terms.force, &call)?;
+            let listing = self.check_directory(terms.force, &call)?.0;
+            let mut contents = contents_of(&listing);
+            let kept = if has_tried {
+                contents.kept()
+            } else {
+                contents.worth_reading(terms)
+            };
+            self.read_manifests(
+                &mut contents,
+                &kept,
+                present.as_ref().map(|it| &it.bytes[..]),
+                &call,
+            )?;
+            // The reply may have been lost, and a rival have gone on from our generation.
+            if has_tried && parent.is_some_and(|parent| has_landed(&contents, new, parent)) {
+                return Ok(());
+            }
+            let succession = contents.succession(new, parent, terms, &self.label(""))?;
             let written = self.check_arrived(
                 new,
                 &listing,
                 "is missing or cut short, so nothing was published",
             )?;
-            let contents =
-                self.contents(&listing, present.as_ref().map(|it| &it.bytes[..]), &call)?;
-            let succession = contents.succession(new, options.terms.keep.unwrap_or(1));
-            if let Some((name, old)) = succession.keep_as.as_ref().zip(present.as_ref())
-                && !self.put_if(name, &old.bytes, None, &call)?
+            if let Some((name, bytes)) = &succession.copy
+                && !self.put_if(name, bytes, None, &call)?
             {
                 continue;
             }
-            if !self.put_if(MANIFEST, &bytes, present.as_ref(), &call)? {
+            has_tried = true;
+            if !self.put_if(MANIFEST, &new.encode(), present.as_ref(), &call)? {
                 continue;
             }
+            // A store has no locks, and its own clock.
             let is_old = |name: &String| {
                 let times = listing.get(name).and_then(|it| it.written).zip(written);
-                times.is_some_and(|(then, now)| then < now.saturating_sub(STRAY_SECONDS))
+                times.is_some_and(|(then, now)| then < now.saturating_sub(STRAY_AGE as i64 / 1000))
             };
             let temporary = listing.keys().filter(|it| is_temporary(it)).cloned();
             let strays = succession
@@ -84,19 +128,20 @@ impl Place {
                 .into_iter()
                 .chain(temporary)
                 .filter(is_old);
-            let unwanted = succession.retired.into_iter().chain(strays).collect();
+            let unwanted = Vec::from_iter(succession.retired.into_iter().chain(strays));
+            if parent.is_some() && unwanted.is_empty() {
+                return Ok(());
+            }
             return match self.tidy_up(new, unwanted, &call) {
                 Err(error @ Error::BadShard { .. }) => Err(error),
                 // The index is published, and a file that stays is tried again the next time.
                 _ => Ok(()),
             };
         }
-        let reason = "other publishers kept coming first, so nothing was published";
-        let error = io::Error::new(ErrorKind::ResourceBusy, reason);
-        Err(Error::io(&self.label(""), error))
+        Err(outrun(&self.label("")))
     }
 
-    /// Checks that the shards are there, and gives the time at which the last one came.
+    /// Checks that the files are there, and gives the time at which the last one came.
     fn check_arrived(
         &self,
         manifest: &Manifest,
@@ -104,46 +149,64 @@ impl Place {
         reason: &'static str,
     ) -> Result<Option<i64>> {
         let mut written = None;
-        for ((shard, name), header) in (0..).zip(manifest.shard_names()).zip(&manifest.headers) {
-            let size = Some(header.checksums().end as u64);
-            let Some(entry) = listing.get(&name).filter(|it| it.size == size) else {
-                let path = self.label(&name);
-                return Err(Error::BadShard {
-                    path,
-                    shard,
-                    reason,
-                });
-            };
+        for (file, header) in manifest.files() {
+            let name = manifest.name(file, header).text();
+            let entry = listing
+                .get(&name)
+                .filter(|it| it.size == Some(header.size()));
+            let entry = entry.ok_or_else(|| manifest.bad_file(file, &self.label(&name), reason))?;
             written = written.max(entry.written);
         }
         Ok(written)
     }
 
-    fn contents(&self, listing: &Listing, present: Option<&[u8]>, call: &Call) -> Result<Contents> {
-        let mut contents = Contents {
-            names: listing.keys().cloned().collect(),
-            ..Contents::default()
-        };
-        let is_kept = |it: &&Entry| is_manifest_name(&it.name) && it.name != MANIFEST;
-        let kept = Vec::from_iter(listing.values().filter(is_kept));
+    pub(super) fn all_contents(&self, call: &Call) -> Result<Contents> {
+        self.contents(Contents::kept, call)
+    }
+
+    /// With the present manifest, and the kept ones that `choose` names.
+    pub(super) fn contents(
+        &self,
+        choose: impl Fn(&Contents) -> Vec<String>,
+        call: &Call,
+    ) -> Result<Contents> {
+        let present = read_manifest(self, MANIFEST, call)?.bytes;
+        let mut contents = contents_of(&self.list(call)?);
+        let kept = choose(&contents);
+        self.read_manifests(&mut contents, &kept, Some(&present), call)
+            .map(|()| contents)
+    }
+
+    fn read_manifests(
+        &self,
+        contents: &mut Contents,
+        kept: &[String],
+        present: Option<&[u8]>,
+        call: &Call,
+    ) -> Result<()> {
         // One that cannot be read holds up all removals, also if a rival has just removed it.
-        let read = call.each(&kept, 16, |entry| {
-            match read_manifest(self, &entry.name, call) {
-                Err(error) if !is_damage(&error) && !error.is_io(ErrorKind::NotFound) => Err(error),
-                outcome => Ok(outcome.map(|it| it.bytes)),
-            }
+        let read = call.each(kept, 16, |name| match read_manifest(self, name, call) {
+            Err(error) if !is_damage(&error) && !error.is_io(ErrorKind::NotFound) => Err(error),
+            outcome => Ok(outcome.map(|it| it.bytes)),
         })?;
         let present = present.map(|it| (MANIFEST, Ok(it.to_vec())));
-        for (name, bytes) in kept.iter().map(|it| &it.name[..]).zip(read).chain(present) {
-            match bytes.and_then(|it| Manifest::decode(&it, &self.label(name))) {
-                Ok(manifest) => drop(contents.manifests.insert(name.into(), manifest)),
-                Err(Error::NotAnIndex { found: TEXT, .. }) => {
-                    contents.foreign.insert(name.into());
-                }
-                Err(_) => {}
-            }
+        for (name, bytes) in kept.iter().map(String::as_str).zip(read).chain(present) {
+            contents.add(
+                name,
+                bytes.and_then(|it| Manifest::decode(&it, &self.label(name))),
+            );
         }
-        Ok(contents)
+        Ok(())
+    }
+
+    /// Removes the files of a generation that has lost a race, unless it turns out to have won.
+    pub(super) fn discard_unnamed(&self, mut names: Vec<String>) {
+        let call = Self::aftermath();
+        if let Ok(contents) = self.all_contents(&call) {
+            let named = BTreeSet::from_iter(contents.manifests.values().flat_map(Manifest::names));
+            names.retain(|name| !named.contains(name));
+            self.discard(&names, &call);
+        }
     }
 
     /// Removes files, minding a rival as far as a store without locks allows.
@@ -151,18 +214,19 @@ impl Place {
         let listing = self.list(call)?;
         let present = read_manifest(self, MANIFEST, call)?.bytes;
         let present = Manifest::decode(&present, &self.label(MANIFEST))?;
-        if present.headers == ours.headers {
+        if present.has_content_of(ours) {
             let reason = "was removed by a rival publisher; build the index again";
             self.check_arrived(ours, &listing, reason)?;
         }
-        let needed = BTreeSet::from_iter(present.shard_names());
+        let needed = BTreeSet::from_iter(present.names());
         unwanted.retain(|name| !needed.contains(name));
         self.discard(&unwanted, call);
         Ok(())
     }
 
-    /// Checks that the place is free, a sharded index or the makings of one.
-    pub(super) fn check_directory(&self, force: bool, call: &Call) -> Result<Listing> {
+    /// Checks that the place is free, a sharded index or the makings of one. Unless `force` is
+    /// given, it also tells [`Terms::since`].
+    pub(super) fn check_directory(&self, force: bool, call: &Call) -> Result<(Listing, u64)> {
         match self.start_of("", 1, call) {
             // Some stores show a directory as an empty file.
             Ok(Some(part)) if !part.bytes.is_empty() => {
@@ -172,33 +236,38 @@ impl Place {
             Err(error) if !error.is_io(ErrorKind::PermissionDenied) => return Err(error),
             _ => {}
         }
-        let listing = self.list(call)?;
+        let (listing, mut head) = (self.list(call)?, Vec::new());
         match listing.get(MANIFEST) {
             Some(Entry { size: None, .. }) => return Err(self.exists(MANIFEST, "a directory")),
-            Some(_) if !force => self.check_kind(MANIFEST, Kind::Sharded, call)?,
-            None if !force && !listing.keys().all(|it| is_part(it) || is_temporary(it)) => {
+            Some(_) if !force => head = self.check_kind(MANIFEST, Kind::Sharded, call)?,
+            None if !force
+                && !listing
+                    .keys()
+                    .all(|it| Name::parse(it).is_some() || is_temporary(it)) =>
+            {
                 return Err(self.exists("", "a directory with other files in it"));
             }
             _ => {}
         }
-        Ok(listing)
+        Ok((listing, Manifest::last_change(&head)))
     }
 
-    pub(super) fn check_file(&self, force: bool, call: &Call) -> Result<()> {
+    /// Gives the header of the file that would be replaced, unless `force` is given.
+    pub(super) fn check_file(&self, force: bool, call: &Call) -> Result<Vec<u8>> {
         if self.parent().1.is_empty() || !self.list(call)?.is_empty() {
             return Err(self.exists("", "a directory"));
         }
         match force {
-            true => Ok(()),
+            true => Ok(Vec::new()),
             false => self.check_kind("", Kind::Frozen, call),
         }
     }
 
-    fn check_kind(&self, name: &str, wanted: Kind, call: &Call) -> Result<()> {
+    fn check_kind(&self, name: &str, wanted: Kind, call: &Call) -> Result<Vec<u8>> {
         let head = self.start_of(name, LEN, call)?.unwrap_or_default().bytes;
         let found = match header::decode(&head, &self.label(name), 0).map(|it| it.kind) {
-            _ if head.is_empty() => return Ok(()),
-            Ok(kind) if kind == wanted => return Ok(()),
+            _ if head.is_empty() => return Ok(head),
+            Ok(kind) if kind == wanted => return Ok(head),
             Ok(Kind::Live) => "a live index",
             Ok(Kind::Frozen) => "a frozen index",
             Ok(Kind::Sharded) => "a manifest",
@@ -215,7 +284,7 @@ impl Place {
 
     /// Fails now, and not after a long build, if nothing can be put here.
     pub(super) fn try_writing(&self, call: &Call) -> Result<()> {
-        let name = format!(".{:016x}{TEMPORARY}", Seed::random().0);
+        let name = temporary_name();
         let outcome = self.put(&name, Content::Bytes(b""), true, call);
         self.discard(&[name], &Self::aftermath());
         outcome.map_err(|error| match error {
@@ -223,6 +292,38 @@ impl Place {
             other => other,
         })
     }
+}
+
+pub fn outrun(label: &Path) -> Error {
+    let reason = "other publishers kept coming first, so nothing was published";
+    Error::io(label, io::Error::new(ErrorKind::ResourceBusy, reason))
+}
+
+fn contents_of(listing: &Listing) -> Contents {
+    let time = |it: &Entry| Some(u64::try_from(it.written?).ok()?.saturating_mul(1000));
+    Contents::new(
+        listing
+            .iter()
+            .map(|(name, it)| (name.clone(), time(it)))
+            .collect(),
+    )
+}
+
+/// Whether `new` was published: some manifest is the same, or names a file that was made for it.
+fn has_landed(contents: &Contents, new: &Manifest, parent: &Manifest) -> bool {
+    let mut made = BTreeSet::from_iter(
+        new.names()
+            .filter(|_| new.stamp.origin != crate::Origin::Restore),
+    );
+    parent.names().for_each(|name| _ = made.remove(&name));
+    contents.manifests.values().any(|it| {
+        it.stamp == new.stamp && it.has_content_of(new)
+            || it.names().any(|name| made.contains(&name))
+    })
+}
+
+pub fn temporary_name() -> String {
+    format!(".{:016x}{TEMPORARY}", Seed::random().0)
 }
 
 fn is_temporary(name: &str) -> bool {

@@ -22,15 +22,17 @@ const IN_FLIGHT: usize = 64;
 /// The keys, and the shards, whose bytes are in memory at once.
 const KEYS_AT_ONCE: usize = 4096;
 const SHARDS_AT_ONCE: usize = 32;
-/// The memory for blocks, and as much again for the shards' ends.
+/// The memory for blocks, and as much again for the files' ends.
 const KEPT_BYTES: usize = 64 << 20;
 
 pub struct Ranges {
     version: Arc<Version>,
-    /// What each shard has cost since it was last downloaded, in bytes.
+    /// What each file has cost since it was last downloaded, in bytes.
     spent: Box<[AtomicU64]>,
     kept: PerProcess<Mutex<Kept>>,
 }
+
+type Ends = BTreeMap<usize, Arc<End>>;
 
 #[derive(Default)]
 struct Kept {
@@ -41,30 +43,38 @@ struct Kept {
 impl Ranges {
     pub fn new(version: Arc<Version>) -> Self {
         Self {
-            spent: version.names.iter().map(|_| 0.into()).collect(),
+            spent: (0..=2 * version.count()).map(|_| 0.into()).collect(),
             kept: PerProcess::new(),
             version,
         }
     }
 
-    /// How many more keys of a shard cost less than its download.
+    /// How many more keys of a shard cost less than downloading the `missing` bytes of it.
     ///
     /// Counting what was spent before keeps the total within about twice that of the better
     /// choice, however the keys come.
-    pub fn affordable(&self, shard: usize) -> usize {
+    pub fn affordable(&self, shard: usize, missing: u64) -> usize {
         let cost = |bytes: u64| bytes.saturating_add(bytes.div_ceil(PIECE).saturating_mul(REQUEST));
-        let size = self.version.size(shard);
-        let end = match self.kept(|it| it.ends.get(&shard, |it| it.weight())) {
-            Some(_) => 0,
-            None => cost(size - End::start(self.version.header(shard)) as u64),
-        };
-        let left = cost(size).saturating_sub(end.saturating_add(self.spent[shard].load(Relaxed)));
-        (left / (2 * (REQUEST + BLOCK as u64))) as usize
+        let (version, mut left, mut requests) = (&self.version, cost(missing), 1);
+        for file in version.files_of(shard) {
+            if self
+                .kept(|it| it.ends.get(&file, |it| it.weight()))
+                .is_none()
+            {
+                let end = version.size(file) - End::start(version.header(file)) as u64;
+                left = left.saturating_sub(cost(end));
+            }
+            (left, requests) = (
+                left.saturating_sub(self.spent[file].load(Relaxed)),
+                requests + 1,
+            );
+        }
+        (left / (requests * (REQUEST + BLOCK as u64))) as usize
     }
 
     /// Starts the count anew, as the download may be evicted one day.
     pub fn note_download(&self, shard: usize) {
-        self.spent[shard].store(0, Relaxed);
+        (self.version.files_of(shard)).for_each(|file| self.spent[file].store(0, Relaxed));
     }
 
     /// Gives `take` the values of each key. Those of one shard adjoin in `keys`.
@@ -73,45 +83,70 @@ impl Ranges {
         mut keys: &[(usize, &'k [u8])],
         mut take: impl FnMut(&'k [u8], Vec<Vec<u8>>) -> Result<()>,
     ) -> Result<()> {
-        let call = self.version.place.call();
+        let (version, call) = (&self.version, self.version.place.call());
         while !keys.is_empty() {
             let runs = keys.chunk_by(|a, b| a.0 == b.0).take(SHARDS_AT_ONCE);
             let some;
             (some, keys) = keys.split_at(runs.map(<[_]>::len).sum::<usize>().min(KEYS_AT_ONCE));
-            let step =
-                |end: &End, blocks: &Blocks, key: &'k [u8]| Ok((key, end.values(blocks, key)?));
-            for (key, values) in self.run(some, &call, step)? {
-                take(key, values)?;
+            // The delta and the base are asked together, so a delta adds requests but no wait.
+            let asked = some
+                .iter()
+                .flat_map(|&(n, key)| version.files_of(n).map(move |it| (it, key)));
+            let asked = Vec::from_iter(asked);
+            let tokens = some.iter().map(|it| version.tokens_of(it.0));
+            let ends = self.ends(asked.iter().map(|it| it.0).chain(tokens), &call)?;
+            let mut found = self.run(&asked, &ends, &call, End::values)?;
+            for &(shard, key) in some {
+                let mut values_in = |file| Some((file, found.remove(&(file, key))?));
+                let newer = version.manifest.delta_of(shard).and_then(&mut values_in);
+                let newer = newer.filter(|it| !it.1.is_empty());
+                if newer.as_ref().is_some_and(|it| it.1[0].is_removal()) {
+                    continue;
+                }
+                let (file, values) = newer.or_else(|| values_in(shard)).unwrap_or_default();
+                let dictionary = &ends[&version.tokens_of(shard)].dictionary;
+                let values = values
+                    .into_iter()
+                    .map(|it| it.decode(dictionary, || version.label(file)));
+                take(key, values.collect::<Result<_>>()?)?;
             }
         }
         Ok(())
     }
 
-    pub fn first_key(&self, shard: usize) -> Result<Option<Vec<u8>>> {
-        let step = |end: &End, blocks: &Blocks, _| end.first_key(blocks);
-        Ok((self.run(&[(shard, &[])], &self.version.place.call(), step)?).pop())
+    pub fn first_key(&self, file: usize) -> Result<Option<Vec<u8>>> {
+        let (step, call) = (
+            |end: &End, blocks: &Blocks, _| end.first_key(blocks),
+            self.version.place.call(),
+        );
+        let found = self.run(&[(file, &[])], &self.ends([file], &call)?, &call, step)?;
+        Ok(found.into_values().next())
     }
 
-    /// Tries `step` for every key, fetches together what they want, and so on until all are done.
+    fn ends(&self, files: impl IntoIterator<Item = usize>, call: &Call) -> Result<Ends> {
+        let files = Vec::from_iter(BTreeSet::from_iter(files));
+        let ends = call.each(&files, IN_FLIGHT, |&file| self.end(file, call))?;
+        Ok(files.into_iter().zip(ends).collect())
+    }
+
+    /// Tries `step` for every key in its file, fetches together what they want, and so on until all are done.
     fn run<'k, R>(
         &self,
         keys: &[(usize, &'k [u8])],
+        ends: &Ends,
         call: &Call,
         step: impl Fn(&End, &Blocks, &'k [u8]) -> Result<R, Halt>,
-    ) -> Result<Vec<R>> {
-        let shards = Vec::from_iter(keys.chunk_by(|a, b| a.0 == b.0).map(|it| it[0].0));
-        let ends = call.each(&shards, IN_FLIGHT, |&shard| self.end(shard, call))?;
-        let ends = BTreeMap::from_iter(shards.into_iter().zip(ends));
-        let (mut blocks, mut waiting, mut results) = (Blocks::new(), keys.to_vec(), Vec::new());
+    ) -> Result<HashMap<(usize, &'k [u8]), R>> {
+        let (mut blocks, mut waiting, mut results) = (Blocks::new(), keys.to_vec(), HashMap::new());
         while !waiting.is_empty() {
             let mut wanted = BTreeSet::new();
-            for (shard, key) in std::mem::take(&mut waiting) {
-                match step(&ends[&shard], &blocks, key) {
-                    Ok(result) => results.push(result),
+            for (file, key) in std::mem::take(&mut waiting) {
+                match step(&ends[&file], &blocks, key) {
+                    Ok(result) => _ = results.insert((file, key), result),
                     Err(Halt::Failed(error)) => return Err(error),
                     Err(Halt::Wants(range)) => {
-                        wanted.extend(ends[&shard].blocks_of(&range).map(|n| (shard, n)));
-                        waiting.push((shard, key));
+                        wanted.extend(ends[&file].blocks_of(&range).map(|n| (file, n)));
+                        waiting.push((file, key));
                     }
                 }
             }
@@ -122,9 +157,9 @@ impl Ranges {
                     !blocks.contains_key(place)
                 });
             });
-            let fetched = call.each(&merged(&wanted), IN_FLIGHT, |(shard, numbers)| {
-                let is_wanted = |n: &usize| wanted.contains(&(*shard, *n));
-                self.fetch(*shard, &ends[shard], numbers, is_wanted, call)
+            let fetched = call.each(&merged(&wanted), IN_FLIGHT, |(file, numbers)| {
+                let is_wanted = |n: &usize| wanted.contains(&(*file, *n));
+                self.fetch(*file, &ends[file], numbers, is_wanted, call)
             })?;
             self.kept(|kept| {
                 for (place, block) in fetched.into_iter().flatten() {
@@ -136,46 +171,46 @@ impl Ranges {
         Ok(results)
     }
 
-    pub fn end(&self, shard: usize, call: &Call) -> Result<Arc<End>> {
-        if let Some(end) = self.kept(|it| it.ends.get(&shard, |it| it.weight())) {
+    pub fn end(&self, file: usize, call: &Call) -> Result<Arc<End>> {
+        if let Some(end) = self.kept(|it| it.ends.get(&file, |it| it.weight())) {
             return Ok(end);
         }
-        let (version, header) = (&self.version, self.version.header(shard));
-        let (start, size) = (End::start(header) as u64, version.size(shard));
-        let end = Arc::new(version.sound(shard, call, || {
+        let (version, header) = (&self.version, self.version.header(file));
+        let (start, size) = (End::start(header) as u64, version.size(file));
+        let end = Arc::new(version.sound(file, call, || {
             // Piece by piece, so that a forged header reserves no memory.
             let mut bytes = Vec::new();
             for at in (start..size).step_by(PIECE as usize) {
-                bytes.append(&mut self.read(shard, at, size.min(at + PIECE), call)?);
+                bytes.append(&mut self.read(file, at, size.min(at + PIECE), call)?);
             }
-            End::new(shard, version.label(shard), header, bytes)
+            End::new(file, version.label(file), header, bytes)
         })?);
-        self.kept(|it| it.ends.insert(shard, end.clone(), end.weight()));
+        self.kept(|it| it.ends.insert(file, end.clone(), end.weight()));
         Ok(end)
     }
 
     /// Reads blocks that adjoin, and checks those that are wanted.
     fn fetch(
         &self,
-        shard: usize,
+        file: usize,
         end: &End,
         numbers: &Range<usize>,
         is_wanted: impl Fn(&usize) -> bool,
         call: &Call,
     ) -> Result<Blocks> {
         let (from, to) = (numbers.start * BLOCK, numbers.end * BLOCK);
-        self.version.sound(shard, call, || {
-            let bytes = self.read(shard, from as u64, to as u64, call)?;
+        self.version.sound(file, call, || {
+            let bytes = self.read(file, from as u64, to as u64, call)?;
             let blocks = numbers.clone().zip(bytes.chunks(BLOCK));
-            let checked = |(n, block)| end.check(n, block).map(|()| ((shard, n), block.into()));
+            let checked = |(n, block)| end.check(n, block).map(|()| ((file, n), block.into()));
             let blocks = blocks.filter(|it| is_wanted(&it.0)).map(checked);
             blocks.collect::<Result<_, Error>>()
         })
     }
 
-    fn read(&self, shard: usize, start: u64, end: u64, call: &Call) -> Result<Vec<u8>> {
-        self.spent[shard].fetch_add(REQUEST + end - start, Relaxed);
-        self.version.read(shard, start, end, call)
+    fn read(&self, file: usize, start: u64, end: u64, call: &Call) -> Result<Vec<u8>> {
+        self.spent[file].fetch_add(REQUEST + end - start, Relaxed);
+        self.version.read(file, start, end, call)
     }
 
     fn kept<R>(&self, job: impl FnOnce(&mut Kept) -> R) -> R {
@@ -187,15 +222,15 @@ impl Ranges {
     }
 }
 
-/// One shard and run of blocks for each request.
+/// One file and run of blocks for each request.
 fn merged(wanted: &BTreeSet<(usize, usize)>) -> Vec<(usize, Range<usize>)> {
     let mut requests = Vec::<(usize, Range<usize>)>::new();
-    for &(shard, n) in wanted {
+    for &(file, n) in wanted {
         match requests.last_mut() {
-            Some((of, run)) if *of == shard && n <= run.end + CLOSE && run.len() < 512 => {
+            Some((of, run)) if *of == file && n <= run.end + CLOSE && run.len() < 512 => {
                 run.end = n + 1;
             }
-            _ => requests.push((shard, n..n + 1)),
+            _ => requests.push((file, n..n + 1)),
         }
     }
     requests

@@ -5,16 +5,13 @@ use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use tempfile::TempDir;
-
 use super::Options;
-use super::copies::{Copies, reader_of};
+use super::copies::Copies;
 use super::place::Place;
 use super::ranges::Ranges;
 use super::version::{Version, is_damage};
 use crate::error::{Error, Result};
 use crate::frozen::{Duplicates, Frozen, OnDuplicate, Stage};
-use crate::hash::Seed;
 use crate::shards::Shards;
 use crate::shards::manifest::Manifest;
 use crate::source::Opened;
@@ -37,14 +34,14 @@ use crate::{BuildOptions, metadata};
 /// # Ok::<(), hidx::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Reader(Arc<State>);
+pub struct Reader(pub(super) Arc<State>);
 
-struct State {
+pub(super) struct State {
     /// The place that was opened.
     place: Place,
-    version: Arc<Version>,
-    copies: Copies,
-    ranges: Ranges,
+    pub version: Arc<Version>,
+    pub copies: Copies,
+    pub ranges: Ranges,
     outline: OnceLock<crate::Reader>,
     sample: OnceLock<Option<Vec<u8>>>,
 }
@@ -52,7 +49,7 @@ struct State {
 impl Place {
     /// See [`Options::open`].
     pub fn open(&self) -> Result<Reader> {
-        let open = || Reader::new(self, Version::current(self, &self.call())?);
+        let open = || Reader::new(self, Version::wanted(self, &self.call())?);
         match open() {
             // It was replaced between two requests.
             Err(Error::Replaced { .. } | Error::BadShard { .. }) => open(),
@@ -79,7 +76,7 @@ impl Reader {
         let version = Arc::new(version);
         let copies = Copies::new(version.clone())?;
         if place.options.preload {
-            for shards in copies.passes((0..version.names.len()).collect())? {
+            for shards in copies.passes((0..version.count()).collect())? {
                 copies.hold(&shards, true)?;
             }
         } else if place.options.whole_shards {
@@ -102,7 +99,7 @@ impl Reader {
     /// The value of `key`; the first, if it has several.
     ///
     /// By range, a hit takes two requests and a miss as a rule one. A shard's first key takes one
-    /// more, and so does each key of a shard with over five million.
+    /// more, and so does each key of a shard with over five million. A delta is asked meanwhile.
     ///
     /// # Errors
     /// [`Io`](Error::Io) if the store or the cache fails, and [`Corrupt`](Error::Corrupt) if the
@@ -156,7 +153,7 @@ impl Reader {
     /// A single file counts as one shard.
     pub fn shards(&self) -> impl Iterator<Item = Result<crate::Reader>> + Send + Sync + use<> {
         let state = self.0.clone();
-        (0..state.version.names.len()).map(move |n| state.copies.alone(n).map(reader_of))
+        (0..state.version.count()).map(move |n| state.copies.alone(n))
     }
 
     /// The whole index as a local one. It is downloaded and checked, and takes its disk space
@@ -168,7 +165,7 @@ impl Reader {
         let State {
             version, copies, ..
         } = &*self.0;
-        let held = copies.hold(&Vec::from_iter(0..version.names.len()), true)?;
+        let held = copies.hold(&Vec::from_iter(0..version.count()), true)?;
         held.reader()
             .map_or_else(|| self.outline(), |it| Ok(it.clone()))
     }
@@ -183,13 +180,7 @@ impl Reader {
 
     /// The number of keys.
     pub fn len(&self) -> u64 {
-        self.0
-            .version
-            .manifest
-            .headers
-            .iter()
-            .map(|it| it.keys)
-            .sum()
+        self.0.version.manifest.keys()
     }
 
     /// Whether there are no keys.
@@ -200,6 +191,15 @@ impl Reader {
     /// Counts and sizes, which take no request.
     pub fn stats(&self) -> Stats {
         self.0.version.stats()
+    }
+
+    /// The number of the generation that it reads, if the index is sharded. That takes no request,
+    /// unless an earlier release wrote the index: then it takes a listing, or is not known.
+    ///
+    /// # Errors
+    /// [`Io`](Error::Io) if the store is unreachable.
+    pub fn generation(&self) -> Result<Option<u64>> {
+        self.0.version.number(&self.0.place.call())
     }
 
     /// The URL that was opened, without its options.
@@ -214,7 +214,9 @@ impl Reader {
     /// As for [`Options::open`]. The reader then keeps its state.
     pub fn refresh(&mut self) -> Result<bool> {
         let place = &self.0.place;
-        if Version::current(place, &place.call())?.head == self.0.version.head {
+        if place.options.generation.is_some()
+            || Version::current(place, &place.call())?.head == self.0.version.head
+        {
             return Ok(false);
         }
         *self = place.open()?;
@@ -237,17 +239,15 @@ impl Reader {
         if let Some(reader) = copies.whole() {
             return Ok(Some(reader));
         }
-        let mut groups = vec![Vec::new(); version.names.len()];
+        let mut groups = vec![Vec::new(); version.count()];
         for key in keys {
             groups[version.manifest.plan.shard_of(key) as usize].push(key);
         }
         let (mut whole, mut ranged) = (Vec::new(), Vec::new());
         for (shard, keys) in groups.iter().enumerate().filter(|it| !it.1.is_empty()) {
-            let may_range = !version.place.options.whole_shards && !copies.is_local(shard);
-            match may_range
-                .then(|| distinct(keys, ranges.affordable(shard)))
-                .flatten()
-            {
+            let missing = (!version.place.options.whole_shards).then(|| copies.missing(shard));
+            let missing = missing.filter(|&bytes| bytes > 0);
+            match missing.and_then(|bytes| distinct(keys, ranges.affordable(shard, bytes))) {
                 Some(keys) => ranged.extend(keys.into_iter().map(|key| (shard, key))),
                 None => whole.push(shard),
             }
@@ -283,7 +283,7 @@ impl Reader {
     pub fn fetch<'k>(&self, keys: impl IntoIterator<Item = &'k [u8]>) -> Result<crate::Reader> {
         let mut excerpt = None;
         let reader = self.gather(keys, |key, value| {
-            let (stage, _) = match &mut excerpt {
+            let stage = match &mut excerpt {
                 Some(excerpt) => excerpt,
                 none => none.insert(self.start_excerpt()?),
             };
@@ -292,10 +292,9 @@ impl Reader {
         if let Some(reader) = reader {
             return Ok(reader);
         }
-        let (stage, _directory) = excerpt.map_or_else(|| self.start_excerpt(), Ok)?;
-        // It is never published, so nothing is synced.
+        let stage = excerpt.map_or_else(|| self.start_excerpt(), Ok)?;
         let built = stage.finish(&mut Duplicates::default())?;
-        let file = Opened::Frozen(Frozen::open(built.temp.file())?.into());
+        let file = Opened::Frozen(built.open()?.into());
         Ok(crate::Reader::of(file, self.url().into()))
     }
 
@@ -337,12 +336,14 @@ impl Reader {
         if let Some(key) = sample.get() {
             return Ok(key.clone());
         }
-        let mut shards = (0..version.names.len()).filter(|&n| version.header(n).keys > 0);
-        let Some(n) = shards
-            .clone()
-            .find(|&n| copies.is_local(n))
-            .or(shards.next())
-        else {
+        // A removed key is spelled as any other.
+        let mut files = version
+            .manifest
+            .files()
+            .filter(|it| it.1.keys > 0)
+            .map(|it| it.0);
+        let is_at_hand = |&n: &usize| version.header(n).keys > 0 && copies.missing(n) == 0;
+        let Some(n) = (0..version.count()).find(is_at_hand).or(files.next()) else {
             return Ok(None);
         };
         let first = |file: &Frozen| Ok(file.pairs().next().transpose()?.map(|it| it.0.into()));
@@ -352,7 +353,7 @@ impl Reader {
 
     /// Whether all shards can be held at once.
     pub fn fits(&self) -> Result<bool> {
-        let all = (0..self.0.version.names.len()).collect();
+        let all = (0..self.0.version.count()).collect();
         Ok(self.0.copies.passes(all)?.len() == 1)
     }
 
@@ -362,21 +363,16 @@ impl Reader {
         (self.0.version.head.clone(), self.0.version.is_named)
     }
 
-    /// Asks a shard's copy if there is a sound one, and else the store.
-    fn ask<R>(
+    /// Asks a file's copy if there is a sound one, and else the store.
+    pub(super) fn ask<R>(
         &self,
-        shard: usize,
+        file: usize,
         locally: impl Fn(&Frozen) -> Result<R>,
         by_range: impl FnOnce() -> Result<R>,
     ) -> Result<R> {
-        if self.0.copies.is_local(shard) {
-            match self
-                .0
-                .copies
-                .hold(&[shard], false)?
-                .shard(shard)
-                .map(locally)
-            {
+        let (copies, count) = (&self.0.copies, self.0.version.count());
+        if file < count && copies.missing(file) == 0 {
+            match copies.hold(&[file], false)?.files(file).next().map(locally) {
                 Some(outcome) if !outcome.as_ref().is_err_and(is_damage) => return outcome,
                 _ => {}
             }
@@ -384,18 +380,14 @@ impl Reader {
         by_range()
     }
 
-    /// An index of only some records, in a directory that goes when it is dropped.
-    fn start_excerpt(&self) -> Result<(Stage, TempDir)> {
-        let scratch = self.0.place.options.scratch_directory();
-        let directory = TempDir::with_prefix_in("hidx-", &scratch);
-        let directory = directory.map_err(|it| Error::io(&scratch, it))?;
+    /// An index of only some records.
+    fn start_excerpt(&self) -> Result<Stage> {
         let mut settings = BuildOptions::new().threads(1).settings;
         settings.on_duplicate = OnDuplicate::All;
-        let path = directory.path().join("excerpt");
-        Ok((
-            Stage::new(&path, &path, Seed::random(), settings)?,
-            directory,
-        ))
+        Stage::nameless(
+            &self.0.place.options.scratch_directory().join("excerpt"),
+            settings,
+        )
     }
 }
 

@@ -7,14 +7,23 @@ use std::sync::{Mutex, PoisonError};
 use tempfile::TempDir;
 
 use super::Options;
-use super::backend::Content;
+use super::backend::{Content, Part};
 use super::call::Call;
 use super::place::Place;
+use super::publish::{ROUNDS, outrun};
 use crate::BuildOptions;
 use crate::disk::{self, File};
 use crate::error::{Error, Result};
+use crate::frozen::Frozen;
+use crate::frozen::header::Header;
+use crate::header::LEN;
 use crate::metadata::Metadata;
-use crate::shards::manifest::{MANIFEST, Manifest};
+use crate::shards::generations::UPDATED;
+use crate::shards::manifest::Manifest;
+use crate::shards::names::MANIFEST;
+
+/// A conditional put is one request, from memory.
+pub const MAX_CONDITIONAL: u64 = 256 << 20;
 
 /// A temporary place to build an index, from which [`publish`](Self::publish) takes it to its URL.
 ///
@@ -24,6 +33,8 @@ use crate::shards::manifest::{MANIFEST, Manifest};
 pub struct Upload {
     place: Place,
     options: BuildOptions,
+    /// The header of the single file that was there at the start.
+    replaces: Vec<u8>,
     path: PathBuf,
     directory: TempDir,
     process: u32,
@@ -32,15 +43,16 @@ pub struct Upload {
 impl Place {
     /// See [`Options::upload`].
     pub fn upload(&self, options: &BuildOptions) -> Result<Upload> {
-        let call = self.call();
+        let (call, mut upload) = (self.call(), self.upload_unchecked(options)?);
         if options.shards.is_some() {
-            self.check_directory(options.terms.force, &call)?;
+            let since = self.check_directory(options.terms.force, &call)?.1;
+            upload.options.terms.since.get_or_insert(since);
             self.try_writing(&call)?;
         } else {
-            self.check_file(options.terms.force, &call)?;
+            upload.replaces = self.check_file(options.terms.force, &call)?;
             self.parent().0.try_writing(&call)?;
         }
-        self.upload_unchecked(options)
+        Ok(upload)
     }
 
     /// For one shard, of a place that was checked.
@@ -51,6 +63,7 @@ impl Place {
         Ok(Upload {
             place: self.clone(),
             options: options.clone(),
+            replaces: Vec::new(),
             path: directory.path().join("index"),
             directory,
             process: std::process::id(),
@@ -77,17 +90,58 @@ impl Upload {
     /// [`BuildOptions::keep`] says otherwise.
     ///
     /// # Errors
-    /// Those of [`Options::upload`]. If the store does not tell whether the last step was taken,
+    /// Those of [`Options::upload`], and [`Conflict`](Error::Conflict) if the index was updated
+    /// since then. If the store does not tell whether the last step was taken,
     /// the message says so.
     pub fn publish(self) -> Result<()> {
         let (place, call) = (&self.place, self.place.call());
         if !self.path.is_dir() {
-            place.check_file(self.options.terms.force, &call)?;
-            return self.put(&[String::new()], false, &call, |_| {});
+            return self.publish_file(&call);
         }
-        let manifest = Manifest::read(&File::open(&self.path.join(MANIFEST), false)?)?;
-        self.put_shards(&Vec::from_iter(manifest.shard_names()), &call)?;
-        place.switch(&manifest, &self.options)
+        let mut manifest = Manifest::read(&File::open(&self.path.join(MANIFEST), false)?)?;
+        let names = Vec::from_iter(manifest.names());
+        self.put_shards(&names, &call)?;
+        let outcome = place.switch(&mut manifest, None, self.options.terms);
+        if matches!(outcome, Err(Error::Conflict { .. })) && self.options.seed.is_none() {
+            place.discard_unnamed(names);
+        }
+        outcome
+    }
+
+    /// The file that it replaces may take an update at any moment, or be replaced by another build.
+    fn publish_file(&self, call: &Call) -> Result<()> {
+        let (place, label) = (&self.place, self.place.label(""));
+        for _ in 0..ROUNDS {
+            let seen = match place.check_file(self.options.terms.force, call)?.is_empty() {
+                true => None,
+                false => place.start_of("", LEN, call)?,
+            };
+            let head = seen.as_ref().map_or(&[][..], |it| &it.bytes);
+            let is_updated = Header::decode(head, &label, 0).is_ok_and(|it| it.updates > 0);
+            if is_updated && head != self.replaces {
+                return Err(Error::conflict(&label, UPDATED));
+            } else if self.put_file(seen.filter(|it| it.tag.is_some()).as_ref(), call)? {
+                return Ok(());
+            }
+        }
+        Err(outrun(&label))
+    }
+
+    /// Uploads a single file, unless the store's is no longer as it was `seen`. One that is too
+    /// large for that condition goes without.
+    pub(super) fn put_file(&self, seen: Option<&Part>, call: &Call) -> Result<bool> {
+        if seen.is_none() || File::open(&self.path, false)?.size()? > MAX_CONDITIONAL {
+            return self
+                .put(&[String::new()], false, call, |_| {})
+                .map(|()| true);
+        }
+        let bytes = std::fs::read(&self.path).map_err(|it| Error::io(&self.path, it))?;
+        call.expect(bytes.len() as u64);
+        let is_put = self.place.put_if("", &bytes, seen, call)?;
+        call.advance(bytes.len() as u64);
+        // For the last report. It is too late to stop.
+        let _ = call.check::<Error>();
+        Ok(is_put)
     }
 
     /// Uploads the one shard that was built, for [`Place::publish`], and gives its metadata.
@@ -98,12 +152,12 @@ impl Upload {
         let name = names
             .first()
             .ok_or_else(|| Error::invalid("no shard was built"))?;
-        let metadata = crate::Reader::open(self.path.join(name))?.metadata()?;
+        let metadata = Frozen::open(&File::open(&self.path.join(name), false)?)?.metadata()?;
         self.put_shards(&names, &self.place.call())
             .map(|()| metadata)
     }
 
-    fn put_shards(&self, names: &[String], call: &Call) -> Result<()> {
+    pub(super) fn put_shards(&self, names: &[String], call: &Call) -> Result<()> {
         // Under a fixed seed, the same content has the same name, and it may be in use.
         let (is_new, begun) = (self.options.seed.is_none(), Mutex::new(Vec::new()));
         let lock = || begun.lock().unwrap_or_else(PoisonError::into_inner);
@@ -129,7 +183,12 @@ impl Upload {
             call.expect(size);
             files.push((name, path, size));
         }
-        call.each(&files, 4, |(name, path, size)| {
+        let width = if files.iter().all(|it| it.2 < 8 << 20) {
+            16
+        } else {
+            4
+        };
+        call.each(&files, width, |(name, path, size)| {
             begin(name);
             (self.place).put(name, Content::File(path, *size), is_new, call)?;
             call.advance(*size);

@@ -3,14 +3,18 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::manifest::{MANIFEST, Manifest, ShardReceipt, shard_path, tagged_path};
+use super::dictionary::{Shared, WORTH_SHARING};
+use super::generations::Terms;
+use super::manifest::Manifest;
+use super::names::{MANIFEST, Name, attempt};
 use super::plan::ShardPlan;
-use super::publish::{Terms, check_dir};
+use super::publish::{check_dir, last_change};
+use super::receipt::ShardReceipt;
 use crate::disk::{self, Access, Spool, Temp, Wait};
 use crate::error::{Error, Result};
-use crate::frozen::{Built, Duplicates, Settings, Stage};
+use crate::frozen::{Built, Coder, Duplicates, Settings, Stage};
 use crate::hash::Seed;
-use crate::pair::{Lengths, plain_record};
+use crate::pair::{Lengths, Record};
 use crate::progress::Phase;
 
 /// Builds one shard; see [`ShardPlan`] for an example.
@@ -22,6 +26,8 @@ pub struct ShardBuilder {
     dir: PathBuf,
     plan: ShardPlan,
     shard: u32,
+    /// See [`Terms::since`].
+    since: u64,
 }
 
 impl ShardBuilder {
@@ -32,12 +38,15 @@ impl ShardBuilder {
         shard: u32,
         seed: Option<Seed>,
         settings: Settings,
+        is_draft: bool,
     ) -> Result<Self> {
         // Keys were routed by one hash; the shard's own must have nothing to do with it.
         let seed = seed.map_or_else(Seed::random, |seed| seed.derive(u64::from(shard) + 1));
-        let attempt = tagged_path(dir, shard, Seed::random().0);
+        let model = dir.join(MANIFEST);
+        let temp = Temp::create(&attempt(dir, shard), Access::like(&model), Wait::No)?;
         Ok(Self {
-            stage: Stage::new(&attempt, &dir.join(MANIFEST), seed, settings)?,
+            stage: Stage::start(temp, &model, seed, settings, is_draft)?,
+            since: u64::MAX,
             dir: dir.into(),
             plan: plan.clone(),
             shard,
@@ -62,7 +71,11 @@ impl ShardBuilder {
         disk::create_dir(&dir)?;
         // Even if another made it: that one may have been killed before its sync.
         disk::sync_parent(&dir, "shard directory")?;
-        Self::new(&dir, plan, shard, seed, settings)
+        let (since, is_draft) = (
+            terms.since.unwrap_or_else(|| last_change(&dir)),
+            settings.compress,
+        );
+        Self::new(&dir, plan, shard, seed, settings, is_draft).map(|it| Self { since, ..it })
     }
 
     /// Adds a record, at the cost of [`Builder::insert`](crate::Builder::insert) and one hash.
@@ -97,7 +110,7 @@ impl ShardBuilder {
     ) -> Result<ShardReceipt> {
         let watcher = self.stage.watcher().clone();
         let Built { temp, header } = self.stage.finish(duplicates)?;
-        let path = shard_path(&self.dir, self.shard, &header);
+        let path = Name::of(self.shard, &header).within(&self.dir);
         if let Some(manifest) = manifest.filter(|_| !path.exists()) {
             manifest.answer_for(&path)?;
         }
@@ -109,6 +122,7 @@ impl ShardBuilder {
             shards: self.plan.shards(),
             seed: self.plan.seed(),
             header,
+            since: self.since,
         })
     }
 }
@@ -124,7 +138,7 @@ impl fmt::Debug for ShardBuilder {
 /// Takes records for all shards, and builds the shards one after another.
 pub struct Splitter {
     spool: Spool,
-    /// The next manifest. Holding it keeps other builders of the whole index out.
+    /// The next manifest. Holding it keeps out updates, and other builders of the whole index.
     temp: Temp,
     dir: PathBuf,
     terms: Terms,
@@ -169,36 +183,53 @@ impl Splitter {
 
     pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         Lengths::check(&self.dir, key, value)?;
-        let (lengths, used) = Lengths::of(key, value).encode();
-        self.spool.push(
-            self.plan.shard_of(key) as usize,
-            [&lengths[..used], key, value],
-        )
+        let (flags, shard) = (0, self.plan.shard_of(key));
+        self.spool
+            .push_record(shard as usize, Record { flags, key, value })
     }
 
     pub fn finish(mut self, duplicates: &mut Duplicates) -> Result<Manifest> {
         // Progress is told by shard, not within each.
-        let watcher = self.settings.watcher.clone();
+        let (watcher, count) = (self.settings.watcher.clone(), self.plan.shards());
         self.settings.watcher = watcher.quiet();
-        let mut receipts = Vec::new();
-        for shard in 0..self.plan.shards() {
-            let settings = self.settings.clone();
-            let mut builder = ShardBuilder::new(&self.dir, &self.plan, shard, self.seed, settings)?;
-            self.spool.read(shard as usize, |mut records| {
-                while let Some(((key, value), rest)) = plain_record(records) {
-                    builder.stage.insert(key, value)?;
-                    records = rest;
-                }
-                watcher.check()
-            })?;
+        let bytes: usize = (0..count as usize).map(|n| self.spool.size(n)).sum();
+        let shares = self.settings.compress && count > 1 && bytes >= WORTH_SHARING;
+        let shared = if shares { self.train(bytes)? } else { None };
+        shared.iter().for_each(|it| it.lend(&mut self.settings));
+        let coder = self.settings.dictionary.as_ref().map(Coder::new);
+        let (is_draft, mut receipts) = (self.settings.compress && !shares, Vec::new());
+        for shard in 0..count {
+            let (settings, bin) = (self.settings.clone(), shard as usize);
+            let mut builder =
+                ShardBuilder::new(&self.dir, &self.plan, shard, self.seed, settings, is_draft)?;
+            builder.stage.add_bin(coder.as_ref(), &self.spool, bin)?;
             receipts.push(builder.finish_into(duplicates, Some(&self.temp))?);
-            watcher.report(
-                Phase::Build,
-                u64::from(shard) + 1,
-                self.plan.shards().into(),
-            )?;
+            watcher.report(Phase::Build, u64::from(shard) + 1, count.into())?;
         }
-        self.plan
-            .write_manifest(self.temp, &self.dir, self.terms, &watcher, receipts)
+        let (temp, terms) = (self.temp, self.terms);
+        (self.plan).write_manifest(temp, &self.dir, terms, shared.as_ref(), &watcher, receipts)
+    }
+
+    /// Any shard is a fair sample of all, so the first few will do.
+    #[cfg(feature = "compress")]
+    fn train(&self, bytes: usize) -> Result<Option<Shared>> {
+        let seed = self.seed.map_or_else(Seed::random, |seed| seed.derive(0));
+        let (mut sample, mut seen) = (crate::frozen::Sample::new(&self.settings, bytes, seed), 0);
+        for bin in 0..self.plan.shards() as usize {
+            self.spool.read(bin, |records| {
+                Record::each(records).for_each(|record| sample.see(record));
+                self.settings.watcher.check()
+            })?;
+            seen += self.spool.size(bin);
+            if seen >= 4 * sample.wanted {
+                break;
+            }
+        }
+        Shared::train(&sample, seen as f64 / bytes as f64, self.temp.file().path())
+    }
+
+    #[cfg(not(feature = "compress"))]
+    fn train(&self, _: usize) -> Result<Option<Shared>> {
+        Ok(None)
     }
 }

@@ -1,14 +1,21 @@
 //! A sharded index: a directory of frozen files, and a manifest that names them.
 
 mod build;
+pub mod dictionary;
 pub mod generations;
+mod history;
 pub mod manifest;
+pub mod names;
 mod plan;
-mod publish;
+pub mod publish;
+mod receipt;
 mod set;
+mod shard;
 
 pub use build::{ShardBuilder, Splitter};
-pub use manifest::ShardReceipt;
+pub use generations::Terms;
+pub use history::{Generation, Origin, history, no_generation, not_sharded};
 pub use plan::{MAX_SHARDS, ShardPlan};
-pub use publish::Terms;
+pub use receipt::ShardReceipt;
 pub use set::Shards;
+pub use shard::{Merged, Shard};

@@ -3,8 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use super::manifest::{MANIFEST, Manifest};
+use super::generations::Contents;
+use super::manifest::Manifest;
+use super::names::{MANIFEST, kept_number};
+use super::shard::Shard;
 use crate::batch::{Answer, Probe, Steps};
+use crate::disk::system;
 use crate::disk::{Fetches, File};
 use crate::error::Result;
 use crate::frozen::{Frozen, Value};
@@ -13,11 +17,16 @@ use crate::progress::{Phase, Watcher};
 
 pub struct Shards {
     pub manifest: Arc<Manifest>,
-    /// The manifest's, held open so that no other file can take its identity.
-    file: Option<File>,
+    /// The generation's, if it can be told.
+    pub number: Option<u64>,
+    manifest_path: PathBuf,
+    /// The manifest, held open so that no other file can take its identity.
+    held: Option<File>,
     pub compressed: bool,
     dir: PathBuf,
-    opened: Vec<OnceLock<Box<Frozen>>>,
+    opened: Vec<OnceLock<Box<Shard>>>,
+    /// The file with the shared dictionary.
+    lender: OnceLock<Frozen>,
 }
 
 impl Shards {
@@ -36,38 +45,40 @@ impl Shards {
         let manifest = Manifest::read(&file)?;
         // A link to the directory may be repointed before the last shard is opened.
         let dir = crate::disk::resolve(file.path().parent().unwrap_or(file.path()))?;
-        Ok(Self {
-            file: Some(file),
-            ..Self::new(Arc::new(manifest), dir)
-        })
+        let mut shards = Self::new(Arc::new(manifest), dir);
+        let name = file.path().file_name().and_then(|it| it.to_str());
+        shards.number = (name.and_then(kept_number).or(shards.number)).or_else(|| {
+            Contents::newest_of(&shards.dir)
+                .ok()?
+                .number_of(&shards.manifest)
+        });
+        shards.manifest_path = file.path().into();
+        shards.held = Some(file).filter(|_| system::RENAMES_OVER_OPEN_FILES);
+        Ok(shards)
     }
 
     pub fn new(manifest: Arc<Manifest>, dir: PathBuf) -> Self {
         Self {
-            opened: manifest.headers.iter().map(|_| OnceLock::new()).collect(),
+            opened: manifest.bases.iter().map(|_| OnceLock::new()).collect(),
             compressed: manifest.is_compressed(),
+            number: Some(manifest.stamp.number).filter(|&number| number > 0),
             manifest,
-            file: None,
+            manifest_path: dir.join(MANIFEST),
+            held: None,
             dir,
+            lender: OnceLock::new(),
         }
     }
 
-    /// Takes `file`, which has its header, for shard `n`, unless that is open already.
+    /// Takes `shard`, which has the right headers, for shard `n`, unless that is open already.
     #[cfg(feature = "remote")]
-    pub fn attach(&self, n: usize, file: Frozen) {
-        self.opened[n].get_or_init(|| Box::new(file));
+    pub fn attach(&self, n: usize, shard: Shard) {
+        self.opened[n].get_or_init(|| Box::new(shard));
     }
 
-    #[inline(always)]
-    pub fn opened(&self, n: usize) -> Option<&Frozen> {
+    #[cfg(feature = "remote")]
+    pub fn opened(&self, n: usize) -> Option<&Shard> {
         Some(self.opened.get(n)?.get()?)
-    }
-
-    fn manifest_path(&self) -> PathBuf {
-        match &self.file {
-            Some(file) => file.path().into(),
-            None => self.dir.join(MANIFEST),
-        }
     }
 
     pub fn count(&self) -> usize {
@@ -75,7 +86,7 @@ impl Shards {
     }
 
     #[inline]
-    pub fn shard(&self, n: usize) -> Result<&Frozen> {
+    pub fn shard(&self, n: usize) -> Result<&Shard> {
         match self.opened[n].get() {
             Some(shard) => Ok(shard),
             None => self.open_shard(n),
@@ -83,14 +94,27 @@ impl Shards {
     }
 
     #[cold]
-    fn open_shard(&self, n: usize) -> Result<&Frozen> {
-        let shard = Box::new(self.manifest.open_shard(&self.dir, n)?);
+    fn open_shard(&self, n: usize) -> Result<&Shard> {
+        let open = |file| self.manifest.open(&self.dir, file);
+        let (base, delta) = (open(n)?, self.manifest.delta_of(n).map(open).transpose()?);
+        let shared = self
+            .manifest
+            .lender_of(n)
+            .map(|file| self.lender(file)?.dictionary());
+        let shard = Box::new(Shard::new(base, delta, shared.transpose()?)?);
         Ok(self.opened[n].get_or_init(|| shard))
     }
 
+    fn lender(&self, file: usize) -> Result<&Frozen> {
+        if let Some(lender) = self.lender.get() {
+            return Ok(lender);
+        }
+        let lender = self.manifest.open(&self.dir, file)?;
+        Ok(self.lender.get_or_init(|| lender))
+    }
+
     pub fn get(&self, key: &[u8]) -> Answer<'_> {
-        self.shard(self.manifest.plan.shard_of(key) as usize)?
-            .get(key)
+        Ok(self.find(key)?.map(Value::stored))
     }
 
     pub fn find(&self, key: &[u8]) -> Answer<'_, Value<'_>> {
@@ -100,11 +124,16 @@ impl Shards {
 
     /// The last of the [`Steps`], for any shards.
     #[inline]
-    pub fn finish_find(&self, key: &[u8], probe: &Probe) -> Answer<'_, Value<'_>> {
-        match self.of(probe) {
-            Some(file) => file.finish_find(key, probe),
-            None => self.find(key),
+    pub fn finish_find<'a>(&'a self, key: &[u8], probe: &Probes<'a>) -> Answer<'a, Value<'a>> {
+        let Some(Shard { base, delta }) = probe.shard else {
+            return self.find(key);
+        };
+        if let Some(delta) = delta
+            && let Some(value) = delta.finish_find(key, &probe.delta)?
+        {
+            return Ok((!value.is_removal()).then_some(value));
         }
+        base.finish_find(key, &probe.base)
     }
 
     pub fn dir(&self) -> &Path {
@@ -112,73 +141,87 @@ impl Shards {
     }
 
     pub fn metadata(&self) -> Result<Metadata> {
-        self.manifest.metadata(&self.manifest_path())
-    }
-
-    pub fn keys(&self) -> u64 {
-        self.manifest.headers.iter().map(|header| header.keys).sum()
+        self.manifest.metadata(&self.manifest_path)
     }
 
     pub fn preload(&self, watcher: &Watcher) -> Result<()> {
-        self.check_each(watcher, |_, shard| shard.preload(&watcher.quiet()))
+        let quiet = watcher.quiet();
+        self.check_each(watcher, |_, shard| {
+            shard.files().try_for_each(|it| it.preload(&quiet))
+        })
     }
 
     pub fn verify(&self, watcher: &Watcher) -> Result<()> {
-        let (path, quiet) = (self.manifest_path(), watcher.quiet());
+        let (path, quiet) = (self.manifest_path.clone(), watcher.quiet());
         self.check_each(watcher, |n, shard| {
-            self.manifest.verify_shard(&path, n, shard, &quiet)
-        })
+            shard.verify(&self.manifest, &path, n, &quiet)
+        })?;
+        (self.lender.get()).map_or(Ok(()), |lender| lender.verify(&quiet, |_| false))
     }
 
     fn check_each(
         &self,
         watcher: &Watcher,
-        check: impl Fn(u32, &Frozen) -> Result<()>,
+        check: impl Fn(usize, &Shard) -> Result<()>,
     ) -> Result<()> {
         for n in 0..self.count() {
-            check(n as u32, self.shard(n)?)?;
+            check(n, self.shard(n)?)?;
             watcher.report(Phase::Check, n as u64 + 1, self.count() as u64)?;
         }
         Ok(())
     }
+}
 
-    /// The shard of a probe, unless it failed to open.
-    #[inline(always)]
-    fn of(&self, probe: &Probe) -> Option<&Frozen> {
-        self.opened(probe.shard as usize)
-    }
+/// A lookup under way in a shard's two files at once.
+#[derive(Clone, Copy, Default)]
+pub struct Probes<'a> {
+    /// `None` if it failed to open.
+    shard: Option<&'a Shard>,
+    base: Probe,
+    delta: Probe,
 }
 
 impl<'a> Steps<'a> for &'a Shards {
+    type Probe = Probes<'a>;
+
     #[inline]
-    fn start(self, key: &[u8], fetches: &mut Fetches) -> Probe {
-        let shard = self.manifest.plan.shard_of(key);
-        let (probe, shard) = match self.shard(shard as usize) {
-            Ok(file) => (file.start(key, fetches), shard),
-            Err(_) => (Probe::default(), u32::MAX),
+    fn start(self, key: &[u8], fetches: &mut Fetches) -> Probes<'a> {
+        let Ok(shard) = self.shard(self.manifest.plan.shard_of(key) as usize) else {
+            return Probes::default();
         };
-        Probe { shard, ..probe }
-    }
-
-    #[inline]
-    fn find_slot(self, probe: &mut Probe, fetches: &mut Fetches) {
-        if let Some(file) = self.of(probe) {
-            file.find_slot(probe, fetches);
+        Probes {
+            shard: Some(shard),
+            base: shard.base.start(key, fetches),
+            delta: shard
+                .delta
+                .as_ref()
+                .map(|it| it.start(key, fetches))
+                .unwrap_or_default(),
         }
     }
 
     #[inline]
-    fn find_record(self, probe: &Probe, fetches: &mut Fetches) {
-        if let Some(file) = self.of(probe) {
-            file.find_record(probe, fetches);
+    fn find_slot(self, probe: &mut Probes<'a>, fetches: &mut Fetches) {
+        if let Some(Shard { base, delta }) = probe.shard {
+            base.find_slot(&mut probe.base, fetches);
+            delta
+                .iter()
+                .for_each(|it| it.find_slot(&mut probe.delta, fetches));
         }
     }
 
     #[inline]
-    fn finish(self, key: &[u8], probe: &Probe) -> Answer<'a> {
-        match self.of(probe) {
-            Some(file) => file.finish(key, probe),
-            None => self.get(key),
+    fn find_record(self, probe: &Probes<'a>, fetches: &mut Fetches) {
+        if let Some(Shard { base, delta }) = probe.shard {
+            base.find_record(&probe.base, fetches);
+            delta
+                .iter()
+                .for_each(|it| it.find_record(&probe.delta, fetches));
         }
+    }
+
+    #[inline]
+    fn finish(self, key: &[u8], probe: &Probes<'a>) -> Answer<'a> {
+        Ok(self.finish_find(key, probe)?.map(Value::stored))
     }
 }

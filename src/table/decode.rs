@@ -96,6 +96,9 @@ impl<'a> Decoder<'a> {
         }
         let start = self.block.len();
         value.append_to(&mut self.block)?;
+        if self.layout.added > 0 {
+            (self.block).resize(self.block.len() + self.layout.added, wire::NULL);
+        }
         match self.layout.weigh(&self.block[start..]) {
             Some(weight) => self.end_row(weight),
             None => Err(bad(self.path, MISFIT)),
@@ -140,7 +143,8 @@ impl<'a> Decoder<'a> {
                 (rows.iter_mut()).try_for_each(|row| column.skip(row, &mut { usize::MAX }))
             }
         });
-        if decoded.is_none() || rows.iter().any(|rest| !rest.is_empty()) {
+        // Only the nulls that `push` put behind a row may be left.
+        if decoded.is_none() || rows.iter().any(|rest| rest.len() > self.layout.added) {
             return Err(bad(self.path, MISFIT));
         }
         self.block.clear();

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, ArrayRef, RecordBatch};
+use arrow_array::{Array, ArrayRef, LargeBinaryArray, RecordBatch};
+use arrow_avro::writer::EncodedRows;
 use arrow_data::ArrayData;
 use arrow_schema::DataType;
 
@@ -110,59 +111,18 @@ impl Encoder {
         if batch.num_rows() > 0 {
             self.check_categories(batch)?;
         }
-        let (mut start, mut rows) = (0, PIECE_ROWS);
-        while start < batch.num_rows() {
-            let piece = batch.slice(start, rows.min(batch.num_rows() - start));
-            let bytes = size::of_batch(&piece);
-            if bytes > PIECE_BYTES && piece.num_rows() > 1 {
-                rows = piece.num_rows() / 2;
-                continue;
+        let layout = &self.layout;
+        in_pieces(layout, &mut self.writer, batch, |keys, rows| {
+            for (key, row) in keys.iter().flatten().zip(lower::each(rows)) {
+                check_weight(layout, key, row)?;
+                sink(key, row)?;
             }
-            self.encode_piece(&piece, &mut sink)?;
-            start += piece.num_rows();
-            if bytes < PIECE_BYTES / 2 {
-                rows = PIECE_ROWS.min(2 * rows);
-            }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
-    fn encode_piece(
-        &mut self,
-        piece: &RecordBatch,
-        sink: &mut impl FnMut(&[u8], &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let layout = &self.layout;
-        let keys = keys::spell(&Vec::from_iter(
-            layout.key.iter().map(|&at| piece.column(at)),
-        ))?;
-        if keys.null_count() > 0 {
-            let has_null = |&&at: &&usize| piece.column(at).logical_null_count() > 0;
-            return Err(invalid(match layout.key.iter().find(has_null) {
-                Some(&at) => format!(
-                    "the key column {:?} has a null, which no join would find; \
-                     drop those rows or fill the nulls",
-                    layout.schema.field(at).name()
-                ),
-                None => format!(
-                    "the key {:?} has a date that is infinite or beyond the year 262,000; \
-                     cast it to an integer",
-                    layout.key_names()
-                ),
-            }));
-        }
-        let arrays = Vec::from_iter(layout.row.iter().map(|&at| piece.column(at).clone()));
-        let rows = (self.writer).encode(&layout.row_columns(), &arrays, piece.num_rows())?;
-        for (key, row) in keys.iter().flatten().zip(lower::each(&rows)) {
-            if layout.weigh(row).is_none() {
-                return Err(invalid(format!(
-                    "the row of the key \"{}\" has over 4 MiB of nulls in its lists; drop them",
-                    key[..key.len().min(200)].escape_ascii()
-                )));
-            }
-            sink(key, row)?;
-        }
-        Ok(())
+    pub(super) fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     /// Makes sure that a reader can put any of the table's rows under one dictionary.
@@ -208,6 +168,67 @@ impl fmt::Debug for Encoder {
         out.field("key", &self.layout.key_names());
         out.finish_non_exhaustive()
     }
+}
+
+/// Gives `sink` the keys and the rows of `batch`, some at a time.
+pub fn in_pieces(
+    layout: &Layout,
+    writer: &mut RowWriter,
+    batch: &RecordBatch,
+    mut sink: impl FnMut(&LargeBinaryArray, &EncodedRows) -> Result<()>,
+) -> Result<()> {
+    let (mut start, mut rows) = (0, PIECE_ROWS);
+    while start < batch.num_rows() {
+        let piece = batch.slice(start, rows.min(batch.num_rows() - start));
+        let bytes = size::of_batch(&piece);
+        if bytes > PIECE_BYTES && piece.num_rows() > 1 {
+            rows = piece.num_rows() / 2;
+            continue;
+        }
+        let keys = keys_of(layout, &piece)?;
+        let arrays = Vec::from_iter(layout.row.iter().map(|&at| piece.column(at).clone()));
+        sink(
+            &keys,
+            &writer.encode(&layout.row_columns(), &arrays, piece.num_rows())?,
+        )?;
+        start += piece.num_rows();
+        if bytes < PIECE_BYTES / 2 {
+            rows = PIECE_ROWS.min(2 * rows);
+        }
+    }
+    Ok(())
+}
+
+fn keys_of(layout: &Layout, piece: &RecordBatch) -> Result<LargeBinaryArray> {
+    let keys = keys::spell(&Vec::from_iter(
+        layout.key.iter().map(|&at| piece.column(at)),
+    ))?;
+    if keys.null_count() == 0 {
+        return Ok(keys);
+    }
+    let has_null = |&&at: &&usize| piece.column(at).logical_null_count() > 0;
+    Err(invalid(match layout.key.iter().find(has_null) {
+        Some(&at) => format!(
+            "the key column {:?} has a null, which no join would find; \
+             drop those rows or fill the nulls",
+            layout.schema.field(at).name()
+        ),
+        None => format!(
+            "the key {:?} has a date that is infinite or beyond the year 262,000; \
+             cast it to an integer",
+            layout.key_names()
+        ),
+    }))
+}
+
+#[inline]
+pub fn check_weight(layout: &Layout, key: &[u8], row: &[u8]) -> Result<()> {
+    layout.weigh(row).map(drop).ok_or_else(|| {
+        invalid(format!(
+            "the row of the key \"{}\" has over 4 MiB of nulls in its lists; drop them",
+            key[..key.len().min(200)].escape_ascii()
+        ))
+    })
 }
 
 /// A dictionary of one batch.

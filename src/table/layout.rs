@@ -30,6 +30,8 @@ pub struct Layout {
     pub row: Vec<usize>,
     /// One for each dictionary.
     pub categories: Vec<Categories>,
+    /// How many of the last columns were added by updates. A row may end before any of them.
+    pub added: usize,
     /// Gives a stored key, where the table's reader has none at hand.
     pub sampler: Option<Sampler>,
     width: usize,
@@ -71,6 +73,7 @@ impl Layout {
         }
         Ok(Self {
             sampler: None,
+            added: 0,
             row: (0..columns.len()).filter(|at| !key.contains(at)).collect(),
             categories: vec![Categories::default(); dictionaries],
             widest_item: columns.iter().map(|it| it.widest_item).max().unwrap_or(0),
@@ -101,20 +104,24 @@ impl Layout {
 
     /// The most that [`weigh`](Self::weigh) gives for a row of this length.
     pub fn most_weight(&self, len: usize) -> usize {
-        self.width + (len * self.widest_item).min(MAX_WIDTH + GROWTH * len)
+        let most = len.saturating_mul(self.widest_item).min(allowance(len));
+        most.saturating_add(self.width)
     }
 
     /// Bounds the bytes that `row` takes in Arrow, apart from its strings. `None` means that
     /// it would take more than a row may.
     #[inline]
     pub fn weigh(&self, row: &[u8]) -> Option<usize> {
-        let (most, allowed) = (row.len() * self.widest_item, MAX_WIDTH + GROWTH * row.len());
+        let (most, allowed) = (
+            row.len().saturating_mul(self.widest_item),
+            allowance(row.len()),
+        );
         if most <= allowed {
-            return Some(self.width + most);
+            return most.checked_add(self.width);
         }
         let (mut input, mut room) = (row, allowed);
         (self.row.iter()).try_for_each(|&at| self.columns[at].skip(&mut input, &mut room))?;
-        Some(self.width + allowed - room)
+        (allowed - room).checked_add(self.width)
     }
 
     /// The dictionaries, in the order of their numbers.
@@ -126,6 +133,12 @@ impl Layout {
         }
         found
     }
+}
+
+/// What the list items of a row of this length may take in Arrow.
+#[inline]
+fn allowance(len: usize) -> usize {
+    len.saturating_mul(GROWTH).saturating_add(MAX_WIDTH)
 }
 
 pub fn repeated<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {

@@ -5,7 +5,7 @@ use arrow_schema::Field;
 
 use super::keys::{self, Kind};
 use super::layout::Sampler;
-use super::{text_keys, wrong_type};
+use super::{text, wrong_type};
 use crate::{Error, Reader, Result};
 
 /// A warning if `on` has names of the `key` in other places than the key has them.
@@ -79,12 +79,12 @@ impl KeyPart<'_> {
                 // Some of 16 bytes could be text, and then may be meant as such.
                 let is_bytes = |it: &[u8]| it.len() == 16 && str::from_utf8(it).is_err();
                 some_of(cells)?.iter().flatten().any(is_bytes)
-                    && self.sample()?.and_then(|it| text_keys::uuid(&it)).is_some()
+                    && self.sample()?.and_then(|it| text::uuid(&it)).is_some()
             }
             (false, true) => {
                 let cells = some_of(cells)?;
                 let first = cells.iter().flatten().next();
-                first.and_then(text_keys::uuid).is_some() && self.may_hold_uuid_bytes()?
+                first.and_then(text::uuid).is_some() && self.may_hold_uuid_bytes()?
             }
             _ => false,
         };

@@ -14,11 +14,11 @@ use serde_json::Value;
 use super::categories::Categories;
 use super::layout::Layout;
 use super::{avro, column, invalid};
+use crate::metadata::{AVRO, TABLE};
 use crate::{Error, MAX_METADATA_LEN, Result};
 
-pub const TABLE: &str = "hidx.table";
-const AVRO: &str = "avro.schema";
-const VERSION: u32 = 1;
+/// Only a table with added columns needs the second.
+const VERSION: u32 = 2;
 
 type Entries = BTreeMap<String, String>;
 
@@ -36,6 +36,8 @@ struct TableEntry {
     metadata: Entries,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     categories: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    added: Option<usize>,
 }
 
 /// A field as Arrow's C data interface has it, whose format strings will never change.
@@ -60,7 +62,8 @@ struct FieldEntry {
 pub fn write(layout: &Layout) -> Result<Entries> {
     let encode = |categories: &Categories| BASE64_STANDARD.encode(categories.encoded());
     let mut table = TableEntry {
-        version: VERSION,
+        version: if layout.added > 0 { 2 } else { 1 },
+        added: Some(layout.added).filter(|&it| it > 0),
         key: layout.key_names().into_iter().map(Into::into).collect(),
         fields: describe(layout.schema.fields())?,
         metadata: layout.schema.metadata().clone().into(),
@@ -130,7 +133,12 @@ pub fn read(path: &Path, entries: &Entries) -> Result<Layout> {
 fn layout(table: TableEntry) -> Option<Layout> {
     let schema = Schema::new_with_metadata(fields(table.fields)?, table.metadata);
     let mut layout = Layout::new(Arc::new(schema), &table.key).ok()?;
-    if table.version != VERSION || table.categories.len() != layout.categories.len() {
+    layout.added = match table.version {
+        1 => 0,
+        2 => table.added.filter(|&it| it <= layout.row.len())?,
+        _ => return None,
+    };
+    if table.categories.len() != layout.categories.len() {
         return None;
     }
     layout.categories = (layout.dictionaries().into_iter().zip(table.categories))

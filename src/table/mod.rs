@@ -2,6 +2,7 @@
 //!
 //! A [`TableBuilder`] writes Arrow record batches to a frozen or sharded index, and a [`Table`]
 //! adds their columns to other batches. Unlike a hash join, it reads only the rows asked for.
+//! A [`TableUpdater`] changes some of the rows.
 //! `docs/tables.md` has the types and the format.
 //!
 //! Arrow's types are part of this API, so this module stays with Arrow 60. A program on
@@ -36,6 +37,8 @@ mod categories;
 mod column;
 mod decode;
 mod encode;
+mod evolve;
+mod fit;
 mod join;
 mod keys;
 mod layout;
@@ -45,7 +48,8 @@ mod metadata;
 mod options;
 mod read;
 mod size;
-mod text_keys;
+mod text;
+mod update;
 mod waves;
 mod widen;
 mod wire;
@@ -54,10 +58,13 @@ pub use {arrow_array, arrow_schema};
 
 pub use builder::TableBuilder;
 pub use encode::Encoder;
+#[doc(hidden)]
+pub use evolve::Fitter;
 pub use join::{Join, Joined};
 pub use matching::crossed_key;
 pub use options::{How, JoinOptions};
 pub use read::{Scan, Table};
+pub use update::TableUpdater;
 pub use widen::wider_type;
 
 use crate::Error;

@@ -11,7 +11,7 @@ use super::decode::Decoder;
 use super::join::Join;
 use super::layout::{Layout, Sampler};
 use super::options::JoinOptions;
-use super::{invalid, metadata, text_keys};
+use super::{invalid, metadata, text};
 use crate::{Reader, Records, Result, Value};
 
 /// An index that a [`TableBuilder`](super::TableBuilder) wrote, with its schema.
@@ -88,7 +88,7 @@ impl Table {
             let key = self.key();
             return Err(invalid(format!("the key {key:?} has no column {part}")));
         }
-        text_keys::parse(cells.into_iter(), &self.layout.key_part(&self.reader, part))
+        text::parse(cells.into_iter(), &self.layout.key_part(&self.reader, part))
     }
 
     /// All rows, in no promised order.

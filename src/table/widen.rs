@@ -48,11 +48,16 @@ pub fn wider_type(one: &DataType, other: &DataType) -> Option<DataType> {
             }
         }
         (Float64, whole) | (whole, Float64) if whole.is_integer() && bytes(whole) < 8 => Float64,
-        (Decimal128(a, scale), Decimal128(b, other)) => {
-            let whole = |digits: u8, scale: i8| i16::from(digits) - i16::from(scale);
-            let finer = *scale.max(other);
-            let digits = whole(*a, *scale).max(whole(*b, *other)) + i16::from(finer);
-            Decimal128((digits <= 38).then_some(digits as u8)?, finer)
+        _ if one.is_decimal() && other.is_decimal() => {
+            let ((a, scale), (b, other)) = (digits(one)?, digits(other)?);
+            let finer = scale.max(other);
+            let digits = u8::try_from(a.max(b) + i16::from(finer)).ok()?;
+            match larger() {
+                Decimal256(..) => Decimal256((digits <= 76).then_some(digits)?, finer),
+                Decimal32(..) if digits <= 9 => Decimal32(digits, finer),
+                Decimal32(..) | Decimal64(..) if digits <= 18 => Decimal64(digits, finer),
+                _ => Decimal128((digits <= 38).then_some(digits)?, finer),
+            }
         }
         (Timestamp(a, zone), Timestamp(b, other)) if zone.is_some() == other.is_some() => {
             Timestamp(*a.max(b), zone.clone())
@@ -71,6 +76,18 @@ pub fn wider_type(one: &DataType, other: &DataType) -> Option<DataType> {
         }
         _ => return None,
     })
+}
+
+/// Those of a decimal before its point, and after it.
+pub(super) fn digits(data_type: &DataType) -> Option<(i16, i8)> {
+    use DataType::*;
+    match *data_type {
+        Decimal32(all, scale)
+        | Decimal64(all, scale)
+        | Decimal128(all, scale)
+        | Decimal256(all, scale) => Some((i16::from(all) - i16::from(scale), scale)),
+        _ => None,
+    }
 }
 
 fn wider_field(one: &FieldRef, other: &FieldRef) -> Option<FieldRef> {

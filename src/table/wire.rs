@@ -92,8 +92,16 @@ pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
-/// Writes a decimal in as few bytes as keep its sign.
 pub fn put_decimal(out: &mut Vec<u8>, unscaled: i128) {
-    let spare_bits = (unscaled ^ (unscaled >> 127)).leading_zeros() as usize - 1;
-    put_bytes(out, &unscaled.to_be_bytes()[spare_bits / 8..]);
+    put_wide_decimal(out, i256::from_i128(unscaled));
+}
+
+/// Writes a decimal in as few bytes as keep its sign.
+pub fn put_wide_decimal(out: &mut Vec<u8>, unscaled: i256) {
+    let (bytes, sign) = (
+        unscaled.to_be_bytes(),
+        if unscaled.is_negative() { 0xff } else { 0 },
+    );
+    let is_spare = |pair: &&[u8]| pair[0] == sign && (pair[1] ^ sign) < 0x80;
+    put_bytes(out, &bytes[bytes.windows(2).take_while(is_spare).count()..]);
 }

@@ -46,9 +46,10 @@ fn other_files_are_named_whatever_the_encoding() {
     let dir = Dir::new();
     dir.store("index", &records(&[("a", "1")]));
     let tar = [&b"a.tsv"[..], &[0; 252], b"ustar\0"].concat();
-    let cases: [(&[u8], &str); 12] = [
+    let cases: [(&[u8], &str); 13] = [
         (b"\xfd7zXZ\0\0\x04\t\n", "xz -dc"),
         (b"BZh91AY&SY\n\t", "bzip2 -dc"),
+        (b"BZh91AY&SYa\tbc\x06\xdd", "bzip2 -dc"),
         (b"\x04\x22\x4d\x18\x64\x40", "lz4 -dc"),
         (b"PK\x03\x04\x14\0", "xlsx"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "xls"),
@@ -72,6 +73,14 @@ fn other_files_are_named_whatever_the_encoding() {
     }
     assert_eq!(dir.names(), ["index"]);
     assert_eq!(dir.records("index"), records(&[("a", "1")]));
+}
+
+#[test]
+fn a_key_may_look_like_the_mark_of_bzip2() {
+    for key in ["code1AY&SY", "BZh91AY&SY and more"] {
+        let found = built("in", "--keys-only", format!("{key}\n"), &[]);
+        assert_eq!(found, records(&[(key, "")]));
+    }
 }
 
 #[test]

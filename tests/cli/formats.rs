@@ -12,6 +12,8 @@ fn whatever_dump_writes_load_reads_back() {
         "# GDBM dump file",
         "\u{feff}",
         "BZh91AY&SY",
+        &format!("BZh91AY&SY{}", "é".repeat(300)),
+        &format!("code1AY&SY{}", "x".repeat(600)),
         " ",
     ];
     sets.extend(firsts.map(|key| records(&[(key, "x")])));

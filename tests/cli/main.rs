@@ -23,5 +23,6 @@ mod table_joins;
 mod tables;
 #[cfg(feature = "serde")]
 mod types;
+mod updates;
 #[cfg(not(feature = "parquet"))]
 mod without_features;

@@ -2,7 +2,7 @@
 
 use crate::support::Dir;
 
-const FLAG: &str = "--features table,parquet";
+const FLAG: &str = "--features parquet,remote";
 
 #[test]
 fn parquet_names_the_flag() {

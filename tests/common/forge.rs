@@ -118,7 +118,7 @@ pub fn sections(bytes: &[u8]) -> Option<Sections> {
     let pilots = small(8)?.next_multiple_of(64) + small(2)? * small(4)? * small(5)?;
     let length = |flag, n| (word(bytes, n) >> 32) as usize * usize::from(bytes[12] & flag != 0);
     let start = pilots + small(2)? * small(3)?;
-    let middle = start + length(2, 12);
+    let middle = start + length(2, 12) * usize::from(bytes[12] & 0x30 == 0);
     Some(Sections {
         dictionary: start..middle,
         metadata: middle..middle + length(8, 11),
@@ -138,6 +138,13 @@ fn seal_frozen(bytes: &mut Vec<u8>) -> Option<()> {
         });
         bytes[content..][..8].copy_from_slice(&digest.to_le_bytes());
     }
+    append_checksums(bytes);
+    Some(())
+}
+
+/// For a frozen file that ends where they start.
+pub fn append_checksums(bytes: &mut Vec<u8>) {
+    let end = bytes.len();
     for block in (0..end).step_by(4096) {
         let start = block.max(128);
         let crc = salted(word(bytes, 0), start, &bytes[start..end.min(block + 4096)]);
@@ -145,7 +152,6 @@ fn seal_frozen(bytes: &mut Vec<u8>) -> Option<()> {
     }
     let digest = crc32fast::hash(&bytes[end..]);
     set_word(bytes, 10, digest.into());
-    Some(())
 }
 
 /// The hash under seed 0 of whole headers, which names shards and seals a manifest.

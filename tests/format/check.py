@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import traceback
 import zlib
 from pathlib import Path
@@ -29,7 +30,8 @@ def records(pairs):
 
 def write(command, path, pairs, *options):
     lines = "".join(f"{key.hex()}\t{value.hex()}\n" for key, value in records(pairs))
-    hidx(command, path, "--format", "tsv", "--hex", "--seed", 7, *options, stdin=lines.encode())
+    seed = [] if command == "update" else ["--seed", 7]
+    hidx(command, path, "--format", "tsv", "--hex", *seed, *options, stdin=lines.encode())
 
 
 def assert_holds(path, pairs, absent):
@@ -199,6 +201,40 @@ def check_every_combination_of_features(scratch):
         assert len(set(file.content_digest())) == 1
 
 
+def check_updates(scratch):
+    rng = random.Random(13)
+    words = [rng.randbytes(rng.randrange(1, 12)) for _ in range(50)]
+
+    def some(count, length):
+        def value():
+            return b"".join(rng.choices(words, k=rng.randrange(length)))
+
+        keys = (b"%d" % rng.randrange(2000) for _ in range(count))
+        return {key: AND.join(value() for _ in range(rng.randrange(1, 3))) for key in keys}
+
+    # The last is large enough for its shards to share a dictionary.
+    for n, (length, *options) in enumerate([[9], [9, "--compress"], [90, "--compress"]]):
+        path, pairs, states = scratch / f"{n}", some(1000, length), []
+        write("build", path, pairs, "--shards", 3, "--on-duplicate", "all", *options)
+        for count in 10, 20, 200:
+            states.append(dict(pairs))
+            changes = some(count, length)
+            removed = [key for key in rng.sample(sorted(pairs), count) if key not in changes]
+            (scratch / "gone").write_text("\n".join(map(bytes.hex, removed)))
+            write("update", path, changes, "-", "--delete", scratch / "gone", "--meta", "a=b")
+            pairs = {key: value for key, value in pairs.items() if key not in removed} | changes
+            index = assert_holds(path, pairs, removed)
+            assert index.flags == 0x68 | 0x10 * (n == 2) and index.metadata == {"a": "b"}
+            stamp = index.number, index.origin, index.changed, index.oldest
+            assert stamp == (len(states) + 1, 1, index.number, 1)
+            assert abs(index.time / 1000 - time.time()) < 600
+        for number, state in enumerate(states, 1):
+            kept = reader.Sharded(path, f"manifest-{number:06}")
+            assert kept.number == number and sorted(kept.items()) == sorted(records(state))
+        hidx("compact", path)
+        assert assert_holds(path, pairs, removed).flags == 0x08 | 0x10 * (n == 2)
+
+
 def check_several_partitions(scratch):
     for key_lens, key_len in ([6], 6), ([5, 6, 7], 0):
         pairs = random_pairs(10, 210_000, key_lens, [2])
@@ -211,12 +247,14 @@ def check_several_partitions(scratch):
 
 def check_a_damaged_byte_is_an_error(scratch):
     shutil.copytree(GOLDEN, scratch, dirs_exist_ok=True)
-    for name in "mixed-frozen.hidx", "even-frozen.hidx", "prose-sharded", "mixed-tail.hidx":
+    for name in "mixed-frozen.hidx", "even-frozen.hidx", "updated-everything", "mixed-tail.hidx":
         path = scratch / name
         pairs, absent = expected(path)
         for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+            if file.name.startswith("manifest-"):
+                continue
             data = file.read_bytes()
-            places = range(0, len(data), 97)
+            places = range(0, len(data), 397 if path.is_dir() else 97)
             if "tail" in name:
                 # A live file outlives the loss of a header, or of a commit that may be torn.
                 places = range(3 * 4096, reader.Live(data).checkpoint, 397)

@@ -18,10 +18,11 @@ HEADER, BLOCK = 128, 4096
 TOMBSTONE, LINK = 0x40, 0x80
 CODED, MORE = 0x40, 0x80
 SPANNING_CHECKPOINT, COMPRESSED, SEVERAL_VALUES, METADATA = 1, 2, 4, 8
+SHARED_DICTIONARY, DELTA, REVISED = 0x10, 0x20, 0x40
 KNOWN_FLAGS = {
     LIVE: SPANNING_CHECKPOINT,
-    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA,
-    MANIFEST: METADATA,
+    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA,
+    MANIFEST: METADATA | SHARED_DICTIONARY | DELTA | REVISED,
 }
 G = 0x9E3779B97F4A7C15
 M64 = 2**64
@@ -158,8 +159,9 @@ def parse_metadata(section: bytes) -> dict[str, str]:
 class Frozen:
     """A frozen file of either layout. Opening it checks every block."""
 
-    def __init__(self, data: bytes) -> None:
-        self.data = data
+    def __init__(self, data: bytes, lender: Frozen | None = None) -> None:
+        """`lender` is the base of a delta, or the dictionary of a base that borrows one."""
+        self.data, self.tag = data, hash_key(0, data[:HEADER])
         words = header_words(data[:HEADER], FROZEN)
         self.seed, self.keys, self.partitions, self.buckets, self.slots, self.width = words[:6]
         self.key_len, self.offset_bits, self.records_end, self.data_bytes, digest = words[6:11]
@@ -174,7 +176,9 @@ class Frozen:
         self.flags = uint(data, 12, 4)
         further = words[11] % 2**32 if self.flags & SEVERAL_VALUES else 0
         metadata_len = words[11] >> 32 if self.flags & METADATA else 0
-        dictionary_len, tokens = divmod(words[12], 2**32) if self.flags & COMPRESSED else (0, 0)
+        borrows = self.flags & (SHARED_DICTIONARY | DELTA)
+        has_own = self.flags & COMPRESSED and not borrows
+        dictionary_len, tokens = divmod(words[12], 2**32) if has_own else (0, 0)
         self.values = self.keys + further
         dictionary_at = self.pilots_at + self.partitions * self.buckets
         metadata_at = dictionary_at + dictionary_len
@@ -188,6 +192,9 @@ class Frozen:
             stored = uint(data, checksums_at + 4 * n, 4)
             require(salted(self.seed, start, data[start:end]) == stored, f"block {n} fails")
         self.tokens = parse_dictionary(data[dictionary_at:metadata_at], tokens)
+        if borrows:
+            require(lender is not None and lender.tag == words[12], "it needs another file")
+            self.tokens = lender.tokens if lender else []
         self.metadata = parse_metadata(data[metadata_at : self.content_end])
 
     def content_digest(self) -> tuple[int, int]:
@@ -207,9 +214,11 @@ class Frozen:
         return take(self.data, self.slots_at + n * self.width, self.width)
 
     def records(self, offset: int) -> tuple[bytes, list[bytes], int]:
-        """A key, its values and the offset of the next key's record."""
-        allowed = CODED * bool(self.flags & COMPRESSED) | MORE * bool(self.flags & SEVERAL_VALUES)
-        keys, values, flags = [], [], MORE
+        """A key, its values and the offset of the next key's record. A removed key has none."""
+        allowed = CODED * bool(self.flags & (COMPRESSED | DELTA))
+        allowed |= MORE * bool(self.flags & SEVERAL_VALUES)
+        values: list[bytes] = []
+        keys, flags = [], MORE
         while flags & MORE:
             require(offset >= HEADER, "a bad offset")
             flags, key_len, value_len, at = lengths(self.data, offset)
@@ -217,6 +226,8 @@ class Frozen:
             require(flags & ~allowed == 0 and offset <= self.records_end, "a bad record")
             keys.append(self.data[at : at + key_len])
             value = self.data[at + key_len : offset]
+            if self.flags & DELTA and flags == CODED and not value and not values:
+                return keys[0], [], offset
             values.append(decode(value, self.tokens) if flags & CODED else value)
         require(not any(keys[1:]), "a further value has a key")
         return keys[0], values, offset
@@ -225,15 +236,19 @@ class Frozen:
         return next(iter(self.get_all(key)), None)
 
     def get_all(self, key: bytes) -> list[bytes]:
+        return self.find(key) or []
+
+    def find(self, key: bytes) -> list[bytes] | None:
+        """None if the file has no record of the key."""
         h = hash_key(self.seed, key)
         slot = self.slot(self.slot_of(h))
         if self.key_len:
-            return [slot[self.key_len :]] if slot[: self.key_len] == key else []
+            return [slot[self.key_len :]] if slot[: self.key_len] == key else None
         tag, offset = divmod(int.from_bytes(slot, "little"), 2**self.offset_bits)
         if offset == 0 or tag != h % 2 ** (8 * self.width - self.offset_bits):
-            return []
+            return None
         found, values, _ = self.records(offset)
-        return values if found == key else []
+        return values if found == key else None
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         if self.key_len:
@@ -359,23 +374,39 @@ def live_headers(data: bytes) -> list[bytes]:
 class Sharded:
     """A directory of frozen files and their manifest."""
 
-    def __init__(self, directory: Path) -> None:
-        data = (directory / "manifest").read_bytes()
-        self.seed, count, digest, metadata_len = header_words(data[:HEADER], MANIFEST)[:4]
+    def __init__(self, directory: Path, name: str = "manifest") -> None:
+        data = (directory / name).read_bytes()
+        words, self.flags = header_words(data[:HEADER], MANIFEST), uint(data, 12, 4)
+        self.seed, count, digest, metadata_len, deltas = words[:5]
+        self.number, self.time, self.origin, self.changed, self.oldest = words[5:10]
         metadata_at = HEADER * (1 + count)
-        size = metadata_at + (metadata_len if uint(data, 12, 4) & METADATA else 0)
+        dictionary_at = metadata_at + (metadata_len if self.flags & METADATA else 0)
+        deltas_at = dictionary_at + (HEADER if self.flags & SHARED_DICTIONARY else 0)
+        size = deltas_at + (168 * deltas if self.flags & DELTA else 0)
         require(1 <= count <= 4096 and len(data) == size, "a bad shard count")
         require(hash_key(0, data[HEADER:]) == digest, "the manifest fails its digest")
-        self.metadata = parse_metadata(data[metadata_at:])
-        self.shards = []
-        for n in range(count):
-            header = take(data, HEADER * (1 + n), HEADER)
-            path = directory / f"shard-{n:05}-{hash_key(0, header):016x}.hidx"
-            require(path.is_file(), f"shard {n} is missing")
-            self.shards.append(Frozen(path.read_bytes()))
-            require(self.shards[n].data.startswith(header), f"shard {n} is another file")
-        self.keys = sum(shard.keys for shard in self.shards)
-        self.data_bytes = sum(shard.data_bytes for shard in self.shards)
+        self.metadata = parse_metadata(data[metadata_at:dictionary_at])
+
+        def open_file(stem: str, at: int, lender: Frozen | None) -> Frozen:
+            header = take(data, at, HEADER)
+            path = directory / f"{stem}-{hash_key(0, header):016x}.hidx"
+            require(path.is_file(), f"{stem} is missing")
+            require(path.read_bytes().startswith(header), f"{stem} is another file")
+            return Frozen(path.read_bytes(), lender)
+
+        shared = open_file("dictionary", dictionary_at, None) if deltas_at > dictionary_at else None
+        self.shards = [open_file(f"shard-{n:05}", HEADER * (1 + n), shared) for n in range(count)]
+        self.deltas = {}
+        counts = [(shard.keys, shard.values, shard.data_bytes) for shard in self.shards]
+        for at in range(deltas_at, size, 168):
+            n, keys, values, data_bytes = (uint(data, at + HEADER + 8 * i, 8) for i in range(4))
+            require(n < count, "a delta has no shard")
+            self.deltas[n] = open_file(f"delta-{n:05}", at, self.shards[n])
+            counts[n] = keys, values, data_bytes
+        self.keys, self.values, self.data_bytes = map(sum, zip(*counts, strict=True))
+
+    def newer(self, shard: int, key: bytes) -> list[bytes] | None:
+        return self.deltas[shard].find(key) if shard in self.deltas else None
 
     def get(self, key: bytes) -> bytes | None:
         return next(iter(self.get_all(key)), None)
@@ -386,12 +417,15 @@ class Sharded:
             state = (state * 2862933555777941757 + 1) % M64
             jump = (shard + 1) * 2**31 // ((state >> 33) + 1)
             if jump >= len(self.shards):
-                return self.shards[shard].get_all(key)
+                newer = self.newer(shard, key)
+                return self.shards[shard].get_all(key) if newer is None else newer
             shard = jump
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
-        for shard in self.shards:
-            yield from shard.items()
+        for delta in self.deltas.values():
+            yield from delta.items()
+        for n, shard in enumerate(self.shards):
+            yield from (pair for pair in shard.items() if self.newer(n, pair[0]) is None)
 
 
 def open_index(path: Path) -> Frozen | Live | Sharded:

@@ -8,16 +8,14 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::eager;
-use crate::shared::group::Commit as _;
-use crate::shared::store::{Writing, copy_of};
-use crate::{BuildOptions, Error, Index, Iter, Options, Reader, ShardPlan};
+use crate::{BuildOptions, Error, Index, Iter, Reader, ShardPlan, UpdateOptions};
 
 /// An error is a broken promise. It is no panic, because some tests expect one.
 pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 pub type Pairs = BTreeMap<Vec<u8>, Vec<u8>>;
 /// `None` where there is no index.
 pub type State = Option<Rc<Pairs>>;
-type Change = (Vec<u8>, Option<Vec<u8>>);
+pub type Change = (Vec<u8>, Option<Vec<u8>>);
 
 pub const SHARDS: u32 = 3;
 
@@ -37,7 +35,7 @@ pub struct Ledger {
     /// A kill may leave this one or a later one.
     pub acknowledged: usize,
     /// The changes of an unfinished commit, which the next program tries again.
-    unfinished: Rc<Vec<Change>>,
+    pub unfinished: Rc<Vec<Change>>,
     /// Shards that are finished and wait to be published.
     pub shards: usize,
     /// How many failures were reported.
@@ -55,11 +53,11 @@ impl Ledger {
         }
     }
 
-    fn attempt(&mut self, pairs: &Pairs) {
+    pub fn attempt(&mut self, pairs: &Pairs) {
         self.states.push(Some(pairs.clone().into()));
     }
 
-    fn acknowledge(&mut self, durable: bool) {
+    pub fn acknowledge(&mut self, durable: bool) {
         if durable {
             self.states.drain(..self.states.len() - 1);
         }
@@ -72,7 +70,7 @@ impl Ledger {
     }
 
     /// Counts a reported failure. No failed call excuses any other kind of error.
-    fn excuse<T>(&mut self, result: crate::Result<T>) -> Outcome<Option<T>> {
+    pub fn excuse<T>(&mut self, result: crate::Result<T>) -> Outcome<Option<T>> {
         match result {
             Ok(value) => return Ok(Some(value)),
             Err(Error::Io { .. } | Error::Poisoned { .. }) => self.errors += 1,
@@ -103,7 +101,7 @@ pub enum Op {
     /// The next operation opens the index again.
     Close,
 }
-use Op::{Close, Commit, Compact, Edit, Load, Maintain, Retry, Rollback, Stamp, Together, Until};
+use Op::{Close, Commit, Compact, Edit, Load, Maintain, Retry, Rollback, Together, Until};
 
 /// The maintenance that is under way.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -177,21 +175,28 @@ const SEQUEL: &[Op] = &[Retry, Edit(2), Commit, Edit(30), Close];
 
 #[derive(Clone, Copy, Debug)]
 pub enum Job {
-    Live { ops: &'static [Op], sync: bool },
+    Live {
+        ops: &'static [Op],
+        sync: bool,
+    },
     Thaw,
     Freeze,
     Build,
     ShardedBuild,
     ShardByShard,
+    /// Of what this job builds.
+    Update(&'static Job),
 }
 
 impl Job {
-    pub const PUBLISHERS: [Self; 5] = [
+    pub const PUBLISHERS: [Self; 7] = [
         Self::Thaw,
         Self::Freeze,
         Self::Build,
         Self::ShardedBuild,
         Self::ShardByShard,
+        Self::Update(&Self::Build),
+        Self::Update(&Self::ShardedBuild),
     ];
 
     /// What the next program does with the same path.
@@ -206,17 +211,10 @@ impl Job {
     /// Carries on after errors, as a careful program would.
     pub fn run(self, path: &Path, seed: u64, ledger: &RefCell<Ledger>) -> Outcome {
         let mut rng = Rng::with_seed(seed);
-        if let Self::Live { ops, sync } = self {
-            let mut program = Program {
-                options: eager(seed).sync(sync),
-                sync,
-                rng,
-                ledger,
-                pairs: Pairs::new(),
-                committed: Pairs::new(),
-                pending: Vec::new(),
-            };
-            return program.run(path, ops);
+        match self {
+            Self::Live { ops, sync } => return super::program::run(path, ops, sync, seed, ledger),
+            Self::Update(builder) => return update(*builder, path, &mut rng, ledger),
+            _ => {}
         }
         // The second round replaces the first, which a thaw refuses to do.
         for round in 0..if let Self::Thaw = self { 1 } else { 2 } {
@@ -253,7 +251,7 @@ impl Job {
             builder.finish().map(drop)
         };
         match self {
-            Self::Live { .. } => unreachable!(),
+            Self::Live { .. } | Self::Update(_) => unreachable!(),
             Self::Thaw => eager(seed).thaw(&source(pairs), path),
             Self::Freeze => options.freeze(&source(pairs), path).map(drop),
             Self::Build => build(options),
@@ -274,6 +272,68 @@ impl Job {
     }
 }
 
+/// Two small updates, a restore, a large update and a compaction, between builds.
+fn update(builder: Job, path: &Path, rng: &mut Rng, ledger: &RefCell<Ledger>) -> Outcome {
+    // Threads would escape the hook.
+    let options = UpdateOptions::new().threads(1).keep_for(Default::default());
+    for step in 0..7 {
+        let reader = Reader::open(path).ok();
+        let mut pairs = reader
+            .iter()
+            .map(|it| collect(it.iter()))
+            .next()
+            .transpose()?
+            .unwrap_or_default();
+        let before = pairs.clone();
+        let earlier = oldest(path).filter(|_| step == 3);
+        let result = if reader.is_none() || step == 6 {
+            pairs = (0..90).map(|_| (key(rng), value(rng))).collect();
+            ledger.borrow_mut().attempt(&pairs);
+            builder.publish(path, rng.u64(..), &pairs, ledger)
+        } else if let Some((number, pairs)) = earlier {
+            ledger.borrow_mut().attempt(&pairs);
+            options
+                .open(path)
+                .and_then(|it| it.restore(number))
+                .map(drop)
+        } else {
+            let new: Pairs = (0..[2, 3, 3, 0, 40, 2][step])
+                .map(|_| (key(rng), value(rng)))
+                .collect();
+            let gone = before.keys().find(|it| !new.contains_key(*it));
+            gone.map(|it| pairs.remove(it));
+            pairs.extend(new.clone());
+            ledger.borrow_mut().attempt(&pairs);
+            options.open(path).and_then(|mut updater| {
+                new.iter()
+                    .try_for_each(|(key, value)| updater.insert(key, value))?;
+                gone.iter().try_for_each(|key| updater.remove(key))?;
+                if step == 5 {
+                    updater.compact()
+                } else {
+                    updater.finish()
+                }
+                .map(drop)
+            })
+        };
+        let mut ledger = ledger.borrow_mut();
+        if ledger.excuse(result)?.is_some() {
+            ledger.acknowledge(true);
+        }
+    }
+    Ok(())
+}
+
+/// The oldest generation that is kept, and what it holds.
+fn oldest(path: &Path) -> Option<(u64, Pairs)> {
+    let number = crate::history(path).ok()?[0].number;
+    let reader = crate::ReadOptions::new()
+        .generation(number)
+        .open(path)
+        .unwrap();
+    Some((number, collect(reader.iter()).unwrap()))
+}
+
 /// A live index of `pairs`, made out of the hook's sight.
 fn source(pairs: &Pairs) -> Reader {
     let hook = super::HOOK.take();
@@ -285,11 +345,11 @@ fn source(pairs: &Pairs) -> Reader {
     Reader::open(path).unwrap()
 }
 
-fn key(rng: &mut Rng) -> Vec<u8> {
+pub fn key(rng: &mut Rng) -> Vec<u8> {
     rng.u16(..1200).to_string().into()
 }
 
-fn value(rng: &mut Rng) -> Vec<u8> {
+pub fn value(rng: &mut Rng) -> Vec<u8> {
     // Now and then one that spans sectors and bypasses the buffer.
     let long = rng.u8(..150) == 0;
     let mut value = vec![0; if long { 1100 } else { rng.usize(..16) }];
@@ -298,206 +358,4 @@ fn value(rng: &mut Rng) -> Vec<u8> {
         rng.fill(&mut value);
     }
     value
-}
-
-struct Program<'a> {
-    options: Options,
-    sync: bool,
-    rng: Rng,
-    ledger: &'a RefCell<Ledger>,
-    /// What the handle should hold.
-    pairs: Pairs,
-    committed: Pairs,
-    pending: Vec<Change>,
-}
-
-impl Program<'_> {
-    fn run(&mut self, path: &Path, ops: &[Op]) -> Outcome {
-        let mut handle = None;
-        for &op in ops {
-            if handle.is_none() {
-                handle = self.open(path)?;
-            }
-            if let Some(index) = handle {
-                handle = self.step(index, op)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn excuse<T>(&self, result: crate::Result<T>) -> Outcome<Option<T>> {
-        self.ledger.borrow_mut().excuse(result)
-    }
-
-    fn open(&mut self, path: &Path) -> Outcome<Option<Index>> {
-        if !path.exists() {
-            self.ledger.borrow_mut().attempt(&Pairs::new());
-        }
-        let Some(index) = self.excuse(self.options.open(path))? else {
-            return Ok(None);
-        };
-        self.pairs = collect(index.iter())?;
-        (self.committed, self.pending) = (self.pairs.clone(), Vec::new());
-        let (mut ledger, found) = (self.ledger.borrow_mut(), Some(self.pairs.clone().into()));
-        let known = ledger.states[ledger.acknowledged..].contains(&found);
-        ensure(known, "the writer finds an outdated or uncommitted state")?;
-        // A program acts on what it finds, so that must last.
-        ledger.settle(found);
-        Ok(Some(index))
-    }
-
-    /// Gives the handle back, unless it is closed or poisoned.
-    fn step(&mut self, mut index: Index, op: Op) -> Outcome<Option<Index>> {
-        match op {
-            Edit(count) => {
-                for _ in 0..count {
-                    let (key, value) = (key(&mut self.rng), value(&mut self.rng));
-                    let change = match (self.rng.u8(..20), self.pairs.range(key.clone()..).next()) {
-                        (0, Some((present, _))) => (present.clone(), None),
-                        (1, Some((present, _))) => (present.clone(), Some(value)),
-                        _ => (key, Some(value)),
-                    };
-                    self.change(&mut index, change)?;
-                }
-            }
-            Stamp(byte) => self.change(&mut index, ("stamp".into(), Some(vec![byte; 800])))?,
-            Retry => {
-                let unfinished = self.ledger.borrow().unfinished.clone();
-                (unfinished.iter()).try_for_each(|c| self.change(&mut index, c.clone()))?;
-            }
-            Rollback => {
-                self.excuse(index.rollback())?;
-                (self.pairs, self.pending) = (self.committed.clone(), Vec::new());
-            }
-            Commit => self.commit(&mut index, Index::commit)?,
-            Compact => self.commit(&mut index, Index::compact)?,
-            Maintain => {
-                self.commit(&mut index, Index::commit)?;
-                let done = self.pending.is_empty() && self.excuse(index.maintain())?.is_some();
-                ensure(!done || Work::of(&index) == Nothing, "work is left")?;
-            }
-            Until(work) => {
-                for _ in 0..60 {
-                    if Work::of(&index) == work || self.ledger.borrow().errors > 0 {
-                        return Ok(Some(index));
-                    }
-                    let stepped = self
-                        .step(index, Edit(4))?
-                        .map(|index| self.step(index, Commit));
-                    match stepped.transpose()?.flatten() {
-                        Some(same) => index = same,
-                        None => return Ok(None),
-                    }
-                }
-                Err(format!("{work:?} is never under way"))?
-            }
-            Load(count) if index.is_empty() => {
-                let pair = |_| (key(&mut self.rng), value(&mut self.rng));
-                let pairs: Vec<_> = (0..count).map(pair).collect();
-                self.ledger
-                    .borrow_mut()
-                    .attempt(&pairs.iter().cloned().collect());
-                let loaded = index.loader().and_then(|mut loader| {
-                    pairs.iter().try_for_each(|(k, v)| loader.insert(k, v))?;
-                    loader.finish()
-                });
-                if self.excuse(loaded)?.is_some() {
-                    self.ledger.borrow_mut().acknowledge(true);
-                    self.pairs.extend(pairs);
-                    self.committed = self.pairs.clone();
-                }
-            }
-            Load(_) => {}
-            Together(count) => index = self.together(index, count)?,
-            Close => {
-                self.attempt();
-                let closed = match index.close() {
-                    Err(Error::Maintenance { cause, .. }) => {
-                        self.excuse::<()>(Err(*cause))?.or(Some(()))
-                    }
-                    closed => self.excuse(closed)?,
-                };
-                closed.inspect(|()| self.ledger.borrow_mut().acknowledge(true));
-                return Ok(None);
-            }
-        }
-        ensure(index.len() == self.pairs.len() as u64, "the count is off")?;
-        Ok((!is_poisoned(&mut index)).then_some(index))
-    }
-
-    /// Takes the turns that so many threads would, on the one that has the hook.
-    fn together(&mut self, index: Index, count: usize) -> Outcome<Index> {
-        let mut writing = Writing::new(index);
-        for n in 0..count {
-            let pair = |_| (key(&mut self.rng), value(&mut self.rng));
-            let pairs: Vec<_> = (0..[6, 25][n % 2]).map(pair).collect();
-            let outcome = writing.change(|index| {
-                index.extend(pairs.iter().cloned())?;
-                [Ok(()), Err(Error::Cancelled)]
-                    .into_iter()
-                    .nth(n % 2)
-                    .unwrap()
-            });
-            match outcome.unwrap() {
-                Err(Error::Cancelled) => {}
-                outcome => self
-                    .excuse(outcome)?
-                    .into_iter()
-                    .for_each(|()| self.pairs.extend(pairs.clone())),
-            }
-        }
-        self.attempt();
-        let outcome = writing.commit().map_err(|error| copy_of(&error));
-        let (mut index, mut ledger) = (writing.index.take().unwrap(), self.ledger.borrow_mut());
-        if ledger.excuse(outcome)?.is_some() {
-            ledger.acknowledge(self.sync);
-            ledger.errors += usize::from(index.maintenance_error().is_some());
-            self.committed = self.pairs.clone();
-        } else if !is_poisoned(&mut index) {
-            ledger.states.pop();
-        }
-        (self.pairs, self.pending) = (self.committed.clone(), Vec::new());
-        Ok(index)
-    }
-
-    fn change(&mut self, index: &mut Index, (key, value): Change) -> Outcome {
-        let result = match &value {
-            Some(value) => index.insert(&key, value),
-            None => index.remove(&key).map(drop),
-        };
-        if self.excuse(result)?.is_some() {
-            match &value {
-                Some(value) => self.pairs.insert(key.clone(), value.clone()),
-                None => self.pairs.remove(&key),
-            };
-            self.pending.push((key, value));
-        }
-        Ok(())
-    }
-
-    fn attempt(&self) {
-        let mut ledger = self.ledger.borrow_mut();
-        ledger.attempt(&self.pairs);
-        ledger.unfinished = self.pending.clone().into();
-    }
-
-    fn commit(&mut self, index: &mut Index, how: fn(&mut Index) -> crate::Result<()>) -> Outcome {
-        self.attempt();
-        let result = how(index);
-        let mut ledger = self.ledger.borrow_mut();
-        if ledger.excuse(result)?.is_some() {
-            ledger.acknowledge(self.sync || index.stats().tail_records == 0);
-            ledger.errors += usize::from(index.maintenance_error().is_some());
-            (self.committed, self.pending) = (self.pairs.clone(), Vec::new());
-        } else if !is_poisoned(index) {
-            // The commit certainly did not take place, and its changes are still pending.
-            ledger.states.pop();
-            ensure(collect(index.iter())? == self.pairs, "changes were lost")?;
-        }
-        Ok(())
-    }
-}
-
-fn is_poisoned(index: &mut Index) -> bool {
-    matches!(index.remove("no such key"), Err(Error::Poisoned { .. }))
 }

@@ -16,6 +16,7 @@ mod mounts;
 mod opening;
 mod outsiders;
 mod power_cuts;
+mod program;
 
 use crate::disk::seam::{Call, HOOK, Verdict};
 

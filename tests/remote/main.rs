@@ -3,6 +3,7 @@
 mod memory;
 mod publishing;
 mod reading;
+mod updating;
 mod web;
 
 use hidx::remote::Reader;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use hidx::remote::Options;
@@ -34,6 +34,7 @@ pub struct Bucket {
     tags: AtomicUsize,
     pub clock: AtomicI64,
     pub lacks_conditions: bool,
+    pub ignores_conditions: AtomicBool,
 }
 
 /// Is given a request's number and a line such as `put users/manifest`.
@@ -71,6 +72,12 @@ impl Bucket {
             bytes_read: 0.into(),
             disk: tempfile::tempdir().unwrap(),
         })
+    }
+
+    pub fn copy(&self) -> Arc<Self> {
+        let bucket = Self::new(!self.lacks_conditions);
+        (self.names().iter()).for_each(|name| bucket.set(name, self.get(name)));
+        bucket
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -173,7 +180,8 @@ impl Backend for Client {
         }
         self.request(format!("put {path}"), attempt, |_| {
             let mut files = self.bucket.files.lock().unwrap();
-            let holds = files.get(path).map(|it| it.tag.to_string()).as_deref() == tag;
+            let holds = files.get(path).map(|it| it.tag.to_string()).as_deref() == tag
+                || self.bucket.ignores_conditions.load(SeqCst);
             if holds {
                 files.insert(path.into(), self.bucket.stored(bytes.into()));
             }

@@ -29,15 +29,10 @@ fn at_each_request(options: &BuildOptions, has_conditions: bool, job: impl Fn(us
     for value in ["older", "old"] {
         publish(&first.client().place(), options, 20, value).unwrap();
     }
-    let copy = || {
-        let bucket = Bucket::new(has_conditions);
-        (first.names().iter()).for_each(|name| bucket.set(name, first.get(name)));
-        bucket
-    };
-    let counter = copy().client();
+    let counter = first.copy().client();
     publish(&counter.place(), options, 20, "new").unwrap();
     assert!(counter.requests() >= 7);
-    (0..counter.requests()).for_each(|step| job(step, copy()));
+    (0..counter.requests()).for_each(|step| job(step, first.copy()));
 }
 
 #[test]

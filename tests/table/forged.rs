@@ -142,10 +142,10 @@ fn schemas_that_no_table_has_are_errors() {
             "{schema}: {table:?}"
         );
     }
-    let later = forge(&dir.path(), r#"{"version":2}"#, &[]);
+    let later = forge(&dir.path(), r#"{"version":3}"#, &[]);
     assert!(matches!(
         later,
-        Err(Error::UnsupportedVersion { found: 2, .. })
+        Err(Error::UnsupportedVersion { found: 3, .. })
     ));
 }
 

@@ -161,3 +161,57 @@ fn make_the_golden_table() {
     assert!(!path().exists());
     write(&path(), &[contents()], &KEY, &options).unwrap();
 }
+
+fn widened_path() -> PathBuf {
+    path().with_file_name("typed-widened")
+}
+
+/// What the update of that table gave it.
+fn wider_row() -> RecordBatch {
+    batch([
+        ("id", ids([1])),
+        ("n", ids([1 << 40])),
+        ("note", Arc::new(StringArray::from(vec!["new"]))),
+    ])
+}
+
+#[test]
+fn the_golden_table_with_an_added_column_reads_as_it_was_written() {
+    let table = Table::new(Reader::open(widened_path()).unwrap()).unwrap();
+    let joined = join(
+        &table,
+        &batch([("id", ids([1, 2]))]),
+        &["id"],
+        &JoinOptions::new(),
+    )
+    .unwrap();
+    assert_eq!(joined.slice(0, 1), wider_row());
+    let old = batch([
+        ("id", ids([2])),
+        ("n", ids([2])),
+        ("note", Arc::new(StringArray::new_null(1))),
+    ]);
+    assert_eq!(joined.slice(1, 1), old);
+}
+
+#[test]
+#[ignore = "only to make a file that is missing"]
+fn make_the_golden_table_with_an_added_column() {
+    assert!(!widened_path().exists());
+    let rows = batch([
+        ("id", ids(0..40)),
+        ("n", Arc::new(Int8Array::from_iter_values(0..40))),
+    ]);
+    write(
+        &widened_path(),
+        &[rows],
+        &["id"],
+        &TableBuilder::options().shards(1),
+    )
+    .unwrap();
+    let mut updater = hidx::table::TableUpdater::open(widened_path()).unwrap();
+    updater
+        .upsert(&wider_row())
+        .and_then(|()| updater.finish())
+        .unwrap();
+}

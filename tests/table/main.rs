@@ -8,3 +8,4 @@ mod keys;
 mod random;
 mod support;
 mod types;
+mod updates;

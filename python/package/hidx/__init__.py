@@ -3,22 +3,36 @@
 `Index` reads and writes a live file, `Builder` writes a frozen file or a sharded directory,
 and `Reader` reads any of them. `open` and `hidx.shelve` stand in for `dbm` and `shelve`, and
 `hidx.spark` builds and queries indexes from PySpark. `write_table` stores a data frame by key,
-and `Table` adds its columns to other frames.
+`update_table` changes some of its rows, and `Table` adds its columns to other frames. `Updater`
+changes a frozen index of bytes, and `history`, `restore` and `compact` look after either kind.
 """
 
 from . import _reader as _reader
-from ._errors import CorruptError, DuplicateKeyError, Error, FormatError, FrozenError, LockedError
-from ._hidx import Builder, ShardBuilder, ShardPlan, verify
+from ._errors import (
+    ConflictError,
+    CorruptError,
+    DuplicateKeyError,
+    Error,
+    FormatError,
+    FrozenError,
+    LockedError,
+)
+from ._generations import compact as compact
+from ._generations import restore as restore
+from ._hidx import Builder, ShardBuilder, ShardPlan, Updater, verify
 from ._hidx import __version__ as __version__
+from ._hidx import history as history
 from ._mappings.dbm import error as error
 from ._mappings.dbm import open as open
 from ._mappings.index import Index
 from ._mappings.reader import Reader
-from ._tables.table import Table, write_table
+from ._tables.table import Table
+from ._tables.writing import update_table, write_table
 
-# Without `open` and `error`: `from hidx import *` must not hide the built-in or a program's own.
+# Without common words such as `open`: `from hidx import *` must not hide a program's own names.
 __all__ = [
     "Builder",
+    "ConflictError",
     "CorruptError",
     "DuplicateKeyError",
     "Error",
@@ -30,6 +44,8 @@ __all__ = [
     "ShardBuilder",
     "ShardPlan",
     "Table",
+    "Updater",
+    "update_table",
     "verify",
     "write_table",
 ]

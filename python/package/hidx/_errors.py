@@ -28,6 +28,10 @@ class LockedError(Error):
     """Another writer has the index open."""
 
 
+class ConflictError(LockedError):
+    """Another writer changed the index first, so nothing was published."""
+
+
 class DuplicateKeyError(Error, ValueError):
     """A build that refuses duplicates met `key` twice."""
 

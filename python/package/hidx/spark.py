@@ -7,39 +7,30 @@ A path is a URL, or lies on a filesystem that the driver and all executors mount
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal
 
 import pyarrow as pa
 from pyspark import TaskContext
-from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from . import Error, Reader, ShardBuilder, ShardPlan, _hidx
-from ._spark import workers
+from . import Reader, ShardPlan, _hidx
+from ._spark import building, updating, workers
+from ._spark.driver import bytes_column, carry, locate, named_column, numbered
 from ._spark.schemas import to_arrow, to_spark
 from ._spark.tables import Matcher, encode
 from ._spark.workers import Pin
-from ._store import Store, urls
+from ._store import Store
 from ._tables.common import names, warn_if_crossed
 
 if TYPE_CHECKING:
-    from ._hidx import _OnDuplicate, _Path
+    from ._hidx import _OnDuplicate, _Path, _Time, _UpdateReport
     from ._tables.common import How, Names
 
-__all__ = ["join", "lookup", "value_of", "write", "write_table"]
-
-_T = TypeVar("_T")
-
-# PySpark passes a function of over 1 MiB through a file, where credentials must not end up.
-# The columns that it names take room too, but less than a table's manifest has of them.
-_CARRIED_BYTES = 100_000
+__all__ = ["join", "lookup", "update", "update_table", "value_of", "write", "write_table"]
 
 
 def write_table(
@@ -60,14 +51,41 @@ def write_table(
     """
     if on_duplicate not in ("error", "all"):
         raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
-    place, plan, key = _place(path, filesystem), ShardPlan(shards), names(key, "key")
+    place, plan, key = locate(path, filesystem), ShardPlan(shards), names(key, "key")
     schema = pa.schema(map(to_arrow, df.schema))
     metadata = _hidx._Encoder(schema, key).metadata
-    rows = _numbered(df).mapInArrow(
-        partial(encode, schema, key, plan), "key binary, value binary, shard integer"
-    )
+    rows = numbered(df).mapInArrow(partial(encode, schema, key, plan), updating.ROWS)
     rows = rows.repartitionById(shards, "shard")
-    _write(rows, place, plan, on_duplicate, compress, metadata, keep)
+    building.build(rows, place, plan, on_duplicate, compress, metadata, keep)
+
+
+def update_table(
+    path: _Path,
+    *,
+    upsert: DataFrame | None = None,
+    delete: DataFrame | None = None,
+    on_duplicate: Literal["error", "all"] | None = None,
+    metadata: Mapping[str, str] | None = None,
+    keep: int | None = None,
+    keep_for: _Time | None = None,
+    wait: bool = False,
+    only_writer: bool = False,
+    filesystem: Any = None,
+) -> _UpdateReport:
+    """Do what `hidx.update_table` does, with each shard's share built on an executor."""
+    if on_duplicate not in (None, "error", "all"):
+        raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
+    return updating.update(
+        locate(path, filesystem),
+        partial(updating.table_changes, upsert, delete),
+        is_table=True,
+        on_duplicate=on_duplicate,
+        metadata=metadata,
+        keep=keep,
+        keep_for=keep_for,
+        wait=wait,
+        only_writer=only_writer,
+    )
 
 
 def join(
@@ -86,10 +104,10 @@ def join(
     tasks read the generation that is there now. `shuffle=True` sends each row to its shard's task,
     so that a task needs only that shard.
     """
-    pin = Pin.of(_place(path, filesystem), _carry)
+    pin = Pin.of(locate(path, filesystem), carry)
     table = _hidx._Table(pin.open(ranges=True))
     on = table.key if on is None else [on] if isinstance(on, Column | str) else list(on)
-    keys = [_named_column(df, it) for it in on]
+    keys = [named_column(df, it) for it in on]
     chosen = None if columns is None else names(columns, "columns")
     added = _added(table, df, [field for _, field in keys], how, chosen)
 
@@ -141,16 +159,55 @@ def write(
     keeps its smallest or largest value, or keeps all from the smallest up. A failed job leaves
     `path`'s old index intact. `keep` earlier generations stay: by default one at a URL, else none.
     """
-    if on_duplicate not in ("error", "min", "max", "all"):
-        raise ValueError(f'on_duplicate is "error", "min", "max" or "all", not {on_duplicate!r}')
-    place, plan = _place(path, filesystem), ShardPlan(shards)
-    rows = df.select(_column(df, key).alias("key"), _column(df, value).alias("value")).dropna()
+    policy, ascending = _order(on_duplicate)
+    place, plan = locate(path, filesystem), ShardPlan(shards)
+    rows = df.select(
+        bytes_column(df, key).alias("key"), bytes_column(df, value).alias("value")
+    ).dropna()
     schema = st.StructType(list(rows.schema)).add("shard", "integer")
-    rows = rows.mapInArrow(partial(_route, plan), schema).repartitionById(shards, "shard")
-    if on_duplicate != "error":
-        rows = rows.sortWithinPartitions("value", ascending=on_duplicate != "max")
-    policy = on_duplicate if on_duplicate in ("error", "all") else "first"
-    _write(rows, place, plan, policy, compress, metadata, keep)
+    rows = rows.mapInArrow(partial(building.route, plan), schema).repartitionById(shards, "shard")
+    if ascending is not None:
+        rows = rows.sortWithinPartitions("value", ascending=ascending)
+    building.build(rows, place, plan, policy, compress, metadata, keep)
+
+
+def update(
+    path: _Path,
+    *,
+    upsert: DataFrame | None = None,
+    delete: DataFrame | None = None,
+    key: Column | str = "key",
+    value: Column | str = "value",
+    on_duplicate: Literal["error", "min", "max", "all"] = "error",
+    metadata: Mapping[str, str] | None = None,
+    keep: int | None = None,
+    keep_for: _Time | None = None,
+    wait: bool = False,
+    only_writer: bool = False,
+    filesystem: Any = None,
+) -> _UpdateReport:
+    """Change an index of bytes, as `update_table` does a table. The columns are as for `write`."""
+    policy, ascending = _order(on_duplicate)
+    parts = []
+    for df, cell in (upsert, value), (delete, None):
+        if df is not None:
+            rows = df.select(
+                bytes_column(df, key), sf.lit(None) if cell is None else bytes_column(df, cell)
+            )
+            parts.append(rows.toDF("key", "value").dropna(subset=["key"] if cell is None else None))
+
+    return updating.update(
+        locate(path, filesystem),
+        partial(updating.byte_changes, parts),
+        is_table=False,
+        on_duplicate=policy,
+        ascending=ascending,
+        metadata=metadata,
+        keep=keep,
+        keep_for=keep_for,
+        wait=wait,
+        only_writer=only_writer,
+    )
 
 
 def lookup(
@@ -170,9 +227,9 @@ def lookup(
     source = _readable(path, filesystem)
     if output.lower() in map(str.lower, df.columns):
         raise ValueError(f"the column {output!r} exists already; choose another output=")
-    column = _column(df, key)
+    column = bytes_column(df, key)
     if shuffle and (isinstance(source, Pin) or os.path.isdir(source)):
-        plan = (source if isinstance(source, Pin) else Pin.of(source, _carry)).plan
+        plan = (source if isinstance(source, Pin) else Pin.of(source, carry)).plan
         df = _by_shard(df, plan, partial(map, plan._route), [column])
     find = _udf(partial(workers.find, source, shuffle), st.BinaryType())
     return df.select("*", _once(find(column)).alias(output))
@@ -185,37 +242,13 @@ def value_of(path: _Path, key: Column | str, *, filesystem: Any = None) -> Colum
     return column
 
 
-def _write(
-    rows: DataFrame,
-    place: Store | str,
-    plan: ShardPlan,
-    on_duplicate: _OnDuplicate,
-    compress: bool,
-    metadata: Mapping[str, str] | None,
-    keep: int | None,
-) -> None:
-    """Build from `key`, `value` and `shard`, where each shard has a partition to itself."""
-    # A wrong argument fails here, before the shuffle.
-    if keep is not None and not (isinstance(keep, int) and keep >= 0):
-        raise ValueError("keep is a number of generations, from 0 on")
-    if isinstance(place, str):
-        os.makedirs(os.path.dirname(place), exist_ok=True)
-    else:
-        _hidx._prepare(place)
-    ShardBuilder(place, plan, 0, compress=compress, metadata=metadata).discard()
-    entries = dict(metadata or {})
-    carried = _carry(entries, len(repr(entries).encode()))
-    start = partial(_start_shard, place, plan, on_duplicate, compress, carried)
-
-    # Every attempt at a task writes a file of its own, and Spark returns one attempt's receipt.
-    built = rows.mapInArrow(partial(_build, start), "shard integer, receipt string").collect()
-    receipts = {row.shard: row.receipt for row in built}
-    if len(receipts) != len(built):
-        raise Error("Spark split a shard between tasks; nothing was published")
-    empty = set(range(plan.shards)) - receipts.keys()
-    with ThreadPoolExecutor(8) as pool:
-        rest = list(pool.map(lambda shard: start(shard).finish(), empty))
-    plan.publish(place, [*receipts.values(), *rest], keep=keep)
+def _order(on_duplicate: str) -> tuple[_OnDuplicate, bool | None]:
+    """Return what to do with a key's values, and whether to sort them upwards first."""
+    if on_duplicate not in ("error", "min", "max", "all"):
+        raise ValueError(f'on_duplicate is "error", "min", "max" or "all", not {on_duplicate!r}')
+    if on_duplicate == "error":
+        return "error", None
+    return "all" if on_duplicate == "all" else "first", on_duplicate != "max"
 
 
 def _added(
@@ -267,11 +300,6 @@ def _spare_name(taken: list[str]) -> str:
     return "hidx".ljust(max(map(len, taken), default=0) + 1, "_")
 
 
-def _numbered(df: DataFrame) -> DataFrame:
-    """mapInArrow trips over names that repeat or contain dots."""
-    return df.toDF(*(f"c{i}" for i in range(len(df.columns))))
-
-
 def _udf(
     function: Callable[[Iterator[Any]], Iterator[Any]], kind: st.DataType, name: str = "hidx"
 ) -> Any:
@@ -284,69 +312,12 @@ def _udf(
     return sf.arrow_udf(hidx, kind)  # type: ignore[attr-defined]
 
 
-def _carry(value: _T, size: int) -> Callable[[], _T]:
-    """Return a small function that gives `value` on the executors."""
-    if size > _CARRIED_BYTES:
-        # Spark Connect has no broadcasts, and no such file.
-        with suppress(PySparkException):
-            return partial(getattr, SparkSession.active().sparkContext.broadcast(value), "value")
-    return lambda: value
-
-
 def _readable(path: _Path, filesystem: Any) -> Pin | str:
     """A wrong path fails here, once, and not in every task."""
-    if isinstance(place := _place(path, filesystem), Store):
-        return Pin.of(place, _carry)
+    if isinstance(place := locate(path, filesystem), Store):
+        return Pin.of(place, carry)
     Reader(place).close()
     return place
-
-
-def _place(path: _Path, filesystem: Any) -> Store | str:
-    if isinstance(place := urls.locate(path, filesystem), Store):
-        return place
-    if match := re.match("([A-Za-z][A-Za-z0-9+.-]*):/", place):
-        raise ValueError(f"a {match[1]}: URL is not supported; give the path where it is mounted")
-    if not place:
-        raise ValueError("the path is empty")
-    return os.path.abspath(place)
-
-
-def _named_column(df: DataFrame, given: Column | str) -> tuple[Column, st.StructField]:
-    if isinstance(given, str):
-        column = _named(given) if given in df.columns else sf.col(given)
-    elif isinstance(given, Column):
-        column = given
-    else:
-        raise TypeError(f"expected one column or its name, not {type(given).__name__}")
-    fields = df.select(column).schema.fields
-    if len(fields) != 1:
-        raise ValueError(f"{given!r} stands for {len(fields)} columns, not for one")
-    return column, fields[0]
-
-
-def _named(name: str) -> Column:
-    return sf.col("`" + name.replace("`", "``") + "`")
-
-
-def _column(df: DataFrame, given: Column | str) -> Column:
-    column, field = _named_column(df, given)
-    kind = field.dataType
-    if isinstance(kind, st.NullType | st.CharType | st.VarcharType):
-        return column.cast("string")
-    if not isinstance(kind, st.StringType | st.BinaryType | st.IntegralType):
-        raise TypeError(
-            f"the column {field.name!r} is {kind.simpleString()};"
-            " cast it to string, binary or an integer"
-        )
-    return column
-
-
-# The rest runs in the executors' Python workers.
-
-
-def _route(plan: ShardPlan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for batch in batches:
-        yield batch.append_column("shard", plan._route(batch["key"]))
 
 
 def _spread(
@@ -355,40 +326,3 @@ def _spread(
     """Null keys need no shard, and there may be too many for one task."""
     task = TaskContext.get()
     return (it.fill_null(task.partitionId() % shards if task else 0) for it in route(batches))
-
-
-def _start_shard(
-    place: Store | str,
-    plan: ShardPlan,
-    on_duplicate: _OnDuplicate,
-    compress: bool,
-    metadata: Callable[[], dict[str, str]],
-    shard: int,
-) -> ShardBuilder:
-    task = TaskContext.get()
-    return ShardBuilder(
-        place,
-        plan,
-        shard,
-        on_duplicate=on_duplicate,
-        threads=task.cpus() if task else 1,
-        compress=compress,
-        metadata=metadata(),
-    )
-
-
-def _build(
-    start: Callable[[int], ShardBuilder], batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    builder = None
-    for batch in batches:
-        if batch.num_rows == 0:
-            continue
-        if builder is None:
-            builder = start(shard := batch["shard"][0].as_py())
-        builder.insert_many(batch["key"], batch["value"])
-    if builder is not None:
-        receipt = builder.finish()
-        # At a URL it ends in the metadata, which the driver needs only once.
-        receipt = receipt.partition(" ")[0] if shard else receipt
-        yield pa.record_batch({"shard": pa.array([shard], pa.int32()), "receipt": [receipt]})

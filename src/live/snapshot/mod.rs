@@ -52,6 +52,7 @@ pub struct Snapshot {
 impl Snapshot {
     /// The last commit, for reading. `Replaced` if the file must be opened again.
     pub fn open(file: File) -> Result<Self> {
+        crate::disk::system::check_live(file.path())?;
         let header = LastCommit::find(&file, None)?.header;
         Self::new(Arc::new(file), header, false)
     }
@@ -373,6 +374,8 @@ impl Snapshot {
 }
 
 impl<'a> Steps<'a> for &'a Snapshot {
+    type Probe = Probe;
+
     #[inline(always)]
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Probe {
         let hash = self.hasher.hash(key);

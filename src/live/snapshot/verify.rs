@@ -12,6 +12,7 @@ use crate::live::last_commit::LastCommit;
 use crate::live::record::Record;
 use crate::live::table::{Slot, WIDTH};
 use crate::progress::{Phase, Watcher};
+use crate::view::Owner;
 
 impl Snapshot {
     /// Brings the file into memory and checks all of it.

@@ -310,6 +310,10 @@ impl Backend for Cloud {
     ) -> io::Result<bool> {
         self.check_writable()?;
         let put = |mode: PutMode| {
+            // A condition needs it in one request, which gets the time that its parts would have.
+            if let more @ 1.. = bytes.len() as u64 / PIECE {
+                attempt.allow(more as u32);
+            }
             self.request(path, attempt, async |client: &Client, path: &Path| {
                 use object_store::Error::{AlreadyExists, NotFound, Precondition};
                 let (bytes, options) = (bytes.to_vec().into(), mode.clone().into());

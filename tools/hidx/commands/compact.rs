@@ -1,28 +1,52 @@
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::Options;
+use hidx::{Options, UpdateOptions};
 
+use super::updating::Updating;
 use super::writer::Writer;
-use crate::process::failure::Result;
-use crate::process::terminal::{self, show};
+use crate::process::failure::{Failure, Result};
+use crate::process::terminal::{self, count, show};
+use crate::process::{interrupt, store};
 
-/// Rebuild a live index without its replaced and removed records
+/// Rewrite an index without its replaced and removed records
+///
+/// In a sharded index it rewrites each shard that has a delta. The old files stay for as long as
+/// their generations are kept.
 #[derive(Args)]
-#[command(after_help = "Example:\n  hidx compact words.hidx --wait")]
+#[command(after_help = "\
+Examples:
+  hidx compact words.hidx --wait
+  hidx compact users.d --keep 0 --keep-for 0s")]
 pub struct Compact {
     #[command(flatten)]
-    writer: Writer,
+    index: Updating,
 }
 
 impl Compact {
     pub fn run(self) -> Result {
-        let mut index = self.writer.open(Options::new().create(false))?;
+        let Updating { path, wait, .. } = &self.index;
+        if store::url(path)?.is_some() || path.join("manifest").exists() {
+            let updater = self.index.open(UpdateOptions::new())?;
+            interrupt::before_commit();
+            let report = updater.compact()?;
+            let done = format!("rewrote {}", count(report.rewritten.into(), "shard"));
+            self.index.summarize(&done, &report);
+            return Ok(());
+        } else if self.index.has_terms() {
+            return Err(Failure::usage(
+                "--keep, --keep-for and --only-writer are for a sharded index",
+            ));
+        }
+        let writer = Writer {
+            path: path.clone(),
+            wait: *wait,
+        };
+        let mut index = writer.open(Options::new().create(false))?;
         let before = ByteSize(index.stats().file_bytes);
         index.compact()?;
         let after = ByteSize(index.stats().file_bytes);
         index.close()?;
-        let path = show(&self.writer.path);
-        terminal::summary(&format!("{path} went from {before} to {after}"));
+        terminal::summary(&format!("{} went from {before} to {after}", show(path)));
         Ok(())
     }
 }

@@ -2,14 +2,14 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use hidx::Options;
+use hidx::{Index, Options};
 
 use super::get::not_found;
 use super::writer::Writer;
-use crate::formats::{Batch, Encoding};
+use crate::formats::Encoding;
 use crate::input::key_list::KeyList;
 use crate::input::{self, Source};
-use crate::process::failure::{Failure, Result};
+use crate::process::failure::Result;
 use crate::process::terminal::{self, count};
 use crate::types::Types;
 
@@ -63,31 +63,17 @@ impl Del {
         let source = Source::open(path)?;
         let name = source.name.clone();
         let list = KeyList::new(self.types.key());
+        let known = |index: &Index, count| {
+            index
+                .iter()
+                .take(count)
+                .flatten()
+                .map(|it| it.0.into())
+                .collect()
+        };
+        let remove = |index: &mut Index, key: &[u8]| Ok(index.remove(key)?);
         let removed = self.writer.change(options, |index| {
-            let mut keys = source.keys(self.encoding, self.hex)?;
-            let (mut batch, mut lines, mut removed) = (Batch::default(), 0, 0);
-            loop {
-                let failure = |error| Failure::of_input(&name, lines, error);
-                let Some(piece) = keys.next_piece().map_err(failure)? else {
-                    return Ok(removed);
-                };
-                batch.clear();
-                let known = |count| {
-                    index
-                        .iter()
-                        .take(count)
-                        .flatten()
-                        .map(|it| it.0.into())
-                        .collect()
-                };
-                lines += list.read(piece, &mut batch, known).map_err(failure)?;
-                for (key, _) in batch.iter() {
-                    removed += u64::from(index.remove(key)?);
-                }
-                if removed > 0 {
-                    list.mark_found();
-                }
-            }
+            list.remove_each(source, (self.encoding, self.hex), index, known, remove)
         })?;
         list.explain(&name);
         terminal::summary(&format!("removed {}", count(removed, "key")));

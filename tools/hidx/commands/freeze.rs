@@ -31,15 +31,28 @@ pub struct Freeze {
 impl Freeze {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        let reader = Index::open(&self.index, false)?.whole()?;
-        let is_table = lookup::is_table(&reader.metadata()?);
+        let index = Index::open(&self.index, false)?;
+        let (is_table, was_compressed) = (
+            lookup::is_table(&index.outline.metadata()?),
+            index.stats().compressed,
+        );
         let options = self
             .target
             .options(is_table)?
             .on_duplicate(self.on_duplicate.into());
-        let freeze = |out: &Path| options.freeze(&reader, out).map_err(Failure::of_build);
+        let freeze = |out: &Path| {
+            // Once more, as OUT may be the same URL, and an update from before now counts as seen.
+            let index = if index.remote.is_some() {
+                Index::open(&self.index, false)?
+            } else {
+                index
+            };
+            options
+                .freeze(&index.whole()?, out)
+                .map_err(Failure::of_build)
+        };
         self.target.write(&options, freeze)?;
-        if reader.stats().compressed && !is_table && self.target.compress().is_none() {
+        if was_compressed && !is_table && self.target.compress().is_none() {
             terminal::note(&format!(
                 "{} was compressed, and the copy is not; give --compress for that",
                 show(&self.index)

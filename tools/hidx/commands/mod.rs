@@ -8,14 +8,18 @@ mod dump;
 mod freeze;
 mod get;
 mod get_keys;
+mod history;
 mod join;
 mod load;
 mod man;
 mod put;
 mod repair;
+mod restore;
 mod stat;
 mod target;
 mod thaw;
+mod update;
+mod updating;
 mod verify;
 mod writer;
 
@@ -28,6 +32,7 @@ use crate::process::progress;
 pub enum Command {
     Load(load::Load),
     Build(build::Build),
+    Update(update::Update),
     Freeze(freeze::Freeze),
     Thaw(thaw::Thaw),
     Get(get::Get),
@@ -37,6 +42,8 @@ pub enum Command {
     Dump(dump::Dump),
     Verify(verify::Verify),
     Stat(stat::Stat),
+    History(history::History),
+    Restore(restore::Restore),
     Compact(compact::Compact),
     Repair(repair::Repair),
     Completions(completions::Completions),
@@ -48,6 +55,7 @@ impl Command {
         match self {
             Self::Load(command) => command.run(),
             Self::Build(command) => command.run(),
+            Self::Update(command) => command.run(),
             Self::Freeze(command) => command.run(),
             Self::Thaw(command) => command.run(),
             Self::Get(command) => command.run(),
@@ -57,6 +65,8 @@ impl Command {
             Self::Dump(command) => command.run(),
             Self::Verify(command) => command.run(),
             Self::Stat(command) => command.run(),
+            Self::History(command) => command.run(),
+            Self::Restore(command) => command.run(),
             Self::Compact(command) => command.run(),
             Self::Repair(command) => command.run(),
             Self::Completions(command) => command.run(),

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use hidx::{Probes, Stats};
+use hidx::{Kind, Probes, Stats};
 use serde_json::{Value, json};
 
 use crate::lookup::{self, Index, Table};
@@ -33,7 +33,7 @@ pub struct Stat {
 impl Stat {
     pub fn run(self) -> Result {
         let index = Index::open(&self.index, false)?;
-        let (reader, fields) = (&index.outline, fields(&index.stats()));
+        let (reader, fields) = (&index.outline, fields(&index.stats(), index.generation()?));
         let mut metadata = reader.metadata()?;
         // A table whose columns cannot be shown still has its figures.
         let table = Table::open(&index).map(|table| table.map(|it| it.describe()));
@@ -73,8 +73,9 @@ impl Stat {
 }
 
 /// The figures by their JSON names. Those that do not apply are null.
-fn fields(stats: &Stats) -> Vec<(&'static str, Value)> {
+fn fields(stats: &Stats, generation: Option<u64>) -> Vec<(&'static str, Value)> {
     let ratio = |part: u64, whole: u64| json!((whole > 0).then(|| part as f64 / whole as f64));
+    let of_shards = |figure: u64| json!((stats.kind == Kind::Sharded).then_some(figure));
     let overhead = stats.file_bytes.saturating_sub(stats.data_bytes);
     // Compression mixes what the index adds with what it saves.
     let keys = if stats.compressed { 0 } else { stats.keys };
@@ -83,6 +84,8 @@ fn fields(stats: &Stats) -> Vec<(&'static str, Value)> {
         ("layout", json!(stats.layout.map(|it| it.to_string()))),
         ("version", json!(stats.version)),
         ("shards", json!(stats.shards)),
+        ("generation", json!(generation)),
+        ("deltas", of_shards(stats.deltas.into())),
         ("keys", json!(stats.keys)),
         ("values", json!(stats.values)),
         ("compressed", json!(stats.compressed)),
@@ -98,6 +101,7 @@ fn fields(stats: &Stats) -> Vec<(&'static str, Value)> {
         ("checksum_bytes", json!(stats.checksum_bytes)),
         ("dictionary_bytes", json!(stats.dictionary_bytes)),
         ("metadata_bytes", json!(stats.metadata_bytes)),
+        ("delta_bytes", of_shards(stats.delta_bytes)),
         ("data_bytes", json!(stats.data_bytes)),
         ("garbage_bytes", json!(stats.garbage_bytes)),
         ("overhead_per_key", ratio(overhead, keys)),

@@ -18,7 +18,8 @@ use crate::process::{interrupt, progress, store};
 pub struct Target {
     /// The frozen index to write, or its URL; one that is already there is replaced atomically
     pub out: PathBuf,
-    /// Replace OUT even if it is not a frozen index, or if `build` is piped no data at all
+    /// Replace OUT even if it is not a frozen index, was updated meanwhile, or if `build` is piped
+    /// no data at all
     #[arg(long)]
     force: bool,
     /// Make OUT a directory of this many shards
@@ -41,9 +42,34 @@ pub struct Target {
     /// Leave the values as they are [default, except for a table]
     #[arg(long, overrides_with = "compress")]
     no_compress: bool,
+    #[command(flatten)]
+    notes: Notes,
+}
+
+#[derive(Args)]
+pub struct Notes {
     /// Store a note that `stat` shows, such as a source or a date; repeat it for several
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_meta)]
     meta: Vec<(String, String)>,
+}
+
+impl Notes {
+    pub fn checked(&self, is_table: bool) -> Result<&[(String, String)]> {
+        for (at, (name, _)) in self.meta.iter().enumerate() {
+            let quoted = quote(name.as_bytes());
+            if self.meta[..at].iter().any(|(earlier, _)| earlier == name) {
+                return Err(Failure::usage(format!(
+                    "--meta names {quoted} twice; leave one out"
+                )));
+            }
+            if name.starts_with("hidx.") || (is_table && lookup::NAMES.contains(&&name[..])) {
+                return Err(Failure::usage(format!(
+                    "--meta cannot set {quoted}, which hidx writes itself; choose another name"
+                )));
+            }
+        }
+        Ok(&self.meta)
+    }
 }
 
 fn parse_meta(text: &str) -> std::result::Result<(String, String), &'static str> {
@@ -75,19 +101,7 @@ impl Target {
         if let Some(seed) = self.seed {
             options = options.seed(seed);
         }
-        for (at, (name, value)) in self.meta.iter().enumerate() {
-            if self.meta[..at].iter().any(|(earlier, _)| earlier == name) {
-                let name = quote(name.as_bytes());
-                return Err(Failure::usage(format!(
-                    "--meta names {name} twice; leave one out"
-                )));
-            }
-            if name.starts_with("hidx.") || (is_table && lookup::NAMES.contains(&&name[..])) {
-                let name = quote(name.as_bytes());
-                return Err(Failure::usage(format!(
-                    "--meta cannot set {name}, which hidx writes itself; choose another name"
-                )));
-            }
+        for (name, value) in self.notes.checked(is_table)? {
             options = options.metadata(name, value);
         }
         Ok(options)

@@ -17,7 +17,7 @@ pub struct Writer {
     pub path: PathBuf,
     /// If another process is writing, wait for it instead of failing
     #[arg(long)]
-    wait: bool,
+    pub wait: bool,
 }
 
 impl Writer {

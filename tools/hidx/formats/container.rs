@@ -11,19 +11,20 @@ const HEAD_BYTES: usize = 512;
 /// The window of `zstd --long=31`. Memory is touched only as data arrives.
 const ZSTD_WINDOW_LOG: u32 = 31;
 
-pub const PARQUET: &str = "a Parquet file, which `hidx build --table` and `hidx join` read unless it is \
-    inside gzip or zstd; otherwise pipe it in as csv with `duckdb -csv -c \"from read_parquet('FILE')\"`, \
-    and give --format csv";
+pub const PARQUET: &str = "a Parquet file. With the feature `parquet`, `hidx build --table` and \
+    `hidx join` read one that is not inside gzip or zstd. Otherwise pipe it in as csv with \
+    `duckdb -csv -c \"from read_parquet('FILE')\"`, and give --format csv";
+const BZIP2: &str = "bzip2 data; pipe it in with `bzip2 -dc FILE`";
 
-/// Files that we do not read: where the mark is, the mark, and what to tell the user.
+/// Files that we do not read: where the mark is, the mark, and what to tell the user. No mark is
+/// text, so none can stand in a line of our own tsv.
 #[rustfmt::skip]
 const FOREIGN: &[(usize, &[u8], &str)] = &[
     (0, b"\x1f\x8b", "compressed twice; pipe it through `gzip -dcf` or `zstd -dcf` first"),
     (0, b"\x28\xb5\x2f\xfd", "compressed twice; pipe it through `zstd -dcf` first"),
     (0, b"\xfd7zXZ\0", "xz data; pipe it in with `xz -dc FILE`"),
     (0, b"\x5d\0\0\x80\0", "lzma data; pipe it in with `xz -dc FILE`"),
-    (4, b"1AY&SY", "bzip2 data; pipe it in with `bzip2 -dc FILE`"),
-    (4, b"\x17rE8P\x90", "bzip2 data; pipe it in with `bzip2 -dc FILE`"),
+    (4, b"\x17rE8P\x90", BZIP2),
     (0, b"\x04\x22\x4d\x18", "lz4 data; pipe it in with `lz4 -dc FILE`"),
     (0, b"\x02\x21\x4c\x18", "lz4 data; pipe it in with `lz4 -dc FILE`"),
     (0, b"LZIP\x01", "lzip data; pipe it in with `lzip -dc FILE`"),
@@ -60,14 +61,23 @@ pub fn unwrap(scanner: Scanner) -> Result<Scanner> {
     // Only the first line is looked at, because the next may not come until it is answered.
     let len = scanner.peek_line(HEAD_BYTES)?.min(HEAD_BYTES);
     let head = &scanner.rest()[..len];
-    let is_tsv = head.contains(&b'\t') && literal::is_text(head, &['\t']);
     let is_mark = |at: usize, mark| head.get(at..).is_some_and(|rest| rest.starts_with(mark));
     match FOREIGN.iter().find(|(at, mark, _)| is_mark(*at, mark)) {
-        Some((.., what)) if !is_tsv && cdb::lengths(head).is_none() => {
-            Err(ReadError::Foreign(what))
-        }
+        Some((.., what)) if cdb::lengths(head).is_none() => Err(ReadError::Foreign(what)),
+        None if is_bzip2(head) => Err(ReadError::Foreign(BZIP2)),
         _ => Ok(scanner),
     }
+}
+
+/// Its mark is text, and so could start a key.
+fn is_bzip2(line: &[u8]) -> bool {
+    let has_mark = line.starts_with(b"BZh") && line.get(4..10) == Some(b"1AY&SY");
+    // After the block's checksum come the top bits of a number below 900,000.
+    let goes_on = match line.get(14) {
+        Some(&top) => top < 7,
+        None => !(line.contains(&b'\t') && literal::is_text(line, &['\t'])),
+    };
+    has_mark && goes_on
 }
 
 fn decompress(mut scanner: Scanner) -> Result<Scanner> {

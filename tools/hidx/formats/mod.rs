@@ -223,6 +223,12 @@ pub struct Syntax {
     /// Whether a jsonl key, and a value, is wanted as JSON, so that a string keeps its quotes.
     #[arg(skip)]
     pub as_json: [bool; 2],
+    /// Whether a guess among csv columns is refused, as a wrong one would overwrite good values.
+    #[arg(skip)]
+    pub must_choose: bool,
+    /// Whether `key` is a table's own, so that the user cannot choose another.
+    #[arg(skip)]
+    pub has_fixed_key: bool,
 }
 
 impl Syntax {

@@ -1,6 +1,6 @@
-//! Writes a table from Parquet, csv, tsv or JSON Lines.
+//! A table's rows from Parquet, csv, tsv or JSON Lines, and building a table of them.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::{BufWriter, Seek, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::formats::grid::{self, Grid};
 use crate::formats::json_object::Object;
 use crate::formats::literal::quote;
 use crate::formats::sheet::{Objects, Sheet};
-use crate::formats::{self, Decoded, Scanner, Suspects, Syntax, bad, find_column};
+use crate::formats::{self, Decoded, Format, Scanner, Suspects, Syntax, bad, find_column};
 use crate::input::rows::{Notes, SheetInput};
 use crate::input::{self, Input, Source};
 use crate::process::failure::{Failure, Result};
@@ -32,10 +32,14 @@ const CELL_BYTES: usize = 16;
 type Batches = Box<dyn FnMut() -> Result<Option<RecordBatch>> + Send>;
 
 /// The rows to be written.
-struct Rows {
+pub struct Rows {
+    /// The input's.
+    pub name: String,
     schema: SchemaRef,
     key: Vec<String>,
     batches: Batches,
+    /// Whether the types are only what could be made of text.
+    pub is_text: bool,
 }
 
 /// What the user has asked for.
@@ -50,71 +54,136 @@ struct Order<'a> {
     reopen: Option<&'a dyn Fn() -> Result<SheetInput>>,
 }
 
+impl Rows {
+    /// `None` if the input has not even columns. `syntax` names the key, and any other columns to
+    /// keep. A pipe may have to wait in a file beside `out`.
+    pub fn open(
+        source: Source,
+        path: &Path,
+        format: Option<Format>,
+        syntax: &Syntax,
+        out: &Path,
+    ) -> Result<Option<Self>> {
+        if let Some(format) = format.filter(|format| !format.has_rows()) {
+            let format = format.name();
+            return Err(Failure::usage(format!(
+                "{format} has no columns; a table takes Parquet, csv, tsv and jsonl"
+            )));
+        }
+        let whole_rows = Syntax {
+            value: Vec::new(),
+            ..syntax.clone()
+        };
+        let open = |source| SheetInput::open(source, path, format, &whole_rows);
+        let reopen = || open(Source::open(path)?);
+        let is_file = !source.piped && path.is_file();
+        let order = Order {
+            name: &source.name.clone(),
+            key: &syntax.key,
+            columns: &syntax.value,
+            out,
+            reopen: is_file.then_some(&reopen),
+        };
+        match open(source)? {
+            SheetInput::Text(Sheet::Empty) => Ok(None),
+            SheetInput::Text(Sheet::Grid(grid)) => of_grid(&order, grid).map(Some),
+            SheetInput::Text(Sheet::Objects(objects)) => of_objects(&order, objects),
+            #[cfg(feature = "parquet")]
+            SheetInput::Parquet(input) => of_parquet(&order, input).map(Some),
+        }
+    }
+
+    /// Gives the columns of text the names that a table has for them, whatever their letter case.
+    /// Without a header they are in the table's order.
+    pub fn name_after(&mut self, known: &[String], has_header: bool) -> Result {
+        let mut names = Vec::from_iter(self.schema.fields().iter().map(|it| it.name().clone()));
+        if !self.is_text {
+            return Ok(());
+        } else if !has_header && names.len() != known.len() {
+            let (name, count) = (&self.name, names.len());
+            return Err(Failure::usage(format!(
+                "{name} has {count} columns, and without a header it needs just these: {known:?}"
+            )));
+        } else if !has_header {
+            names = known.into();
+        }
+        let spell = |name: &str| name.trim().to_lowercase();
+        let (ours, theirs) = (
+            HashSet::<_>::from_iter(known),
+            HashSet::<_>::from_iter(names.clone()),
+        );
+        let missing = known.iter().filter(|it| !theirs.contains(*it));
+        let mut missing = HashMap::<_, _>::from_iter(missing.map(|it| (spell(it), it)));
+        let fields = self
+            .schema
+            .fields()
+            .iter()
+            .zip(&names)
+            .map(|(field, name)| {
+                let meant = (!ours.contains(name)).then(|| missing.remove(&spell(name)));
+                Field::clone(field).with_name(meant.flatten().unwrap_or(name))
+            });
+        self.schema = Arc::new(Schema::new(Vec::from_iter(fields)));
+        Ok(())
+    }
+
+    pub fn next(&mut self) -> Result<Option<RecordBatch>> {
+        let Some(batch) = (self.batches)()? else {
+            return Ok(None);
+        };
+        match self.is_text {
+            true => RecordBatch::try_new(self.schema.clone(), batch.into_parts().1)
+                .map(Some)
+                .map_err(unfit),
+            false => Ok(Some(batch)),
+        }
+    }
+}
+
+#[cfg(feature = "parquet")]
+fn of_parquet(order: &Order<'_>, mut input: Box<super::parquet::ParquetInput>) -> Result<Rows> {
+    let names: Vec<_> = input
+        .schema
+        .fields()
+        .iter()
+        .map(|it| it.name().clone())
+        .collect();
+    let (key, mut kept) = choose(order, &names, formats::find_field)?;
+    let is_label = |name| super::parquet::pandas::is_unnamed_index(&input.schema, name);
+    if order.columns.is_empty() {
+        kept.retain(|&at| key.contains(&names[at]) || !is_label(&names[at]));
+    }
+    let schema = Arc::new(input.schema.project(&kept).map_err(unfit)?);
+    input.note_lost_types(&schema);
+    let batches = move || {
+        input
+            .next()?
+            .map(|it| it.project(&kept).map_err(unfit))
+            .transpose()
+    };
+    Ok(Rows {
+        name: order.name.into(),
+        schema,
+        key,
+        batches: Box::new(batches),
+        is_text: false,
+    })
+}
+
 pub fn build(
     input: &Input,
     source: Source,
     out: &Path,
     options: &BuildOptions,
 ) -> Result<BuildReport> {
-    if let Some(format) = input.format.filter(|format| !format.has_rows()) {
-        let format = format.name();
-        return Err(Failure::usage(format!(
-            "{format} has no columns; --table reads Parquet, csv, tsv and jsonl"
-        )));
-    }
-    let value = Vec::new();
-    let syntax = Syntax {
-        value,
-        ..input.syntax.clone()
-    };
-    let open = |source| SheetInput::open(source, &input.input, input.format, &syntax);
-    let reopen = || open(Source::open(&input.input)?);
-    let is_file = !source.piped && input.input.is_file();
-    let order = Order {
-        name: &source.name.clone(),
-        key: &input.syntax.key,
-        columns: &input.syntax.value,
-        out,
-        reopen: is_file.then_some(&reopen),
-    };
-    let rows = match open(source)? {
-        SheetInput::Text(Sheet::Empty) => return Err(no_columns(order.name)),
-        SheetInput::Text(Sheet::Grid(grid)) => of_grid(&order, grid)?,
-        SheetInput::Text(Sheet::Objects(objects)) => of_objects(&order, objects)?,
-        #[cfg(feature = "parquet")]
-        SheetInput::Parquet(mut input) => {
-            let names: Vec<_> = input
-                .schema
-                .fields()
-                .iter()
-                .map(|it| it.name().clone())
-                .collect();
-            let (key, mut kept) = choose(&order, &names, formats::find_field)?;
-            let is_label = |name| super::parquet::pandas::is_unnamed_index(&input.schema, name);
-            if order.columns.is_empty() {
-                kept.retain(|&at| key.contains(&names[at]) || !is_label(&names[at]));
-            }
-            let schema = Arc::new(input.schema.project(&kept).map_err(unfit)?);
-            input.note_lost_types(&schema);
-            let batches = move || {
-                input
-                    .next()?
-                    .map(|it| it.project(&kept).map_err(unfit))
-                    .transpose()
-            };
-            let batches = Box::new(batches);
-            Rows {
-                schema,
-                key,
-                batches,
-            }
-        }
-    };
+    let name = source.name.clone();
+    let rows = Rows::open(source, &input.input, input.format, &input.syntax, out)?;
+    let rows = rows.ok_or_else(|| no_columns(&name))?;
     let failure = |error| match error {
-        Error::DuplicateKey { key, .. } => input::repeated_key(order.name, None, &key),
+        Error::DuplicateKey { key, .. } => input::repeated_key(&name, None, &key),
         _ => Failure::of_build(error),
     };
-    let builder = TableBuilder::create(order.out, rows.schema, &rows.key, options);
+    let builder = TableBuilder::create(out, rows.schema, &rows.key, options);
     // One worker reads the next batch while another adds the last.
     let add = |batch: Result<RecordBatch>, turn: &mut Turn<TableBuilder>| {
         turn.wait()?.insert(&batch?).map_err(Failure::of_build)
@@ -213,9 +282,11 @@ fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
         read().map_err(|error| Failure::of_input(&name, 0, error))
     });
     Ok(Rows {
+        name: order.name.into(),
         schema,
         key,
         batches,
+        is_text: true,
     })
 }
 
@@ -231,10 +302,10 @@ fn batches(
 }
 
 /// Reads the input twice, since its last line may change a type.
-fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Rows> {
+fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Option<Rows>> {
     let (columns, mut objects) = find_types(order, objects)?;
     if columns.fields.is_empty() {
-        return Err(no_columns(order.name));
+        return Ok(None);
     }
     if let Some(name) = order
         .columns
@@ -267,11 +338,13 @@ fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Rows> {
         arrays.finish().map_err(unfit)
     });
     let key = order.key.into();
-    Ok(Rows {
+    Ok(Some(Rows {
+        name: order.name.into(),
         schema,
         key,
         batches,
-    })
+        is_text: true,
+    }))
 }
 
 /// Reads all the objects. Returns their types, and the objects again.

@@ -1,10 +1,12 @@
-//! What `get --keys` and `del --keys` share: telling keys from a file that is something else.
+//! What `get --keys`, `del --keys` and `update --delete` share: telling keys from a file that is something else.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crate::formats::keys::{self, Piece};
-use crate::formats::{Batch, Result, Sink, bad};
+use crate::formats::{Batch, Encoding, Result, Sink, bad};
+use crate::input::Source;
+use crate::process::failure::{self, Failure};
 use crate::process::terminal;
 use crate::types::Type;
 
@@ -62,6 +64,35 @@ impl KeyList {
             }
         }
         self.store_as_type(batch).and(lines)
+    }
+
+    /// Has `remove` take each key of `source` out of `index`, and counts those that it says it found.
+    pub fn remove_each<T>(
+        &self,
+        source: Source,
+        (encoding, hex): (Option<Encoding>, bool),
+        index: &mut T,
+        known: impl Fn(&T, usize) -> Vec<Vec<u8>>,
+        remove: impl Fn(&mut T, &[u8]) -> failure::Result<bool>,
+    ) -> failure::Result<u64> {
+        let name = source.name.clone();
+        let mut keys = source.keys(encoding, hex)?;
+        let (mut batch, mut lines, mut removed) = (Batch::default(), 0, 0);
+        loop {
+            let failure = |error| Failure::of_input(&name, lines, error);
+            let Some(piece) = keys.next_piece().map_err(failure)? else {
+                return Ok(removed);
+            };
+            batch.clear();
+            lines +=
+                (self.read(piece, &mut batch, |count| known(index, count))).map_err(failure)?;
+            for (key, _) in batch.iter() {
+                removed += u64::from(remove(index, key.bytes)?);
+            }
+            if removed > 0 {
+                self.mark_found();
+            }
+        }
     }
 
     /// After an error, `batch` has the keys before it. A blank line that was kept stays blank.

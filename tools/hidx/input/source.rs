@@ -48,6 +48,13 @@ impl Source {
         })
     }
 
+    /// Whether standard input is a pipe, or a file with something in it.
+    pub fn is_fed() -> bool {
+        let file = io::stdin().as_fd().try_clone_to_owned().map(File::from);
+        (file.and_then(|it| it.metadata()))
+            .is_ok_and(|it| it.file_type().is_fifo() || it.is_file() && it.len() > 0)
+    }
+
     pub fn file(&self) -> &File {
         &self.file
     }

@@ -37,6 +37,11 @@ impl Index {
         (self.remote.as_ref()).map_or_else(|| self.outline.stats(), Remote::stats)
     }
 
+    pub fn generation(&self) -> Result<Option<u64>> {
+        Ok((self.remote.as_ref())
+            .map_or_else(|| Ok(self.outline.generation()), Remote::generation)?)
+    }
+
     /// A reader that answers for `keys`, and perhaps for no others.
     pub fn for_keys<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) -> Result<Cow<'_, Reader>> {
         Ok(match &self.remote {

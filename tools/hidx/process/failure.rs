@@ -40,12 +40,7 @@ impl Failure {
     pub fn not_built(what: &str, feature: &str) -> Self {
         Self::usage(format!(
             "{what}, and this hidx was built without the feature `{feature}`\n\
-             hint: add `--features {}` to the `cargo install` command",
-            if feature == "remote" {
-                "remote"
-            } else {
-                "table,parquet"
-            }
+             hint: install it with `cargo install --locked --path . --features parquet,remote`"
         ))
     }
 
@@ -87,13 +82,16 @@ impl Failure {
     /// For the commands that have `--force`.
     pub fn of_build(error: Error) -> Self {
         match error {
-            Error::Exists { .. } => Self::new(
-                Code::Other,
-                format!(
-                    "{error}\nhint: choose another name, or replace it with --force; \
-                     to change between one file and shards, remove it first"
-                ),
-            ),
+            Error::Exists { found, .. } => {
+                let hint = match found.contains("shards need") || found == "a directory" {
+                    true => "to change between one file and shards, remove it first",
+                    false => {
+                        "the first argument is the index to write; choose another name, \
+                              or replace it with --force"
+                    }
+                };
+                Self::new(Code::Other, format!("{error}\nhint: {hint}"))
+            }
             _ => error.into(),
         }
     }
@@ -136,13 +134,17 @@ impl From<Error> for Failure {
             Error::BadShard { .. } => (Damaged, "restore that shard, or build the directory again"),
             Error::Locked { .. } => (
                 Other,
-                "try again later; load, put, del and compact can also --wait",
+                "try again later; the commands that change an index can also --wait",
+            ),
+            Error::Conflict { .. } => (
+                Other,
+                "run it again; an update can also --wait, and a build --force",
             ),
             Error::Frozen { path, .. } => {
                 // The library's own message is advice for programmers.
                 let (path, hint) = (
                     terminal::show(path),
-                    "make a live copy with `hidx thaw FROZEN OUT`",
+                    "change it with `hidx update`, or make a live copy with `hidx thaw FROZEN OUT`",
                 );
                 return Self::new(Other, format!("{path} is frozen\nhint: {hint}"));
             }
@@ -155,7 +157,7 @@ impl From<Error> for Failure {
                 "store less, or spread many keys over files with `hidx build --shards N`",
             ),
             Error::DuplicateKey { .. } => (BadInput, REPEAT_ADVICE),
-            Error::InvalidInput { .. } => (BadInput, "see `hidx help COMMAND`"),
+            Error::InvalidInput { .. } => (BadInput, "add --help to the command for its options"),
             Error::WrongType { .. } => return Self::new(BadInput, error.to_string()),
             Error::BadTable { .. } => (
                 Damaged,
@@ -169,7 +171,7 @@ impl From<Error> for Failure {
 }
 
 pub const REPEAT_ADVICE: &str =
-    "remove the repeat, or give --on-duplicate first or last, or all to `build`";
+    "remove the repeat, or give --on-duplicate first or last, or all to `build` or `update`";
 
 /// What to do about an error, if its cause is known. A guess would send the user the wrong way.
 fn advice(error: &io::Error) -> Option<&'static str> {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-pub use self::way::{Remote, Upload, open, upload, verify};
+pub use self::way::{Remote, Upload, history, open, update, upload, verify};
 use super::failure::{Failure, Result};
 
 const SCHEMES: [&str; 8] = ["s3", "s3a", "gs", "az", "abfs", "abfss", "http", "https"];
@@ -39,7 +39,7 @@ pub fn refuse_url(path: &Path, what: &str) -> Result {
 mod way {
     use hidx::remote::Options;
     pub use hidx::remote::{Reader as Remote, Upload};
-    use hidx::{BuildOptions, Report, Result};
+    use hidx::{BuildOptions, Generation, Report, Result, UpdateOptions, Updater};
 
     use crate::process::progress;
 
@@ -58,6 +58,14 @@ mod way {
     pub fn upload(url: &str, build: &BuildOptions) -> Result<Upload> {
         options().upload(url, build)
     }
+
+    pub fn update(url: &str, update: &UpdateOptions) -> Result<Updater> {
+        options().update(url, update)
+    }
+
+    pub fn history(url: &str) -> Result<Vec<Generation>> {
+        options().history(url)
+    }
 }
 
 /// Nothing here is reached, since [`url`] gives none.
@@ -65,7 +73,9 @@ mod way {
 mod way {
     use std::path::Path;
 
-    use hidx::{BuildOptions, Error, Reader, Report, Result, Stats};
+    use hidx::{
+        BuildOptions, Error, Generation, Reader, Report, Result, Stats, UpdateOptions, Updater,
+    };
 
     #[derive(Clone)]
     pub enum Remote {}
@@ -83,7 +93,19 @@ mod way {
         Err(Error::Cancelled)
     }
 
+    pub fn update(_: &str, _: &UpdateOptions) -> Result<Updater> {
+        Err(Error::Cancelled)
+    }
+
+    pub fn history(_: &str) -> Result<Vec<Generation>> {
+        Err(Error::Cancelled)
+    }
+
     impl Remote {
+        pub fn generation(&self) -> Result<Option<u64>> {
+            match *self {}
+        }
+
         pub fn outline(&self) -> Result<Reader> {
             match *self {}
         }

@@ -71,7 +71,8 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
     def transaction(self) -> _Transaction:
         """Commit what is pending, then commit the block, or roll it back if anything fails.
 
-        A transaction within it joins it. Other threads' writes and transactions wait for its end.
+        A transaction within it joins it. Other threads' writes and transactions wait for its end,
+        unless the block is waiting for them; then they join it too.
         """
         return _Transaction(self)
 

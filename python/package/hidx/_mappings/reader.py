@@ -5,10 +5,10 @@ The native helpers are called through their class, so that subclasses are free t
 
 from __future__ import annotations
 
-from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
+from collections.abc import Callable, ItemsView, Iterator, KeysView, Mapping, ValuesView
 from functools import cached_property
 from types import MemberDescriptorType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .. import _hidx
 from .._store import Store, urls
@@ -20,14 +20,17 @@ if TYPE_CHECKING:
     from .._hidx import _Path
 
 
-class _Metadata:
-    """The names and values that the index was built with, as a new dict."""
+_T = TypeVar("_T")
 
-    # Not a property, which would keep a subclass from setting an attribute of this name.
-    def __get__(self, reader: _hidx.Reader | None, _: object = None) -> dict[str, str]:
-        if reader is None:
-            return self  # type: ignore[return-value]
-        return _hidx.Reader._metadata(reader)
+
+class Computed(Generic[_T]):
+    """Not a property, which would keep a subclass from setting an attribute of the same name."""
+
+    def __init__(self, get: Callable[[Any], _T], doc: str) -> None:
+        self._get, self.__doc__ = get, doc
+
+    def __get__(self, instance: object, _: object = None) -> _T:
+        return self if instance is None else self._get(instance)  # type: ignore[return-value]
 
 
 class Reader(_hidx.Reader, Mapping[bytes, bytes]):
@@ -37,6 +40,7 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
     pickles as its path and attributes. `preload=True` reads and checks the whole index up front.
     `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through. There,
     `ranges=True` reads a few keys by range, where else their shards would be downloaded.
+    With `generation`, it reads that one of `hidx.history`, and stays with it.
 
     A key with several values gives its first, and comes once for each when iterating.
     """
@@ -55,10 +59,11 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         preload: bool = False,
         filesystem: Any = None,
         ranges: bool = False,
+        generation: int | None = None,
     ) -> None:
         if opening.is_due(self, Reader, path):
             assert path is not None
-            _open(self, urls.locate(path, filesystem), preload, ranges)
+            _open(self, urls.locate(path, filesystem), preload, ranges, generation)
         elif path is None:
             super().__init__()
 
@@ -74,7 +79,13 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         store = _hidx.Reader._store(self)
         return store.url if store else _hidx.Reader._path(self)
 
-    metadata = _Metadata()
+    metadata = Computed(
+        _hidx.Reader._metadata, "The names and values that the index was built with, as a new dict."
+    )
+    generation = Computed(
+        _hidx.Reader._generation,
+        "The number of the generation that it reads, if the index is sharded.",
+    )
 
     def keys(self) -> KeysView[bytes]:
         return _Keys(self)
@@ -108,20 +119,30 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         return f"hidx.Reader({place if isinstance(place, str) else place.url!r})"
 
 
-def _open(reader: Reader, place: Store | str, preload: bool, ranges: bool) -> None:
+def _open(
+    reader: Reader, place: Store | str, preload: bool, ranges: bool, generation: int | None
+) -> None:
     if isinstance(place, str):
-        _hidx.Reader._open(reader, place, preload=preload)
+        _hidx.Reader._open(reader, place, preload=preload, generation=generation)
     else:
-        _hidx.Reader._open_remote(reader, place, preload=preload, ranges=ranges)
+        _hidx.Reader._open_remote(
+            reader, place, preload=preload, ranges=ranges, generation=generation
+        )
 
 
 def _place(reader: Reader) -> Store | str:
     return _hidx.Reader._store(reader) or str(_hidx.Reader._path(reader))
 
 
-def _reopen(cls: type[Reader], place: Store | str, preload: bool, ranges: bool = False) -> Reader:
+def _reopen(
+    cls: type[Reader],
+    place: Store | str,
+    preload: bool,
+    ranges: bool = False,
+    generation: int | None = None,
+) -> Reader:
     reader = _hidx.Reader.__new__(cls)
-    _open(reader, place, preload, ranges)
+    _open(reader, place, preload, ranges, generation)
     return reader
 
 

@@ -9,11 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
-from pyspark import TaskContext
 
 from .. import _hidx
 from .schemas import convert
-from .workers import Pin, answer
+from .workers import Pin, answer, threads
 
 
 def encode(
@@ -58,9 +57,8 @@ class Matcher:
         return plan._route(pa.array(join.keys(batch)))
 
     def cells(self, batches: Iterator[Any]) -> Iterator[Any]:
-        opened, task = self.pin.open(), TaskContext.get()
+        opened, cpus = self.pin.open(), threads()
         table = _hidx._Table(opened)
-        threads = task.cpus() if task else 1
         how = "left" if self.shape == "row" else "semi" if self.exists else "inner"
         # The join would take a key's column of the same name for a clash.
         prefix = "k" * max((len(field.name) for field in self.added), default=0)
@@ -68,7 +66,7 @@ class Matcher:
         def match(keys: Any) -> Any:
             on = [f"{prefix}{n}" for n in range(keys.type.num_fields)]
             batch, names = pa.record_batch(keys.flatten(), on), [it.name for it in self.added]
-            added, rows = table.matches(batch, [], on, how=how, columns=names, threads=threads)
+            added, rows = table.matches(batch, [], on, how=how, columns=names, threads=cpus)
             return self._shaped(pa.table(added), rows, len(keys))
 
         keys = map(_as_struct, batches)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark import TaskContext
 
 from .. import _hidx
 from .._errors import GoneError
@@ -20,12 +21,18 @@ from .._store import Store
 # is too large for the cache, and in order to ask compressed shards one after another.
 _FOR_A_PASS = 1_000_000, 256 << 20
 _FOR_GROUPING = 100_000, 16 << 20
+_ONE_DICTIONARY = 17 << 16
 _MAX_READERS = 8
 # An open shard takes two maps, and Linux allows a process 65,530 unless it is told otherwise.
 _MAX_MAPS = 25_000
 
 # Of local paths, kept between tasks with their pages mapped. The least recently used comes first.
 readers: dict[str, Reader] = {}
+
+
+def threads() -> int:
+    task = TaskContext.get()
+    return task.cpus() if task else 1
 
 
 def fresh_reader(path: str) -> Reader:
@@ -126,8 +133,8 @@ def answer(
         return map(job, batches)
     if not opened._fits():
         whole, (rows, size) = job, _FOR_A_PASS
-    elif stats["dictionary_bytes"]:
-        # Each shard has a dictionary, and the CPU's cache holds only about one.
+    elif stats["dictionary_bytes"] > _ONE_DICTIONARY:
+        # Each shard has its own, and the CPU's cache holds only about one.
         whole, (rows, size) = grouped, _FOR_GROUPING
     else:
         return map(job, batches)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from .. import _hidx
+from .._columns import is_a
 from .._errors import warn
 
 if TYPE_CHECKING:
@@ -61,3 +62,24 @@ def without_views(kind: Any) -> Any:
     if types.is_string_view(kind):
         return pa.large_string()
     return pa.large_binary() if types.is_binary_view(kind) else kind
+
+
+def is_polars(data: object) -> bool:
+    return is_a(data, "polars", "DataFrame") or is_a(data, "polars", "LazyFrame")
+
+
+def as_stream(data: Any) -> Any:
+    if is_a(data, "pyarrow.dataset", "Dataset"):
+        data = data.scanner()
+    if is_a(data, "pyarrow.dataset", "Scanner"):
+        data = data.to_reader()
+    if is_a(data, "pyspark.sql", "DataFrame"):
+        raise TypeError("for a Spark DataFrame, use hidx.spark.write_table, update_table or join")
+    if is_a(data, "pandas", "Series") or is_a(data, "polars", "Series"):
+        raise TypeError("expected a frame, not a Series; call its to_frame()")
+    if not hasattr(data, "__arrow_c_stream__"):
+        raise TypeError(
+            "expected a pandas, Polars or pyarrow frame, a DuckDB relation or another Arrow"
+            f" stream, not {type(data).__name__}"
+        )
+    return data

@@ -1,9 +1,9 @@
-"""`hidx.Table` and `hidx.write_table`. The libraries that they serve are imported on demand."""
+"""`hidx.Table`. The libraries that it serves are imported on demand."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,71 +11,21 @@ from uuid import UUID
 
 from .. import _hidx
 from .._columns import is_a
-from .._mappings.reader import Reader
-from .common import How, Names, names, pyarrow, warn_if_crossed
+from .._mappings.reader import Computed, Reader
+from .common import How, Names, as_stream, is_polars, names, pyarrow, warn_if_crossed
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from .._hidx import _Batches, _BuildReport, _OnDuplicate, _Path
-
-
-def write_table(
-    data: Any,
-    path: _Path,
-    *,
-    key: Names,
-    shards: int | None = None,
-    compress: bool = True,
-    on_duplicate: _OnDuplicate = "error",
-    seed: int | None = None,
-    memory: int | None = None,
-    threads: int | None = None,
-    force: bool = False,
-    keep: int | None = None,
-    filesystem: Any = None,
-) -> _BuildReport:
-    """Write `data` as a table whose rows are found by the column or columns `key`.
-
-    `data` is a pandas, Polars or pyarrow frame, a DuckDB relation or any other Arrow stream, and
-    is read batch by batch. `on_duplicate="all"` lets a key have several rows. The other options
-    and the result are those of `Builder`. The table appears whole or not at all. With `shards`,
-    one earlier generation stays unless `keep` says otherwise.
-    """
-    keep = 1 if keep is None and shards is not None else keep
-    return _hidx._write_table(
-        _parts(data),
-        path,
-        key=names(key, "key"),
-        shards=shards,
-        compress=compress,
-        on_duplicate=on_duplicate,
-        seed=seed,
-        memory=memory,
-        threads=threads,
-        force=force,
-        keep=keep,
-        filesystem=filesystem,
-    )
-
-
-def _parts(data: Any) -> Iterator[Any]:
-    if is_a(data, "pandas", "DataFrame"):
-        from . import pandas_frames
-
-        return pandas_frames.parts(data)
-    if _is_polars(data):
-        from . import polars_frames
-
-        return polars_frames.parts(data)
-    return iter([_stream(data)])
+    from .._hidx import _Batches, _Path
 
 
 class Table:
     """A table that `write_table` wrote. `path` may also be a URL, or a `Reader` of one.
 
     Threads may share it, it survives `fork`, and it pickles as its path. All but `join` of
-    Polars frames needs pyarrow.
+    Polars frames needs pyarrow. With `generation`, it reads that one of `hidx.history`, and stays
+    with it.
     """
 
     __module__ = "hidx"
@@ -88,10 +38,15 @@ class Table:
         preload: bool = False,
         filesystem: Any = None,
         ranges: bool = False,
+        generation: int | None = None,
     ) -> None:
         self._is_lent = isinstance(path, Reader)
         if not isinstance(path, Reader):
-            path = Reader(path, preload=preload, filesystem=filesystem, ranges=ranges)
+            path = Reader(
+                path, preload=preload, filesystem=filesystem, ranges=ranges, generation=generation
+            )
+        elif generation is not None:
+            raise ValueError("give generation= to the Reader")
         self._reader = path
         self._opened: _hidx._Table | None = _hidx._Table(path)
 
@@ -115,6 +70,11 @@ class Table:
     def key(self) -> list[str]:
         """The names of the key's columns."""
         return self._native.key
+
+    generation = Computed(
+        lambda table: table._native.generation,
+        "The number of the generation that it reads, or None for a single file.",
+    )
 
     def __len__(self) -> int:
         return len(self._native)
@@ -146,7 +106,7 @@ class Table:
             from . import pandas_frames
 
             return pandas_frames.join(data, on, matches, table.schema)
-        if _is_polars(data):
+        if is_polars(data):
             from . import polars_frames
 
             matches = partial(matches, string_views=True)
@@ -163,7 +123,7 @@ class Table:
                 return joined
             empty = pa.RecordBatch.from_pylist([], joined.schema)
             return pa.concat_batches(joined.to_batches() or [empty])
-        stream = _hidx._Stream(_stream(data))
+        stream = _hidx._Stream(as_stream(data))
         join = table.join(stream.schema, on, how, chosen, threads)
         return _reader(join.schema, (out for batch in stream for out in join.run(batch)))
 
@@ -238,25 +198,6 @@ class Table:
 
     def __repr__(self) -> str:
         return f"hidx.Table({str(self.path)!r})"
-
-
-def _is_polars(data: object) -> bool:
-    return is_a(data, "polars", "DataFrame") or is_a(data, "polars", "LazyFrame")
-
-
-def _stream(data: Any) -> Any:
-    if is_a(data, "pyarrow.dataset", "Dataset"):
-        data = data.scanner()
-    if is_a(data, "pyarrow.dataset", "Scanner"):
-        data = data.to_reader()
-    if is_a(data, "pyspark.sql", "DataFrame"):
-        raise TypeError("for a Spark DataFrame, use hidx.spark.write_table or hidx.spark.join")
-    if not hasattr(data, "__arrow_c_stream__"):
-        raise TypeError(
-            "expected a pandas, Polars or pyarrow frame, a DuckDB relation or another Arrow"
-            f" stream, not {type(data).__name__}"
-        )
-    return data
 
 
 def _reader(schema: _Batches, parts: Iterable[_Batches]) -> Any:

@@ -35,7 +35,14 @@ impl Columns {
         let names: Vec<String> = first.cells().enumerate().map(name).collect();
         let mut named = false;
         let mut find = |wanted: &String| {
-            let column = find_column(&names, wanted)?;
+            let column = find_column(&names, wanted).map_err(|cause| match syntax.has_fixed_key {
+                true => format!(
+                    "the table's key is {}, so one column needs that name; add a header, or give \
+                     --no-header",
+                    quote(wanted.as_bytes())
+                ),
+                false => cause,
+            })?;
             named |= column_number(wanted) != Some(column);
             if names[column] != *wanted && names.contains(wanted) {
                 sink.note(&format!(
@@ -64,7 +71,13 @@ impl Columns {
             );
         }
         let filled = filled.clamp(first.filled(), first.len());
-        if defaults && filled > keys.len() + values.len() {
+        let has_spare = filled > keys.len() + values.len();
+        let is_doubtful = syntax.must_choose && !syntax.no_header && names != ["key", "value"];
+        if defaults && (has_spare || is_doubtful) {
+            if has_spare && syntax.must_choose {
+                let reason = "give --key and --value, as when the index was built";
+                return Err(format!("there are {filled} columns; {reason}"));
+            }
             let show = |columns: &[usize]| {
                 let shown = columns.iter().map(|&it| quote(names[it].as_bytes()));
                 let shown = shown.reduce(|all, next| all + ", " + &next);

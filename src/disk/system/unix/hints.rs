@@ -1,24 +1,21 @@
 //! Hints to the kernel about its caches. They affect speed only, never a result.
 #![allow(unsafe_code)]
 
-#[cfg(target_os = "linux")]
-use std::os::fd::AsRawFd;
+use std::fs::File;
+use std::ops::Range;
 
-use super::File;
-
-impl File {
-    /// Starts writing a range to disk, without waiting. A failure shows in the next sync.
-    pub fn start_writeback(&self, range: std::ops::Range<u64>) {
-        #[cfg(target_os = "linux")]
-        if !range.is_empty() {
-            let (fd, len) = (self.raw.as_raw_fd(), range.end - range.start);
-            // SAFETY: the call takes no pointer, and `self` keeps the descriptor open.
-            unsafe {
-                libc::sync_file_range(fd, range.start as _, len as _, libc::SYNC_FILE_RANGE_WRITE)
-            };
-        }
-        let _ = range;
+/// Starts writing a range to disk, without waiting. A failure shows in the next sync.
+pub fn start_writeback(file: &File, range: Range<u64>) {
+    #[cfg(target_os = "linux")]
+    if !range.is_empty() {
+        use std::os::fd::AsRawFd;
+        let (fd, len) = (file.as_raw_fd(), range.end - range.start);
+        // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
+        unsafe {
+            libc::sync_file_range(fd, range.start as _, len as _, libc::SYNC_FILE_RANGE_WRITE)
+        };
     }
+    let _ = (file, range);
 }
 
 /// Starts reading the mapped pages at `addresses`, without waiting.

@@ -1,25 +1,28 @@
 //! Saving what is intact in a damaged index.
 
-use std::collections::HashSet;
+mod shards;
+mod unlisted;
+
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use self::shards::Saved;
 use crate::builder::BuildOptions;
 use crate::disk::{self, File};
 use crate::error::{Error, Result};
 use crate::frozen::header::Header;
 use crate::frozen::salvage::{self as frozen, mended_header};
 use crate::frozen::{OnDuplicate, Value};
-use crate::header::COMPRESSED;
+use crate::header::{COMPRESSED, METADATA, SEVERAL_VALUES};
 use crate::live::salvage as live;
 use crate::metadata::Metadata;
 use crate::options::Options;
-use crate::progress::{Phase, Watcher};
-use crate::reader::ReadOptions;
-use crate::shards::generations::Contents;
-use crate::shards::manifest::{MANIFEST, Manifest, is_shard_name, shard_path};
-use crate::shards::{MAX_SHARDS, ShardPlan, Shards};
+use crate::progress::Watcher;
+use crate::read_options::ReadOptions;
+use crate::shards::dictionary::check_alone;
+use crate::shards::names::{MANIFEST, Name};
+use crate::shards::{ShardPlan, Shards};
 use crate::stats::Kind;
 use crate::target::{Replace, claim, kind_of};
 
@@ -79,7 +82,7 @@ impl RepairReport {
 /// its values up to the first that is lost, and a damaged dictionary costs the values that use
 /// its damaged tokens.
 ///
-/// Where a key's newest record is lost, an older one is saved in its place, and
+/// Where a key's newest record is lost, in a live file or in a delta, an older one is saved in its place, and
 /// [`maybe_stale`](RepairReport::maybe_stale) warns of it. A commit that opening would drop
 /// stays dropped. The job takes time linear in the index's size, and about 40 bytes of memory
 /// a key.
@@ -128,7 +131,7 @@ impl ReadOptions {
             },
         };
         match path.is_dir() {
-            true => job.shards(&path)?,
+            true => job.shards(&path, &Shards::entry_point(&path))?,
             false => job.file(&path)?,
         }
         Ok(job.report)
@@ -145,7 +148,10 @@ impl Job<'_> {
     fn file(&mut self, path: &Path) -> Result<()> {
         let file = Arc::new(File::open(path, false)?);
         let found = match kind_of(&file) {
-            Ok(Kind::Sharded) => return self.shards(&disk::resolve(path)?.with_file_name("")),
+            Ok(Kind::Sharded) => {
+                let entry = disk::resolve(path)?;
+                return self.shards(&entry.with_file_name(""), &entry);
+            }
             // One of its values may look like a live header.
             Ok(Kind::Frozen) => None,
             Err(error) if !is_damage(&error) => return Err(error),
@@ -159,110 +165,38 @@ impl Job<'_> {
                 .map(|pair| pair.map(|(k, v)| (k, Value::plain(v))));
             return self.write_live(records, found.offsets.len() as u64);
         }
-        let found = frozen::Salvage::new(&file, mended_header(&file)?, self.watcher)?;
+        let header = mended_header(&file)?;
+        check_alone(path, &header)?;
+        let lender = self.lender(&disk::resolve(path)?.with_file_name(""), &header, None)?;
+        let lent = lender.as_ref().and_then(frozen::Salvage::dictionary);
+        let found = frozen::Salvage::new(&file, header, lent, self.watcher)?;
         self.report.lose(path, &found.lost);
         self.report.expected = Some(found.header.keys);
         if found.metadata.is_none() {
             self.report.lose_metadata(path, &found.header);
         }
         let (metadata, flags) = (found.metadata.clone(), found.header.flags());
-        self.write(&[found], flags, metadata.unwrap_or_default(), None)
-    }
-
-    fn shards(&mut self, dir: &Path) -> Result<()> {
-        let entry = Shards::entry_point(dir);
-        let (mut plan, mut metadata) = (None, Metadata::new());
-        let listed = match File::open(&entry, false).and_then(|file| Manifest::read(&file)) {
-            Ok(manifest) => {
-                self.report.expected = Some(manifest.stats().keys);
-                match manifest.metadata(&entry) {
-                    Ok(found) => metadata = found,
-                    Err(_) => self
-                        .report
-                        .lose(&entry, std::slice::from_ref(&(0..file_size(&entry)))),
-                }
-                plan = Some(manifest.plan);
-                let headers = (0..).zip(manifest.headers);
-                let listed = headers.map(|(n, header)| (shard_path(dir, n, &header), Some(header)));
-                listed.collect()
-            }
-            Err(error) if is_damage(&error) => self.unlisted_shards(dir, error)?,
-            Err(error) => return Err(error),
-        };
-        let (mut shards, total) = (Vec::new(), listed.len() as u64);
-        let (mut flags, mut lost_metadata) = (0, None);
-        for (done, (path, header)) in (1..).zip(listed) {
-            let shard = salvage_shard(&path, header, &self.watcher.quiet())?;
-            let size = header.map_or_else(|| file_size(&path), |h| h.checksums().end as u64);
-            let all = 0..size;
-            let lost = shard.as_ref().map(|shard| &shard.lost[..]);
-            self.report
-                .lose(&path, lost.unwrap_or(std::slice::from_ref(&all)));
-            let header = shard.as_ref().map(|shard| shard.header).or(header);
-            flags |= header.map_or(0, |header| header.flags());
-            match shard.as_ref().map(|shard| (&shard.metadata, shard.header)) {
-                Some((Some(own), _)) if metadata.is_empty() => metadata = own.clone(),
-                Some((None, header)) => lost_metadata = Some((path, header)),
-                _ => {}
-            }
-            shards.extend(shard);
-            self.watcher.report(Phase::Check, done, total)?;
-        }
-        if let Some((path, header)) = lost_metadata.filter(|_| metadata.is_empty()) {
-            self.report.lose_metadata(&path, &header);
-        }
-        let (mut keys, mut seen) = (shards.iter().flat_map(|shard| shard.keys()), HashSet::new());
-        if plan.is_none() && !keys.all(|key| seen.insert(key)) {
-            return Err(mixed_builds(dir));
-        }
-        drop((keys, seen));
-        let plan = plan.map_or_else(|| ShardPlan::new((total as u32).min(MAX_SHARDS)), Ok)?;
-        self.write(&shards, flags, metadata, Some(plan))
-    }
-
-    /// The shard files of a directory whose manifest is unreadable, for the reason in `error`.
-    fn unlisted_shards(
-        &mut self,
-        dir: &Path,
-        error: Error,
-    ) -> Result<Vec<(PathBuf, Option<Header>)>> {
-        let contents = Contents::of(dir)?;
-        let mut names: Vec<_> = contents.names.iter().collect();
-        names.retain(|name| is_shard_name(name.as_ref()));
-        let numbers = |names: &[&String]| {
-            let numbers = names.iter().filter_map(|name| name.split('-').nth(1));
-            numbers.collect::<HashSet<_>>().len()
-        };
-        // Generations can share a shard, so an earlier one's must not be the last of its number.
-        let earlier = contents.manifests.values().flat_map(Manifest::shard_names);
-        let (earlier, mut later): (HashSet<_>, _) = (earlier.collect(), names.clone());
-        later.retain(|name| !earlier.contains(*name));
-        if numbers(&later) == numbers(&names) {
-            names = later;
-        }
-        if names.is_empty() {
-            return Err(error);
-        } else if numbers(&names) < names.len() {
-            return Err(mixed_builds(dir));
-        }
-        // Without the manifest, a missing shard leaves no trace.
-        let manifest = dir.join(MANIFEST);
-        let all = 0..file_size(&manifest);
-        self.report.lose(&manifest, &[all]);
-        Ok(names.iter().map(|name| (dir.join(name), None)).collect())
+        let (base, delta, names) = (Some(found), None, (Name::of(0, &header), None));
+        self.write(
+            &[Saved { base, delta, names }],
+            flags,
+            metadata.unwrap_or_default(),
+            None,
+        )
     }
 
     /// Writes what was found in frozen files, which had these feature `flags` between them.
     fn write(
         &mut self,
-        found: &[frozen::Salvage],
+        found: &[Saved],
         flags: u32,
         metadata: Metadata,
         plan: Option<ShardPlan>,
     ) -> Result<()> {
         let records = found.iter().flat_map(|file| file.records()).map(Ok);
-        if flags == 0 && metadata.is_empty() {
-            return self.write_live(records, found.iter().map(|file| file.key_count()).sum());
+        let values = found.iter().map(|file| file.records().count() as u64).sum();
+        if flags & (COMPRESSED | SEVERAL_VALUES | METADATA) == 0 && metadata.is_empty() {
+            return self.write_live(records, values);
         }
         let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
         options.settings.watcher = self.watcher.clone();
@@ -280,7 +214,6 @@ impl Job<'_> {
             _ => self.out.into(),
         };
         claim(&disk::resolve(&entry)?, Replace::Nothing, self.watcher)?;
-        let values = found.iter().map(|file| file.values()).sum();
         let built = builder.finish_with(records, values, self.watcher)?;
         (self.report.saved, self.report.values) = (built.keys, built.values);
         Ok(())
@@ -298,34 +231,6 @@ impl Job<'_> {
     }
 }
 
-/// `None` if the file is missing, has no usable header, or is not the one that was `listed`.
-fn salvage_shard(
-    path: &Path,
-    listed: Option<Header>,
-    watcher: &Watcher,
-) -> Result<Option<frozen::Salvage>> {
-    let Some(file) = File::open_if_exists(path, false)? else {
-        return Ok(None);
-    };
-    let header = match mended_header(&file) {
-        Ok(own) => Some(own).filter(|own| listed.is_none_or(|listed| listed == *own)),
-        Err(error) if is_damage(&error) => listed,
-        Err(error) => return Err(error),
-    };
-    let salvage = |header| frozen::Salvage::new(&file, header, watcher);
-    header.map(salvage).transpose()
-}
-
 fn is_damage(error: &Error) -> bool {
     matches!(error, Error::Corrupt { .. } | Error::NotAnIndex { .. })
-}
-
-fn mixed_builds(dir: &Path) -> Error {
-    let reason = "the manifest is lost and the shards are of several builds; move the others away";
-    Error::corrupt(&dir.join(MANIFEST), 0, reason)
-}
-
-fn file_size(path: &Path) -> u64 {
-    let size = File::open(path, false).and_then(|file| file.size());
-    size.unwrap_or(0)
 }

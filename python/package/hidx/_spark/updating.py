@@ -1,0 +1,181 @@
+"""Updating an index from the columns `key`, `value` and `shard`, one task a shard.
+
+A null value removes its key. A null key has a note of what a task changed in a table's schema.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import types as st
+
+from .. import _hidx
+from .._errors import ConflictError
+from .._hidx import ShardPlan, Updater
+from .._store import Store
+from .building import route
+from .driver import carry, named, numbered
+from .schemas import to_arrow
+from .workers import threads
+
+if TYPE_CHECKING:
+    from .._hidx import _OnDuplicate, _UpdateReport
+
+ROWS = "key binary, value binary, shard integer"
+
+
+def update(
+    place: Store | str,
+    changes: Callable[[ShardPlan, dict[str, str]], list[DataFrame]],
+    *,
+    is_table: bool,
+    on_duplicate: _OnDuplicate | None,
+    ascending: bool | None = None,
+    **options: Any,
+) -> _UpdateReport:
+    """`changes` gives the rows for the plan and the metadata that the index has."""
+    while True:
+        try:
+            with Updater(place, on_duplicate=on_duplicate, **options) as updater:
+                return _attempt(updater, place, changes, is_table, on_duplicate, ascending)
+        except ConflictError:
+            # Each conflict is another writer's success, so the queue moves on.
+            if not options["wait"]:
+                raise
+
+
+def _attempt(
+    updater: Updater,
+    place: Store | str,
+    changes: Callable[[ShardPlan, dict[str, str]], list[DataFrame]],
+    is_table: bool,
+    on_duplicate: _OnDuplicate | None,
+    ascending: bool | None,
+) -> _UpdateReport:
+    pin, metadata = updater._pin()
+    fitter = (
+        _hidx._Fitter(metadata, place if isinstance(place, str) else place.url)
+        if is_table
+        else None
+    )
+    key = fitter.key if fitter else None
+    plan = _hidx.Generation(pin, "").plan if pin else ShardPlan(1)
+    if not (parts := changes(plan, metadata)):
+        return updater.finish()
+    rows = reduce(lambda one, other: one.union(other), parts).repartitionById(plan.shards, "shard")
+    if ascending is not None:
+        rows = rows.sortWithinPartitions("value", ascending=ascending)
+    if pin is None:
+        # A single file is one piece of work, whoever does it.
+        notes = _feed(updater, key, rows.toArrow().to_batches())
+    else:
+        start = partial(_start, place, carry(pin, len(pin)), on_duplicate)
+        done = rows.mapInArrow(partial(_share, start, key), "receipt binary, note binary").collect()
+        notes = {bytes(row.note) for row in done if row.note}
+    if fitter:
+        for note in sorted(notes):
+            fitter.absorb(json.loads(note))
+        updater._take_rows(fitter.key, fitter.changes)
+    if pin is None:
+        return updater.finish()
+    return updater._finish_shares([bytes(row.receipt) for row in done if row.receipt])
+
+
+def table_changes(
+    upsert: DataFrame | None, delete: DataFrame | None, plan: ShardPlan, metadata: dict[str, str]
+) -> list[DataFrame]:
+    carried, parts = carry(metadata, len(repr(metadata).encode())), []
+    table = _hidx._Fitter(metadata, "")
+    for role, df, needed in ("upsert", upsert, table.columns), ("delete", delete, table.key):
+        if df is not None and (missing := sorted(set(needed) - set(df.columns))):
+            raise ValueError(f"`{role}` needs the column {missing[0]!r}; it has {df.columns}")
+    if delete is not None:
+        delete = delete.select(*map(named, table.key))
+    for df, encode in (upsert, _upserts), (delete, _deletes):
+        if df is not None:
+            schema = pa.schema(map(to_arrow, df.schema))
+            parts.append(numbered(df).mapInArrow(partial(encode, carried, schema, plan), ROWS))
+    return parts
+
+
+def byte_changes(parts: list[DataFrame], plan: ShardPlan, _: object) -> list[DataFrame]:
+    """The values keep their type, which decides their order."""
+    if not parts:
+        return []
+    kind = parts[0].schema["value"].dataType
+    kind = st.BinaryType() if isinstance(kind, st.NullType) else kind
+    schema = st.StructType().add("key", "binary").add("value", kind).add("shard", "integer")
+
+    def routed(rows: DataFrame) -> DataFrame:
+        is_number = isinstance(rows.schema["key"].dataType, st.IntegralType)
+        key = rows["key"].cast("string") if is_number else rows["key"]
+        rows = rows.select(key.cast("binary").alias("key"), rows["value"].cast(kind).alias("value"))
+        return rows.mapInArrow(partial(route, plan), schema)
+
+    return list(map(routed, parts))
+
+
+# The rest runs in the executors' Python workers.
+
+
+def _upserts(
+    metadata: Callable[[], dict[str, str]], schema: Any, plan: ShardPlan, batches: Iterable[Any]
+) -> Iterator[Any]:
+    fitter = _hidx._Fitter(metadata(), "")
+    for batch in batches:
+        keys, rows = map(pa.array, fitter.encode(batch.rename_columns(schema.names).cast(schema)))
+        yield _rows(keys, rows, plan._route(keys))
+    if changes := fitter.changes:
+        yield _rows(pa.nulls(1), pa.array([json.dumps(changes)]), pa.array([0], pa.int32()))
+
+
+def _deletes(
+    metadata: Callable[[], dict[str, str]], schema: Any, plan: ShardPlan, batches: Iterable[Any]
+) -> Iterator[Any]:
+    fitter = _hidx._Fitter(metadata(), "")
+    for batch in batches:
+        keys = pa.array(fitter.keys(batch.rename_columns(schema.names).cast(schema))).drop_null()
+        yield _rows(keys, pa.nulls(len(keys)), plan._route(keys))
+
+
+def _rows(keys: Any, values: Any, shards: Any) -> Any:
+    return pa.record_batch(
+        {"key": keys.cast(pa.binary()), "value": values.cast(pa.binary()), "shard": shards}
+    )
+
+
+def _start(
+    place: Store | str, pin: Callable[[], bytes], on_duplicate: _OnDuplicate | None
+) -> Updater:
+    return Updater._share(place, pin(), on_duplicate, threads())
+
+
+def _share(
+    start: Callable[[], Updater], key: list[str] | None, batches: Iterable[Any]
+) -> Iterator[Any]:
+    batches = iter(batches)
+    if (first := next((it for it in batches if it.num_rows), None)) is None:
+        return
+    with start() as updater:
+        notes = _feed(updater, key, (it for part in ([first], batches) for it in part))
+        receipts = updater._finish_share()
+    columns = [receipts + [None] * len(notes), [None] * len(receipts) + list(notes)]
+    yield pa.record_batch([pa.array(it, pa.binary()) for it in columns], ["receipt", "note"])
+
+
+def _feed(updater: Updater, key: list[str] | None, batches: Iterable[Any]) -> set[bytes]:
+    """Return the notes among the rows. `key` is a table's."""
+    notes = set()
+    if key is not None:
+        updater._take_rows(key, {})
+    for batch in batches:
+        notes.update(batch["value"].filter(batch["key"].is_null()).to_pylist())
+        updater.remove_many(batch["key"].filter(batch["value"].is_null()))
+        whole = batch.drop_null()
+        updater.insert_many(whole["key"], whole["value"])
+    return notes

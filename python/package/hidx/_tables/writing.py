@@ -1,0 +1,104 @@
+"""`hidx.write_table` and `hidx.update_table`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from .. import _hidx
+from .._columns import is_a
+from .common import Names, as_stream, is_polars, names
+
+if TYPE_CHECKING:
+    from .._hidx import _BuildReport, _OnDuplicate, _Path, _Time, _UpdateReport
+
+
+def write_table(
+    data: Any,
+    path: _Path,
+    *,
+    key: Names,
+    shards: int | None = None,
+    compress: bool = True,
+    on_duplicate: _OnDuplicate = "error",
+    seed: int | None = None,
+    memory: int | None = None,
+    threads: int | None = None,
+    force: bool = False,
+    keep: int | None = None,
+    filesystem: Any = None,
+) -> _BuildReport:
+    """Write `data` as a table whose rows are found by the column or columns `key`.
+
+    `data` is a pandas, Polars or pyarrow frame, a DuckDB relation or any other Arrow stream, and
+    is read batch by batch. `on_duplicate="all"` lets a key have several rows. The other options
+    and the result are those of `Builder`. The table appears whole or not at all. With `shards`,
+    one earlier generation stays unless `keep` says otherwise.
+    """
+    keep = 1 if keep is None and shards is not None else keep
+    return _hidx._write_table(
+        _parts(data),
+        path,
+        key=names(key, "key"),
+        shards=shards,
+        compress=compress,
+        on_duplicate=on_duplicate,
+        seed=seed,
+        memory=memory,
+        threads=threads,
+        force=force,
+        keep=keep,
+        filesystem=filesystem,
+    )
+
+
+def update_table(
+    path: _Path,
+    *,
+    upsert: Any = None,
+    delete: Any = None,
+    on_duplicate: _OnDuplicate | None = None,
+    metadata: Mapping[str, str] | None = None,
+    keep: int | None = None,
+    keep_for: _Time | None = None,
+    wait: bool = False,
+    only_writer: bool = False,
+    memory: int | None = None,
+    threads: int | None = None,
+    filesystem: Any = None,
+) -> _UpdateReport:
+    """Change some rows of the table at `path`, all or nothing.
+
+    The rows of `upsert` take the place of all rows with their keys, and the keys in `delete` go.
+    Either is any data that `write_table` takes. Columns are matched by name, and a new one is null
+    in the old rows. The report counts the rows `added`, `replaced` and `removed`.
+
+    The generations of the last day stay, or those of `keep_for`, and at least `keep`. `wait=True`
+    queues behind another writer. The other options are those of `Updater`.
+    """
+    upserts, deletes = (iter(()) if it is None else _parts(it) for it in (upsert, delete))
+    with _hidx.Updater(
+        path,
+        on_duplicate=on_duplicate,
+        metadata=metadata,
+        keep=keep,
+        keep_for=keep_for,
+        wait=wait,
+        only_writer=only_writer,
+        memory=memory,
+        threads=threads,
+        filesystem=filesystem,
+    ) as updater:
+        return updater._change_table(upserts, deletes)
+
+
+def _parts(data: Any) -> Iterator[Any]:
+    if is_a(data, "pandas", "DataFrame"):
+        from . import pandas_frames
+
+        return pandas_frames.parts(data)
+    if is_polars(data):
+        from . import polars_frames
+
+        return polars_frames.parts(data)
+    return iter([as_stream(data)])

@@ -1,0 +1,63 @@
+import pyarrow as pa
+import pytest
+from pyspark.errors import PythonException
+
+import hidx
+from hidx.spark import join, lookup, update, update_table, write, write_table
+
+
+def users(spark, start, stop, name):
+    ids = spark.range(start, stop, 1, 2)
+    return ids.selectExpr("cast(id as int) as id", f"concat('{name} ', id) as name")
+
+
+def contents(path, **options):
+    return {row["id"]: row for row in hidx.Table(path, **options).scan().read_all().to_pylist()}
+
+
+@pytest.mark.parametrize("place", ["shards", "file", "store"])
+def test_spark_does_what_one_process_does(spark, tmp_path, url, fs, place):
+    path, options = (url, {"filesystem": fs}) if place == "store" else (tmp_path / "theirs", {})
+    table, shards = users(spark, 0, 1000, "old").toArrow(), None if place == "file" else 3
+    hidx.write_table(table, path, key="id", shards=shards, **options)
+    hidx.write_table(table, ours := tmp_path / "ours", key="id", shards=shards)
+    # A wider key and a new column.
+    changed = users(spark, 980, 1010, "new").selectExpr("name", "id * 1L as id", "id / 2 as half")
+    changed = changed.union(spark.sql("select 'far', 5000000000, null"))
+    gone = users(spark, 0, 5, "gone")
+
+    report = update_table(path, upsert=changed, delete=gone, only_writer=True, **options)
+    hidx.update_table(ours, upsert=changed.toArrow(), delete=gone.toArrow())
+    assert (report["added"], report["replaced"], report["removed"]) == (11, 20, 5)
+    assert contents(path, **options) == contents(ours)
+    assert hidx.verify(path, **options) == []
+    events = spark.createDataFrame([(1,), (5,), (999,)], "id long")
+    found = sorted(join(events, path, shuffle=place == "store", **options).collect())
+    assert found == [(1, None, None), (5, "old 5", None), (999, "new 999", 499.5)]
+
+
+def test_a_failed_job_changes_nothing(spark, path):
+    hidx.write_table(users(spark, 0, 100, "old").toArrow(), path, key="id", shards=2)
+    some = users(spark, 0, 10, "new")
+    with pytest.raises(PythonException, match="both"):
+        update_table(path, upsert=some, delete=some.limit(1))
+    with pytest.raises(ValueError, match="'id'"):
+        update_table(path, delete=some.select("name"))
+    with pytest.raises(ValueError, match="'name'"):
+        update_table(path, upsert=some.select("id"))
+    assert hidx.Table(path).generation == 1 and hidx.Table(path)[1]["name"] == "old 1"
+
+
+def test_bytes(spark, path):
+    write(users(spark, 0, 100, "old"), path, key="id", value="name", shards=2)
+    changed, gone = users(spark, 99, 101, "new"), users(spark, 0, 1, "gone")
+    update(path, upsert=changed, delete=gone, key="id", value="name")
+    found = dict(lookup(spark.range(101), path, key="id").collect())
+    assert [found[n] for n in (0, 1, 99, 100)] == [None, b"old 1", b"new 99", b"new 100"]
+
+
+def test_executors_share_one_dictionary(spark, path):
+    write_table(users(spark, 0, 20_000, "a name that repeats"), path, key="id", shards=2)
+    assert len(list(path.glob("dictionary-*"))) == 1 and hidx.verify(path) == []
+    found = hidx.Table(path).join(pa.table({"id": [19_999]}))
+    assert found["name"].to_pylist() == ["a name that repeats 19999"]

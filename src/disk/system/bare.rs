@@ -1,0 +1,46 @@
+//! No files, as in a browser, where an index comes as bytes. `unix` says what each function is for.
+
+use std::fs::{File, Metadata, OpenOptions};
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+/// It need not be secret, as nothing is built here.
+pub fn random() -> Option<u64> {
+    Some(RandomState::new().hash_one(0))
+}
+
+fn no_files<T>() -> io::Result<T> {
+    let reason = "this system has no files; use Reader::from_bytes";
+    Err(io::Error::new(ErrorKind::Unsupported, reason))
+}
+
+pub fn open(_: &OpenOptions, _: &Path) -> io::Result<File> {
+    no_files()
+}
+
+pub fn read_at(_: &File, _: &mut [u8], _: u64) -> io::Result<usize> {
+    no_files()
+}
+
+pub fn write_at(_: &File, _: &[u8], _: u64) -> io::Result<usize> {
+    no_files()
+}
+
+pub fn lock(_: &File, _: bool) -> io::Result<()> {
+    no_files()
+}
+
+pub fn unlock(_: &File) {}
+
+pub fn identity(_: &File, _: &Metadata) -> io::Result<[u64; 2]> {
+    no_files()
+}
+
+pub fn identity_at(_: &Path) -> Option<[u64; 2]> {
+    None
+}
+
+pub fn identity_of_name(_: &Path) -> Option<[u64; 2]> {
+    None
+}

@@ -1,0 +1,9 @@
+//! Linux, macOS and their like.
+
+mod coldness;
+mod files;
+mod hints;
+mod maps;
+mod process;
+
+pub use self::{coldness::*, files::*, hints::*, maps::*, process::*};

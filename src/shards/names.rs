@@ -1,0 +1,81 @@
+//! What the files in the directory of a sharded index are called.
+//!
+//! A frozen file's name follows from its header. So a new generation is written beside the old
+//! one, and replacing the manifest switches from one to the other at once.
+
+use std::path::{Path, PathBuf};
+
+use crate::frozen::header::Header;
+use crate::hash::Seed;
+
+/// The name of the manifest in the directory of a sharded index.
+pub const MANIFEST: &str = "manifest";
+/// Generations are far from overflowing, whatever someone has called a file.
+pub const MAX_NUMBER: u64 = 1 << 60;
+
+/// A name that hidx gives, taken apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Name {
+    Manifest,
+    /// The manifest of an earlier generation, by its number.
+    Kept(u64),
+    /// These three have the file's tag.
+    Base(u32, u64),
+    Delta(u32, u64),
+    Dictionary(u64),
+}
+
+impl Name {
+    /// That of a shard's base or delta.
+    pub fn of(shard: u32, header: &Header) -> Self {
+        match header.is_delta() {
+            true => Self::Delta(shard, header.tag()),
+            false => Self::Base(shard, header.tag()),
+        }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let tag = |it: &str| u64::from_str_radix(it.strip_suffix(".hidx")?, 16).ok();
+        let mut words = text.split('-');
+        let name = match (words.next()?, words.next(), words.next()) {
+            (MANIFEST, None, _) => Self::Manifest,
+            (MANIFEST, Some(n), None) => Self::Kept(n.parse().ok().filter(|&n| n < MAX_NUMBER)?),
+            ("shard", Some(n), Some(end)) => Self::Base(n.parse().ok()?, tag(end)?),
+            ("delta", Some(n), Some(end)) => Self::Delta(n.parse().ok()?, tag(end)?),
+            ("dictionary", Some(end), None) => Self::Dictionary(tag(end)?),
+            _ => return None,
+        };
+        (name.text() == text).then_some(name)
+    }
+
+    pub fn text(self) -> String {
+        match self {
+            Self::Manifest => MANIFEST.into(),
+            Self::Kept(number) => format!("{MANIFEST}-{number:06}"),
+            Self::Base(shard, tag) => format!("shard-{shard:05}-{tag:016x}.hidx"),
+            Self::Delta(shard, tag) => format!("delta-{shard:05}-{tag:016x}.hidx"),
+            Self::Dictionary(tag) => format!("dictionary-{tag:016x}.hidx"),
+        }
+    }
+
+    pub fn within(self, dir: &Path) -> PathBuf {
+        dir.join(self.text())
+    }
+
+    pub fn is_manifest(self) -> bool {
+        matches!(self, Self::Manifest | Self::Kept(_))
+    }
+}
+
+/// What a file of `shard` goes by until its header is known.
+pub fn attempt(dir: &Path, shard: u32) -> PathBuf {
+    Name::Base(shard, Seed::random().0).within(dir)
+}
+
+/// The number of the generation that was kept under this name.
+pub fn kept_number(name: &str) -> Option<u64> {
+    match Name::parse(name)? {
+        Name::Kept(number) => Some(number),
+        _ => None,
+    }
+}

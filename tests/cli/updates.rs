@@ -1,0 +1,242 @@
+//! `update`, `history`, `restore`, and `compact` on shards.
+
+use serde_json::{Value, json};
+
+use crate::support::{Dir, numbered, records};
+
+fn shards() -> Dir {
+    let dir = Dir::new();
+    dir.pipe("build index --shards 3", numbered(600)).ok();
+    dir
+}
+
+fn counts(report: Value) -> Value {
+    json!([
+        report["added"],
+        report["replaced"],
+        report["removed"],
+        report["generation"]
+    ])
+}
+
+#[test]
+fn updating_going_back_and_compacting() {
+    let dir = shards();
+    dir.write("gone", "key2\nabsent\n");
+    dir.write("new.csv", "k,v\nkey1,one\nfresh,two\n");
+    let report =
+        dir.run("update index new.csv --key k --value v --delete gone --meta day=2 --json");
+    assert_eq!(counts(report.ok().json()), json!([1, 1, 1, 2]));
+    assert_eq!(
+        dir.pipe("get index --keys -", "key1\nkey2\nfresh\n")
+            .ok()
+            .text(),
+        "key1\tone\nfresh\ttwo\n"
+    );
+    let stat = dir.run("stat index --json").ok().json();
+    assert!(stat["generation"] == 2 && stat["deltas"] != 0 && stat["metadata"]["day"] == "2");
+
+    // Standard input is the list, or is not read at all.
+    assert_eq!(
+        counts(
+            dir.pipe("update index --delete - --json", "key3\n")
+                .ok()
+                .json()
+        ),
+        json!([0, 0, 1, 3])
+    );
+    assert_eq!(
+        counts(
+            dir.pipe("update index --delete gone --json", "a\tb\n")
+                .exits(0, &["standard input is not read"])
+                .json()
+        ),
+        json!([0, 0, 0, 3])
+    );
+    dir.pipe("update index", "+1,1:a->b\n\n").ok();
+    dir.run("restore index 2").ok();
+    assert_eq!(dir.run("get index key3").ok().text(), "value3\n");
+    let history = dir.run("history index --json").ok().text();
+    let last: Value = serde_json::from_str(history.lines().nth(4).unwrap()).unwrap();
+    assert!(last["origin"] == "restore" && last["time"].as_str().unwrap().ends_with('Z'));
+
+    let before = dir.records("index");
+    dir.run("compact index --keep 0 --keep-for 0s").ok();
+    assert_eq!(dir.run("history index").ok().text().lines().count(), 2);
+    assert!(dir.records("index") == before && dir.path("index").read_dir().unwrap().count() == 4);
+}
+
+#[test]
+fn bad_input_changes_nothing() {
+    let dir = shards();
+    dir.write("gone", "key1\n");
+    dir.store("live", &records(&[]));
+    dir.run("freeze index file").ok();
+    dir.pipe("update index - --delete gone", "key1\tx\n")
+        .exits(2, &["\"key1\" is both"]);
+    dir.pipe("update index", "a\t1\nno tab\n")
+        .exits(2, &["line 2"]);
+    dir.pipe("update index --on-duplicate error", "a\t1\na\t2\n")
+        .exits(2, &["duplicate key"]);
+    dir.pipe("update index --delete -", "key1\tvalue1\n")
+        .exits(2, &["line 1"]);
+    dir.run("update index - --delete -").exits(2, &["the same"]);
+    dir.run("update index --keep-for soon")
+        .exits(2, &["--keep-for"]);
+    dir.run("update live").exits(2, &["live index"]);
+    dir.run("update nowhere").exits(4, &["check the path"]);
+    dir.run("restore index 7").exits(2, &["no generation 7"]);
+    dir.run("history file").exits(2, &["single file"]);
+    dir.run("compact live --keep 1").exits(2, &["sharded"]);
+    let updater = hidx::Updater::open(dir.path("index")).unwrap();
+    dir.pipe("update index", "a\t1\n")
+        .exits(4, &["locked", "--wait"]);
+    assert_eq!(hidx::history(dir.path("index")).unwrap().len(), 1);
+
+    let mut waiting = dir.command("update index --delete gone --wait");
+    let mut waiting = waiting.stdin(std::process::Stdio::null()).spawn().unwrap();
+    std::io::Read::read_exact(waiting.stderr.as_mut().unwrap(), &mut [0; 9]).unwrap();
+    drop(updater);
+    assert!(waiting.wait().unwrap().success() && dir.records("index").len() == 599);
+    assert_eq!(
+        dir.pipe("update file --json", "a\t1\n").ok().json()["rewritten"],
+        1
+    );
+}
+
+#[cfg(feature = "table")]
+#[test]
+fn text_is_read_as_a_tables_types() {
+    use std::sync::Arc;
+
+    use hidx::table::arrow_array::*;
+    use hidx::table::arrow_schema::DataType;
+
+    let dir = Dir::new();
+    let price = Decimal128Array::from(vec![150, -5]).with_data_type(DataType::Decimal128(9, 2));
+    let seen = TimestampMillisecondArray::from(vec![Some(1), None]).with_timezone("Europe/Oslo");
+    let rows = crate::tables::batch(vec![
+        ("id", Arc::new(Int32Array::from(vec![1, 2]))),
+        ("name", Arc::new(StringArray::from(vec!["Ada", ""]))),
+        ("price", Arc::new(price)),
+        ("seen", Arc::new(seen)),
+        ("day", Arc::new(Date32Array::from(vec![19_000, -1]))),
+        ("at", Arc::new(Time64MicrosecondArray::from(vec![1, 2]))),
+        (
+            "took",
+            Arc::new(DurationMillisecondArray::from(vec![-1500, 0])),
+        ),
+        (
+            "share",
+            Arc::new(Float32Array::from(vec![0.1, f32::INFINITY])),
+        ),
+        ("is", Arc::new(BooleanArray::from(vec![Some(true), None]))),
+    ]);
+    crate::tables::store(&dir, "table", &rows);
+    let dump = || crate::support::sorted(&dir.run("dump table").ok().text());
+    let before = dump();
+    dir.write(
+        "all.csv",
+        dir.run("dump table --format csv --raw").ok().stdout,
+    );
+    dir.write("one.jsonl", &before[0]);
+    assert_eq!(
+        dir.run("update table all.csv --json").exits(0, &[]).json()["replaced"],
+        2
+    );
+    assert_eq!(
+        dir.run("update table one.jsonl --json")
+            .exits(0, &[])
+            .json()["replaced"],
+        1
+    );
+    assert_eq!(dump(), before);
+
+    let header = "id,name,price,seen,day,at,took,share,is";
+    let update = |row: &str| dir.pipe("update table --format csv", format!("{header}\n{row}\n"));
+    update("x,,,,,,,,").exits(2, &["\"id\" has \"x\""]);
+    update(",a,,,,,,,").exits(2, &["\"id\" has a null"]);
+    update("3,,1.005,,,,,,").exits(2, &["\"price\" has \"1.005\""]);
+    update("3,,,2024-01-01 12:00:00,,,,,").exits(2, &["\"seen\"", "+01:00"]);
+    dir.pipe("update table --format csv", "id,name\n3,Cy\n")
+        .exits(2, &["no column \"price\""]);
+    dir.pipe("update table --key name", "")
+        .exits(2, &["the key [\"id\"]"]);
+    dir.write("gone.csv", "why,id\nleft,2.0\n");
+    let run = dir.pipe(
+        "update table - --format csv --delete gone.csv --json",
+        format!("{header},more\n9999999999,,2e1,,,,,,,x\n"),
+    );
+    assert_eq!(counts(run.exits(0, &[]).json()), json!([1, 0, 1, null]));
+    let row = dir.run("get table 9999999999").ok().json();
+    assert!(row["price"] == 20.0 && row["more"] == "x" && dump()[0].ends_with("\"more\":null}"));
+}
+
+#[cfg(feature = "table")]
+#[test]
+fn an_object_may_leave_out_a_field_and_a_new_column_is_announced() {
+    let dir = Dir::new();
+    dir.write("all.jsonl", r#"{"id":1,"at":{"x":1,"y":2}}"#);
+    dir.run("build table all.jsonl --table --key id").ok();
+    dir.pipe("update table --format jsonl", r#"{"id":1,"at":{"y":3}}"#)
+        .ok();
+    assert!(
+        dir.run("get table 1")
+            .ok()
+            .text()
+            .contains(r#"{"x":null,"y":3}"#)
+    );
+    dir.pipe("update table --format jsonl", r#"{"id":1,"at":{"z":3}}"#)
+        .exits(2, &["\"at\""]);
+    dir.pipe(
+        "update table --format jsonl",
+        r#"{"id":2,"at":null,"note":"new"}"#,
+    )
+    .exits(0, &["new column, \"note\""]);
+}
+
+#[cfg(feature = "table")]
+#[test]
+fn json_that_shows_no_type_fits_any() {
+    let dir = Dir::new();
+    dir.write("all.jsonl", r#"{"id":1,"of":[{"x":1}],"at":{"tags":[2]}}"#);
+    dir.run("build table all.jsonl --table --key id").ok();
+    let update = |row: &str| dir.pipe("update table --format jsonl", row);
+    let bare = r#"{"id":1,"of":[],"at":{"tags":null}}"#;
+    update(bare).ok();
+    assert_eq!(dir.run("get table 1").ok().text().trim(), bare);
+    update(r#"{"id":1,"of":["x"],"at":null}"#).exits(2, &["\"of\"", "cast it"]);
+}
+
+#[cfg(feature = "table")]
+#[test]
+fn a_header_may_be_spelled_otherwise_or_left_out() {
+    let dir = Dir::new();
+    dir.write("all.csv", "name,id\nAda,1\nBob,2\nCy,3\n");
+    dir.run("build table all.csv --table --key id").ok();
+    let update = |options: &str, text: &str| dir.pipe(&format!("update table {options}"), text);
+    update("", "ID,Name \n1,Al\n").ok();
+    update("--no-header", "Di,4\n").ok();
+    update("--no-header", "Ed,5,x\n").exits(2, &["3 columns"]);
+    update("", ",id,name\n0,5,Ed\n").exits(2, &["has no name"]);
+    update("--delete -", "2\n").exits(2, &["add a header, or give --no-header"]);
+    update("--delete - --no-header", "2\n").ok();
+    update("--delete -", "Id\n3\n").ok();
+    let rows = crate::support::sorted(&dir.run("dump table --format csv").ok().text());
+    assert_eq!(rows, ["Al,1", "Di,4", "name,id"]);
+}
+
+#[test]
+fn an_update_does_not_guess_its_columns() {
+    let dir = Dir::new();
+    dir.write("all.csv", "sku,name,price\nA1,tea,2.50\n");
+    dir.run("build prices all.csv --key sku --value price").ok();
+    dir.run("update prices all.csv")
+        .exits(2, &["give --key and --value"]);
+    assert_eq!(
+        dir.records("prices"),
+        crate::support::records(&[("A1", "2.50")])
+    );
+    dir.pipe("update prices --format csv", "price,sku\n9,A1\n")
+        .exits(0, &["the key is \"price\" and the value is \"sku\""]);
+}

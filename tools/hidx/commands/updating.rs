@@ -1,0 +1,85 @@
+//! What `update`, `restore` and `compact` share.
+
+use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::Args;
+use hidx::{Error, UpdateOptions, UpdateReport, Updater};
+
+use crate::process::failure::Result;
+use crate::process::terminal::{self, count, show};
+use crate::process::{interrupt, progress, store};
+
+/// The arguments of a command that makes a new generation.
+#[derive(Args)]
+pub struct Updating {
+    /// The index, or its URL
+    #[arg(value_name = "INDEX")]
+    pub path: PathBuf,
+    /// If another process is writing, queue behind it instead of failing
+    #[arg(long)]
+    pub wait: bool,
+    /// Keep at least this many earlier generations of the shards [default: 1]
+    #[arg(long, value_name = "N")]
+    keep: Option<u32>,
+    /// Also keep those that were in use within this time, such as 90s, 30m, 12h or 7d [default: 1d]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    keep_for: Option<Duration>,
+    /// Promise that nothing else writes to the URL, where the store cannot rule that out
+    #[arg(long)]
+    only_writer: bool,
+}
+
+impl Updating {
+    /// Whether an option was given that means nothing to a live index.
+    pub fn has_terms(&self) -> bool {
+        self.keep.is_some() || self.keep_for.is_some() || self.only_writer
+    }
+
+    pub fn open(&self, options: UpdateOptions) -> Result<Updater> {
+        interrupt::watch()?;
+        let options = options
+            .only_writer(self.only_writer)
+            .progress(progress::report);
+        let options = self.keep.into_iter().fold(options, UpdateOptions::keep);
+        let options = self
+            .keep_for
+            .into_iter()
+            .fold(options, UpdateOptions::keep_for);
+        if let Some(url) = store::url(&self.path)? {
+            let updater = store::update(url, &options.wait(self.wait))?;
+            updater
+                .scratch()
+                .map(|it| interrupt::SCRATCH.get_or_init(|| it.into()));
+            return Ok(updater);
+        }
+        let mut has_said = false;
+        loop {
+            match options.open(&self.path) {
+                Err(Error::Locked { .. }) if self.wait => thread::sleep(Duration::from_millis(50)),
+                opened => return Ok(opened?),
+            }
+            if !std::mem::replace(&mut has_said, true) {
+                terminal::note("waiting for another writer to finish");
+            }
+            interrupt::attend();
+        }
+    }
+
+    /// Says what the index holds now, after what was `done`.
+    pub fn summarize(&self, done: &str, report: &UpdateReport) {
+        let (path, keys) = (show(&self.path), count(report.stats.keys, "key"));
+        let written = ByteSize(report.written_bytes);
+        terminal::summary(&match (report.generation, report.rewritten) {
+            (None, 0) => format!("{done}; {path} holds {keys}"),
+            (None, _) => format!(
+                "{done}; {path} holds {keys}, and as a single file it was rewritten ({written})"
+            ),
+            (Some(number), _) => {
+                format!("{done}; generation {number} of {path} holds {keys} ({written} written)")
+            }
+        });
+    }
+}
