@@ -3,6 +3,8 @@
 //! A live file has at least 16 KiB, nearly all of it padding, so a fuzzer that made whole files
 //! would seldom touch a byte that matters.
 
+#![allow(dead_code, reason = "each target uses a part")]
+
 use std::fs;
 
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
@@ -21,7 +23,7 @@ pub struct Input<'a> {
 
 /// Offsets count back from the file's end, where a live file has its records.
 #[derive(Arbitrary, Debug)]
-enum Edit<'a> {
+pub enum Edit<'a> {
     /// Sets a word in the headers that the bits of the first field pick.
     Word(u8, u8, u64),
     Write(u16, &'a [u8]),
@@ -31,7 +33,7 @@ enum Edit<'a> {
 }
 
 impl Edit<'_> {
-    fn apply(&self, bytes: &mut Vec<u8>) {
+    pub fn apply(&self, bytes: &mut Vec<u8>) {
         let len = bytes.len();
         let place = |back: u16| len - usize::from(back) % (len + 1);
         let mut write = |at: usize, new: &[u8]| {
@@ -59,23 +61,33 @@ impl Edit<'_> {
     }
 }
 
+thread_local! {
+    static SAMPLES: ([Sample; 9], tempfile::TempDir) = {
+        let dir = crate::common::scratch();
+        (Sample::all(dir.path()), dir)
+    };
+}
+
 impl Input<'_> {
-    /// Edits one of the first `kinds` samples, and hands it to `test`.
-    pub fn run(&self, kinds: usize, test: impl FnOnce(&Sample)) {
-        thread_local! {
-            static SAMPLES: ([Sample; 9], tempfile::TempDir) = {
-                let dir = crate::common::scratch();
-                (Sample::all(dir.path()), dir)
-            };
-        }
+    /// Edits a file of one of these samples, and gives `test` the sample, the file's number and
+    /// its new bytes.
+    pub fn edit(&self, kinds: &[usize], test: impl FnOnce(&Sample, usize, Vec<u8>)) {
         SAMPLES.with(|(samples, _)| {
-            let sample = &samples[usize::from(self.sample) % kinds];
-            let (path, original) = &sample.files[usize::from(self.file) % sample.files.len()];
-            let mut bytes = original.clone();
+            let sample = &samples[kinds[usize::from(self.sample) % kinds.len()]];
+            let file = usize::from(self.file) % sample.files.len();
+            let mut bytes = sample.files[file].1.clone();
             self.edits.iter().for_each(|edit| edit.apply(&mut bytes));
             if !self.unsealed {
                 seal(&mut bytes);
             }
+            test(sample, file, bytes);
+        });
+    }
+
+    /// The same on the disk, with one of the first `kinds` samples.
+    pub fn run(&self, kinds: usize, test: impl FnOnce(&Sample)) {
+        self.edit(&Vec::from_iter(0..kinds), |sample, file, bytes| {
+            let (path, original) = &sample.files[file];
             fs::write(path, bytes).unwrap();
             test(sample);
             fs::write(path, original).unwrap();

@@ -43,6 +43,8 @@ fn parse(scanner: Scanner, format: u8, flags: u8) -> Outcome {
         hex: flag(4),
         encoding: flag(5).then(|| labels[usize::from(flags >> 6)].parse().unwrap()),
         as_json: [false; 2],
+        must_choose: false,
+        has_fixed_key: false,
     };
     let (mut records, mut batch, mut lines) = (Vec::new(), Batch::default(), 0);
     let mut keep = |batch: &Batch, lines: u64| {

@@ -1,0 +1,30 @@
+//! No bytes make a frozen reader panic, and those that verify are a map.
+
+#![no_main]
+
+#[path = "../../tests/common/mod.rs"]
+mod common;
+mod index_edits;
+
+use common::{joined, listing, model};
+
+libfuzzer_sys::fuzz_target!(|input: index_edits::Input<'_>| {
+    input.edit(&[2, 3, 5, 6, 7], |sample, _, bytes| {
+        let Ok(reader) = hidx::Reader::from_bytes(bytes) else {
+            return;
+        };
+        let keys = sample.current().keys();
+        // Before and after its blocks have been checked.
+        let answers = Vec::from_iter(keys.clone().map(|key| joined(reader.find(key)).ok()));
+        let (pairs, metadata, report) = (listing(&reader), reader.metadata(), reader.verify());
+        let batched = reader.find_many(keys.clone()).map(|it| joined(it).ok());
+        assert!(batched.eq(answers));
+        if report.is_ok() {
+            let (found, _) = (model(pairs.unwrap()), metadata.unwrap());
+            assert_eq!(found.len() as u64, reader.len());
+            for key in keys.chain(found.keys()) {
+                assert_eq!(joined(reader.find(key)).unwrap().as_ref(), found.get(key));
+            }
+        }
+    });
+});
