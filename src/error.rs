@@ -274,6 +274,17 @@ impl Error {
         Self::Conflict { path, reason }
     }
 
+    /// Says in an I/O error what the call was for.
+    pub(crate) fn while_doing(self, what: &str) -> Self {
+        match self {
+            Self::Io { path, source } => {
+                let source = io::Error::new(source.kind(), format!("{what}: {source}"));
+                Self::Io { path, source }
+            }
+            other => other,
+        }
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         matches!(self, Self::Io { source, .. } if is_full(source))
     }

@@ -17,6 +17,8 @@ use crate::stats::Kind;
 pub const LEN: usize = 128;
 pub const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"\x89hidx\r\n\0";
+/// Of the file that keeps the bytes of a dropped commit.
+pub const TORN_MAGIC: [u8; 8] = *b"\x89torn\r\n\0";
 const SPARE_AT: usize = LEN - 8;
 const CRC_AT: usize = LEN - 4;
 const KINDS: [Kind; 3] = [Kind::Live, Kind::Frozen, Kind::Sharded];
@@ -128,6 +130,7 @@ fn describe(start: &[u8]) -> &'static str {
     let text = |b: &u8| !b.is_ascii_control() || b.is_ascii_whitespace();
     match start {
         [] => "an empty file",
+        _ if start.starts_with(&TORN_MAGIC) => "a dropped commit, which only `repair` reads",
         [0x1f, 0x8b, ..] => "a gzip file",
         _ if start.iter().all(text) => TEXT,
         _ => "a file of another format",

@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::error::{Error, Result};
 use crate::iter::{GetMany, Iter};
 use crate::live::Writer;
+use crate::live::dropped::DroppedCommit;
 use crate::options::Options;
 use crate::source::Source;
 use crate::stats::Stats;
@@ -325,6 +326,12 @@ impl Index {
     /// ```
     pub fn maintenance_error(&self) -> Option<&Error> {
         self.writer.failure()
+    }
+
+    /// The commit that opening found incomplete and dropped, if there was one. A service should
+    /// log it.
+    pub fn dropped_commit(&self) -> Option<&DroppedCommit> {
+        self.writer.dropped.as_ref()
     }
 
     /// As [`Reader::get`](crate::Reader::get), with pending changes.

@@ -29,7 +29,7 @@ impl Options {
     pub(crate) fn open_writer(&self, path: &Path) -> Result<Writer> {
         system::check_live(path)?;
         loop {
-            if let Some(mut writer) = self.try_open(&disk::resolve(path)?)?.map(Writer::new) {
+            if let Some(mut writer) = self.try_open(&disk::resolve(path)?)? {
                 let (capacity, keys) = (self.settings.capacity, writer.view().keys());
                 if capacity > keys {
                     writer.reserve(capacity - keys)?;
@@ -40,7 +40,7 @@ impl Options {
     }
 
     /// `None` if another process changed what the path names meanwhile.
-    fn try_open(&self, path: &Path) -> Result<Option<LiveFile>> {
+    fn try_open(&self, path: &Path) -> Result<Option<Writer>> {
         let frozen = || Error::Frozen { path: path.into() };
         let file = File::open_if_exists(path, true).map_err(|error| match Reader::open(path) {
             Ok(reader) if reader.stats().kind != Kind::Live => frozen(),
@@ -64,7 +64,8 @@ impl Options {
                 if !self.truncate {
                     // First, as recovery may need the space.
                     disk::sweep(path);
-                    return LiveFile::open(file, settings).map(Some);
+                    let (live, dropped) = LiveFile::open(file, settings)?;
+                    return Ok(Some(Writer::new(live, dropped)));
                 }
                 Some(file)
             }
@@ -80,7 +81,7 @@ impl Options {
         let live = LiveFile::own(temp.file().clone(), header, settings)?;
         match temp.publish(&self.settings.watcher, || claim.check()) {
             Err(Error::Exists { .. }) => Ok(None),
-            published => published.map(|()| Some(live)),
+            published => published.map(|()| Some(Writer::new(live, None))),
         }
     }
 }

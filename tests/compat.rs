@@ -16,7 +16,7 @@ use common::samples::{METADATA, everything, prose};
 use common::{Model, build, compressing, contents, entries, joined, model, scratch, split};
 use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader};
 
-const GOLDEN: [(&str, Kind, Option<Layout>); 18] = [
+const GOLDEN: [(&str, Kind, Option<Layout>); 19] = [
     ("empty-frozen.hidx", Kind::Frozen, Some(Layout::General)),
     ("empty-live.hidx", Kind::Live, None),
     ("empty-sharded", Kind::Sharded, None),
@@ -26,6 +26,7 @@ const GOLDEN: [(&str, Kind, Option<Layout>); 18] = [
     ("mixed-closed.hidx", Kind::Live, None),
     ("mixed-digest.hidx", Kind::Frozen, Some(Layout::General)),
     ("mixed-frozen.hidx", Kind::Frozen, Some(Layout::General)),
+    ("mixed-marked-tail.hidx", Kind::Live, None),
     ("mixed-sharded", Kind::Sharded, Some(Layout::General)),
     ("mixed-tail.hidx", Kind::Live, None),
     ("prose-everything.hidx", Kind::Frozen, Some(Layout::General)),
@@ -179,6 +180,17 @@ fn golden_frozen_files_take_updates_as_they_are() {
             assert_holds(&path, &before, &[]);
         }
     }
+}
+
+#[test]
+fn the_golden_dropped_commit_is_saved() {
+    let dir = scratch();
+    let report = hidx::repair(golden("commit.torn"), dir.path().join("out")).unwrap();
+    assert_eq!(report.dropped[0].removed, [b"gone"]);
+    assert_eq!(
+        contents(&dir.path().join("out")),
+        model([("saved", "1"), ("torn", "2")])
+    );
 }
 
 #[test]
@@ -412,7 +424,25 @@ fn make_live_files(options: &Options, dir: &Path) -> (Model, Vec<Vec<u8>>) {
         index.commit().unwrap();
     }
     let mut bytes = fs::read(&path).unwrap();
-    fs::write(dir.join("mixed-tail.hidx"), &bytes).unwrap();
+    // `mixed-tail.hidx` is the same from before commits had marks.
+    fs::write(dir.join("mixed-marked-tail.hidx"), &bytes).unwrap();
+    let torn = dir.join("dropped.hidx");
+    let mut unsynced = options.clone().sync(false).open(&torn).unwrap();
+    let changes = [("gone", ""), ("saved", "1"), ("torn", "2")];
+    unsynced
+        .extend(changes)
+        .and(unsynced.remove("gone"))
+        .unwrap();
+    unsynced
+        .insert("cut", "short")
+        .and(unsynced.commit())
+        .unwrap();
+    let whole = fs::read(&torn).unwrap();
+    drop(unsynced);
+    fs::write(&torn, &whole[..whole.len() - 1]).unwrap();
+    let dropped = options.open(&torn).unwrap().dropped_commit().cloned();
+    fs::rename(dropped.unwrap().kept.unwrap(), dir.join("commit.torn")).unwrap();
+    fs::remove_file(torn).unwrap();
     index.close().unwrap();
 
     // What a power cut leaves: the header that announces the checkpoint, and half of its slots.

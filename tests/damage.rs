@@ -166,6 +166,11 @@ impl Trial<'_> {
             }
         };
         let (saved, current) = (contents(&self.out), self.sample.current());
+        for commit in &report.dropped {
+            let is_current = |(key, value)| current.get(key) == Some(value);
+            assert!(contents(&commit.path).iter().all(is_current));
+            remove(&commit.path);
+        }
         assert_eq!(report.saved, saved.len() as u64);
         let mut stale = 0;
         for (key, value) in &saved {
@@ -200,6 +205,15 @@ impl Trial<'_> {
             Err(_) => return assert!(fs::read(case.file).unwrap() == case.bytes),
         };
         let mut state = case.state(&index.stats()).clone();
+        assert_eq!(
+            index.dropped_commit().is_some(),
+            state != *self.sample.current()
+        );
+        if let Some(kept) = index.dropped_commit().and_then(|it| it.kept.as_ref()) {
+            let start = index.stats().file_bytes as usize;
+            assert!(fs::read(kept).unwrap().ends_with(&case.bytes[start..]));
+            remove(kept);
+        }
         for key in ["key 0", "key 7", "absent"] {
             match index.insert(key, "rewritten") {
                 Ok(()) => drop(state.insert(key.into(), "rewritten".into())),
@@ -275,6 +289,11 @@ fn closed_live_file() {
 #[test]
 fn unclosed_live_file() {
     damage_every_way(Sample::unclosed);
+}
+
+#[test]
+fn unmarked_live_file() {
+    damage_every_way(Sample::unmarked);
 }
 
 #[test]

@@ -205,7 +205,7 @@ fn links_in_a_loop() {
 #[test]
 fn records_that_claim_a_gigabyte() {
     let dir = scratch();
-    let [_, live, frozen, ..] = Sample::all(dir.path());
+    let [_, _, frozen, .., live] = Sample::all(dir.path());
     let records = live_records(&live.files[0].1).into_iter();
     let places = records.map(|record| (&live, record.start + 4));
     for (sample, at) in places.chain([(&frozen, 128)]) {
@@ -239,7 +239,7 @@ fn frozen_slots_that_point_anywhere() {
 #[test]
 fn flags_that_do_not_fit_the_content() {
     let dir = scratch();
-    for sample in Sample::all(dir.path()).iter().skip(2) {
+    for sample in &Sample::all(dir.path())[2..9] {
         let was = sample.files[0].1[12];
         for flags in (0..16).filter(|&flags| flags != was) {
             forge(sample, 0, |bytes| bytes[12] = flags);

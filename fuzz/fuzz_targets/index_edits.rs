@@ -62,7 +62,7 @@ impl Edit<'_> {
 }
 
 thread_local! {
-    static SAMPLES: ([Sample; 9], tempfile::TempDir) = {
+    static SAMPLES: ([Sample; 10], tempfile::TempDir) = {
         let dir = crate::common::scratch();
         (Sample::all(dir.path()), dir)
     };

@@ -23,7 +23,7 @@ pub use map::{Bytes, Line, Lines};
 pub use process::dispose;
 #[cfg(all(test, target_os = "linux"))]
 pub use process::wait_until_freed;
-pub use publish::{Access, Temp, sweep, target_of_temp};
+pub use publish::{Access, Temp, sibling, sweep, target_of_temp};
 pub use spool::Spool;
 pub use staging::{Staged, Staging};
 pub use system::{is_cold, prefer_huge_pages};

@@ -250,12 +250,17 @@ fn clear(name: &Path, target: &Path, wait: Wait<'_>) -> Result<()> {
 }
 
 fn temp_name(target: &Path) -> PathBuf {
-    let mut name = target.file_name().unwrap_or_default().to_owned();
+    sibling(target, ".", SUFFIX)
+}
+
+/// The path of a file that belongs to `path`. The two affixes may have 15 bytes between them.
+pub fn sibling(path: &Path, prefix: &str, suffix: &str) -> PathBuf {
+    let mut name = path.file_name().unwrap_or_default().to_owned();
     // Most filesystems allow 255 bytes.
     if name.len() > 240 {
         name = format!("{:08x}", crc32fast::hash(name.as_encoded_bytes())).into();
     }
-    target.with_file_name(OsString::from_iter([".".into(), name, SUFFIX.into()]))
+    path.with_file_name(OsString::from_iter([prefix.into(), name, suffix.into()]))
 }
 
 /// The name that a temporary file is meant for, if that is UTF-8; any other is returned as it is.

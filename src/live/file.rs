@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::checkpoint::Checkpoint;
+use super::dropped::{self, DroppedCommit};
 use super::header::{COPIES, Counts, Header};
 use super::last_commit::LastCommit;
 use super::policy::{self, Settings};
@@ -23,10 +24,14 @@ pub struct LiveFile {
     pub settings: Settings,
     /// The slots that were used when this handle came by the file.
     pub slots_found: u64,
-    /// The header copy with the last commit.
+    /// The header copy with the last commit, and not its mark.
     newest: usize,
-    /// The copy that the last sync covered; `None` before this handle's first sync.
+    /// The copy that the last sync covered, if that is known.
     anchor: Option<usize>,
+    /// Whether the file's name is known to be durable.
+    named: bool,
+    /// Whether no header calls the last commit synced.
+    unmarked: bool,
     /// The log is durable up to here.
     synced: u64,
     /// The chain over the committed records past `synced`.
@@ -61,6 +66,8 @@ impl LiveFile {
             slots_found: header.counts.used_slots,
             newest: 0,
             anchor: Some(0),
+            named: true,
+            unmarked: false,
             synced: header.synced,
             chain: header.chain,
             pending_chain: header.chain,
@@ -73,14 +80,20 @@ impl LiveFile {
     }
 
     /// Takes over a locked file from another handle, and mends what a crash left.
-    pub fn open(file: File, settings: Settings) -> Result<Self> {
+    pub fn open(file: File, settings: Settings) -> Result<(Self, Option<DroppedCommit>)> {
         let found = LastCommit::find(&file, None)?;
         let (header, copies) = (found.header, &found.copies.intact);
         let mut live = Self::own(Arc::new(file), header, settings)?;
+        let dropped = dropped::keep(live.view.file(), &found)?;
+        live.trim();
+        live.named = false;
+        if let Some(copy) = found.copies.marked() {
+            (live.newest, live.anchor, live.unsealed) = (copy, Some(copy), true);
+            return Ok((live, dropped));
+        }
         (live.newest, live.anchor) = (found.copy, None);
         // Closing leaves no feature flag behind, whoever wrote it.
         live.unsealed = copies.iter().any(|c| c.1.spanned_target().is_some());
-        live.trim();
         // A lost copy may have been the one that announced a checkpoint.
         let checkpointing = header.target.is_some() || copies.len() < COPIES;
         if checkpointing || found.dropped_commit || header.synced < header.end {
@@ -89,7 +102,7 @@ impl LiveFile {
             // A rebuild commits by its rename, and what this handle finds must last.
             live.view.file().sync_name("inherited name")?;
         }
-        Ok(live)
+        Ok((live, dropped))
     }
 
     /// Makes the state that was found durable, and the only one that the headers speak of.
@@ -121,16 +134,19 @@ impl LiveFile {
         self.write_header(|header| header.target = None)
     }
 
-    /// The previous writer may have been killed before it synced the newest header, or the
-    /// file's name. Nothing can be built on either until it is durable.
+    /// The previous writer may have been killed before it synced the newest header, and the file
+    /// may have been moved here. Nothing can be built on header or name until it is durable.
     fn settle(&mut self) -> Result<()> {
+        let file = self.view.file();
         if self.anchor.is_none() {
             // If its sync failed instead, only writing the header again gets it to the disk.
-            let file = self.view.file();
             self.view.header().write(file, self.newest)?;
             file.sync("inherited file")?;
-            file.sync_name("inherited name")?;
             self.anchor = Some(self.newest);
+        }
+        if !self.named {
+            file.sync_name("inherited name")?;
+            self.named = true;
         }
         Ok(())
     }
@@ -222,7 +238,7 @@ impl LiveFile {
     }
 
     /// Leaves no checkpoint under way and little to replay. All three headers then vouch for
-    /// the whole log, so that damage to the last commit no longer looks like a torn write.
+    /// the whole log, so that any one of them will do.
     pub fn seal(&mut self) -> Result<()> {
         self.advance_checkpoint(u64::MAX)?;
         if self.settings.is_checkpoint_due_at_close(&self.view) {
@@ -247,7 +263,7 @@ impl LiveFile {
             (0..COPIES).try_for_each(|copy| header.write(self.view.file(), copy))?;
             self.view.adopt(header);
         }
-        (self.newest, self.unsealed, self.commits) = (0, false, 0);
+        (self.newest, self.unsealed, self.unmarked, self.commits) = (0, false, false, 0);
         self.slots_found = header.counts.used_slots;
         self.note_synced(header.end);
         Ok(())
@@ -265,13 +281,25 @@ impl LiveFile {
     fn write_copy(&mut self, mut header: Header) -> Result<Header> {
         header.sequence += 1;
         (header.synced, header.chain) = (self.synced, self.chain);
-        let mut copy = (self.newest + 1) % COPIES;
-        if Some(copy) == self.anchor {
-            copy = (copy + 1) % COPIES;
-        }
+        let copy = self.spare_copy();
         header.write(self.view.file(), copy)?;
-        (self.newest, self.unsealed) = (copy, true);
+        (self.newest, self.unsealed, self.unmarked) = (copy, true, header.synced < header.end);
         Ok(header)
+    }
+
+    fn spare_copy(&self) -> usize {
+        let next = (self.newest + 1) % COPIES;
+        (next + usize::from(Some(next) == self.anchor)) % COPIES
+    }
+
+    /// Says that the last commit is durable, if it is. Damage to it then passes for no torn write.
+    pub fn mark(&mut self) -> Result<()> {
+        let header = self.view.header();
+        if self.unmarked && self.synced == header.end {
+            header.mark().write(self.view.file(), self.spare_copy())?;
+            self.unmarked = false;
+        }
+        Ok(())
     }
 
     /// Makes all commits durable, if they are not.

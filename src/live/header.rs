@@ -2,6 +2,9 @@
 //!
 //! A commit writes one copy, never the newest and never the last one synced. Whatever becomes
 //! of that write, readers still find the previous commit, and a power cut a durable one.
+//!
+//! After its sync it leaves a *mark*: the same header again, but with all records called synced.
+//! That goes to the copy that the next commit takes, so no sync has a page more to write.
 
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
@@ -42,7 +45,7 @@ pub struct Shape {
 pub struct Header {
     pub seed: Seed,
     pub slots: u64,
-    /// The copy with the highest number is the newest.
+    /// The copy with the highest number is the newest. A mark has the number of its commit.
     pub sequence: u64,
     /// Where the checkpoint that is under way will end. Its slots may be partly stored.
     /// An unfinished recovery announces one too.
@@ -71,6 +74,15 @@ impl Header {
             end,
             chain: 0,
             counts,
+        }
+    }
+
+    /// What says that this commit's sync has ended.
+    pub fn mark(&self) -> Self {
+        Self {
+            synced: self.end,
+            chain: 0,
+            ..*self
         }
     }
 
@@ -210,6 +222,22 @@ impl Copies {
         ordered(|| Self::read_until_steady(file))
     }
 
+    /// The copy with the newest commit, if another has its mark.
+    pub fn marked(&self) -> Option<usize> {
+        match self.intact[..] {
+            [(_, mark), (copy, commit), _] if mark != commit && mark == commit.mark() => Some(copy),
+            _ => None,
+        }
+    }
+
+    /// How far a commit may have reached in a file of this `size`.
+    pub fn reach(&self, size: u64) -> u64 {
+        match (self.intact[0].1.end, self.intact.len()) {
+            (end, COPIES) => end,
+            (end, _) => end.max(size.min(MAX_FILE_LEN)),
+        }
+    }
+
     fn read_until_steady(file: &File) -> Result<Self> {
         let mut pages = [[0; (TABLE_START - PAGE) as usize + LEN]; 2];
         let [this, next] = &mut pages;
@@ -246,7 +274,7 @@ impl Copies {
                 Err(unsupported) => return Err(unsupported),
             }
         }
-        intact.sort_by_key(|(_, header)| std::cmp::Reverse(header.sequence));
+        intact.sort_by_key(|(_, header)| std::cmp::Reverse((header.sequence, header.synced)));
         let Some(&(_, newest)) = intact.first() else {
             return Err(first_error.unwrap_or_else(|| file.corrupt(0, "no header")));
         };

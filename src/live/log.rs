@@ -1,5 +1,6 @@
 //! The log as one handle sees it: mapped records, then, in a writer, buffered ones.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::header::{Header, MAX_FILE_LEN};
@@ -17,7 +18,7 @@ pub struct Log {
     pub start: u64,
     /// A preload has checked the records before this, and the slots that lead to them.
     pub checked: u64,
-    seed: Seed,
+    pub seed: Seed,
     buffer: Vec<u8>,
 }
 
@@ -25,12 +26,17 @@ impl Log {
     /// Maps the committed records.
     pub fn new(file: Arc<File>, header: &Header) -> Result<Self> {
         let start = header.log_start();
+        Self::at(file, start, start..header.end, header.seed)
+    }
+
+    /// Maps a `range` of a log, whose bytes stand at `offset` in `file`.
+    pub fn at(file: Arc<File>, offset: u64, range: Range<u64>, seed: Seed) -> Result<Self> {
         Ok(Self {
-            map: Bytes::new(&file, start, (header.end - start) as usize)?,
+            map: Bytes::new(&file, offset, (range.end - range.start) as usize)?,
             file,
-            start,
+            start: range.start,
             checked: 0,
-            seed: header.seed,
+            seed,
             buffer: Vec::new(),
         })
     }
@@ -148,7 +154,7 @@ impl Log {
 
     /// Where `bytes` stand in the maps, one of which has lent them.
     #[inline]
-    pub fn place_of(&self, bytes: &[u8]) -> std::ops::Range<usize> {
+    pub fn place_of(&self, bytes: &[u8]) -> Range<usize> {
         let within = |map: &[u8]| bytes.as_ptr().addr().wrapping_sub(map.as_ptr().addr());
         let at = within(self.map.for_lookup()).min(within(self.map.for_scan()));
         at..at + bytes.len()

@@ -11,6 +11,7 @@
 //! up to its target is *moving* into the table, and the rest is *waiting* for the next one.
 
 mod checkpoint;
+pub mod dropped;
 mod file;
 pub mod header;
 mod last_commit;

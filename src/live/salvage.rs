@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crc32fast::Hasher as Crc;
 
+use super::dropped::Torn;
 use super::header::{COPIES, Copies, Counts, Header, MAX_FILE_LEN, PAGE, Shape, TABLE_START};
 use super::last_commit::is_whole;
 use super::log::Log;
@@ -16,7 +17,7 @@ use super::tail::{Entry, Tail};
 use crate::bytes::{u32_at, u64_at};
 use crate::disk::File;
 use crate::error::{Error, Result};
-use crate::hash::{Hasher, Seed};
+use crate::hash::{Hash, Hasher, Seed};
 use crate::pair::Pair;
 use crate::progress::{Phase, Watcher};
 
@@ -31,6 +32,10 @@ pub struct Salvage {
     pub expected: Option<u64>,
     pub lost: Vec<Range<u64>>,
     pub maybe_stale: u64,
+    /// What follows the last whole commit, and may be another.
+    pub torn: Option<Torn>,
+    /// Of a dropped commit: the keys that it removed.
+    pub removed: Vec<Vec<u8>>,
 }
 
 impl Salvage {
@@ -40,12 +45,11 @@ impl Salvage {
         // A commit may have reached as far as `claimed`.
         let (header, claimed) = match Copies::read(file) {
             Ok(copies) => {
-                let (header, newest) = (last_commit(file, &copies)?, copies.intact[0].1);
+                let (header, claimed) = (last_commit(file, &copies)?, copies.reach(file.size()?));
+                let (seed, range) = (header.seed, header.end..claimed);
+                found.torn = (!range.is_empty()).then_some(Torn { seed, range });
                 found.expected = Some(header.counts.keys);
-                match copies.intact.len() {
-                    COPIES => (header, newest.end),
-                    _ => (header, newest.end.max(file.size()?)),
-                }
+                (header, claimed)
             }
             Err(Error::Corrupt { .. } | Error::NotAnIndex { .. }) => match guess(file)? {
                 Some(header) => (header, header.end),
@@ -75,34 +79,10 @@ impl Salvage {
         if self.expected.is_some() {
             table.check_current(header)?;
         }
-        let (hasher, checker) = (Hasher::new(header.seed), Checker::new(&log, header.seed));
         let has_slot =
             |hash, offset| matches!(table.position(hash, &[offset]), Ok(Search::Found(_)));
-        let (mut newest, total) = (Tail::default(), header.end - log.start);
-        // `good` is the end of the last intact record.
-        let (mut at, mut good) = (log.start, log.start);
-        while at < header.end {
-            // In gigabytes of noise something passes a CRC-32, so a long gap needs a witness.
-            let Some(record) = checker.record(at).filter(|record| {
-                let next = at + record.len as u64;
-                at - good <= PAGE
-                    || next == header.end
-                    || checker.record(next).is_some()
-                    || has_slot(hasher.hash(record.key), at)
-            }) else {
-                at += 1;
-                continue;
-            };
-            self.lost.extend((good < at).then_some(good..at));
-            watcher.tick(newest.records(), Phase::Check, at - log.start, total)?;
-            newest.insert(Entry::new(hasher.hash(record.key), &record), &log);
-            at += record.len as u64;
-            good = at;
-        }
-        watcher.report(Phase::Check, total, total)?;
         let end = unread.map_or(header.end, |range| range.end);
-        self.lost.extend((good < end).then_some(good..end));
-
+        let newest = self.search(&log, end, has_slot, watcher)?;
         let last_lost = self.lost.last().map_or(0, |range| range.end);
         for entry in newest.in_order().filter(|entry| !entry.is_tombstone()) {
             let offset = entry.offset();
@@ -114,6 +94,60 @@ impl Salvage {
         self.offsets.sort_unstable();
         self.log = Some(log);
         Ok(())
+    }
+
+    /// `None` unless `file` is the copy of a dropped commit.
+    pub fn of_torn(file: &Arc<File>, watcher: &Watcher) -> Result<Option<Self>> {
+        let Some((torn, log)) = Torn::read(file)? else {
+            return Ok(None);
+        };
+        let mut found = Self::default();
+        let newest = found.search(&log, torn.range.end, |_, _| false, watcher)?;
+        for entry in newest.in_order() {
+            match entry.is_tombstone() {
+                true => found.removed.push(log.record(entry.offset())?.key.into()),
+                false => found.offsets.push(entry.offset()),
+            }
+        }
+        found.offsets.sort_unstable();
+        found.removed.sort_unstable();
+        found.log = Some(log);
+        Ok(Some(found))
+    }
+
+    /// Indexes the intact records of a `log` that should reach `claimed`, and notes the gaps.
+    fn search(
+        &mut self,
+        log: &Log,
+        claimed: u64,
+        has_slot: impl Fn(Hash, u64) -> bool,
+        watcher: &Watcher,
+    ) -> Result<Tail> {
+        let (hasher, checker) = (Hasher::new(log.seed), Checker::new(log));
+        let (mut newest, total) = (Tail::default(), log.end() - log.start);
+        // `good` is the end of the last intact record.
+        let (mut at, mut good) = (log.start, log.start);
+        while at < log.end() {
+            // In gigabytes of noise something passes a CRC-32, so a long gap needs a witness.
+            let Some(record) = checker.record(at).filter(|record| {
+                let next = at + record.len as u64;
+                at - good <= PAGE
+                    || next == log.end()
+                    || checker.record(next).is_some()
+                    || has_slot(hasher.hash(record.key), at)
+            }) else {
+                at += 1;
+                continue;
+            };
+            self.lost.extend((good < at).then_some(good..at));
+            watcher.tick(newest.records(), Phase::Check, at - log.start, total)?;
+            newest.insert(Entry::new(hasher.hash(record.key), &record), log);
+            at += record.len as u64;
+            good = at;
+        }
+        watcher.report(Phase::Check, total, total)?;
+        self.lost.extend((good < claimed).then_some(good..claimed));
+        Ok(newest)
     }
 
     pub fn pairs(&self) -> impl Iterator<Item = Result<Pair<'_>>> {
@@ -179,11 +213,11 @@ struct Checker<'a> {
 }
 
 impl<'a> Checker<'a> {
-    fn new(log: &'a Log, seed: Seed) -> Self {
+    fn new(log: &'a Log) -> Self {
         Self {
             bytes: log.map.for_scan(),
             start: log.start,
-            seed,
+            seed: log.seed,
             running: OnceCell::new(),
         }
     }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 
+use super::dropped::DroppedCommit;
 use super::file::LiveFile;
 use super::log::check_file_len;
 use super::policy::{self, Amount, Settings, is_crowded, slots_for};
@@ -23,6 +24,8 @@ use crate::progress::Watcher;
 pub struct Writer {
     file: LiveFile,
     state: State,
+    /// What recovery has dropped.
+    pub dropped: Option<DroppedCommit>,
     /// For the user: why the last rebuild or checkpoint failed beside a good commit.
     failure: Option<Error>,
     /// Whoever has seen one failure is not told of its repeats.
@@ -47,13 +50,14 @@ enum State {
 }
 
 impl Writer {
-    pub fn new(file: LiveFile) -> Self {
+    pub fn new(file: LiveFile, dropped: Option<DroppedCommit>) -> Self {
         Self {
             state: match file.settings.is_rebuild_overdue(&file.view) {
                 true => State::Owed { capacity: 0 },
                 false => State::Idle,
             },
             file,
+            dropped,
             failure: None,
             failure_seen: false.into(),
             published: None,
@@ -208,6 +212,7 @@ impl Writer {
             self.flush()?;
             self.file.write_zeros_ahead();
             self.or_poison(LiveFile::commit)?;
+            self.or_poison(LiveFile::mark)?;
             self.do_share_of_maintenance(size, one_step);
         }
         Ok(())
@@ -216,7 +221,8 @@ impl Writer {
     /// Commits, and makes all commits durable.
     pub fn sync(&mut self) -> Result<()> {
         self.commit()?;
-        self.or_poison(LiveFile::sync_log)
+        self.or_poison(LiveFile::sync_log)?;
+        self.or_poison(LiveFile::mark)
     }
 
     fn do_share_of_maintenance(&mut self, commit: Amount, one_step: bool) {

@@ -15,6 +15,7 @@ use crate::frozen::header::Header;
 use crate::frozen::salvage::{self as frozen, mended_header};
 use crate::frozen::{OnDuplicate, Value};
 use crate::header::{COMPRESSED, METADATA, SEVERAL_VALUES};
+use crate::live::dropped::{Torn, kept_beside};
 use crate::live::salvage as live;
 use crate::metadata::Metadata;
 use crate::options::Options;
@@ -45,6 +46,21 @@ pub struct RepairReport {
     pub lost: Vec<Loss>,
     /// How many of the saved keys a lost record may have replaced or removed.
     pub maybe_stale: u64,
+    /// The commits that were dropped as incomplete, and of which something could be saved.
+    pub dropped: Vec<SavedCommit>,
+}
+
+/// What [`repair`] saved of a [dropped commit](crate::DroppedCommit). It stands apart, as the
+/// commit may never have returned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SavedCommit {
+    /// A live index of its intact records: the output's path, and `.dropped-1` or a higher number.
+    pub path: PathBuf,
+    /// The number of keys in that.
+    pub saved: u64,
+    /// The keys that it removed.
+    pub removed: Vec<Vec<u8>>,
 }
 
 /// A stretch of a file that [`repair`] could not use. It may lie past the end of a cut file.
@@ -83,8 +99,8 @@ impl RepairReport {
 /// its damaged tokens.
 ///
 /// Where a key's newest record is lost, in a live file or in a delta, an older one is saved in its place, and
-/// [`maybe_stale`](RepairReport::maybe_stale) warns of it. A commit that opening would drop
-/// stays dropped. The job takes time linear in the index's size, and about 40 bytes of memory
+/// [`maybe_stale`](RepairReport::maybe_stale) warns of it. The records of a
+/// [dropped commit](RepairReport::dropped) go to an index of their own, or to `out` if `path` is the file that keeps them. The job takes time linear in the index's size, and about 40 bytes of memory
 /// a key.
 ///
 /// ```
@@ -128,6 +144,7 @@ impl ReadOptions {
                 expected: None,
                 lost: Vec::new(),
                 maybe_stale: 0,
+                dropped: Vec::new(),
             },
         };
         match path.is_dir() {
@@ -147,6 +164,12 @@ struct Job<'a> {
 impl Job<'_> {
     fn file(&mut self, path: &Path) -> Result<()> {
         let file = Arc::new(File::open(path, false)?);
+        if let Some(found) = live::Salvage::of_torn(&file, self.watcher)? {
+            self.report.lose(path, &found.lost);
+            let saved = self.write_commit(self.out.into(), found)?;
+            (self.report.saved, self.report.values) = (saved, saved);
+            return Ok(());
+        }
         let found = match kind_of(&file) {
             Ok(Kind::Sharded) => {
                 let entry = disk::resolve(path)?;
@@ -160,10 +183,8 @@ impl Job<'_> {
         if let Some(found) = found {
             self.report.lose(path, &found.lost);
             (self.report.expected, self.report.maybe_stale) = (found.expected, found.maybe_stale);
-            let records = found
-                .pairs()
-                .map(|pair| pair.map(|(k, v)| (k, Value::plain(v))));
-            return self.write_live(records, found.offsets.len() as u64);
+            self.write_live(records_of(&found), found.offsets.len() as u64)?;
+            return self.dropped_commits(&file, found.torn);
         }
         let header = mended_header(&file)?;
         check_alone(path, &header)?;
@@ -183,6 +204,40 @@ impl Job<'_> {
             metadata.unwrap_or_default(),
             None,
         )
+    }
+
+    /// Saves those that writers have kept beside `index`, and the one that is still in it.
+    fn dropped_commits(&mut self, index: &File, torn: Option<Torn>) -> Result<()> {
+        let kept = kept_beside(index.path());
+        let kept = kept.iter().map(|path| File::open(path, false));
+        // A writer may cut these bytes off, so they are not mapped where they are.
+        let last = torn.iter().map(|torn| {
+            let copy = File::scratch(&disk::resolve(self.out)?)?;
+            torn.copy(index, &copy).map(|()| copy)
+        });
+        let out = disk::absolute(self.out)?;
+        let mut names = (1..).map(|n| disk::sibling(&out, "", &format!(".dropped-{n}")));
+        for file in kept.chain(last) {
+            if let Some(found) = live::Salvage::of_torn(&file?.into(), self.watcher)?
+                && found.offsets.len() + found.removed.len() > 0
+                && let Some(name) = names.find(|name| !name.exists())
+            {
+                self.write_commit(name, found)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_commit(&mut self, path: PathBuf, found: live::Salvage) -> Result<u64> {
+        let saved = found.offsets.len() as u64;
+        (self.live_options()).write_new(&path, records_of(&found), saved)?;
+        let removed = found.removed;
+        (self.report.dropped).push(SavedCommit {
+            path,
+            saved,
+            removed,
+        });
+        Ok(saved)
     }
 
     /// Writes what was found in frozen files, which had these feature `flags` between them.
@@ -224,11 +279,19 @@ impl Job<'_> {
         records: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
         keys: u64,
     ) -> Result<()> {
+        (self.report.saved, self.report.values) = (keys, keys);
+        self.live_options().write_new(self.out, records, keys)
+    }
+
+    fn live_options(&self) -> Options {
         let mut options = Options::new();
         options.settings.watcher = self.watcher.clone();
-        (self.report.saved, self.report.values) = (keys, keys);
-        options.write_new(self.out, records, keys)
+        options
     }
+}
+
+fn records_of(found: &live::Salvage) -> impl Iterator<Item = Result<(&[u8], Value<'_>)>> {
+    (found.pairs()).map(|pair| pair.map(|(key, value)| (key, Value::plain(value))))
 }
 
 fn is_damage(error: &Error) -> bool {

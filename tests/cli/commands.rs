@@ -162,6 +162,30 @@ fn repair_saves_the_rest_and_leaves_the_original() {
 }
 
 #[test]
+fn a_writer_tells_of_a_dropped_commit_and_repair_saves_it() {
+    let dir = Dir::new();
+    let options = hidx::Options::new().sync(false);
+    let mut index = options.open(dir.path("open")).unwrap();
+    index
+        .extend([("gone", ""), ("saved", "1"), ("torn", "2")])
+        .unwrap();
+    index.remove("gone").unwrap();
+    index.insert("torn", "3").unwrap();
+    index.commit().unwrap();
+    dir.write("index", dir.read("open").split_last().unwrap().1);
+    dir.run("put index later 4")
+        .exits(0, &["dropped", "index.torn-"]);
+    dir.run("verify index").exits(0, &["index.torn-"]);
+    let report = dir.run("repair index out").ok().text();
+    assert!(report.contains("out.dropped-1 has 2 keys") && report.contains("removed \"gone\""));
+    assert_eq!(dir.records("out"), records(&[("later", "4")]));
+    assert_eq!(
+        dir.records("out.dropped-1"),
+        records(&[("saved", "1"), ("torn", "2")])
+    );
+}
+
+#[test]
 fn a_missing_shard_is_never_an_absent_key() {
     let dir = Dir::new();
     dir.pipe("build index --shards 2", numbered(1000)).ok();

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use hidx::{BuildOptions, Index, Layout, OnDuplicate, Options, Reader};
 
-use super::forge::{COPIES, SEQUENCE, sections, word};
+use super::forge::{COPIES, SEQUENCE, SYNCED, sections, word};
 use super::{AND, Model, build, compressing, entries, model};
 
 pub struct Sample {
@@ -15,12 +15,12 @@ pub struct Sample {
     pub files: Vec<(PathBuf, Vec<u8>)>,
     /// Every committed state, oldest first.
     pub states: Vec<Model>,
-    /// In a file that was not closed, the header and the records of the last commit.
+    /// The header and the records of a last commit that has no mark.
     pub last_commit: Vec<Range<usize>>,
 }
 
 impl Sample {
-    pub fn all(dir: &Path) -> [Self; 9] {
+    pub fn all(dir: &Path) -> [Self; 10] {
         let makers = [
             Self::closed,
             Self::unclosed,
@@ -31,6 +31,7 @@ impl Sample {
             Self::several,
             Self::everything,
             Self::everything_sharded,
+            Self::unmarked,
         ];
         makers.map(|make| make(dir))
     }
@@ -69,20 +70,30 @@ impl Sample {
 
     /// The same with three more commits in its tail, as a killed writer leaves it.
     pub fn unclosed(dir: &Path) -> Self {
-        let (path, mut states) = (dir.join("unclosed"), Vec::new());
+        Self::killed(dir.join("unclosed"), true)
+    }
+
+    /// The same after a power cut that came before the last mark had reached the disk.
+    pub fn unmarked(dir: &Path) -> Self {
+        Self::killed(dir.join("unmarked"), false)
+    }
+
+    fn killed(path: PathBuf, is_marked: bool) -> Self {
+        let mut states = Vec::new();
         two_sessions(&path, &mut states);
         let mut index = Index::open(&path).unwrap();
         commit(&mut index, &mut states, 2);
         commit(&mut index, &mut states, 3);
-        let start = index.stats().file_bytes as usize;
+        let before = fs::read(&path).unwrap();
         commit(&mut index, &mut states, 4);
         let mut sample = Self::new(path, states);
-        let bytes = &sample.files[0].1;
-        let newest = COPIES
-            .into_iter()
-            .max_by_key(|&at| word(&bytes[at..], SEQUENCE));
-        let newest = newest.unwrap();
-        sample.last_commit = vec![newest..newest + 128, start..bytes.len()];
+        if !is_marked {
+            let (bytes, mut copies) = (&mut sample.files[0].1, COPIES);
+            copies.sort_by_key(|&at| [SEQUENCE, SYNCED].map(|n| word(&bytes[at..], n)));
+            let [_, header, mark] = copies.map(|at| at..at + 128);
+            bytes[mark.clone()].copy_from_slice(&before[mark]);
+            sample.last_commit = vec![header, before.len()..bytes.len()];
+        }
         drop(index);
         sample.restore();
         sample

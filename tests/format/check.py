@@ -266,6 +266,8 @@ def check_a_damaged_byte_is_an_error(scratch):
 
 def check_a_lost_header_or_commit(scratch):
     """The reader and the tool fall back to the same header."""
+    marked = (GOLDEN / "mixed-marked-tail.hidx").read_bytes()
+    assert_raises(reader.Damaged, reader.Live, marked[:-1] + bytes([marked[-1] ^ 1]))
     path, data = scratch / "live", (GOLDEN / "mixed-tail.hidx").read_bytes()
     end = reader.Live(data).end
     ends = set()

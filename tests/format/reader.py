@@ -284,7 +284,7 @@ class Live:
         candidates = [header_words(header, LIVE) for header in good]
         foreign = sum(not intact(h) and constant(h) != constant(good[0]) for h in headers)
         require(foreign < 2, "two headers are overwritten")
-        candidates.sort(key=lambda words: words[2], reverse=True)
+        candidates.sort(key=lambda words: (words[2], words[5]), reverse=True)
         self.seed, self.slots = candidates[0][:2]
         require(self.slots > 0 and self.slots % 512 == 0, "the slot count is impossible")
         self.records_at = 3 * BLOCK + 8 * self.slots

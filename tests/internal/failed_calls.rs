@@ -222,3 +222,40 @@ fn a_file_that_is_mounted_by_itself_is_named_as_the_cause() {
     index.transaction(|index| index.insert("a", "")).unwrap();
     assert_eq!(list(&mount.root), ["index"]);
 }
+
+/// The index as a kill leaves it after one commit.
+fn killed_after_a_commit(path: &std::path::Path, sync: bool) -> Vec<u8> {
+    let mut index = crate::Options::new().sync(sync).open(path).unwrap();
+    index.transaction(|all| all.insert("key", "value")).unwrap();
+    std::fs::read(path).unwrap()
+}
+
+#[test]
+fn a_commit_that_cannot_be_kept_is_not_dropped() {
+    let mount = Moment::start().disk.mount();
+    let path = mount.root.join("index");
+    let mut bytes = killed_after_a_commit(&path, false);
+    *bytes.last_mut().unwrap() ^= 1;
+    std::fs::write(&path, &bytes).unwrap();
+    HOOK.set(Some(Box::new(|call| match call {
+        Call::Rename(..) => Err(io::ErrorKind::StorageFull.into()),
+        _ => Ok(Verdict::Proceed),
+    })));
+    let error = eager(0).open(&path).unwrap_err();
+    assert!(error.is_full() && error.to_string().contains("incomplete"));
+    assert!(std::fs::read(&path).unwrap() == bytes && list(&mount.root) == ["index"]);
+    HOOK.take();
+    assert!(eager(0).open(&path).unwrap().dropped_commit().is_some());
+}
+
+#[test]
+fn a_writer_that_finds_the_mark_has_nothing_to_recover() {
+    let mount = Moment::start().disk.mount();
+    let path = mount.root.join("index");
+    std::fs::write(&path, killed_after_a_commit(&path, true)).unwrap();
+    HOOK.set(Some(Box::new(|call| match call {
+        Call::Lock => Ok(Verdict::Proceed),
+        _ => Err(io::Error::other(format!("{call:?}"))),
+    })));
+    assert_eq!(eager(0).open(&path).unwrap().len(), 1);
+}

@@ -11,6 +11,7 @@ use super::disk::{Disk, Mount};
 use super::jobs::{Job, Ledger, Outcome, SHARDS, State, collect, ensure};
 use super::skip_syncs;
 use crate::disk::seam::{Call, HOOK, Verdict};
+use crate::live::dropped::kept_beside;
 use crate::{Reader, verify};
 
 /// The name of the index in every job.
@@ -98,6 +99,9 @@ impl Moment {
         let ledger = ledger.into_inner();
         ensure(ledger.errors == self.ledger.errors, "the next job fails")?;
         check(&mount.root, &ledger, 0)?;
+        for kept in kept_beside(&path) {
+            std::fs::remove_file(kept)?;
+        }
         ensure(verify(&path)?.warnings.is_empty(), "a warning stays")?;
         let tidy = list(&mount.root) == [INDEX]
             && (path.is_file() || list(&path).len() == SHARDS as usize + 1);

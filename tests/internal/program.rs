@@ -9,6 +9,7 @@ use super::eager;
 use super::jobs::Op::{self, *};
 use super::jobs::Work::{self, Nothing};
 use super::jobs::{Change, Ledger, Outcome, Pairs, collect, ensure, key, value};
+use crate::live::header::Copies;
 use crate::shared::group::Commit as _;
 use crate::shared::store::{Writing, copy_of};
 use crate::{Error, Index, Options};
@@ -147,8 +148,11 @@ impl Program<'_> {
                 return Ok(None);
             }
         }
+        if is_poisoned(&mut index) {
+            return Ok(None);
+        }
         ensure(index.len() == self.pairs.len() as u64, "the count is off")?;
-        Ok((!is_poisoned(&mut index)).then_some(index))
+        Ok(Some(index))
     }
 
     /// Takes the turns that so many threads would, on the one that has the hook.
@@ -212,6 +216,9 @@ impl Program<'_> {
         let result = how(index);
         let mut ledger = self.ledger.borrow_mut();
         if ledger.excuse(result)?.is_some() {
+            // Half of a later header may have taken its place.
+            let is_due = self.sync && !is_poisoned(index);
+            ensure(!is_due || is_marked(index)?, "a commit has no mark")?;
             ledger.acknowledge(self.sync || index.stats().tail_records == 0);
             ledger.errors += usize::from(index.maintenance_error().is_some());
             (self.committed, self.pending) = (self.pairs.clone(), Vec::new());
@@ -222,6 +229,12 @@ impl Program<'_> {
         }
         Ok(())
     }
+}
+
+/// Whether the newest header calls all its records synced.
+fn is_marked(index: &Index) -> crate::Result<bool> {
+    let newest = Copies::read(index.writer.view().file())?.intact[0].1;
+    Ok(newest.synced == newest.end)
 }
 
 fn is_poisoned(index: &mut Index) -> bool {

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use super::Snapshot;
 use super::scan::{OUTDATED, SLOTLESS};
 use crate::bytes::same;
-use crate::error::Result;
+use crate::error::{Result, shown};
 use crate::hash::Hash;
+use crate::live::dropped::kept_beside;
 use crate::live::header::{COPIES, Counts};
 use crate::live::last_commit::LastCommit;
 use crate::live::record::Record;
@@ -19,14 +20,27 @@ impl Snapshot {
     pub fn preload(&mut self, watcher: &Watcher) -> Result<()> {
         self.table.lines.populate(watcher)?;
         self.log.map.populate(watcher)?;
-        self.verify(watcher)?;
+        self.verify_headers()?;
+        self.verify_contents(watcher)?;
         self.log.checked = self.header.end;
         Ok(())
     }
 
     /// Returns warnings about what an interrupted write explains.
     pub fn verify(&self, watcher: &Watcher) -> Result<Vec<String>> {
-        let warnings = self.verify_headers()?;
+        let mut warnings = self.verify_headers()?;
+        self.verify_contents(watcher)?;
+        warnings.extend(kept_beside(self.file().path()).iter().map(|kept| {
+            let advice = "`hidx repair` saves its records; remove it once it is not needed";
+            format!(
+                "a commit was dropped, and is kept in {}: {advice}",
+                shown(kept)
+            )
+        }));
+        Ok(warnings)
+    }
+
+    fn verify_contents(&self, watcher: &Watcher) -> Result<()> {
         let filled = self.count_filled_slots()?;
         let (counts, reached) = self.verify_log(watcher)?;
         // Each reached slot is the first that a lookup of its key finds.
@@ -40,7 +54,7 @@ impl Snapshot {
                 .file()
                 .corrupt(0, "the header's counts disagree with the records"));
         }
-        Ok(warnings)
+        Ok(())
     }
 
     fn verify_headers(&self) -> Result<Vec<String>> {

@@ -2,6 +2,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::formats::literal::quote;
 use crate::output;
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count, show};
@@ -44,6 +45,14 @@ impl Repair {
         for loss in &report.lost {
             let (bytes, path) = (count(loss.len, "byte"), show(&loss.path));
             text += &format!("lost {bytes} at offset {} of {path}\n", loss.offset);
+        }
+        for commit in &report.dropped {
+            let (keys, path) = (count(commit.saved, "key"), show(&commit.path));
+            text +=
+                &format!("{path} has {keys} of a dropped commit, which may not have returned\n");
+            for key in &commit.removed {
+                text += &format!("that commit removed {}\n", quote(key));
+            }
         }
         if report.maybe_stale > 0 {
             terminal::warn(&format!(

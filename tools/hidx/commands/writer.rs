@@ -25,13 +25,17 @@ impl Writer {
         store::refuse_url(&self.path, "a live index")?;
         interrupt::watch()?;
         let options = options.progress(progress::report);
-        match open_noting_creation(&options, &self.path) {
+        let index = match open_noting_creation(&options, &self.path) {
             Err(Error::Locked { .. }) if self.wait => {
                 terminal::note("waiting for another writer to finish");
-                Ok(wait_for_lock(options, &self.path)?)
+                wait_for_lock(options, &self.path)?
             }
-            opened => Ok(opened?),
+            opened => opened?,
+        };
+        if let Some(dropped) = index.dropped_commit() {
+            terminal::warn(&dropped.to_string());
         }
+        Ok(index)
     }
 
     /// Runs `change` in one transaction.
