@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 /// A result whose error is [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -97,6 +98,18 @@ pub enum Error {
         /// The index.
         path: PathBuf,
     },
+    /// A wait for a turn or a lock has reached its [limit](crate::Options::timeout). The call has
+    /// changed nothing.
+    #[error("{}: gave up after waiting {limit:?} for {waited_for}", shown(path))]
+    #[non_exhaustive]
+    Timeout {
+        /// The index.
+        path: PathBuf,
+        /// What did not come, such as "another process to close it".
+        waited_for: &'static str,
+        /// How long it waited.
+        limit: Duration,
+    },
     /// Another writer changed the index first, and its change would have been lost.
     /// Nothing was published.
     #[error("{}: {reason}, so nothing was published", shown(path))]
@@ -178,6 +191,17 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Replaced {
+        /// The index.
+        path: PathBuf,
+    },
+    /// The open index has been removed, so a commit would be lost. Pending changes stay pending,
+    /// and [`Index::freeze`](crate::Index::freeze) can save them with all the rest.
+    #[error(
+        "{} was removed while it was open; freeze it to save its records",
+        shown(path)
+    )]
+    #[non_exhaustive]
+    Removed {
         /// The index.
         path: PathBuf,
     },
@@ -272,6 +296,47 @@ impl Error {
     pub(crate) fn conflict(path: &Path, reason: &'static str) -> Self {
         let path = path.into();
         Self::Conflict { path, reason }
+    }
+
+    #[cold]
+    pub(crate) fn timeout(path: &Path, waited_for: &'static str, limit: Duration) -> Self {
+        let path = path.into();
+        Self::Timeout {
+            path,
+            waited_for,
+            limit,
+        }
+    }
+
+    /// The error of a commit, for each of the threads that it concerns.
+    pub(crate) fn copy(&self) -> Self {
+        match self {
+            Self::Io { path, source } => Self::io(
+                path,
+                match source.raw_os_error() {
+                    Some(code) => io::Error::from_raw_os_error(code),
+                    None => io::Error::new(source.kind(), source.to_string()),
+                },
+            ),
+            Self::Corrupt {
+                path,
+                offset,
+                reason,
+            } => Self::corrupt(path, *offset, reason),
+            Self::Locked { path } => Self::Locked { path: path.clone() },
+            Self::Poisoned { path } => Self::Poisoned { path: path.clone() },
+            Self::Replaced { path } => Self::Replaced { path: path.clone() },
+            Self::Removed { path } => Self::Removed { path: path.clone() },
+            other => Self::invalid(other.to_string()),
+        }
+    }
+
+    /// Names the `index` that a user finds locked, and not the file that has the lock.
+    pub(crate) fn locked_as(mut self, index: &Path) -> Self {
+        if let Self::Locked { path } | Self::Timeout { path, .. } = &mut self {
+            *path = index.into();
+        }
+        self
     }
 
     /// Says in an I/O error what the call was for.

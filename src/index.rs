@@ -1,16 +1,16 @@
 //! The read-write handle.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
 
+use crate::calls::{Edit, Lend, reads, writes};
 use crate::error::{Error, Result};
-use crate::iter::{GetMany, Iter};
-use crate::live::Writer;
+use crate::iter::Iter;
 use crate::live::dropped::DroppedCommit;
+use crate::live::{Snapshot, Writer};
 use crate::options::Options;
+use crate::reader::Reader;
 use crate::source::Source;
-use crate::stats::Stats;
 
 /// A live index, open for reading and writing. There is one at a time for each file.
 ///
@@ -20,9 +20,9 @@ use crate::stats::Stats;
 /// [`transaction`](Self::transaction), or choose [`Options::rollback_on_drop`]. Each pending key
 /// takes up to 35 bytes of memory; values go to the file.
 ///
-/// A process may fork between any two calls. The child reads what the handle held then, but
-/// for pending changes that the parent has since rolled back. Its writes fail before they reach
-/// the file, and dropping the handle there leaves the parent's lock and files alone.
+/// A process may fork between any two calls. The child reads what the handle held then, but gets
+/// an error for pending changes that had outgrown the buffer, as the parent may cut those off. Its
+/// writes fail, and dropping the handle there leaves the parent's lock and files alone.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -43,7 +43,6 @@ use crate::stats::Stats;
 pub struct Index {
     pub(crate) writer: Box<Writer>,
     closed: bool,
-    in_transaction: bool,
     rollback_on_drop: bool,
 }
 
@@ -51,14 +50,13 @@ impl Options {
     /// Opens or creates a live index and takes its lock. It reads the header and the tail.
     ///
     /// # Errors
-    /// [`Error::Locked`], [`Error::Frozen`], [`Error::TooLarge`] for the capacity, and those of
+    /// [`Error::Locked`], [`Error::Timeout`], [`Error::Frozen`], [`Error::TooLarge`] for the capacity, and those of
     /// [`ReadOptions::open`](crate::ReadOptions::open). A missing file that may not be created
     /// is an [`Error::Io`] of kind `NotFound`.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Index> {
         Ok(Index {
-            writer: Box::new(self.open_writer(path.as_ref())?),
+            writer: Box::new(self.waiting(|wait| self.open_writer(path.as_ref(), wait))?),
             closed: false,
-            in_transaction: false,
             rollback_on_drop: self.rollback_on_drop,
         })
     }
@@ -73,56 +71,12 @@ impl Index {
         Options::new().open(path)
     }
 
-    /// Adds a record, or replaces the key's value. It costs a lookup and a buffered append.
-    ///
-    /// # Errors
-    /// [`Error::TooLarge`], [`Error::Io`], [`Error::Corrupt`] or [`Error::Poisoned`].
-    /// The record is then left out, and earlier changes stay pending.
-    #[inline]
-    pub fn insert(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.writer.insert(key.as_ref(), value.as_ref())
-    }
+    reads!();
+    writes!(mut);
 
-    /// Inserts the pairs in order, faster than a loop: it takes a batch ahead and prefetches.
-    ///
-    /// # Errors
-    /// As for [`insert`](Self::insert). The pairs before the one that failed stay pending,
-    /// and those that were already taken from `pairs` after it are dropped.
-    pub fn extend<K: AsRef<[u8]>, V: AsRef<[u8]>>(
-        &mut self,
-        pairs: impl IntoIterator<Item = (K, V)>,
-    ) -> Result<()> {
-        self.extend_with(pairs, |_| true)
-    }
-
-    /// Like [`extend`](Self::extend), but asks `on_repeat` about each key that already has a
-    /// pending change. True replaces the earlier change, and false keeps it.
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let mut index = hidx::Index::open(dir.path().join("ports.hidx"))?;
-    /// index.extend_with([("http", "80"), ("http", "8080")], |_key| false)?;
-    /// assert_eq!(index.get("http")?, Some(&b"80"[..]));
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    /// As for [`extend`](Self::extend).
-    pub fn extend_with<K: AsRef<[u8]>, V: AsRef<[u8]>>(
-        &mut self,
-        pairs: impl IntoIterator<Item = (K, V)>,
-        on_repeat: impl FnMut(&K) -> bool,
-    ) -> Result<()> {
-        self.writer.extend(pairs.into_iter(), on_repeat)
-    }
-
-    /// Removes a key, and returns whether it was there. Its bytes stay in the file until a
-    /// rebuild. It costs as much as an insert.
-    ///
-    /// # Errors
-    /// As for [`insert`](Self::insert).
-    pub fn remove(&mut self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.writer.remove(key.as_ref())
+    #[inline(always)]
+    fn edit<T>(&mut self, change: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        change(self)
     }
 
     /// Makes the pending changes durable and visible to readers, all or none of them.
@@ -135,9 +89,9 @@ impl Index {
     /// [`Error::Io`]. If the records could not be written, as on a full disk, they stay pending,
     /// to be committed later or rolled back. If the header or a sync failed, further writes give
     /// [`Error::Poisoned`], and opening the index again shows whether the commit took place.
-    /// [`Error::Replaced`] if the path has come to name another file.
+    /// [`Error::Replaced`] if the path has come to name another file, and [`Error::Removed`] if the
+    /// file has no name left; the changes stay pending then too.
     pub fn commit(&mut self) -> Result<()> {
-        self.refuse_in_transaction()?;
         self.writer.commit()
     }
 
@@ -147,17 +101,7 @@ impl Index {
     /// # Errors
     /// As for [`commit`](Self::commit).
     pub fn sync(&mut self) -> Result<()> {
-        self.refuse_in_transaction()?;
         self.writer.sync()
-    }
-
-    pub(crate) fn refuse_in_transaction(&self) -> Result<()> {
-        match self.in_transaction {
-            true => Err(Error::invalid(
-                "a transaction cannot be committed from within",
-            )),
-            false => Ok(()),
-        }
     }
 
     /// Drops the pending changes. It needs no sync.
@@ -166,51 +110,6 @@ impl Index {
     /// [`Error::Poisoned`].
     pub fn rollback(&mut self) -> Result<()> {
         self.writer.rollback()
-    }
-
-    /// Commits what is pending, runs `changes`, and commits those too if it returns `Ok`.
-    /// If it returns an error or panics, or their commit fails, they are rolled back. Within
-    /// it, `commit`, `sync`, `compact`, `maintain`, `loader` and `transaction` give [`Error::InvalidInput`].
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let mut index = hidx::Index::open(dir.path().join("stock.hidx"))?;
-    /// let outcome = index.transaction(|index| {
-    ///     index.insert("apples", "12")?;
-    ///     index.insert(vec![0; hidx::MAX_KEY_LEN + 1], "too long a key")
-    /// });
-    /// assert!(outcome.is_err() && index.is_empty());
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    ///
-    /// # Errors
-    /// The error of `changes`, or those of [`commit`](Self::commit).
-    pub fn transaction<T, E: From<Error>>(
-        &mut self,
-        changes: impl FnOnce(&mut Self) -> Result<T, E>,
-    ) -> Result<T, E> {
-        self.commit()?;
-        let outcome = self.all_or_nothing(|index| {
-            let value = changes(index)?;
-            index.writer.commit()?;
-            Ok(value)
-        });
-        outcome.unwrap_or_else(|panic| resume_unwind(panic))
-    }
-
-    /// Runs `changes`, and rolls back if it fails or panics.
-    pub(crate) fn all_or_nothing<T, E>(
-        &mut self,
-        changes: impl FnOnce(&mut Self) -> Result<T, E>,
-    ) -> std::thread::Result<Result<T, E>> {
-        self.in_transaction = true;
-        // The rollback below is what makes unwinding safe.
-        let outcome = catch_unwind(AssertUnwindSafe(|| changes(self)));
-        self.in_transaction = false;
-        if !matches!(outcome, Ok(Ok(_))) {
-            let _ = self.rollback();
-        }
-        outcome
     }
 
     /// Makes room for `additional` more keys, so that adding them causes no rebuild. If that
@@ -247,7 +146,6 @@ impl Index {
     /// [`Error::Io`], [`Error::Corrupt`] or [`Error::Poisoned`]. The old file then stays in use,
     /// and the changes pending.
     pub fn compact(&mut self) -> Result<()> {
-        self.refuse_in_transaction()?;
         self.writer.rebuild()
     }
 
@@ -275,7 +173,6 @@ impl Index {
     /// # Errors
     /// Those of [`commit`](Self::commit) and of [`compact`](Self::compact).
     pub fn maintain(&mut self) -> Result<()> {
-        self.refuse_in_transaction()?;
         self.writer.maintain()
     }
 
@@ -287,6 +184,10 @@ impl Index {
     /// [`Error::Maintenance`] if all went well but for a failure that
     /// [`maintenance_error`](Self::maintenance_error) has not been asked for.
     pub fn close(mut self) -> Result<()> {
+        self.shut()
+    }
+
+    pub(crate) fn shut(&mut self) -> Result<()> {
         self.release(true)?;
         match self.writer.take_unseen_failure() {
             None => Ok(()),
@@ -298,12 +199,25 @@ impl Index {
     }
 
     fn release(&mut self, commit: bool) -> Result<()> {
+        /// Also if a callback panics.
+        struct Releasing<'a>(&'a mut Writer);
+        impl Drop for Releasing<'_> {
+            fn drop(&mut self) {
+                self.0.release();
+            }
+        }
         if std::mem::replace(&mut self.closed, true) {
             return Ok(());
         }
-        let result = if commit { self.writer.close() } else { Ok(()) };
-        self.writer.release();
-        result
+        let writer = Releasing(&mut self.writer);
+        if commit { writer.0.close() } else { Ok(()) }
+    }
+
+    pub(crate) fn check_open(&self) -> Result<()> {
+        let path = || self.path().into();
+        (!self.closed)
+            .then_some(())
+            .ok_or_else(|| Error::Closed { path: path() })
     }
 
     /// Why the last automatic rebuild or checkpoint failed, if it did.
@@ -334,49 +248,32 @@ impl Index {
         self.writer.dropped.as_ref()
     }
 
-    /// As [`Reader::get`](crate::Reader::get), with pending changes.
-    #[inline]
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
-        self.writer.view().get(key.as_ref()).map_err(|error| *error)
+    /// The last committed state, without what is pending. It copies no data.
+    pub fn snapshot(&self) -> Reader {
+        Reader::of_snapshot(self.view().committed().into())
+    }
+}
+
+impl Lend for Index {
+    #[inline(always)]
+    fn source(&self) -> Source<'_> {
+        Source::Live(self.writer.view())
     }
 
-    /// As [`Reader::get_many`](crate::Reader::get_many), with pending changes.
-    #[inline]
-    pub fn get_many<I>(&self, keys: I) -> GetMany<'_, I::IntoIter>
-    where
-        I: IntoIterator<Item: AsRef<[u8]>>,
-    {
-        GetMany::new(Source::Live(self.writer.view()), keys.into_iter())
-    }
-
-    /// As [`Reader::contains_key`](crate::Reader::contains_key), with pending changes.
-    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.get(key)?.is_some())
-    }
-
-    /// As [`Reader::iter`](crate::Reader::iter), with pending changes.
-    pub fn iter(&self) -> Iter<'_> {
-        Iter::new(Source::Live(self.writer.view()))
-    }
-
-    /// The number of keys, with pending changes. It is kept, not counted.
-    pub fn len(&self) -> u64 {
-        self.writer.view().keys()
-    }
-
-    /// Whether there are no keys.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// Counts and sizes, with pending changes. It reads nothing.
-    pub fn stats(&self) -> Stats {
-        self.writer.view().stats()
-    }
-
-    /// The file's absolute path, with symbolic links resolved.
-    pub fn path(&self) -> &Path {
+    fn location(&self) -> &Path {
         self.writer.path()
+    }
+}
+
+impl Edit for Index {
+    #[inline(always)]
+    fn view(&self) -> &Snapshot {
+        self.writer.view()
+    }
+
+    #[inline(always)]
+    fn change<T>(&mut self, change: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+        change(&mut self.writer)
     }
 }
 
@@ -387,8 +284,6 @@ impl Drop for Index {
             let _ = self.rollback();
         }
         let _ = self.release(!std::thread::panicking());
-        // Again, in case a callback has panicked in `close`.
-        self.writer.release();
     }
 }
 

@@ -220,3 +220,13 @@ impl fmt::Debug for Iter<'_> {
         f.debug_struct("Iter").finish_non_exhaustive()
     }
 }
+
+impl<'a> Records<'a> {
+    /// Each key once.
+    pub(crate) fn keys(self) -> impl FusedIterator<Item = Result<&'a [u8]>> {
+        self.filter_map(|record| match record {
+            Ok((key, value)) => value.is_last().then_some(Ok(key)),
+            Err(error) => Some(Err(error)),
+        })
+    }
+}

@@ -64,6 +64,7 @@
 mod batch;
 mod builder;
 mod bytes;
+mod calls;
 pub mod codec;
 mod cpu;
 mod crc;
@@ -77,7 +78,6 @@ mod index;
 mod iter;
 mod live;
 mod loader;
-mod map_calls;
 mod metadata;
 mod open;
 mod options;
@@ -102,12 +102,18 @@ pub mod table;
 mod target;
 mod thaw;
 mod theory;
+mod transaction;
+mod turns;
 mod typed;
 mod update;
 mod view;
 
+use std::sync;
+
+use disk::this_thread;
+
 pub use builder::{BuildOptions, BuildReport, Builder};
-pub use disk::discard_temporary_files;
+pub use disk::{TIMEOUT as DEFAULT_TIMEOUT, discard_temporary_files};
 pub use error::{Error, Result};
 pub use frozen::{OnDuplicate, Value, Values};
 pub use index::Index;
@@ -124,6 +130,9 @@ pub use repair::{Loss, RepairReport, SavedCommit, repair};
 pub use shards::{Generation, MAX_SHARDS, Origin, ShardBuilder, ShardPlan, ShardReceipt, history};
 pub use shared::{HeldValue, SharedIndex};
 pub use stats::{Kind, Layout, Probes, Report, Stats};
+pub use transaction::Transaction;
+#[doc(hidden)]
+pub use turns::Turns;
 pub use typed::Typed;
 pub use update::{UpdateOptions, UpdateReport, Updater, compact, restore};
 

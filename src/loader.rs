@@ -51,11 +51,10 @@ impl Index {
     /// Commits, and starts filling an empty index with any number of records, in bounded memory.
     ///
     /// # Errors
-    /// [`Error::InvalidInput`] if the index has keys or is in a transaction, and those of
+    /// [`Error::InvalidInput`] if the index has keys, and those of
     /// [`compact`](Self::compact). [`extend`](Self::extend) also works where the file cannot be
     /// replaced.
     pub fn loader(&mut self) -> Result<Loader<'_>> {
-        self.refuse_in_transaction()?;
         Loader::new(&mut self.writer)
     }
 }

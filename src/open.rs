@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use crate::disk::{self, Access, File, Temp, Wait, system};
+use crate::disk::{self, Access, File, Patience, Temp, Wait, system};
 use crate::error::{Error, Result};
 use crate::live::{LiveFile, NewFile, Writer};
 use crate::options::Options;
@@ -13,23 +13,26 @@ use crate::stats::Kind;
 use crate::target::{Claim, kind_of};
 
 impl Options {
-    fn waiting(&self) -> Wait<'_> {
-        match self.wait {
-            true => Wait::Forever(&self.settings.watcher),
-            false => Wait::No,
-        }
+    /// Runs `job` with one wait for all the locks that it takes.
+    pub(crate) fn waiting<T>(&self, job: impl FnOnce(Wait<'_>) -> T) -> T {
+        let patience = Patience::new(&self.settings.watcher, self.settings.timeout);
+        job(if self.wait {
+            Wait::With(&patience)
+        } else {
+            Wait::No
+        })
     }
 
-    pub(crate) fn start_file(&self, path: &Path) -> Result<Temp> {
+    pub(crate) fn start_file(&self, path: &Path, wait: Wait<'_>) -> Result<Temp> {
         system::check_live(path)?;
         let (model, mode) = (path, self.mode);
-        Temp::create(path, Access { model, mode }, self.waiting())
+        Temp::create(path, Access { model, mode }, wait)
     }
 
-    pub(crate) fn open_writer(&self, path: &Path) -> Result<Writer> {
+    pub(crate) fn open_writer(&self, path: &Path, wait: Wait<'_>) -> Result<Writer> {
         system::check_live(path)?;
         loop {
-            if let Some(mut writer) = self.try_open(&disk::resolve(path)?)? {
+            if let Some(mut writer) = self.try_open(&disk::resolve(path)?, wait)? {
                 let (capacity, keys) = (self.settings.capacity, writer.view().keys());
                 if capacity > keys {
                     writer.reserve(capacity - keys)?;
@@ -40,7 +43,7 @@ impl Options {
     }
 
     /// `None` if another process changed what the path names meanwhile.
-    fn try_open(&self, path: &Path) -> Result<Option<Writer>> {
+    fn try_open(&self, path: &Path, wait: Wait<'_>) -> Result<Option<Writer>> {
         let frozen = || Error::Frozen { path: path.into() };
         let file = File::open_if_exists(path, true).map_err(|error| match Reader::open(path) {
             Ok(reader) if reader.stats().kind != Kind::Live => frozen(),
@@ -49,7 +52,7 @@ impl Options {
             _ => error,
         })?;
         if let Some(file) = &file {
-            file.lock(self.waiting())?;
+            file.lock(wait)?;
             // The writer that had the lock may have rebuilt the index into another file.
             if file.check_in_place().is_err() {
                 return Ok(None);
@@ -75,7 +78,7 @@ impl Options {
                 return Err(Error::io(path, missing));
             }
         };
-        let (temp, claim) = (self.start_file(path)?, Claim::new(path, file));
+        let (temp, claim) = (self.start_file(path, wait)?, Claim::new(path, file));
         let new = NewFile::new(temp.file(), settings.first_shape(0), usize::MAX)?;
         let header = new.finish(&settings.watcher)?;
         let live = LiveFile::own(temp.file().clone(), header, settings)?;

@@ -1,6 +1,7 @@
 //! The choices for opening a live index.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 #[cfg(doc)]
 use crate::error::Error;
@@ -110,9 +111,20 @@ impl Options {
     }
 
     /// Whether to wait for another writer to finish, instead of failing with [`Error::Locked`].
-    /// A thread that waits for its own handle waits for ever.
+    /// [`timeout`](Self::timeout) says for how long.
     pub fn wait(mut self, wait: bool) -> Self {
         self.wait = wait;
+        self
+    }
+
+    /// Ends each wait with [`Error::Timeout`] after this time: for a turn at a
+    /// [`SharedIndex`](crate::SharedIndex), and for the lock under [`wait`](Self::wait).
+    ///
+    /// Without it, the limit is 30 seconds for another thread, and there is none for another
+    /// process. A handle that this thread was the last to open or commit with gets 3 seconds at
+    /// most, in case it has just been passed on.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.settings.timeout = Some(limit);
         self
     }
 

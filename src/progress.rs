@@ -68,10 +68,6 @@ impl Watcher {
         }
     }
 
-    pub fn can_cancel(&self) -> bool {
-        self.cancel.is_some()
-    }
-
     pub fn check(&self) -> Result<()> {
         match &self.cancel {
             Some(cancel) if cancel() => Err(Error::Cancelled),
@@ -113,7 +109,7 @@ impl fmt::Debug for Watcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = f.debug_struct("Watcher");
         out.field("progress", &self.progress.is_some());
-        out.field("cancel", &self.can_cancel()).finish()
+        out.field("cancel", &self.cancel.is_some()).finish()
     }
 }
 

@@ -5,17 +5,17 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::batch::Quick;
+use crate::calls::{Lend, reads};
 use crate::disk::{File, Identity};
 use crate::error::{Error, Result};
 use crate::frozen::{Value, Values};
 use crate::header::LEN;
-use crate::iter::{FindMany, GetMany, Iter, Records};
+use crate::iter::{FindMany, Iter, Records};
 use crate::live::Snapshot;
 use crate::read_options::ReadOptions;
 use crate::shards::Shards;
 use crate::source::{Opened, Source};
-use crate::stats::{Probes, Report, Stats};
+use crate::stats::{Probes, Report};
 
 /// A read-only view of one committed state of an index: live, frozen or sharded.
 ///
@@ -32,6 +32,8 @@ use crate::stats::{Probes, Report, Stats};
 /// assert!(!reader.contains_key("ada")?);
 /// assert!(reader.refresh()?);
 /// assert_eq!(reader.get("ada")?, Some(&b"1815"[..]));
+/// let years: hidx::Result<Vec<_>> = reader.get_many(["ada", "bob"]).collect();
+/// assert_eq!(years?, [Some(&b"1815"[..]), None]);
 /// assert_eq!((reader.len(), reader.stats().data_bytes), (1, 7));
 /// for pair in reader.iter() {
 ///     assert_eq!(pair?, (&b"ada"[..], &b"1815"[..]));
@@ -107,7 +109,8 @@ impl Reader {
     pub(crate) fn of_snapshot(snapshot: Arc<Snapshot>) -> Self {
         let origin = Origin {
             path: snapshot.file().path().into(),
-            identity: Some(snapshot.file().identity()),
+            // Changes that are not in the file are no start for a refresh.
+            identity: (snapshot.pending().records == 0).then(|| snapshot.file().identity()),
             head: [0; LEN],
             options: Some(ReadOptions::new()),
         };
@@ -133,7 +136,7 @@ impl Reader {
         )
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn source(&self) -> Source<'_> {
         self.opened.source()
     }
@@ -145,26 +148,7 @@ impl Reader {
         }
     }
 
-    /// The value of `key`, borrowed from the mapped file; the first, if it has several.
-    ///
-    /// It costs two or three cache misses, and as a rule no allocation or system call. A frozen
-    /// file checks a record at its first use, and a live one at every call unless it was
-    /// [preloaded](ReadOptions::preload).
-    ///
-    /// # Errors
-    /// [`Compressed`](Error::Compressed) on a compressed index, which takes
-    /// [`find`](Self::find).
-    /// [`Corrupt`](Error::Corrupt) if what it reads is damaged. A sharded index opens
-    /// the key's shard, and so adds the errors of [`ReadOptions::open`].
-    #[inline(always)]
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
-        let key = key.as_ref();
-        match self.opened.source().get_quickly(key) {
-            Quick::Found(value) => Ok(Some(value)),
-            Quick::Absent => Ok(None),
-            Quick::Unsure => self.source().get(key).map_err(|error| *error),
-        }
-    }
+    reads!();
 
     /// The value of `key` in an index of any kind, compressed or not; the first, if it has several.
     ///
@@ -187,15 +171,7 @@ impl Reader {
     /// Those of [`get`](Self::get), apart from [`Compressed`](Error::Compressed).
     #[inline(always)]
     pub fn find(&self, key: impl AsRef<[u8]>) -> Result<Option<Value<'_>>> {
-        let key = key.as_ref();
-        if let Opened::Frozen(file) = &self.opened {
-            match file.find_quickly(key) {
-                Quick::Found(value) => return Ok(Some(value)),
-                Quick::Absent => return Ok(None),
-                Quick::Unsure => {}
-            }
-        }
-        self.source().find(key).map_err(|error| *error)
+        self.source().find_any(key.as_ref())
     }
 
     /// Each value of `key`, in the order that they were given; none if it is absent. They adjoin
@@ -219,27 +195,6 @@ impl Reader {
         Values::new(self.find(key))
     }
 
-    /// What [`get`](Self::get) gives for each key, in order, and several times as fast on a
-    /// large index: it takes keys in batches of about a hundred and overlaps their cache misses or disk
-    /// reads. An error concerns one key, and the iterator goes on.
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let path = dir.path().join("years.hidx");
-    /// # hidx::Index::open(&path)?.insert("ada", "1815")?;
-    /// let reader = hidx::Reader::open(&path)?;
-    /// let years: hidx::Result<Vec<_>> = reader.get_many(["ada", "bob"]).collect();
-    /// assert_eq!(years?, [Some(&b"1815"[..]), None]);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    #[inline]
-    pub fn get_many<I>(&self, keys: I) -> GetMany<'_, I::IntoIter>
-    where
-        I: IntoIterator<Item: AsRef<[u8]>>,
-    {
-        GetMany::new(self.source(), keys.into_iter())
-    }
-
     /// What [`find`](Self::find) gives for each key, at the speed of
     /// [`get_many`](Self::get_many). Like that, it allocates its batch once, and nothing for a key.
     #[inline]
@@ -248,18 +203,6 @@ impl Reader {
         I: IntoIterator<Item: AsRef<[u8]>>,
     {
         FindMany::new(self.source(), keys.into_iter())
-    }
-
-    /// Whether `key` is there. The cost and the errors are those of [`find`](Self::find).
-    #[inline]
-    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.find(key)?.is_some())
-    }
-
-    /// All keys and values, in no promised order, a key once for each value. It reads the records sequentially, and
-    /// ends after yielding one of the errors of [`get`](Self::get).
-    pub fn iter(&self) -> Iter<'_> {
-        Iter::new(self.source())
     }
 
     /// What [`iter`](Self::iter) gives, from an index of any kind. A key's values follow each
@@ -275,21 +218,6 @@ impl Reader {
     /// [`Corrupt`](Error::Corrupt) if they are damaged.
     pub fn metadata(&self) -> Result<BTreeMap<String, String>> {
         self.source().metadata()
-    }
-
-    /// The number of keys, from the header.
-    pub fn len(&self) -> u64 {
-        self.source().keys()
-    }
-
-    /// Whether there are no keys.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// Counts and sizes, from the header.
-    pub fn stats(&self) -> Stats {
-        self.source().stats()
     }
 
     /// How many probes lookups take, beside what theory expects. It reads all of a live file.
@@ -333,11 +261,6 @@ impl Reader {
         }
     }
 
-    /// The path that was opened, made absolute. For bytes it is `<bytes>`.
-    pub fn path(&self) -> &Path {
-        &self.origin.path
-    }
-
     /// Moves on to the latest commit, or to the index that has replaced this one, and returns
     /// whether there was either. Clones stay where they are.
     ///
@@ -369,6 +292,17 @@ impl Reader {
         }
         *self = options.open(&origin.path)?;
         Ok(true)
+    }
+}
+
+impl Lend for Reader {
+    #[inline(always)]
+    fn source(&self) -> Source<'_> {
+        self.opened.source()
+    }
+
+    fn location(&self) -> &Path {
+        &self.origin.path
     }
 }
 

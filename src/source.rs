@@ -166,6 +166,19 @@ impl<'a> Source<'a> {
         }
     }
 
+    /// [`find`](Self::find) with the short path of a frozen file inlined.
+    #[inline(always)]
+    pub fn find_any(self, key: &[u8]) -> Result<Option<Value<'a>>> {
+        if let Self::Frozen(file) = self {
+            match file.find_quickly(key) {
+                Quick::Found(value) => return Ok(Some(value)),
+                Quick::Absent => return Ok(None),
+                Quick::Unsure => {}
+            }
+        }
+        self.find(key).map_err(|error| *error)
+    }
+
     /// Appends what [`get`](Self::get) gives for at most [`BATCH`](batch::BATCH) keys.
     #[inline(always)]
     pub fn get_batch(self, keys: &[impl AsRef<[u8]>], answers: &mut Vec<Answer<'a>>) {

@@ -62,7 +62,7 @@ impl Options {
         keys: u64,
     ) -> Result<()> {
         let (out, settings) = (disk::resolve(out)?, &self.settings);
-        let temp = self.start_file(&out)?;
+        let temp = self.waiting(|wait| self.start_file(&out, wait))?;
         let claim = claim(&out, Replace::Nothing, &settings.watcher)?;
         let mut new = NewFile::new(temp.file(), settings.first_shape(keys), usize::MAX)?;
         let mut buffer = Vec::new();

@@ -39,6 +39,33 @@ static ALLOCATOR: Counting = Counting;
 
 /// One test, as the counts are the whole process's.
 #[test]
+fn the_heap() {
+    builds_keep_their_budget_and_lookups_allocate_nothing();
+    held_values_cost_about_their_size();
+}
+
+fn held_values_cost_about_their_size() {
+    const VALUES: usize = 3000;
+    let dir = scratch();
+    let files = || std::fs::read_dir("/dev/fd").unwrap().count();
+    let (heap_before, files_before) = (HELD.load(Relaxed), files());
+    let store = hidx::SharedIndex::open(dir.path().join("index")).unwrap();
+    let mut held = Vec::with_capacity(VALUES);
+    for n in 0..VALUES {
+        let len = if n % 100 == 0 { 100_000 } else { 8 };
+        store.insert(n.to_le_bytes(), vec![n as u8; len]).unwrap();
+        held.push(store.get(n.to_le_bytes()).unwrap().unwrap());
+        if n % 100 == 50 {
+            store.compact().unwrap();
+        }
+    }
+    drop(store);
+    assert!(
+        HELD.load(Relaxed).saturating_sub(heap_before) < VALUES * 48 && files() <= files_before
+    );
+    assert!((0..VALUES).all(|n| held[n].iter().all(|&byte| byte == n as u8)));
+}
+
 fn builds_keep_their_budget_and_lookups_allocate_nothing() {
     const BUDGET: usize = 20 << 20;
     const RECORDS: u64 = 1_000_000;

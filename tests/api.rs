@@ -137,10 +137,6 @@ fn a_transaction_is_all_or_nothing() {
     let failed = index.transaction(|index| {
         index.insert("failed", "")?;
         index.reserve(10_000)?;
-        let nested = index.transaction(|index| index.insert("nested", ""));
-        for early in [nested, index.commit(), index.compact()] {
-            assert!(matches!(early, Err(Error::InvalidInput { .. })));
-        }
         Err::<(), Box<dyn std::error::Error>>("no".into())
     });
     let panicked = catch_unwind(AssertUnwindSafe(|| {

@@ -12,6 +12,8 @@ fn across_a_fork() {
     a_child_builds_though_its_parent_was_publishing();
     a_child_keeps_a_file_that_its_parent_replaces();
     a_child_survives_its_parent_s_rollback();
+    a_child_keeps_no_space_that_its_parent_gives_up();
+    a_child_leaves_its_parent_s_transaction_alone();
     a_child_starts_threads_after_any_call();
     a_child_reads_a_shared_index_that_was_being_written();
 }
@@ -91,6 +93,7 @@ fn a_forked_child_cannot_write_or_unlock() {
     assert_in_child(|| {
         let (mut index, builder) = handles.take().unwrap();
         let writes = [
+            index.insert("child", ""),
             index.commit(),
             index.compact(),
             index.maintain(),
@@ -116,17 +119,71 @@ fn a_child_survives_its_parent_s_rollback() {
         Index::open(dir.path().join("l")).unwrap(),
         dir.path().join("done"),
     );
+    index
+        .transaction(|all| all.insert("committed", ""))
+        .unwrap();
     index.insert("pending", vec![7; 3 << 20]).unwrap();
     let child = |index: &mut Index| {
         while !done.exists() {
             sleep(Duration::from_millis(1));
         }
-        index.get("pending").is_err() && index.iter().any(|pair| pair.is_err())
+        let refused = index.get("pending").is_err() && index.iter().any(|pair| pair.is_err());
+        refused && index.contains_key("committed").unwrap()
     };
     assert_beside(&mut index, child, |index| {
         index.rollback().unwrap();
+        index.insert("another", vec![8; 3 << 20]).unwrap();
         std::fs::write(&done, "").unwrap();
     });
+}
+
+/// The bytes in the files that this process has open, and that have no name.
+fn nameless_bytes() -> u64 {
+    use std::os::unix::fs::MetadataExt;
+    let files = (0..200).filter_map(|n| std::fs::metadata(format!("/dev/fd/{n}")).ok());
+    let nameless = files.filter(|file| file.is_file() && file.nlink() == 0);
+    nameless.map(|file| file.len()).sum()
+}
+
+fn a_child_keeps_no_space_that_its_parent_gives_up() {
+    let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+    let (dir, value, before) = (dir.unwrap(), vec![7; 1 << 20], nameless_bytes());
+    let [live, temp, frozen, done] =
+        ["l", ".l.hidx-tmp", "f", "done"].map(|it| dir.path().join(it));
+    let stop = hidx::Options::new().cancel_if(|| true);
+    drop(Index::open(&live));
+    let mut index = stop.open(&live).unwrap();
+    let is_begun = || temp.metadata().is_ok_and(|file| file.len() > 0);
+    for n in (0..40u8).cycle().take(200).take_while(|_| !is_begun()) {
+        index.transaction(|all| all.insert([n], &value)).unwrap();
+    }
+    assert!(is_begun());
+    let mut builder = BuildOptions::new().memory(0).create(frozen).unwrap();
+    (0..2_000_000u32).for_each(|n| builder.insert(n.to_le_bytes(), "").unwrap());
+    assert!(nameless_bytes() > before);
+    let child = |_: &mut _| {
+        while !done.exists() {
+            sleep(Duration::from_millis(1));
+        }
+        nameless_bytes() <= before
+    };
+    assert_beside(&mut Some((index, builder)), child, |writers| {
+        *writers = None;
+        std::fs::write(&done, "").unwrap();
+    });
+}
+
+fn a_child_leaves_its_parent_s_transaction_alone() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = SharedIndex::open(dir.path().join("l")).unwrap();
+    let mut all = Some(store.begin().unwrap());
+    all.as_mut().unwrap().insert("k", vec![7; 3 << 20]).unwrap();
+    assert_in_child(|| {
+        let mut all = all.take().unwrap();
+        all.insert("child", "").is_err() && all.commit().is_err() && store.is_empty()
+    });
+    all.unwrap().commit().unwrap();
+    assert_eq!(hidx::verify(store.path()).unwrap().stats.keys, 1);
 }
 
 /// Forks right after each call, when a helper may be starting or ending. The child starts a

@@ -70,8 +70,6 @@ fn a_load_that_does_not_finish_changes_nothing() {
     (0..2).for_each(|_| loader.insert("twice", "").unwrap());
     let refused = loader.finish_with(|_, _| Err::<_, Box<dyn std::error::Error>>("no".into()));
     assert_eq!(refused.unwrap_err().to_string(), "no");
-    let inside = index.transaction(|index| index.loader().map(drop));
-    assert!(matches!(inside, Err(Error::InvalidInput { .. })));
     index.loader().unwrap().finish().unwrap();
     assert!(contents(&path).is_empty() && entries(dir.path()) == [path]);
 }

@@ -76,7 +76,7 @@ fn a_file_that_is_replaced_during_its_rebuild_stays() {
 }
 
 #[test]
-fn a_renamed_or_removed_file_takes_commits_but_no_rebuild() {
+fn a_renamed_file_takes_commits_but_no_rebuild() {
     let dir = scratch();
     let [path, moved] = ["index", "moved"].map(|name| dir.path().join(name));
     let mut index = Index::open(&path).unwrap();
@@ -85,12 +85,35 @@ fn a_renamed_or_removed_file_takes_commits_but_no_rebuild() {
     let error = index.close().unwrap_err();
     assert!(matches!(error, Error::Maintenance { .. }) && error.to_string().contains("moved"));
     assert!(contents(&moved) == records(1000, 10) && !path.exists());
+}
 
-    let mut index = Index::open(&path).unwrap();
-    fs::remove_file(&path).unwrap();
-    index.transaction(|index| index.insert("a", "")).unwrap();
-    index.close().unwrap();
-    assert_eq!(entries(dir.path()), [moved]);
+#[test]
+fn a_write_to_a_removed_file_is_an_error_and_can_be_saved() {
+    let is_told = |outcome| matches!(outcome, Err(Error::Removed { .. }));
+    let removals: [fn(&std::path::Path) -> std::io::Result<()>; 2] = [
+        |path| fs::remove_file(path),
+        |path| fs::remove_dir_all(path.parent().unwrap()),
+    ];
+    for remove in removals {
+        let (dir, other) = (scratch(), scratch());
+        let (path, saved) = (dir.path().join("index"), other.path().join("saved"));
+        let mut index = Index::open(&path).unwrap();
+        index.transaction(|all| all.insert("a", "")).unwrap();
+        remove(&path).unwrap();
+        assert!(is_told(index.sync()));
+        index.insert("b", "").unwrap();
+        assert!([index.commit(), index.compact()].into_iter().all(is_told));
+        index.freeze(&saved).unwrap();
+        assert!(is_told(index.close()));
+        assert_eq!(contents(&saved), model([("a", ""), ("b", "")]));
+
+        fs::create_dir_all(dir.path()).unwrap();
+        let store = Options::new().sync(false).open_shared(&path).unwrap();
+        store.insert("a", "").unwrap();
+        remove(&path).unwrap();
+        let outcomes = [store.insert("b", ""), store.sync(), store.clone().close()];
+        assert!(outcomes.into_iter().all(is_told) && store.len() == 1);
+    }
 }
 
 #[test]
@@ -277,4 +300,39 @@ fn a_writer_maps_little_more_than_twice_its_file() {
         let size = index.stats().file_bytes;
         assert!((size..size * 9 / 4 + (3 << 20)).contains(&mapped()));
     }
+}
+
+/// Without its list, the file would be open to its whole group.
+#[test]
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn a_rebuild_keeps_the_access_list() {
+    let dir = scratch();
+    let path = dir.path().join("index");
+    let mut index = Index::open(&path).unwrap();
+    // The owner, one more user, the group, the mask and all others.
+    let entries = [
+        (1, 6, !0),
+        (2, 6, 4321),
+        (4, 0, !0),
+        (16, 6, !0),
+        (32, 0, !0u32),
+    ];
+    let words = entries.map(|(tag, rights, id): (u32, u32, _)| [tag | rights << 16, id]);
+    let list = Vec::from_iter(
+        [2].iter()
+            .chain(words.as_flattened())
+            .flat_map(|it| it.to_le_bytes()),
+    );
+    let file = std::ffi::CString::new(path.to_str().unwrap()).unwrap();
+    let (name, mut found) = (c"system.posix_acl_access".as_ptr(), vec![0; list.len()]);
+    // SAFETY: the strings end in zeros, and both buffers have the length that is given.
+    unsafe {
+        if libc::setxattr(file.as_ptr(), name, list.as_ptr().cast(), list.len(), 0) != 0 {
+            return eprintln!("this filesystem has no access lists");
+        }
+        index.compact().unwrap();
+        libc::getxattr(file.as_ptr(), name, found.as_mut_ptr().cast(), found.len());
+    }
+    assert_eq!(found, list);
 }

@@ -15,6 +15,8 @@
 //! For another encoding, implement [`Codec`]. The file does not say which codecs wrote it, so
 //! you can rename and move your types, but `u64` will also read what `i64` wrote.
 
+#[cfg(feature = "serde")]
+mod outline;
 mod plain;
 #[cfg(feature = "serde")]
 mod serde;
@@ -74,6 +76,22 @@ pub trait Codec {
     /// # Errors
     /// If they are no such item. The call then gives [`Error::Decode`](crate::Error::Decode).
     fn from_bytes(bytes: &[u8]) -> Result<Self::Item, CodecError>;
+
+    /// The bytes of an item that is to be written, if they read back. By default it only sees
+    /// that they can be decoded.
+    ///
+    /// # Errors
+    /// As for [`to_bytes`](Self::to_bytes).
+    fn to_checked_bytes(item: &Self::Item) -> Result<Vec<u8>, CodecError> {
+        let bytes = Self::to_bytes(item)?;
+        Self::from_bytes(&bytes).map_err(unreadable)?;
+        Ok(bytes)
+    }
+}
+
+#[cold]
+fn unreadable(cause: CodecError) -> CodecError {
+    format!("it would not read back: {cause}").into()
 }
 
 /// A codec that takes a `T`. Implement this in place of [`Codec`] to spare the allocation, or to
@@ -88,6 +106,20 @@ pub trait Encode<T> {
     /// # Errors
     /// As for [`Codec::to_bytes`].
     fn encode(item: T) -> Result<impl AsRef<[u8]>, CodecError>;
+
+    /// As [`Codec::to_checked_bytes`].
+    ///
+    /// # Errors
+    /// As for that.
+    #[inline(always)]
+    fn encode_checked(item: T) -> Result<impl AsRef<[u8]>, CodecError>
+    where
+        Self: Decode,
+    {
+        let bytes = Self::encode(item)?;
+        Self::lend(bytes.as_ref()).map_err(unreadable)?;
+        Ok(bytes)
+    }
 }
 
 /// A codec that reads. Implement this in place of [`Codec`] to lend from the mapped file.
@@ -150,6 +182,10 @@ use lend_by_decoding;
 impl<C: Codec, T: Borrow<C::Item>> Encode<T> for C {
     fn encode(item: T) -> Result<impl AsRef<[u8]>, CodecError> {
         C::to_bytes(item.borrow())
+    }
+
+    fn encode_checked(item: T) -> Result<impl AsRef<[u8]>, CodecError> {
+        C::to_checked_bytes(item.borrow())
     }
 }
 

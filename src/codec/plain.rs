@@ -104,6 +104,11 @@ impl<T: AsRef<str>> Encode<T> for String {
     fn encode(item: T) -> Result<impl AsRef<[u8]>, CodecError> {
         Ok(Text(item))
     }
+
+    #[inline(always)]
+    fn encode_checked(item: T) -> Result<impl AsRef<[u8]>, CodecError> {
+        Self::encode(item)
+    }
 }
 
 impl Decode for String {

@@ -47,11 +47,21 @@ macro_rules! tuple {
                 $(push_part(&mut tuple, $codec::encode(item.$n)?.as_ref(), $codec::WIDTH, $last)?;)*
                 Ok(tuple)
             }
+
+            fn encode_checked(item: ($($item,)*)) -> Result<impl AsRef<[u8]>, CodecError> {
+                let mut tuple = Vec::with_capacity(64);
+                $(push_part(&mut tuple, $codec::encode_checked(item.$n)?.as_ref(), $codec::WIDTH, $last)?;)*
+                Ok(tuple)
+            }
         }
 
         impl<'a, $($codec: Decode + Encode<$item>, $item: Clone),*> Encode<&'a ($($item,)*)> for ($($codec,)*) {
             fn encode(item: &'a ($($item,)*)) -> Result<impl AsRef<[u8]>, CodecError> {
                 <Self as Encode<($($item,)*)>>::encode(item.clone())
+            }
+
+            fn encode_checked(item: &'a ($($item,)*)) -> Result<impl AsRef<[u8]>, CodecError> {
+                <Self as Encode<($($item,)*)>>::encode_checked(item.clone())
             }
         }
 

@@ -5,22 +5,25 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::identity::Tag;
 use super::process::Process;
 use super::seam::{Call, Verdict, through};
-use super::{Identity, system};
+use super::system;
 use crate::error::{Error, Result};
 
 /// An open regular file.
 pub struct File {
     pub(super) raw: fs::File,
     path: PathBuf,
-    identity: Identity,
+    pub(super) tag: Arc<Tag>,
     /// The process that opened it.
     owner: Process,
     pub(super) locked: AtomicBool,
     sync_failed: AtomicBool,
+    given_up: AtomicBool,
 }
 
 impl File {
@@ -35,14 +38,15 @@ impl File {
             };
             return Err(Error::NotAnIndex { path, found });
         }
-        let identity = system::identity(&raw, &metadata).map_err(|e| Error::io(&path, e))?;
+        let tag = Tag::new(&raw, &metadata).map_err(|e| Error::io(&path, e))?;
         Ok(Self {
             raw,
             path,
-            identity: Identity(identity),
+            tag: tag.into(),
             owner: Process::current(),
             locked: false.into(),
             sync_failed: false.into(),
+            given_up: false.into(),
         })
     }
 
@@ -68,23 +72,6 @@ impl File {
 
     pub fn path(&self) -> &Path {
         &self.path
-    }
-
-    pub fn identity(&self) -> Identity {
-        self.identity
-    }
-
-    /// Whether its path still leads to it. [`Error::Replaced`] if that leads to another file.
-    pub fn is_in_place(&self) -> Result<bool> {
-        match Identity::at(&self.path) {
-            Some(other) if other != self.identity => Err(self.replaced()),
-            found => Ok(found.is_some()),
-        }
-    }
-
-    pub fn check_in_place(&self) -> Result<()> {
-        let reason = "the file was moved or removed while it was open";
-        (self.is_in_place()?.then_some(())).ok_or_else(|| self.error(io::Error::other(reason)))
     }
 
     pub fn replaced(&self) -> Error {
@@ -130,12 +117,31 @@ impl File {
 
     /// A forked child shares the file and its lock with its parent, and must touch neither.
     pub fn check_owner(&self) -> Result<()> {
-        if !self.is_inherited() {
-            return Ok(());
+        match self.is_inherited() {
+            true => Err(self.inherited()),
+            false => Ok(()),
         }
-        Err(self.error(io::Error::other(
-            "a forked child cannot write through its parent's handle",
-        )))
+    }
+
+    /// The same without a system call, for a change that is only buffered.
+    #[inline]
+    pub fn check_forks(&self) -> Result<()> {
+        match self.owner.has_forked() {
+            true => Err(self.inherited()),
+            false => Ok(()),
+        }
+    }
+
+    #[cold]
+    fn inherited(&self) -> Error {
+        let reason = "a forked child cannot write through its parent's handle";
+        self.error(io::Error::other(reason))
+    }
+
+    /// Has its space freed as it is dropped, also if a forked child has it open. No map of it may
+    /// be read after that.
+    pub fn give_up(&self) {
+        self.given_up.store(true, Relaxed);
     }
 
     pub fn write_at(&self, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
@@ -196,6 +202,16 @@ impl File {
     /// The kernel may then have forgotten the dirty pages, so another sync would prove nothing.
     pub fn has_failed_a_sync(&self) -> bool {
         self.sync_failed.load(Relaxed)
+    }
+}
+
+impl Drop for File {
+    /// Closing is not enough while a map or a forked child still has the file.
+    fn drop(&mut self) {
+        if *self.given_up.get_mut() && !self.is_inherited() && self.count_names() == Some(0) {
+            let _ = self.raw.set_len(0);
+        }
+        self.unlock();
     }
 }
 

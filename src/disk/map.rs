@@ -132,6 +132,12 @@ impl Bytes {
         })
     }
 
+    /// A clone that shows at most `len` bytes.
+    pub fn first(&self, len: usize) -> Self {
+        let (region, len) = (self.region.clone(), len.min(self.len));
+        Self { region, len }
+    }
+
     /// Shows more bytes, or fewer, under rule 1.
     pub fn resize(&mut self, file: &File, len: usize) -> Result<()> {
         if len > self.region.maps.both[0].len() {

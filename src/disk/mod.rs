@@ -18,11 +18,13 @@ pub use appender::Appender;
 pub use fetch::Fetches;
 pub use file::{File, absolute, create_dir, list_dir, resolve, sync_parent};
 pub use identity::Identity;
-pub use lock::Wait;
+#[cfg(test)]
+pub use identity::LIKE_FAT;
+pub use lock::{Patience, TIMEOUT, Wait};
 pub use map::{Bytes, Line, Lines};
-pub use process::dispose;
 #[cfg(all(test, target_os = "linux"))]
 pub use process::wait_until_freed;
+pub use process::{dispose, this_thread};
 pub use publish::{Access, Temp, sibling, sweep, target_of_temp};
 pub use spool::Spool;
 pub use staging::{Staged, Staging};

@@ -1,7 +1,8 @@
 //! This process and its helper threads, kept safe across `fork`.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ static FREEING: AtomicUsize = AtomicUsize::new(0);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Process {
     id: u32,
-    pub forks: usize,
+    forks: usize,
 }
 
 impl Process {
@@ -34,6 +35,38 @@ impl Process {
         }
         let (id, forks) = (system::process_id(), FORKS.load(SeqCst));
         Self { id, forks }
+    }
+
+    /// Whether this is a forked child of it. That takes no system call, and misses a bare `clone`.
+    #[inline]
+    pub fn has_forked(self) -> bool {
+        self.forks != FORKS.load(SeqCst)
+    }
+}
+
+/// A number that no other thread of this process has had. It is never 0.
+#[inline]
+pub fn this_thread() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    thread_local!(static NUMBER: u64 = NEXT.fetch_add(1, SeqCst));
+    NUMBER.with(|number| *number)
+}
+
+/// A value for all threads, which a forked child starts afresh.
+pub struct PerProcess<T>([Mutex<Option<(Process, T)>>; 64]);
+
+impl<T: Default> PerProcess<T> {
+    pub const fn new() -> Self {
+        Self([const { Mutex::new(None) }; 64])
+    }
+
+    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        // A child takes the next, as it may inherit its parent's locked by a thread that it lacks.
+        let process = Process::current();
+        let place = self.0[process.forks % self.0.len()].lock();
+        let mut place = place.unwrap_or_else(PoisonError::into_inner);
+        place.take_if(|it| it.0 != process);
+        work(&mut place.get_or_insert_with(|| (process, T::default())).1)
     }
 }
 

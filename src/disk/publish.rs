@@ -11,7 +11,6 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::process::Process;
 use super::seam::{Call, through};
 use super::unfinished::{self, Unfinished, remove_if};
 use super::{File, Wait, system};
@@ -70,10 +69,9 @@ impl Temp {
             };
             // Until it is locked, another process may take it for a leftover and remove it.
             let locked = file.lock(Wait::Briefly(&Watcher::default()));
-            if file.identity().has_name(&name) {
+            if file.has_name(&name) {
                 let entry = || Unfinished {
-                    process: Process::current(),
-                    file: file.identity(),
+                    file: Arc::downgrade(&file),
                     name: name.clone(),
                     others: Vec::new(),
                 };
@@ -123,10 +121,10 @@ impl Temp {
 
     /// Takes the mode and owner of `model`, if that exists.
     pub fn imitate(&self, model: &Path) -> Result<()> {
-        let Ok(model) = fs::metadata(model) else {
+        let Ok(metadata) = fs::metadata(model) else {
             return Ok(());
         };
-        system::imitate(&self.file.raw, &model).map_err(|e| self.file.error(e))
+        system::imitate(&self.file.raw, model, &metadata).map_err(|e| self.file.error(e))
     }
 
     pub fn file(&self) -> &Arc<File> {
@@ -140,9 +138,13 @@ impl Temp {
 
     fn with_entry<T>(&self, work: impl FnOnce(&mut Unfinished) -> T) -> Result<T> {
         self.file.check_owner()?;
-        let ours = |entry: &&mut Unfinished| entry.file == self.file.identity();
+        let ours = |entry: &&mut Unfinished| self.is_in(entry);
         let outcome = unfinished::update(|list| list.iter_mut().find(ours).map(work));
         (outcome.map_err(|e| self.file.error(e))?).ok_or_else(|| self.lost())
+    }
+
+    fn is_in(&self, entry: &Unfinished) -> bool {
+        entry.file.as_ptr() == Arc::as_ptr(&self.file)
     }
 
     fn lost(&self) -> Error {
@@ -151,7 +153,7 @@ impl Temp {
     }
 
     fn check_name(&self) -> Result<()> {
-        let ours = self.file.identity().has_name(&self.name);
+        let ours = self.file.has_name(&self.name);
         ours.then_some(()).ok_or_else(|| self.lost())
     }
 
@@ -205,9 +207,12 @@ impl Temp {
 impl Drop for Temp {
     fn drop(&mut self) {
         let _ = unfinished::update(|list| {
-            let ours = list.extract_if(.., |entry| entry.file == self.file.identity());
+            let ours = list.extract_if(.., |entry| self.is_in(entry));
             // A published file has no temporary name.
-            (ours.filter(|entry| entry.file.has_name(&entry.name))).for_each(|it| it.remove());
+            for entry in ours.filter(|entry| self.file.has_name(&entry.name)) {
+                entry.remove();
+                self.file.give_up();
+            }
         });
     }
 }
@@ -239,14 +244,8 @@ fn clear(name: &Path, target: &Path, wait: Wait<'_>) -> Result<()> {
     let Some(file) = File::open_if_exists(name, false)? else {
         return Ok(());
     };
-    let file = file.into_locked(wait).map_err(|error| match error {
-        // The target is what a user finds locked.
-        Error::Locked { .. } => Error::Locked {
-            path: target.into(),
-        },
-        other => other,
-    })?;
-    remove_if(name, || file.identity().has_name(name)).map_err(|e| Error::io(name, e))
+    let file = (file.into_locked(wait)).map_err(|error| error.locked_as(target))?;
+    remove_if(name, || file.has_name(name)).map_err(|e| Error::io(name, e))
 }
 
 fn temp_name(target: &Path) -> PathBuf {

@@ -79,6 +79,7 @@ impl Spool {
             Some(file) => file,
             none => none.insert(File::scratch(&self.beside)?),
         };
+        file.give_up();
         let mut end = self.end;
         for part in [&self.buffers[bin][..]].iter().chain(extra) {
             file.write_at(end, part)?;

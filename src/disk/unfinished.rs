@@ -1,17 +1,16 @@
 //! Files that must not outlive a job that fails or is interrupted.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Weak;
 use std::{fs, io};
 
-use super::Identity;
-use super::process::Process;
+use super::File;
+use super::process::PerProcess;
 use super::seam::{Call, through};
 
 /// A temporary file, and the files and the directory that go if it does.
 pub struct Unfinished {
-    pub process: Process,
-    pub file: Identity,
+    pub file: Weak<File>,
     pub name: PathBuf,
     pub others: Vec<PathBuf>,
 }
@@ -19,8 +18,9 @@ pub struct Unfinished {
 impl Unfinished {
     /// If the name is no longer ours, nor is its lock, and all may by now be another job's.
     pub fn remove(&self) {
+        let is_ours = || (self.file.upgrade()).is_some_and(|file| file.has_name(&self.name));
         for path in self.others.iter().chain([&self.name]) {
-            let _ = remove_if(path, || self.file.has_name(&self.name) && !path.is_dir());
+            let _ = remove_if(path, || is_ours() && !path.is_dir());
         }
         let dirs = self.others.iter().filter(|path| path.is_dir());
         dirs.for_each(|dir| remove_dir(dir));
@@ -40,22 +40,20 @@ pub fn remove_if(path: &Path, wanted: impl Fn() -> bool) -> io::Result<()> {
     })
 }
 
-/// Shows `use_list` what is unfinished, or `None` once that was discarded.
-fn with_list<T>(use_list: impl FnOnce(&mut Option<Vec<Unfinished>>) -> T) -> T {
-    // A child takes the next, as it may inherit its parent's locked by a thread that it lacks.
-    static LISTS: [Mutex<Option<Vec<Unfinished>>>; 64] =
-        [const { Mutex::new(Some(Vec::new())) }; 64];
-    let process = Process::current();
-    let list = LISTS[process.forks % LISTS.len()].lock();
-    let mut list = list.unwrap_or_else(PoisonError::into_inner);
-    (list.iter_mut()).for_each(|list| list.retain(|one| one.process == process));
-    use_list(&mut list)
+#[derive(Default)]
+struct List {
+    entries: Vec<Unfinished>,
+    is_discarded: bool,
 }
+
+static LIST: PerProcess<List> = PerProcess::new();
 
 /// Lets `change` work on what this process has unfinished, with no discarding meanwhile.
 pub fn update<T>(change: impl FnOnce(&mut Vec<Unfinished>) -> T) -> io::Result<T> {
-    let discarded = || io::Error::other("the process is shutting down");
-    with_list(|list| list.as_mut().map(change).ok_or_else(discarded))
+    LIST.with(|list| match list.is_discarded {
+        true => Err(io::Error::other("the process is shutting down")),
+        false => Ok(change(&mut list.entries)),
+    })
 }
 
 /// Removes the files that this process is still building, for use just before it exits.
@@ -74,5 +72,8 @@ pub fn update<T>(change: impl FnOnce(&mut Vec<Unfinished>) -> T) -> io::Result<T
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn discard_temporary_files() {
-    with_list(|list| (list.take().iter().flatten().rev()).for_each(Unfinished::remove));
+    LIST.with(|list| {
+        list.is_discarded = true;
+        list.entries.drain(..).rev().for_each(|it| it.remove());
+    });
 }

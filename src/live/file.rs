@@ -209,6 +209,29 @@ impl LiveFile {
         Ok(())
     }
 
+    /// A copy that can commit, and will never cut the file.
+    pub fn twin(&self) -> Self {
+        Self {
+            view: self.view.clone(),
+            settings: self.settings.clone(),
+            checkpoint: Checkpoint::default(),
+            zeros_end: 0,
+            ..*self
+        }
+    }
+
+    /// Takes on the commit in which its `twin` has settled what was safe from rollbacks.
+    pub fn follow(&mut self, mut twin: Self) -> Result<()> {
+        twin.pending_chain = twin.view.go_on_with(&self.view, twin.chain)?;
+        (twin.checkpoint, twin.zeros_end) = (std::mem::take(&mut self.checkpoint), self.zeros_end);
+        *self = twin;
+        Ok(())
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.synced == self.view.header().end
+    }
+
     pub fn is_checkpointing(&self) -> bool {
         self.view.header().target.is_some()
     }
@@ -294,9 +317,11 @@ impl LiveFile {
 
     /// Says that the last commit is durable, if it is. Damage to it then passes for no torn write.
     pub fn mark(&mut self) -> Result<()> {
-        let header = self.view.header();
-        if self.unmarked && self.synced == header.end {
-            header.mark().write(self.view.file(), self.spare_copy())?;
+        if self.unmarked && self.is_synced() {
+            self.view
+                .header()
+                .mark()
+                .write(self.view.file(), self.spare_copy())?;
             self.unmarked = false;
         }
         Ok(())
@@ -305,9 +330,9 @@ impl LiveFile {
     /// Makes all commits durable, if they are not.
     pub fn sync_log(&mut self) -> Result<()> {
         self.settle()?;
-        match self.synced < self.view.header().end {
-            true => self.sync("log"),
-            false => Ok(()),
+        match self.is_synced() {
+            true => Ok(()),
+            false => self.sync("log"),
         }
     }
 

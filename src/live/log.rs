@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::header::{Header, MAX_FILE_LEN};
 use super::record::{NewRecord, Record, Stream};
+use crate::bytes::u32_at;
 use crate::disk::{Bytes, File};
 use crate::error::{Error, Result, check_limit};
 use crate::hash::Seed;
@@ -66,6 +67,39 @@ impl Log {
         self.map.resize(&self.file, (end - self.start) as usize)?;
         self.buffer.clear();
         Ok(())
+    }
+
+    /// A copy that ends at `end`, which is in the file.
+    pub fn up_to(&self, end: u64) -> Self {
+        Self {
+            file: self.file.clone(),
+            map: self.map.first((end - self.start) as usize),
+            buffer: Vec::new(),
+            ..*self
+        }
+    }
+
+    /// A copy that has the records from `offset` on in its buffer.
+    pub fn buffered_from(&self, offset: u64) -> Self {
+        let mapped = &self.map.for_scan()[(offset - self.start) as usize..];
+        Self {
+            buffer: [mapped, &self.buffer].concat(),
+            ..self.up_to(offset)
+        }
+    }
+
+    /// A copy of this log has written the records before `end`.
+    pub fn note_written(&mut self, end: u64) -> Result<()> {
+        if let Some(buffered) = end.checked_sub(self.written()) {
+            self.map.resize(&self.file, (end - self.start) as usize)?;
+            self.buffer.drain(..buffered as usize);
+        }
+        Ok(())
+    }
+
+    /// That of a record which was checked before.
+    pub fn checksum_at(&self, offset: u64) -> u32 {
+        u32_at(self.bytes(self.map.for_scan(), offset), 0)
     }
 
     /// The bytes from `offset` to the end of `mapped` or of the buffer; none if it is in neither.

@@ -1,5 +1,7 @@
 //! When a checkpoint or a rebuild is due, and how much of it falls to each commit.
 
+use std::time::Duration;
+
 use super::header::{MAX_FILE_LEN, PAGE, Shape};
 use super::snapshot::Snapshot;
 use crate::hash::Seed;
@@ -28,6 +30,7 @@ pub struct Settings {
     /// If given, all seeds follow from it.
     pub seed: Option<Seed>,
     pub watcher: Watcher,
+    pub timeout: Option<Duration>,
     /// The bytes of records buffered before a write. Tests lower this and those that follow.
     pub buffer_bytes: usize,
     /// The shortest tail, in records, that is worth a checkpoint.
@@ -48,6 +51,7 @@ impl Default for Settings {
             capacity: 0,
             seed: None,
             watcher: Watcher::default(),
+            timeout: None,
             buffer_bytes: 1 << 20,
             tail_records: TAIL_RECORDS,
             garbage_bytes: 1 << 20,
@@ -65,6 +69,13 @@ pub struct Amount {
 }
 
 impl Amount {
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            records: self.records + other.records,
+            bytes: self.bytes + other.bytes,
+        }
+    }
+
     fn work(self) -> u64 {
         self.bytes + RECORD_WORK * self.records
     }

@@ -15,10 +15,9 @@ use super::log::check_file_len;
 use super::policy::{self, Amount, Settings, is_crowded, slots_for};
 use super::rebuild::Rebuild;
 use super::snapshot::Snapshot;
-use crate::batch::{self, BATCH, Probe};
-use crate::disk::{Fetches, Temp};
+use crate::batch::Probe;
+use crate::disk::Temp;
 use crate::error::{Error, Result};
-use crate::hash::Hash;
 use crate::progress::Watcher;
 
 pub struct Writer {
@@ -30,6 +29,8 @@ pub struct Writer {
     failure: Option<Error>,
     /// Whoever has seen one failure is not told of its repeats.
     failure_seen: AtomicBool,
+    /// The commits of a twin, whose share of maintenance falls to the next.
+    behind: Amount,
     /// The state that other threads read, if there are any.
     published: Option<Arc<ArcSwap<Snapshot>>>,
 }
@@ -60,6 +61,7 @@ impl Writer {
             dropped,
             failure: None,
             failure_seen: false.into(),
+            behind: Amount::default(),
             published: None,
         }
     }
@@ -109,64 +111,35 @@ impl Writer {
             let path = self.path().into();
             return Err(Error::Poisoned { path });
         }
-        Ok(())
+        self.view().file().check_forks()
     }
 
-    pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let hash = self.view().hash(key);
-        self.put(key, Some(value), hash, || true).map(drop)
-    }
-
-    pub fn remove(&mut self, key: &[u8]) -> Result<bool> {
-        self.put(key, None, self.view().hash(key), || true)
-    }
-
-    pub fn extend<K: AsRef<[u8]>, V: AsRef<[u8]>>(
-        &mut self,
-        pairs: impl Iterator<Item = (K, V)>,
-        mut on_repeat: impl FnMut(&K) -> bool,
-    ) -> Result<()> {
-        let mut pairs = pairs.fuse();
-        let (mut batch, mut probes) = (Vec::new(), [Probe::default(); BATCH]);
-        loop {
-            // Large values gain nothing from waiting together, and would add up.
-            let mut bytes = 0;
-            while batch.len() < BATCH
-                && bytes < 1 << 20
-                && let Some((key, value)) = pairs.next()
-            {
-                bytes += key.as_ref().len() + value.as_ref().len();
-                batch.push((key, value));
-            }
-            if batch.is_empty() {
-                return Ok(());
-            }
-            let keys = batch.iter().map(|pair| pair.0.as_ref());
-            let probes = &mut probes[..batch.len()];
-            batch::prepare(self.view(), keys, probes, &mut Fetches::new(false));
-            for ((key, value), probe) in batch.drain(..).zip(probes) {
-                let value = Some(value.as_ref());
-                self.put(key.as_ref(), value, probe.hash, || on_repeat(&key))?;
-            }
-        }
-    }
-
-    /// Sets or removes a key, and returns whether it was there. If the key has a pending
-    /// change, `replace` decides. After an error nothing has changed.
-    #[inline]
-    fn put(
-        &mut self,
-        key: &[u8],
-        value: Option<&[u8]>,
-        hash: Hash,
-        replace: impl FnOnce() -> bool,
-    ) -> Result<bool> {
+    /// Sets or removes a key, and returns whether it was there. After an error nothing has changed.
+    pub fn put(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
         self.check_usable()?;
-        let old = self.view().find(key, hash)?;
-        if old.offset < self.file.floor() || replace() {
-            self.with_space(|file| file.put(&old, key, value))?;
-        }
+        let old = self.view().find(key, self.view().hash(key))?;
+        self.with_space(|file| file.put(&old, key, value))?;
         Ok(old.is_present())
+    }
+
+    /// Inserts `pairs`. If it `stops_at_repeats`, it returns the first whose key has a change that
+    /// a rollback would drop.
+    #[inline]
+    pub fn put_until<'a, K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &mut self,
+        pairs: impl Iterator<Item = (&'a (K, V), &'a Probe)>,
+        stops_at_repeats: bool,
+    ) -> Result<Option<&'a (K, V)>> {
+        self.check_usable()?;
+        for (pair, probe) in pairs {
+            let (key, value) = (pair.0.as_ref(), pair.1.as_ref());
+            let old = self.view().find(key, probe.hash)?;
+            if stops_at_repeats && old.offset >= self.file.floor() {
+                return Ok(Some(pair));
+            }
+            self.with_space(|file| file.put(&old, key, Some(value)))?;
+        }
+        Ok(None)
     }
 
     /// See [`LiveFile::keep_pending`].
@@ -188,6 +161,7 @@ impl Writer {
     /// Commits, and does the commit's share of maintenance.
     pub fn commit(&mut self) -> Result<()> {
         self.check_usable()?;
+        self.view().file().note_user();
         let size = self.view().pending();
         if size.records > 0 {
             self.view().file().is_in_place()?;
@@ -200,7 +174,11 @@ impl Writer {
             match self.rebuild() {
                 Ok(()) => return Ok(()),
                 Err(error) if matches!(self.state, State::Poisoned) => return Err(error),
-                Err(error @ Error::Replaced { .. }) if size.records > 0 => return Err(error),
+                Err(error @ (Error::Replaced { .. } | Error::Removed { .. }))
+                    if size.records > 0 =>
+                {
+                    return Err(error);
+                }
                 Err(Error::Cancelled) => self.put_off_until_grown(capacity),
                 // A smaller file may still fit.
                 Err(error) if reserved && error.is_full() => self.failure = Some(error),
@@ -213,16 +191,71 @@ impl Writer {
             self.file.write_zeros_ahead();
             self.or_poison(LiveFile::commit)?;
             self.or_poison(LiveFile::mark)?;
+        }
+        let size = size.and(std::mem::take(&mut self.behind));
+        if size.records > 0 {
             self.do_share_of_maintenance(size, one_step);
         }
         Ok(())
     }
 
+    /// A second writer in the same state, for [`commit_kept`](Self::commit_kept). This one must
+    /// not change until it [follows](Self::follow) that.
+    pub fn twin(&self) -> Self {
+        let is_poisoned = matches!(self.state, State::Poisoned);
+        Self {
+            state: if is_poisoned {
+                State::Poisoned
+            } else {
+                State::Idle
+            },
+            published: self.published.clone(),
+            ..Self::new(self.file.twin(), None)
+        }
+    }
+
+    /// Commits what is safe from rollbacks. It leaves the rest of the file alone, as that has the
+    /// other writer's records.
+    pub fn commit_kept(&mut self) -> Result<()> {
+        self.check_usable()?;
+        self.view().file().is_in_place()?;
+        self.file.rollback()?;
+        self.behind = self.view().pending();
+        self.flush()?;
+        self.or_poison(LiveFile::commit)?;
+        self.or_poison(LiveFile::mark)?;
+        self.publish();
+        Ok(())
+    }
+
+    /// Takes on the `outcome` of its twin's commit.
+    pub fn follow(&mut self, twin: Self, outcome: Result<()>) -> Result<()> {
+        if let State::Poisoned = twin.state {
+            self.state = State::Poisoned;
+        }
+        outcome?;
+        self.behind = self.behind.and(twin.behind);
+        (self.file.follow(twin.file)).inspect_err(|_| self.state = State::Poisoned)
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.behind.records > 0 && self.check_usable().is_ok()
+    }
+
     /// Commits, and makes all commits durable.
     pub fn sync(&mut self) -> Result<()> {
         self.commit()?;
+        self.check_not_removed()?;
         self.or_poison(LiveFile::sync_log)?;
         self.or_poison(LiveFile::mark)
+    }
+
+    /// Syncing a file that has no name makes nothing durable.
+    fn check_not_removed(&self) -> Result<()> {
+        match self.view().file().is_in_place() {
+            Err(error @ Error::Removed { .. }) => Err(error),
+            _ => Ok(()),
+        }
     }
 
     fn do_share_of_maintenance(&mut self, commit: Amount, one_step: bool) {
@@ -293,6 +326,9 @@ impl Writer {
     /// rebuild here is how short-lived handles get theirs done.
     pub fn close(&mut self) -> Result<()> {
         self.commit()?;
+        if !self.file.is_synced() {
+            self.check_not_removed()?;
+        }
         while self.wants_rebuild() {
             let (step, watcher) = (self.settings().step_bytes, self.settings().watcher.clone());
             let outcome = (watcher.check()).and_then(|()| self.advance_rebuild(step, &watcher));

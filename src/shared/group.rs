@@ -1,32 +1,56 @@
 //! Group commit. Threads make their changes in turn, and the one that finds nobody behind it
 //! commits for all of them. A thread has one change in a group, so no group grows for ever.
 //!
+//! A turn lasts as long as its user likes. So those who wait for their commit *hurry* it after a
+//! while: they make it themselves, beside the open turn, which then catches up.
+//!
 //! The model checker compiles this file with its own `sync`.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::path::Path;
 use std::sync::PoisonError;
+use std::time::Duration;
 
-use super::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use super::sync::{Arc, Condvar, Mutex, MutexGuard};
+use super::sync::{Arc, Condvar, Mutex};
+use super::{Result, Turns, lock};
 
-/// What the threads change.
+/// How long a change waits for the turns that follow it.
+const HURRY_AFTER: Duration = Duration::from_millis(5);
+
+#[cfg(test)]
+thread_local! {
+    /// A test that counts commits turns this off.
+    pub static HURRIES: std::cell::Cell<bool> = const { std::cell::Cell::new(true) };
+}
+
+/// What the threads change. None of these calls may panic.
 pub trait Commit {
     type Outcome: Clone;
+    /// What a hurried commit leaves for [`catch_up`](Self::catch_up).
+    type Hurried;
 
     /// How often a thread gives up its core, so that more may join its commit.
     const PATIENCE: u32;
 
-    /// Settles all changes since the last call. It must not panic.
+    fn has_pending(&self) -> bool;
+    /// Makes what is pending the group's, and so safe from the next turn.
+    fn keep(&mut self);
+    /// Settles all that is pending.
     fn commit(&mut self) -> Self::Outcome;
+    /// Settles what was kept.
+    fn hurry(&self) -> (Self::Outcome, Self::Hurried);
+    fn catch_up(&mut self, hurried: Self::Hurried);
 }
 
-pub struct Turns<T: Commit> {
-    /// The threads that have a change to make, and have not made it.
-    coming: AtomicUsize,
+pub struct Groups<T: Commit> {
+    pub turns: Turns,
     state: Mutex<State<T>>,
 }
 
 struct State<T: Commit> {
-    target: T,
+    /// `None` while it is being changed. Only the turn has another reference.
+    target: Option<Arc<T>>,
+    hurried: Option<T::Hurried>,
     /// Where those wait who have made their change, if any do.
     group: Option<Arc<Group<T::Outcome>>>,
     /// The last group, which each of its threads holds until it has woken.
@@ -38,64 +62,139 @@ struct Group<O> {
     settled: Condvar,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// It must be [ended](Self::end).
+pub struct Turn<'a, T: Commit> {
+    groups: &'a Groups<T>,
+    target: Arc<T>,
+    was_hurried: bool,
 }
 
-impl<T: Commit> Turns<T> {
+impl<T: Commit> Groups<T> {
     pub fn new(target: T) -> Self {
         Self {
-            coming: AtomicUsize::new(0),
+            turns: Turns::default(),
             state: Mutex::new(State {
-                target,
+                target: Some(Arc::new(target)),
+                hurried: None,
                 group: None,
                 waking: None,
             }),
         }
     }
 
-    /// Makes a `change`, which must not panic, and waits for the commit that settles it.
-    pub fn change<R>(&self, change: impl FnOnce(&mut T) -> R) -> (R, T::Outcome) {
-        self.coming.fetch_add(1, SeqCst);
-        let mut state = lock(&self.state);
-        let result = change(&mut state.target);
+    pub fn take(&self, path: &Path, limit: Duration) -> Result<Turn<'_, T>> {
+        self.turns.take(path, limit, || false)?;
+        let target = lock(&self.state).target.clone();
+        Ok(Turn {
+            groups: self,
+            target: target.expect("a turn puts it back before it ends"),
+            was_hurried: false,
+        })
+    }
+
+    /// Shows the target, unless it is being changed.
+    pub fn look<R>(&self, read: impl FnOnce(Option<&T>) -> R) -> R {
+        read(lock(&self.state).target.as_deref())
+    }
+
+    /// Commits for the group, unless the target is being changed.
+    pub fn hurry(&self) {
+        let state = &mut *lock(&self.state);
+        if let Some(target) = &state.target
+            && let Some(group) = state.group.take()
+        {
+            let (outcome, hurried) = target.hurry();
+            state.hurried = Some(hurried);
+            group.settle(outcome);
+        }
+    }
+}
+
+impl<T: Commit> Drop for Groups<T> {
+    /// The target may commit as it is dropped, and no turn need have followed the last hurry.
+    fn drop(&mut self) {
+        let state = self.state.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let target = state.target.as_mut().and_then(Arc::get_mut);
+        if let Some((target, hurried)) = target.zip(state.hurried.take()) {
+            target.catch_up(hurried);
+        }
+    }
+}
+
+impl<T: Commit> Turn<'_, T> {
+    #[inline]
+    pub fn target(&self) -> &T {
+        &self.target
+    }
+
+    /// Takes the target from the other threads.
+    fn withdraw(&mut self) -> &mut T {
+        let hurried = {
+            let mut state = lock(&self.groups.state);
+            state.target = None;
+            state.hurried.take()
+        };
+        let target = Arc::get_mut(&mut self.target).expect("the state had the other reference");
+        if let Some(hurried) = hurried {
+            target.catch_up(hurried);
+            self.was_hurried = true;
+        }
+        target
+    }
+
+    pub fn change<R>(&mut self, change: impl FnOnce(&mut T) -> R) -> R {
+        let target = self.withdraw();
+        let outcome = catch_unwind(AssertUnwindSafe(|| change(target)));
+        lock(&self.groups.state).target = Some(self.target.clone());
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    /// Commits for the group. The turn must have changed nothing yet.
+    pub fn settle(&mut self) {
+        let groups = self.groups;
+        self.change(|target| {
+            let group = lock(&groups.state).group.take();
+            group.inspect(|group| group.settle(target.commit()));
+        });
+    }
+
+    /// Lets the next thread in, and waits for the commit of all that is pending.
+    pub fn end(mut self) -> T::Outcome {
+        let groups = self.groups;
         // They are likely to come again. Without this, the first to wake would commit alone.
-        for _ in 0..T::PATIENCE {
+        for _ in 0..T::PATIENCE * u32::from(self.target.has_pending()) {
+            let mut state = lock(&groups.state);
             state.waking.take_if(|group| Arc::strong_count(group) == 1);
-            if state.waking.is_none() || self.coming.load(SeqCst) > 1 {
+            if state.waking.is_none() || groups.turns.waiting() > 0 {
                 break;
             }
+            drop(state);
             std::thread::yield_now();
         }
-        if self.coming.fetch_sub(1, SeqCst) == 1 {
-            let (outcome, group) = (state.target.commit(), state.group.take());
-            state.waking.clone_from(&group);
+        // A hurried commit does no maintenance, so a real one must follow.
+        self.withdraw();
+        let (was_hurried, target) = (self.was_hurried, self.withdraw());
+        if target.has_pending() && !was_hurried && groups.turns.waiting() > 0 {
+            target.keep();
+            let new = || Group {
+                outcome: Mutex::new(None),
+                settled: Condvar::new(),
+            };
+            let mut state = lock(&groups.state);
+            state.target = Some(self.target);
+            let group = state.group.get_or_insert_with(|| Arc::new(new())).clone();
             drop(state);
-            group.inspect(|group| group.settle(outcome.clone()));
-            return (result, outcome);
+            groups.turns.release();
+            return group.wait(|| groups.hurry());
         }
-        let new = || Group {
-            outcome: Mutex::new(None),
-            settled: Condvar::new(),
-        };
-        let group = state.group.get_or_insert_with(|| Arc::new(new())).clone();
+        let outcome = target.commit();
+        let mut state = lock(&groups.state);
+        let group = state.group.take();
+        (state.target, state.waking) = (Some(self.target), group.clone());
         drop(state);
-        (result, group.wait())
-    }
-
-    #[cfg(test)]
-    #[allow(dead_code, reason = "the model checker does not ask")]
-    pub fn coming(&self) -> usize {
-        self.coming.load(SeqCst)
-    }
-
-    /// Does `work` with no change unsettled.
-    pub fn alone<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        let mut state = lock(&self.state);
-        if let Some(group) = state.group.take() {
-            group.settle(state.target.commit());
-        }
-        work(&mut state.target)
+        groups.turns.release();
+        group.inspect(|group| group.settle(outcome.clone()));
+        outcome
     }
 }
 
@@ -105,15 +204,22 @@ impl<O: Clone> Group<O> {
         self.settled.notify_all();
     }
 
-    fn wait(&self) -> O {
-        let mut outcome = lock(&self.outcome);
+    fn wait(&self, hurry: impl Fn()) -> O {
         loop {
-            match &*outcome {
-                Some(outcome) => return outcome.clone(),
-                None => {
-                    outcome = (self.settled.wait(outcome)).unwrap_or_else(PoisonError::into_inner)
-                }
+            let mut outcome = lock(&self.outcome);
+            if outcome.is_none() {
+                let woken = self.settled.wait_timeout(outcome, HURRY_AFTER);
+                outcome = woken.unwrap_or_else(PoisonError::into_inner).0;
             }
+            match outcome.clone() {
+                Some(outcome) => return outcome,
+                None => drop(outcome),
+            }
+            #[cfg(test)]
+            if !HURRIES.get() {
+                continue;
+            }
+            hurry();
         }
     }
 }

@@ -2,27 +2,30 @@
 
 pub mod group;
 pub mod store;
+mod value;
 
 use std::fmt;
-use std::ops::{Deref, Range};
 use std::path::Path;
 use std::sync::{self, Arc};
 
-use arc_swap::Guard;
-
-use self::store::{Store, copy_of};
+use self::store::Store;
+pub use self::value::HeldValue;
+use crate::calls::{Edit, writes};
 use crate::error::{Error, Result};
 use crate::index::Index;
 use crate::live::Snapshot;
+use crate::live::dropped::DroppedCommit;
 use crate::options::Options;
 use crate::reader::Reader;
 use crate::stats::Stats;
+use crate::transaction::Transaction;
+use crate::turns::{Turns, lock};
 
 /// A live index for any number of threads. Clones are cheap, and stand for the same index.
 ///
 /// Each write is all or nothing, and durable when it returns. Writes that arrive together share
 /// one sync. A read sees every write that has returned and none that is not yet durable, and
-/// never waits for a writer.
+/// never waits for a writer. On a thread that has a [`Transaction`] open, it sees what that sees.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -45,13 +48,8 @@ use crate::stats::Stats;
 ///
 /// # Errors of writes
 ///
-/// A write that gives [`Error::TooLarge`], [`Error::Corrupt`] or its closure's error has changed
-/// nothing, and the others go on. If their commit fails, all of them get its error, as described
-/// for [`Index::commit`]: after a failed sync, only opening the index again shows whether
-/// they took place, and later writes give [`Error::Poisoned`].
-///
-/// Closures run while the other writers wait. A write to this index from within one gives
-/// [`Error::InvalidInput`], and a closure that waits for another thread's write waits for ever.
+/// Each write is a transaction of its own, with the errors of [`begin`](Self::begin) and
+/// [`Transaction::commit`]. One that fails has changed nothing, and the others go on.
 #[derive(Clone)]
 pub struct SharedIndex(pub(crate) Arc<Store>);
 
@@ -93,18 +91,26 @@ impl SharedIndex {
         Options::new().open_shared(path)
     }
 
-    /// The value of `key`, lent from the mapped file. It stays valid whatever is written later.
+    /// Shows the state that this thread is to see.
+    #[inline(always)]
+    pub(crate) fn read<T>(&self, read: impl Fn(&Snapshot) -> T) -> T {
+        if self.0.groups.turns.is_mine()
+            && let Some(answer) = self.0.within(|index| read(index.view()))
+        {
+            return answer;
+        }
+        read(&self.0.committed.load())
+    }
+
+    /// The value of `key`. It stays valid whatever is written later.
     ///
     /// # Errors
     /// [`Error::Corrupt`] if what it reads is damaged.
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<HeldValue>> {
-        let state = self.0.committed.load();
-        let Some(value) = state.get(key.as_ref()).map_err(|error| *error)? else {
-            return Ok(None);
-        };
-        let place = state.log().place_of(value);
-        Ok(Some(HeldValue { state, place }))
+        let key = key.as_ref();
+        let found = self.read(|state| Ok(state.get(key)?.map(|it| HeldValue::new(state, it))));
+        found.map_err(|error: Box<Error>| *error)
     }
 
     /// Whether `key` is there.
@@ -112,21 +118,27 @@ impl SharedIndex {
     /// # Errors
     /// As for [`get`](Self::get).
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.get(key)?.is_some())
+        let key = key.as_ref();
+        self.read(|state| Ok(state.get(key).map_err(|error| *error)?.is_some()))
     }
 
     /// The last committed state, for many reads that must agree, a scan, or a
     /// [freeze](crate::BuildOptions::freeze). It copies no data, and no writer waits for it.
+    /// Within a transaction it has that one's state, and a copy of its changes.
     ///
     /// Take a new one to see later writes. [`Reader::refresh`] works too, but goes by the file,
     /// and so may see a commit that is still being synced.
     pub fn snapshot(&self) -> Reader {
-        Reader::of_snapshot(self.0.committed.load_full())
+        let store = &self.0;
+        let copy = |index: &Index| index.writer.has_pending().then(|| index.view().detached());
+        let within = store.groups.turns.is_mine().then(|| store.within(copy));
+        let state = within.flatten().flatten().map(Arc::new);
+        Reader::of_snapshot(state.unwrap_or_else(|| store.committed.load_full()))
     }
 
     /// The number of keys.
     pub fn len(&self) -> u64 {
-        self.0.committed.load().keys()
+        self.read(Snapshot::keys)
     }
 
     /// Whether there are no keys.
@@ -136,7 +148,7 @@ impl SharedIndex {
 
     /// Counts and sizes. It reads nothing.
     pub fn stats(&self) -> Stats {
-        self.0.committed.load().stats()
+        self.read(Snapshot::stats)
     }
 
     /// The file's absolute path, with symbolic links resolved.
@@ -144,95 +156,44 @@ impl SharedIndex {
         &self.0.path
     }
 
-    /// Adds a record, or replaces the key's value.
+    /// Waits for its turn, and starts a transaction. Other writers wait until that ends.
     ///
     /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.transaction(|index| index.insert(key, value))
+    /// [`Error::Timeout`] if the turn does not come within [`Options::timeout`], and
+    /// [`Error::InvalidInput`] if this thread has it already. [`Error::Closed`] or
+    /// [`Error::Poisoned`].
+    pub fn begin(&self) -> Result<Transaction<'_>> {
+        Transaction::in_turn(self.0.take_turn()?)
     }
 
-    /// Adds a record unless its key is there, and returns whether it did.
-    ///
-    /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn insert_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
-        self.transaction(|index| index.insert_if_absent(key, value))
-    }
-
-    /// Inserts all of the pairs or none.
-    ///
-    /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn extend<K: AsRef<[u8]>, V: AsRef<[u8]>>(
-        &self,
-        pairs: impl IntoIterator<Item = (K, V)>,
-    ) -> Result<()> {
-        self.transaction(|index| index.extend(pairs))
-    }
-
-    /// Removes a key, and returns whether it was there.
-    ///
-    /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.transaction(|index| index.remove(key))
-    }
-
-    /// [`Index::update`] as one atomic step. `change` is called once.
-    ///
-    /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn update<V: AsRef<[u8]>>(
-        &self,
-        key: impl AsRef<[u8]>,
-        change: impl FnOnce(Option<&[u8]>) -> Option<V>,
-    ) -> Result<Option<V>> {
-        self.transaction(|index| index.update(key, change))
-    }
-
-    /// [`Index::retain`] as one atomic step.
-    ///
-    /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn retain(&self, keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
-        self.transaction(|index| index.retain(keep))
-    }
-
-    /// [`Index::clear`] as one atomic step.
-    ///
-    /// # Errors
-    /// [Those of writes](Self#errors-of-writes).
-    pub fn clear(&self) -> Result<()> {
-        self.transaction(Index::clear)
-    }
-
-    /// Runs `changes` once, and commits what it did if it returns `Ok`. If it fails or panics,
-    /// no record has changed. Its argument works as in [`Index::transaction`], and sees its own
-    /// writes and all earlier ones, also those that are to share its commit. So freeze a
-    /// [`snapshot`](Self::snapshot) instead of it.
+    /// Runs `changes` once in a transaction, which it commits if they return `Ok`.
     ///
     /// # Errors
     /// The error of `changes`, or [those of writes](Self#errors-of-writes).
     pub fn transaction<T, E: From<Error>>(
         &self,
-        changes: impl FnOnce(&mut Index) -> Result<T, E>,
+        changes: impl FnOnce(&mut Transaction<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.0.write(changes)
+        let mut all = self.begin()?;
+        let outcome = changes(&mut all);
+        all.finish(outcome)
     }
 
+    fn edit<T>(&self, change: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transaction(change)
+    }
+
+    writes!();
+
     fn alone<T>(&self, work: impl FnOnce(&mut Index) -> Result<T>) -> Result<T> {
-        let closed = || Error::Closed {
-            path: self.path().into(),
-        };
-        (self.0).alone(|index| work(index.as_mut().ok_or_else(closed)?))
+        (self.0).alone(|index| index.check_open().and_then(|()| work(index)))
     }
 
     /// Makes all writes so far durable. Under [`Options::sync(false)`](Options::sync), they
     /// return, and reads see them, before they are.
     ///
     /// # Errors
-    /// As for [`Index::sync`].
+    /// Those of [`begin`](Self::begin) and [`Index::sync`].
     pub fn sync(&self) -> Result<()> {
         self.alone(Index::sync)
     }
@@ -240,7 +201,7 @@ impl SharedIndex {
     /// [`Index::compact`]. Writers wait for it, and readers go on.
     ///
     /// # Errors
-    /// As for [`Index::compact`].
+    /// Those of [`begin`](Self::begin) and [`Index::compact`].
     pub fn compact(&self) -> Result<()> {
         self.alone(Index::compact)
     }
@@ -248,25 +209,34 @@ impl SharedIndex {
     /// [`Index::maintain`]. Writers wait for it, and readers go on.
     ///
     /// # Errors
-    /// As for [`Index::maintain`].
+    /// Those of [`begin`](Self::begin) and [`Index::maintain`].
     pub fn maintain(&self) -> Result<()> {
         self.alone(Index::maintain)
     }
 
-    /// [`Index::maintenance_error`]. It waits for its turn among the writers.
+    /// [`Index::maintenance_error`]. It waits for its turn among the writers, and gives
+    /// [`Error::Timeout`] if that does not come.
     pub fn maintenance_error(&self) -> Option<Error> {
-        self.alone(|index| Ok(index.maintenance_error().map(copy_of)))
-            .ok()?
+        let ask = |index: &Index| index.maintenance_error().map(Error::copy);
+        if self.0.groups.turns.is_mine() {
+            return self.0.within(ask)?;
+        }
+        let timeout = |error| matches!(error, Error::Timeout { .. }).then_some(error);
+        self.alone(|index| Ok(ask(index))).unwrap_or_else(timeout)
+    }
+
+    /// [`Index::dropped_commit`].
+    pub fn dropped_commit(&self) -> Option<&DroppedCommit> {
+        self.0.dropped.as_ref()
     }
 
     /// Closes the index for all clones, as [`Index::close`] does. Their writes then give
     /// [`Error::Closed`], and their reads see the last state. Closing again does nothing.
     ///
     /// # Errors
-    /// As for [`Index::close`].
+    /// As for [`Index::close`]. After [`Error::Timeout`] the other clones go on.
     pub fn close(self) -> Result<()> {
-        self.0
-            .alone(|index| index.take().map_or(Ok(()), Index::close))
+        self.0.alone(Index::shut)
     }
 }
 
@@ -275,54 +245,5 @@ impl fmt::Debug for SharedIndex {
         let mut out = f.debug_struct("SharedIndex");
         out.field("path", &self.path()).field("len", &self.len());
         out.finish_non_exhaustive()
-    }
-}
-
-/// A value from [`SharedIndex::get`]. It dereferences to the bytes, and borrows nothing.
-///
-/// It keeps the state that it came from alive, and with that a replaced file's disk space.
-/// To keep a value for long, copy it.
-pub struct HeldValue {
-    state: Guard<Arc<Snapshot>>,
-    place: Range<usize>,
-}
-
-impl Deref for HeldValue {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        &self.state.log().map.for_lookup()[self.place.clone()]
-    }
-}
-
-impl AsRef<[u8]> for HeldValue {
-    #[inline]
-    fn as_ref(&self) -> &[u8] {
-        self
-    }
-}
-
-impl Clone for HeldValue {
-    fn clone(&self) -> Self {
-        let (state, place) = (
-            Guard::from_inner(Arc::clone(&self.state)),
-            self.place.clone(),
-        );
-        Self { state, place }
-    }
-}
-
-impl<T: AsRef<[u8]> + ?Sized> PartialEq<T> for HeldValue {
-    fn eq(&self, other: &T) -> bool {
-        **self == *other.as_ref()
-    }
-}
-
-impl Eq for HeldValue {}
-
-impl fmt::Debug for HeldValue {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "b\"{}\"", self.escape_ascii())
     }
 }

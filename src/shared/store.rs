@@ -1,185 +1,154 @@
 //! What the clones of a shared handle have in common: the writer that they take turns at, and
 //! the last state that it has committed.
 
-use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::group::{Commit, Turns};
+use super::group::{self, Commit, Groups};
+use crate::disk::{File, TIMEOUT};
 use crate::error::{Error, Result};
 use crate::index::Index;
-use crate::live::Snapshot;
+use crate::live::dropped::DroppedCommit;
+use crate::live::{Snapshot, Writer};
+
+pub type Turn<'a> = group::Turn<'a, Writing>;
 
 pub struct Store {
     pub path: PathBuf,
+    pub dropped: Option<DroppedCommit>,
     pub committed: Arc<ArcSwap<Snapshot>>,
-    pub turns: Turns<Writing>,
-    /// The thread whose turn it is, or 0.
-    holder: Arc<AtomicUsize>,
+    pub groups: Groups<Writing>,
+    timeout: Duration,
 }
 
 pub struct Writing {
-    /// `None` once it is closed.
-    pub index: Option<Index>,
-    committed: Arc<ArcSwap<Snapshot>>,
-    holder: Arc<AtomicUsize>,
-}
-
-/// Differs among the threads that are running.
-fn this_thread() -> usize {
-    thread_local!(static MARK: u8 = const { 0 });
-    MARK.with(|mark| std::ptr::from_ref(mark).addr())
-}
-
-/// Notes that this thread has the turn while users' code may run.
-struct Holding<'a>(&'a AtomicUsize);
-
-impl<'a> Holding<'a> {
-    fn new(holder: &'a AtomicUsize) -> Self {
-        holder.store(this_thread(), Relaxed);
-        Self(holder)
-    }
-}
-
-impl Drop for Holding<'_> {
-    fn drop(&mut self) {
-        self.0.store(0, Relaxed);
-    }
+    pub index: Index,
+    /// Why the changes failed that the present turn has built on.
+    pub undermined: Option<Error>,
 }
 
 impl Writing {
-    pub fn new(mut index: Index) -> Self {
-        Self {
-            committed: index.writer.share(),
-            index: Some(index),
-            holder: Arc::default(),
+    /// Drops the changes of the whole group. The turn's cannot stay without them.
+    fn drop_all(&mut self) {
+        self.index.writer.keep_pending(false);
+        // If this fails, the writer is poisoned.
+        let _ = self.index.writer.rollback();
+    }
+
+    /// Makes the turn's changes fit to be committed with those of others.
+    pub fn prepare(&mut self) -> Result<()> {
+        self.check()?;
+        // What does not fit on the disk is to fail here, and not in everybody's commit.
+        let log = self.index.writer.view().log();
+        match log.end() - log.written() > 4096 {
+            true => self.index.writer.flush(),
+            false => Ok(()),
         }
     }
 
-    /// Adds all of `changes` to what is pending, or none.
-    pub fn change<T, E: From<Error>>(
-        &mut self,
-        changes: impl FnOnce(&mut Index) -> Result<T, E>,
-    ) -> std::thread::Result<Result<T, E>> {
-        let _holding = Holding::new(&self.holder);
-        let Some(index) = &mut self.index else {
-            let path = self.committed.load().file().path().into();
-            // Dropping the closure runs users' code too.
-            return catch_unwind(AssertUnwindSafe(|| {
-                drop(changes);
-                Err(Error::Closed { path }.into())
-            }));
-        };
-        index.writer.keep_pending(true);
-        index.all_or_nothing(|index| {
-            index.writer.check_usable()?;
-            let value = changes(index)?;
-            // What does not fit on the disk is to fail here, and not in everybody's commit.
-            let log = index.writer.view().log();
-            if log.end() - log.written() > 4096 {
-                index.writer.flush()?;
-            }
-            Ok(value)
-        })
-    }
-
-    fn publish(&self) {
-        self.index.iter().for_each(|index| index.writer.publish());
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        (self.undermined.as_ref()).map_or(Ok(()), |error| Err(error.copy()))
     }
 }
 
 impl Commit for Writing {
     type Outcome = Result<(), Arc<Error>>;
+    type Hurried = (Self::Outcome, Box<Writer>);
     const PATIENCE: u32 = 100;
 
+    fn has_pending(&self) -> bool {
+        self.index.writer.has_pending()
+    }
+
+    fn keep(&mut self) {
+        self.index.writer.keep_pending(true);
+    }
+
     fn commit(&mut self) -> Self::Outcome {
-        let Some(index) = self.index.as_mut().filter(|it| it.writer.has_pending()) else {
-            return Ok(());
-        };
-        let _holding = Holding::new(&self.holder);
-        index.writer.keep_pending(false);
-        let panicked = |_| {
-            Err(Error::invalid(
-                "a callback panicked, and nothing was committed",
-            ))
-        };
-        (index.all_or_nothing(|index| index.writer.commit())).unwrap_or_else(panicked)?;
-        self.publish();
-        Ok(())
+        let writer = &mut self.index.writer;
+        if writer.has_pending() || writer.is_behind() {
+            let panicked = |_| {
+                Err(Error::invalid(
+                    "a callback panicked, and nothing was committed",
+                ))
+            };
+            let outcome = catch_unwind(AssertUnwindSafe(|| writer.commit()));
+            (outcome.unwrap_or_else(panicked)).inspect_err(|_| self.drop_all())?;
+            self.index.writer.publish();
+        }
+        self.undermined
+            .take()
+            .map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    fn hurry(&self) -> (Self::Outcome, Self::Hurried) {
+        let mut twin = Box::new(self.index.writer.twin());
+        let outcome = twin.commit_kept().map_err(Arc::new);
+        (outcome.clone(), (outcome, twin))
+    }
+
+    fn catch_up(&mut self, (outcome, twin): Self::Hurried) {
+        let outcome = outcome.map_err(|error| error.copy());
+        if let Err(error) = self.index.writer.follow(*twin, outcome) {
+            self.drop_all();
+            self.undermined = Some(error);
+        }
     }
 }
 
 impl Store {
     /// Nothing may be pending.
-    pub fn new(index: Index) -> Self {
-        let writing = Writing::new(index);
+    pub fn new(mut index: Index) -> Self {
         Self {
-            path: writing.committed.load().file().path().into(),
-            committed: writing.committed.clone(),
-            holder: writing.holder.clone(),
-            turns: Turns::new(writing),
+            path: index.path().into(),
+            dropped: index.dropped_commit().cloned(),
+            committed: index.writer.share(),
+            timeout: index.writer.settings().timeout.unwrap_or(TIMEOUT),
+            groups: Groups::new(Writing {
+                index,
+                undermined: None,
+            }),
         }
     }
 
-    /// Refuses the two callers whose turn might never come.
-    fn check_caller(&self) -> Result<()> {
-        self.committed.load().file().check_owner()?;
-        if self.holder.load(Relaxed) == this_thread() {
-            return Err(Error::invalid(
-                "a shared index cannot be written to from within one of its own writes; \
-                 in a transaction, use the closure's argument",
-            ));
-        }
-        Ok(())
+    pub fn take_turn(&self) -> Result<Turn<'_>> {
+        // The thread that had the turn at a fork does not exist in the child.
+        self.with_file(File::check_owner)?;
+        let mut turn = self.groups.take(&self.path, self.timeout)?;
+        turn.change(|writing| writing.undermined = None);
+        Ok(turn)
     }
 
-    /// Makes all of `changes` or none, and returns once they are committed. One that fails waits
-    /// too, as it may have seen the changes of others.
-    pub fn write<T, E: From<Error>>(
-        &self,
-        changes: impl FnOnce(&mut Index) -> Result<T, E>,
-    ) -> Result<T, E> {
-        self.check_caller()?;
-        let (outcome, committed) = self.turns.change(|writing| writing.change(changes));
-        let outcome = outcome.unwrap_or_else(|panic| resume_unwind(panic));
-        committed.map_err(|error| copy_of(&error))?;
-        outcome
+    fn with_file<T>(&self, ask: impl FnOnce(&File) -> T) -> T {
+        ask(self.committed.load().file())
+    }
+
+    /// Shows the index to the thread that has the turn, unless that is in the middle of a commit.
+    #[cold]
+    pub fn within<T>(&self, read: impl FnOnce(&Index) -> T) -> Option<T> {
+        if self.with_file(File::is_inherited) {
+            return None;
+        }
+        (self.groups).look(|writing| writing.map(|writing| read(&writing.index)))
     }
 
     /// Gives `work` the index between two commits. It must leave nothing pending.
-    pub fn alone<T>(&self, work: impl FnOnce(&mut Option<Index>) -> Result<T>) -> Result<T> {
-        self.check_caller()?;
-        self.turns.alone(|writing| {
-            let _holding = Holding::new(&self.holder);
-            let outcome = work(&mut writing.index);
-            writing.publish();
-            outcome
-        })
-    }
-}
-
-/// For each of the threads that it concerns.
-pub fn copy_of(error: &Error) -> Error {
-    match error {
-        Error::Io { path, source } => Error::io(
-            path,
-            match source.raw_os_error() {
-                Some(code) => io::Error::from_raw_os_error(code),
-                None => io::Error::new(source.kind(), source.to_string()),
-            },
-        ),
-        Error::Corrupt {
-            path,
-            offset,
-            reason,
-        } => Error::corrupt(path, *offset, reason),
-        Error::Locked { path } => Error::Locked { path: path.clone() },
-        Error::Poisoned { path } => Error::Poisoned { path: path.clone() },
-        Error::Replaced { path } => Error::Replaced { path: path.clone() },
-        other => Error::invalid(other.to_string()),
+    pub fn alone<T>(&self, work: impl FnOnce(&mut Index) -> Result<T>) -> Result<T> {
+        let mut turn = self.take_turn()?;
+        turn.settle();
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            turn.change(|Writing { index, .. }| {
+                let outcome = work(index);
+                index.writer.publish();
+                outcome
+            })
+        }));
+        let _ = turn.end();
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }

@@ -1,9 +1,7 @@
 //! The handles' calls on users' types. Each encodes, makes the call on bytes, and decodes.
 
-mod builder;
-mod index;
-mod reader;
-mod shared;
+mod reads;
+mod writes;
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -11,12 +9,12 @@ use std::path::Path;
 
 use crate::codec::{CodecError, Decode, Encode, describe};
 use crate::error::{Error, Result, Shown};
+use crate::{Builder, Index, Reader, SharedIndex, Transaction};
 
 /// A handle `H` whose keys and values go through the [codecs](crate::codec) `K` and `V`.
 ///
-/// `.typed::<K, V>()` makes one of an [`Index`](crate::Index), a
-/// [`SharedIndex`](crate::SharedIndex), a [`Reader`](crate::Reader) or a
-/// [`Builder`](crate::Builder), and it has that handle's calls.
+/// `.typed::<K, V>()` makes one of an [`Index`], a [`SharedIndex`], a [`Transaction`], a
+/// [`Reader`] or a [`Builder`], and it has that handle's calls.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -35,8 +33,8 @@ use crate::error::{Error, Result, Shown};
 /// # Errors
 ///
 /// Each call has the errors of its namesake on bytes. Besides, what a codec cannot read gives
-/// [`Error::Decode`], and what it cannot write [`Error::InvalidInput`]. An iterator goes on
-/// after either.
+/// [`Error::Decode`], and what it cannot write so that it reads back [`Error::InvalidInput`]. An
+/// iterator goes on after either.
 pub struct Typed<H, K, V> {
     handle: H,
     codecs: PhantomData<fn() -> (K, V)>,
@@ -64,6 +62,25 @@ impl<H, K, V> Typed<H, K, V> {
     }
 }
 
+macro_rules! typed {
+    ($($handle:ty),*; $($borrowed:ty),*) => {
+        $(impl $handle {
+            /// This handle with [codecs](crate::codec) for its keys and values.
+            pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
+                Typed::new(self)
+            }
+        })*
+        $(impl $borrowed {
+            /// [`typed`](Self::typed), for as long as it is borrowed.
+            pub fn as_typed<K: Decode, V: Decode>(&mut self) -> Typed<&mut Self, K, V> {
+                Typed::new(self)
+            }
+        })*
+    };
+}
+
+typed!(Index, SharedIndex, Transaction<'_>, Reader, Builder; Index, Transaction<'_>);
+
 impl<H: Clone, K, V> Clone for Typed<H, K, V> {
     fn clone(&self) -> Self {
         Self::new(self.handle.clone())
@@ -79,6 +96,12 @@ impl<H: fmt::Debug, K, V> fmt::Debug for Typed<H, K, V> {
 #[inline(always)]
 fn encode<C: Encode<T>, T>(item: T) -> Result<impl AsRef<[u8]>> {
     C::encode(item).map_err(unwritable)
+}
+
+/// [`encode`], for what goes into the file.
+#[inline(always)]
+fn store<C: Encode<T> + Decode, T>(item: T) -> Result<impl AsRef<[u8]>> {
+    C::encode_checked(item).map_err(unwritable)
 }
 
 #[cold]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::UpdateOptions;
 use super::site::{Layer, Present, Site};
-use crate::disk::{self, Access, File, Temp, Wait};
+use crate::disk::{self, Access, File, Patience, Temp, Wait};
 use crate::error::{Error, Result, shown};
 use crate::frozen::header::Role;
 use crate::frozen::{Built, Frozen};
@@ -35,15 +35,14 @@ impl Local {
         let entry = Shards::entry_point(&path);
         // First, so that a wrong path is told as such.
         Self::of(Reader::open(&path)?, entry.clone(), options)?;
-        let wait = match options.wait {
-            true => Wait::Forever(&options.settings.watcher),
-            false => Wait::No,
+        let patience = Patience::new(&options.settings.watcher, options.timeout);
+        let wait = if options.wait {
+            Wait::With(&patience)
+        } else {
+            Wait::No
         };
-        let lock =
-            Temp::create(&entry, Access::like(&entry), wait).map_err(|error| match error {
-                Error::Locked { .. } => Error::Locked { path: path.clone() },
-                other => other,
-            })?;
+        let lock = Temp::create(&entry, Access::like(&entry), wait);
+        let lock = lock.map_err(|error| error.locked_as(&path))?;
         // The last writer keeps the lock of its file while it tidies up.
         let wait = if options.wait {
             wait

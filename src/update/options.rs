@@ -34,6 +34,7 @@ pub struct UpdateOptions {
     pub(crate) on_duplicate: Option<OnDuplicate>,
     pub(crate) metadata: Metadata,
     pub(crate) wait: bool,
+    pub(crate) timeout: Option<Duration>,
     pub(crate) only_writer: bool,
 }
 
@@ -56,6 +57,7 @@ impl UpdateOptions {
             on_duplicate: None,
             metadata: Metadata::new(),
             wait: false,
+            timeout: None,
             only_writer: false,
         }
     }
@@ -77,6 +79,12 @@ impl UpdateOptions {
     /// store, an update that has lost a race is made again on top of the winner's.
     pub fn wait(mut self, wait: bool) -> Self {
         self.wait = wait;
+        self
+    }
+
+    /// Limits the wait for its turn on a disk, as [`Options::timeout`](crate::Options::timeout) does.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.timeout = Some(limit);
         self
     }
 

@@ -186,6 +186,10 @@ fn a_second_writer_is_refused_or_waits() {
     ] {
         dir.run(command).exits(4, &["--wait"]);
     }
+    dir.run("put index b 2 --wait --timeout 30ms")
+        .exits(4, &["30ms for another process"]);
+    dir.run("put index b 2 --timeout 30ms")
+        .exits(2, &["--wait"]);
     let mut second = dir.spawn("put index b 2 --wait");
     let mut note = String::new();
     let mut stderr = BufReader::new(second.stderr.take().unwrap());

@@ -9,7 +9,8 @@ use super::disk::Disk;
 use super::eager;
 use super::jobs::collect;
 use crate::disk::seam::{Call, HOOK, Verdict};
-use crate::{Error, Index, Reader, Result, SharedIndex, verify};
+use crate::shared::group::HURRIES;
+use crate::{Error, Reader, Result, SharedIndex, Transaction, verify};
 
 type Outcomes = Vec<thread::Result<Result<()>>>;
 
@@ -17,14 +18,15 @@ type Outcomes = Vec<thread::Result<Result<()>>>;
 fn together(
     store: &SharedIndex,
     hook: impl Fn(Call<'_>) -> io::Result<Verdict> + Clone + Send + Sync + 'static,
-    write: impl Fn(u8, &mut Index) -> Result<()> + Sync,
+    write: impl Fn(u8, &mut Transaction<'_>) -> Result<()> + Sync,
 ) -> Outcomes {
     let turns = AtomicUsize::new(0);
     let run = |n| {
         HOOK.set(Some(Box::new(hook.clone())));
+        HURRIES.set(false);
         store.transaction(|index| {
-            let left = 8 - turns.fetch_add(1, SeqCst);
-            while store.0.turns.coming() < left {
+            let left = 7 - turns.fetch_add(1, SeqCst);
+            while store.0.groups.turns.waiting() < left {
                 thread::yield_now();
             }
             write(n, index)
@@ -67,7 +69,7 @@ fn a_group_shares_one_sync_and_not_its_failures() {
             2 => panic!("on purpose"),
             3 => index.insert("too much for the disk", [0; 60_000]),
             4 => index.rollback(),
-            5 => index.commit(),
+            5 => index.insert(vec![0; crate::MAX_KEY_LEN + 1], ""),
             _ => Ok(()),
         }
     });
@@ -159,4 +161,57 @@ fn sync_makes_unsynced_commits_durable() {
         store.sync().unwrap();
         assert_eq!(syncs.load(SeqCst), 1);
     }
+}
+
+/// The first write is hurried while the second transaction is open, and `hook` has its calls.
+fn hurried(store: &SharedIndex, hook: fn(Call<'_>) -> io::Result<Verdict>) -> [Result<()>; 2] {
+    let (begun, has_begun) = std::sync::mpsc::channel();
+    let first = move || {
+        HOOK.set(Some(Box::new(hook)));
+        store.transaction(|all| {
+            begun.send(()).unwrap();
+            while store.0.groups.turns.waiting() == 0 {
+                thread::yield_now();
+            }
+            all.insert([1], "")
+        })
+    };
+    thread::scope(|scope| {
+        let first = scope.spawn(first);
+        has_begun.recv().unwrap();
+        let mut all = store.begin().unwrap();
+        let outcome = all.insert([2], "");
+        let first = first.join().unwrap();
+        assert!(outcome.is_ok() || first.is_err());
+        let seen = scope.spawn(|| keys(&store.snapshot())).join().unwrap();
+        assert_eq!(seen, [1][..first.is_ok().into()]);
+        [first, outcome.and(all.insert([3], "")).and(all.commit())]
+    })
+}
+
+#[test]
+fn a_hurried_commit_has_nothing_of_the_open_transaction() {
+    let mount = Disk::default().mount();
+    let store = SharedIndex::open(mount.root.join("index")).unwrap();
+    assert!(
+        hurried(&store, |_| Ok(Verdict::Proceed))
+            .iter()
+            .all(Result::is_ok)
+    );
+    assert_eq!(verify(store.path()).unwrap().stats.keys, 3);
+}
+
+#[test]
+fn a_hurried_commit_that_fails_leaves_nothing_behind() {
+    let mount = Disk::default().mount();
+    let store = SharedIndex::open(mount.root.join("index")).unwrap();
+    let [first, second] = hurried(&store, |call| match call {
+        Call::Write(..) => Err(ErrorKind::StorageFull.into()),
+        _ => Ok(Verdict::Proceed),
+    });
+    assert!(first.unwrap_err().is_full());
+    store.insert([9], "").unwrap();
+    // On a busy machine the failure may come before the second has its turn.
+    let expected: &[u8] = if second.is_ok() { &[2, 3, 9] } else { &[9] };
+    assert_eq!(keys(&Reader::open(store.path()).unwrap()), expected);
 }

@@ -96,7 +96,7 @@ pub enum Op {
     Until(Work),
     /// So many random records through a loader, if the index is empty.
     Load(usize),
-    /// So many transactions of a shared handle, every other one failing, and their one commit.
+    /// So many transactions of a shared handle, every other one failing. Some commits are hurried.
     Together(usize),
     /// The next operation opens the index again.
     Close,

@@ -154,7 +154,8 @@ fn disturb(start: fn(&Path), job: Job, deed: Deed, victim: &str, at: usize) -> O
     for error in run.errors.iter().map(Error::to_string) {
         let causes = [
             "was replaced",
-            "moved or removed",
+            "was moved",
+            "was removed",
             "temporary file",
             "already exists",
             "earlier write",
@@ -318,4 +319,24 @@ fn a_build_keeps_its_lock_when_it_moves_to_a_second_file() {
         builder.finish().map(drop)
     };
     before_each_call(rival, job, |_, outcome| outcome.unwrap());
+}
+
+#[test]
+fn a_file_may_get_another_inode_number_at_its_first_write() {
+    skip_syncs();
+    crate::disk::LIKE_FAT.set(true);
+    let mount = Disk::default().mount();
+    let [live, frozen, sharded] = ["live", "frozen", "sharded"].map(|name| mount.root.join(name));
+    let mut index = eager(0).open(&live).unwrap();
+    for keys in [10, 1000] {
+        index.transaction(|all| all.extend(pairs(keys))).unwrap();
+    }
+    index.close().unwrap();
+    let all = BuildOptions::new().on_duplicate(crate::OnDuplicate::All);
+    build(all.clone(), &frozen, 1000).unwrap();
+    build(all.shards(3), &sharded, 1000).unwrap();
+    for path in [live, frozen, sharded] {
+        assert_eq!(verify(path).unwrap().stats.keys, 1000);
+    }
+    assert_eq!(list(&mount.root).len(), 3);
 }

@@ -10,8 +10,8 @@ use super::jobs::Op::{self, *};
 use super::jobs::Work::{self, Nothing};
 use super::jobs::{Change, Ledger, Outcome, Pairs, collect, ensure, key, value};
 use crate::live::header::Copies;
-use crate::shared::group::Commit as _;
-use crate::shared::store::{Writing, copy_of};
+use crate::shared::group::Commit as Group;
+use crate::shared::store::Writing;
 use crate::{Error, Index, Options};
 
 pub fn run(path: &Path, ops: &[Op], sync: bool, seed: u64, ledger: &RefCell<Ledger>) -> Outcome {
@@ -157,37 +157,57 @@ impl Program<'_> {
 
     /// Takes the turns that so many threads would, on the one that has the hook.
     fn together(&mut self, index: Index, count: usize) -> Outcome<Index> {
-        let mut writing = Writing::new(index);
+        let undermined = None;
+        let mut writing = Writing { index, undermined };
         for n in 0..count {
             let pair = |_| (key(&mut self.rng), value(&mut self.rng));
             let pairs: Vec<_> = (0..[6, 25][n % 2]).map(pair).collect();
-            let outcome = writing.change(|index| {
-                index.extend(pairs.iter().cloned())?;
-                [Ok(()), Err(Error::Cancelled)]
-                    .into_iter()
-                    .nth(n % 2)
-                    .unwrap()
-            });
-            match outcome.unwrap() {
-                Err(Error::Cancelled) => {}
-                outcome => self
-                    .excuse(outcome)?
-                    .into_iter()
-                    .for_each(|()| self.pairs.extend(pairs.clone())),
+            let (early, late) = pairs.split_at(self.rng.usize(..pairs.len()));
+            let is_hurried = writing.has_pending() && self.rng.u8(..3) == 0;
+            let mut outcome = writing.index.extend(early.iter().cloned());
+            if is_hurried {
+                self.attempt();
+                let (committed, hurried) = writing.hurry();
+                writing.catch_up(hurried);
+                self.note_group(&mut writing, committed)?;
+                if is_poisoned(&mut writing.index) {
+                    return Ok(writing.index);
+                }
             }
+            outcome = (outcome.and_then(|()| writing.check()))
+                .and_then(|()| writing.index.extend(late.iter().cloned()))
+                .and_then(|()| writing.prepare());
+            writing.undermined = None;
+            match self.excuse(outcome)? {
+                Some(()) if n % 2 == 0 => self.pairs.extend(pairs),
+                _ => drop(self.excuse(writing.index.rollback())?),
+            }
+            writing.keep();
         }
         self.attempt();
-        let outcome = writing.commit().map_err(|error| copy_of(&error));
-        let (mut index, mut ledger) = (writing.index.take().unwrap(), self.ledger.borrow_mut());
-        if ledger.excuse(outcome)?.is_some() {
+        let committed = writing.commit();
+        self.note_group(&mut writing, committed)?;
+        Ok(writing.index)
+    }
+
+    fn note_group(
+        &mut self,
+        writing: &mut Writing,
+        outcome: <Writing as Group>::Outcome,
+    ) -> Outcome {
+        let (index, mut ledger) = (&mut writing.index, self.ledger.borrow_mut());
+        if ledger
+            .excuse(outcome.map_err(|error| error.copy()))?
+            .is_some()
+        {
             ledger.acknowledge(self.sync);
             ledger.errors += usize::from(index.maintenance_error().is_some());
             self.committed = self.pairs.clone();
-        } else if !is_poisoned(&mut index) {
+        } else if !is_poisoned(index) {
             ledger.states.pop();
         }
         (self.pairs, self.pending) = (self.committed.clone(), Vec::new());
-        Ok(index)
+        Ok(())
     }
 
     fn change(&mut self, index: &mut Index, (key, value): Change) -> Outcome {

@@ -122,10 +122,11 @@ fn the_handle_reads_within_its_own_write_and_refuses_to_write() {
     let store = SharedIndex::open(dir.path().join("index")).unwrap();
     let outcome = store.transaction(|all| {
         all.insert("a", "")?;
-        assert!(!store.contains_key("a")? && store.maintenance_error().is_none());
+        assert!(store.contains_key("a")? && store.maintenance_error().is_none());
         for outcome in [
             store.insert("b", ""),
             store.compact(),
+            store.begin().map(drop),
             store.clone().close(),
         ] {
             assert!(matches!(outcome, Err(Error::InvalidInput { .. })));

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fastrand::Rng;
-use hidx::{Error, Index, Result, SharedIndex};
+use hidx::{Error, Result, SharedIndex, Transaction};
 
 const KEYS: u8 = 4;
 
@@ -33,21 +33,37 @@ fn value(version: u64) -> Vec<u8> {
     version.to_le_bytes().repeat(500)
 }
 
-fn raise(index: &mut Index, key: u8) -> Result<u64> {
-    let saw = version(index.get([key])?);
-    index.insert([key], value(saw + 1)).map(|()| saw)
+/// It reads through the transaction, its handle or a snapshot of that, which must all agree.
+fn raise(store: &SharedIndex, all: &mut Transaction<'_>, key: u8, rng: &mut Rng) -> Result<u64> {
+    let mut read = |all: &Transaction<'_>| -> Result<u64> {
+        Ok(match rng.u8(..3) {
+            0 => version(all.get([key])?),
+            1 => version(store.get([key])?.as_deref()),
+            _ => version(store.snapshot().get([key])?),
+        })
+    };
+    let saw = read(all)?;
+    all.insert([key], value(saw + 1))?;
+    assert_eq!(read(all)?, saw + 1);
+    // Long enough for those before it to commit without it.
+    if rng.u16(..300) == 0 {
+        std::thread::sleep(std::time::Duration::from_millis(8));
+    }
+    Ok(saw)
 }
 
 /// Keys 0 and 1 change only together. Returns each key, its version, and whether it was raised.
 fn call(store: &SharedIndex, rng: &mut Rng) -> Vec<(u8, u64, bool)> {
     let (any, single) = (rng.u8(..KEYS), rng.u8(2..KEYS));
-    match rng.u8(..12) {
+    match rng.u8(..14) {
         0 | 1 => {
             let new = store.update([single], |old| Some(value(version(old) + 1)));
             vec![(single, version(new.unwrap().as_deref()) - 1, true)]
         }
         2 | 3 => {
-            let saw = store.transaction(|all| Ok::<_, Error>([raise(all, 0)?, raise(all, 1)?]));
+            let saw = store.transaction(|all| {
+                Ok::<_, Error>([raise(store, all, 0, rng)?, raise(store, all, 1, rng)?])
+            });
             let [first, second] = saw.unwrap();
             assert_eq!(first, second);
             vec![(0, first, true), (1, second, true)]
@@ -55,7 +71,7 @@ fn call(store: &SharedIndex, rng: &mut Rng) -> Vec<(u8, u64, bool)> {
         4 => {
             let mut saw = 0;
             let outcome = store.transaction(|all| {
-                saw = raise(all, any)?;
+                saw = raise(store, all, any, rng)?;
                 Err::<(), _>(Error::Cancelled)
             });
             assert!(outcome.is_err());
@@ -66,6 +82,16 @@ fn call(store: &SharedIndex, rng: &mut Rng) -> Vec<(u8, u64, bool)> {
             let saw = |key| (key, version(view.get([key]).unwrap()), false);
             assert_eq!(saw(0).1, saw(1).1);
             (0..KEYS).map(saw).collect()
+        }
+        6 | 7 => {
+            let (mut all, commits) = (store.begin().unwrap(), rng.bool());
+            let other = version(store.get([0]).unwrap().as_deref());
+            let saw = raise(store, &mut all, single, rng).unwrap();
+            assert!(store.insert([any], "refused").is_err() && store.len() == all.len());
+            if commits {
+                all.commit().unwrap();
+            }
+            vec![(single, saw, commits), (0, other, false)]
         }
         _ => vec![(any, version(store.get([any]).unwrap().as_deref()), false)],
     }

@@ -4,6 +4,7 @@ mod calls;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod handover;
 mod histories;
+mod transactions;
 
 fn scratch() -> tempfile::TempDir {
     tempfile::tempdir_in("/dev/shm").unwrap_or_else(|_| tempfile::tempdir().unwrap())

@@ -27,17 +27,17 @@ pub fn write_at(_: &File, _: &[u8], _: u64) -> io::Result<usize> {
     no_files()
 }
 
-pub fn lock(_: &File, _: bool) -> io::Result<()> {
+pub fn lock(_: &File) -> io::Result<()> {
     no_files()
 }
 
 pub fn unlock(_: &File) {}
 
-pub fn identity(_: &File, _: &Metadata) -> io::Result<[u64; 2]> {
+pub fn identity(_: &File, _: &Metadata) -> io::Result<([u64; 2], u64)> {
     no_files()
 }
 
-pub fn identity_at(_: &Path) -> Option<[u64; 2]> {
+pub fn file_at(_: &Path) -> Option<([u64; 2], u64)> {
     None
 }
 

@@ -17,7 +17,7 @@ pub fn populate(_: &MmapRaw, _: &MmapRaw, _: usize, _: usize) {}
 pub fn release_pages(_: &MmapRaw, _: usize, _: usize) {}
 pub fn at_fork(_: extern "C" fn()) {}
 
-pub fn imitate(_: &File, _: &Metadata) -> io::Result<()> {
+pub fn imitate(_: &File, _: &Path, _: &Metadata) -> io::Result<()> {
     Ok(())
 }
 

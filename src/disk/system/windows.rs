@@ -38,8 +38,7 @@ pub fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
     file.seek_write(bytes, offset)
 }
 
-/// It never waits, so the caller tries again.
-pub fn lock(file: &File, _: bool) -> io::Result<()> {
+pub fn lock(file: &File) -> io::Result<()> {
     // SAFETY: the call takes no pointer, and `file` keeps the handle open.
     if unsafe { LockFile(file.as_raw_handle(), 0, LOCKED, 1, 0) } != 0 {
         return Ok(());
@@ -58,17 +57,20 @@ pub fn unlock(file: &File) {
     unsafe { UnlockFile(file.as_raw_handle(), 0, LOCKED, 1, 0) };
 }
 
-fn numbers(file: &File) -> io::Result<[u64; 2]> {
+fn numbers(file: &File) -> io::Result<([u64; 2], u64)> {
     let mut found = BY_HANDLE_FILE_INFORMATION::default();
     // SAFETY: the call writes only to `found`, and `file` keeps the handle open.
     if unsafe { GetFileInformationByHandle(file.as_raw_handle(), &raw mut found) } == 0 {
         return Err(io::Error::last_os_error());
     }
     let index = u64::from(found.nFileIndexHigh) << 32 | u64::from(found.nFileIndexLow);
-    Ok([found.dwVolumeSerialNumber.into(), index])
+    Ok((
+        [found.dwVolumeSerialNumber.into(), index],
+        found.nNumberOfLinks.into(),
+    ))
 }
 
-fn numbers_at(path: &Path, flags: u32) -> Option<[u64; 2]> {
+fn numbers_at(path: &Path, flags: u32) -> Option<([u64; 2], u64)> {
     let mut options = File::options();
     options
         .access_mode(0)
@@ -76,14 +78,14 @@ fn numbers_at(path: &Path, flags: u32) -> Option<[u64; 2]> {
     numbers(&options.open(path).ok()?).ok()
 }
 
-pub fn identity(file: &File, _: &Metadata) -> io::Result<[u64; 2]> {
+pub fn identity(file: &File, _: &Metadata) -> io::Result<([u64; 2], u64)> {
     numbers(file)
 }
 
-pub fn identity_at(path: &Path) -> Option<[u64; 2]> {
+pub fn file_at(path: &Path) -> Option<([u64; 2], u64)> {
     numbers_at(path, 0)
 }
 
 pub fn identity_of_name(name: &Path) -> Option<[u64; 2]> {
-    numbers_at(name, FILE_FLAG_OPEN_REPARSE_POINT)
+    numbers_at(name, FILE_FLAG_OPEN_REPARSE_POINT).map(|found| found.0)
 }

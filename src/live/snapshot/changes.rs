@@ -4,8 +4,9 @@ use super::Snapshot;
 use crate::error::Result;
 use crate::hash::Hash;
 use crate::live::header::{Counts, Header};
+use crate::live::log::Log;
 use crate::live::policy::Amount;
-use crate::live::record::{NewRecord, Record};
+use crate::live::record::{NewRecord, Record, chain};
 use crate::live::tail::{Entry, Tail};
 use crate::pair::Lengths;
 
@@ -111,6 +112,45 @@ impl Snapshot {
         (self.pending, self.counts) = (Tail::default(), counts);
         self.pending.absorb(&mut { kept }, &self.log);
         Ok(())
+    }
+
+    /// Takes on the pending records of `other`, of which this state has committed the first.
+    /// Returns `sum` with the checksums of the rest chained on.
+    pub fn go_on_with(&mut self, other: &Self, mut sum: u64) -> Result<u64> {
+        let mut at = self.header.end;
+        (self.log, self.counts) = (other.log.clone(), other.counts);
+        self.log.note_written(at)?;
+        let mut rest = self.replay(at..self.log.end())?;
+        self.pending.absorb(&mut rest, &self.log);
+        while at < self.log.end() {
+            sum = chain(sum, self.log.checksum_at(at));
+            at += self.log.scanned_record(at)?.len as u64;
+        }
+        Ok(sum)
+    }
+
+    /// The last commit, without what is pending.
+    pub fn committed(&self) -> Self {
+        let mut state = self.copy_with(self.log.up_to(self.header.end));
+        (state.pending, state.counts) = (Tail::default(), self.header.counts);
+        state
+    }
+
+    /// A copy that has the pending records in memory, and so outlasts their rollback.
+    pub fn detached(&self) -> Self {
+        self.copy_with(self.log.buffered_from(self.header.end))
+    }
+
+    fn copy_with(&self, log: Log) -> Self {
+        Self {
+            log,
+            hasher: self.hasher.clone(),
+            table: self.table.clone(),
+            moving: self.moving.clone(),
+            waiting: self.waiting.clone(),
+            pending: self.pending.clone(),
+            ..*self
+        }
     }
 
     /// Takes on a header that the writer has written. It commits all that is pending, or it

@@ -28,7 +28,7 @@ use crate::batch::{Answer, Probe, Quick, Steps};
 use crate::bytes::same;
 use crate::cpu;
 use crate::disk::{Fetches, File};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::hash::{Hash, Hasher};
 use crate::pair::reach;
 use crate::stats::{Kind, Stats};
@@ -269,16 +269,19 @@ impl Snapshot {
 
     #[inline(never)]
     fn get_thoroughly(&self, key: &[u8], hash: Hash) -> Answer<'_> {
-        self.check_pending()?;
+        if self.pending.may_have(hash) && self.pending.find(hash, |_| true).is_some() {
+            self.check_pending()?;
+        }
         Ok(self.newest(key, hash)?.and_then(|record| record.value))
     }
 
-    /// A forked child maps its parent's pending records, which a rollback cuts off.
+    /// A forked child maps its parent's pending records, which a rollback cuts off or overwrites.
     #[inline]
     fn check_pending(&self) -> Result<()> {
-        let (file, written) = (self.file(), self.log.written());
-        match written > self.header.end && file.is_inherited() && file.size()? < written {
-            true => Err(file.corrupt(self.header.end, "the parent process has rolled back")),
+        match self.log.written() > self.header.end && self.file().check_forks().is_err() {
+            true => Err(Error::invalid(
+                "a forked child cannot read what its parent had not committed; commit before the fork",
+            )),
             false => Ok(()),
         }
     }

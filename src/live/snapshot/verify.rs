@@ -29,7 +29,7 @@ impl Snapshot {
     /// Returns warnings about what an interrupted write explains.
     pub fn verify(&self, watcher: &Watcher) -> Result<Vec<String>> {
         let mut warnings = self.verify_headers()?;
-        self.verify_contents(watcher)?;
+        self.committed().verify_contents(watcher)?;
         warnings.extend(kept_beside(self.file().path()).iter().map(|kept| {
             let advice = "`hidx repair` saves its records; remove it once it is not needed";
             format!(

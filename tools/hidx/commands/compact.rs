@@ -24,7 +24,7 @@ pub struct Compact {
 
 impl Compact {
     pub fn run(self) -> Result {
-        let Updating { path, wait, .. } = &self.index;
+        let Updating { path, waiting, .. } = &self.index;
         if store::url(path)?.is_some() || path.join("manifest").exists() {
             let updater = self.index.open(UpdateOptions::new())?;
             interrupt::before_commit();
@@ -39,7 +39,7 @@ impl Compact {
         }
         let writer = Writer {
             path: path.clone(),
-            wait: *wait,
+            waiting: *waiting,
         };
         let mut index = writer.open(Options::new().create(false))?;
         let before = ByteSize(index.stats().file_bytes);

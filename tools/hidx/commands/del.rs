@@ -2,7 +2,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use hidx::{Index, Options};
+use hidx::{Options, Transaction};
 
 use super::get::not_found;
 use super::writer::Writer;
@@ -63,7 +63,7 @@ impl Del {
         let source = Source::open(path)?;
         let name = source.name.clone();
         let list = KeyList::new(self.types.key());
-        let known = |index: &Index, count| {
+        let known = |index: &Transaction<'_>, count| {
             index
                 .iter()
                 .take(count)
@@ -71,7 +71,7 @@ impl Del {
                 .map(|it| it.0.into())
                 .collect()
         };
-        let remove = |index: &mut Index, key: &[u8]| Ok(index.remove(key)?);
+        let remove = |index: &mut Transaction<'_>, key: &[u8]| Ok(index.remove(key)?);
         let removed = self.writer.change(options, |index| {
             list.remove_each(source, (self.encoding, self.hex), index, known, remove)
         })?;

@@ -1,6 +1,6 @@
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::{Index, Loader};
+use hidx::{Loader, Transaction};
 
 use super::writer::{self, Writer};
 use crate::input::records::Records;
@@ -82,7 +82,7 @@ impl Load {
     }
 }
 
-fn add(index: &mut Index, records: Records, repeats: &mut Repeats) -> Result {
+fn add(index: &mut Transaction<'_>, records: Records, repeats: &mut Repeats) -> Result {
     let (name, policy) = (records.name.clone(), records.on_duplicate);
     let types = records.types.clone();
     records.for_each_batch(|batch| {

@@ -1,13 +1,13 @@
 //! What `update`, `restore` and `compact` share.
 
 use std::path::PathBuf;
-use std::thread;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::{Error, UpdateOptions, UpdateReport, Updater};
+use hidx::{UpdateOptions, UpdateReport, Updater};
 
+use super::writer::Waiting;
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count, show};
 use crate::process::{interrupt, progress, store};
@@ -18,9 +18,8 @@ pub struct Updating {
     /// The index, or its URL
     #[arg(value_name = "INDEX")]
     pub path: PathBuf,
-    /// If another process is writing, queue behind it instead of failing
-    #[arg(long)]
-    pub wait: bool,
+    #[command(flatten)]
+    pub waiting: Waiting,
     /// Keep at least this many earlier generations of the shards [default: 1]
     #[arg(long, value_name = "N")]
     keep: Option<u32>,
@@ -49,23 +48,16 @@ impl Updating {
             .into_iter()
             .fold(options, UpdateOptions::keep_for);
         if let Some(url) = store::url(&self.path)? {
-            let updater = store::update(url, &options.wait(self.wait))?;
+            let updater = store::update(url, &options.wait(self.waiting.wait))?;
             updater
                 .scratch()
                 .map(|it| interrupt::SCRATCH.get_or_init(|| it.into()));
             return Ok(updater);
         }
-        let mut has_said = false;
-        loop {
-            match options.open(&self.path) {
-                Err(Error::Locked { .. }) if self.wait => thread::sleep(Duration::from_millis(50)),
-                opened => return Ok(opened?),
-            }
-            if !std::mem::replace(&mut has_said, true) {
-                terminal::note("waiting for another writer to finish");
-            }
-            interrupt::attend();
-        }
+        self.waiting.retry(options.open(&self.path), |limit| {
+            let options = options.wait(true).timeout(limit);
+            options.cancel_if(interrupt::never_cancels).open(&self.path)
+        })
     }
 
     /// Says what the index holds now, after what was `done`.

@@ -1,11 +1,11 @@
 //! Opening a live index and changing it, all or nothing.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{fs, thread};
 
 use clap::Args;
-use hidx::{Error, Index, Options};
+use hidx::{Error, Index, Options, Transaction};
 
 use crate::process::failure::Result;
 use crate::process::{interrupt, progress, store, terminal};
@@ -15,9 +15,35 @@ pub struct Writer {
     /// The live index
     #[arg(value_name = "INDEX")]
     pub path: PathBuf,
+    #[command(flatten)]
+    pub waiting: Waiting,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Waiting {
     /// If another process is writing, wait for it instead of failing
     #[arg(long)]
     pub wait: bool,
+    /// Wait no longer than this, such as 90s or 10m [default: until it ends]
+    #[arg(long, value_name = "TIME", requires = "wait", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+impl Waiting {
+    /// Calls `patiently` with the limit, if the `first` try has found the index locked.
+    pub fn retry<T>(
+        self,
+        first: hidx::Result<T>,
+        patiently: impl FnOnce(Duration) -> hidx::Result<T>,
+    ) -> Result<T> {
+        match first {
+            Err(Error::Locked { .. }) if self.wait => {
+                terminal::note("waiting for another writer to finish");
+                Ok(patiently(self.timeout.unwrap_or(Duration::MAX))?)
+            }
+            first => Ok(first?),
+        }
+    }
 }
 
 impl Writer {
@@ -25,13 +51,10 @@ impl Writer {
         store::refuse_url(&self.path, "a live index")?;
         interrupt::watch()?;
         let options = options.progress(progress::report);
-        let index = match open_noting_creation(&options, &self.path) {
-            Err(Error::Locked { .. }) if self.wait => {
-                terminal::note("waiting for another writer to finish");
-                wait_for_lock(options, &self.path)?
-            }
-            opened => opened?,
-        };
+        let index = (self.waiting).retry(open_noting_creation(&options, &self.path), |limit| {
+            let options = options.wait(true).timeout(limit);
+            options.cancel_if(interrupt::never_cancels).open(&self.path)
+        })?;
         if let Some(dropped) = index.dropped_commit() {
             terminal::warn(&dropped.to_string());
         }
@@ -42,7 +65,7 @@ impl Writer {
     pub fn change<T>(
         &self,
         options: Options,
-        change: impl FnOnce(&mut Index) -> Result<T>,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.commit_with(options, |index| transaction(index, change))
     }
@@ -81,24 +104,13 @@ impl Writer {
 
 pub fn transaction<T>(
     index: &mut Index,
-    change: impl FnOnce(&mut Index) -> Result<T>,
+    change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
 ) -> Result<T> {
     index.transaction(|index| {
         let outcome = change(index);
         interrupt::before_commit();
         outcome
     })
-}
-
-fn wait_for_lock(options: Options, path: &Path) -> hidx::Result<Index> {
-    let options = options.wait(!interrupt::is_unattended());
-    loop {
-        match options.open(path) {
-            Err(Error::Locked { .. }) => thread::sleep(Duration::from_millis(50)),
-            opened => return opened,
-        }
-        interrupt::attend();
-    }
 }
 
 fn open_noting_creation(options: &Options, path: &Path) -> hidx::Result<Index> {

@@ -136,6 +136,7 @@ impl From<Error> for Failure {
                 Other,
                 "try again later; the commands that change an index can also --wait",
             ),
+            Error::Timeout { .. } => (Other, "try again later, or with a longer --timeout"),
             Error::Conflict { .. } => (
                 Other,
                 "run it again; an update can also --wait, and a build --force",

@@ -102,7 +102,7 @@ pub fn yield_to_signal() {
 }
 
 /// Whether no thread waits for signals, so that a call that blocks would be deaf to them.
-pub fn is_unattended() -> bool {
+fn is_unattended() -> bool {
     UNATTENDED.load(Ordering::Relaxed)
 }
 
@@ -112,6 +112,12 @@ pub fn attend() {
     if is_unattended() && NEW_FILE.try_lock().is_ok() {
         yield_to_signal();
     }
+}
+
+/// For `cancel_if`, so that a wait for a lock [attends](attend).
+pub fn never_cancels() -> bool {
+    attend();
+    false
 }
 
 /// Call it before a read that may block: a read is resumed after a signal, and `poll` is not.

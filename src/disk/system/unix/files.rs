@@ -1,9 +1,9 @@
 //! Opening, locking and naming files.
 #![allow(unsafe_code)]
 
-use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
+use std::fs::{self, File, Metadata, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 
 pub fn open(options: &OpenOptions, path: &Path) -> io::Result<File> {
@@ -19,13 +19,45 @@ pub fn set_mode(options: &mut OpenOptions, mode: u32) {
     options.mode(mode);
 }
 
-/// Gives `file` the mode and the owner of `model`.
-pub fn imitate(file: &File, model: &Metadata) -> io::Result<()> {
+/// Gives `file` the permissions and the owner of the `model` at `path`.
+pub fn imitate(file: &File, path: &Path, model: &Metadata) -> io::Result<()> {
     // Only root may give a file away. Others keep the group if they belong to it.
     if fchown(file, Some(model.uid()), Some(model.gid())).is_err() {
         let _ = fchown(file, None, Some(model.gid()));
     }
-    file.set_permissions(model.permissions())
+    // Beside an access list, the group's bits are the most that anyone on it may do. Without the
+    // list they would go to the file's own group.
+    let hidden = if copy_access_list(file, path) {
+        0
+    } else {
+        0o070
+    };
+    file.set_permissions(Permissions::from_mode(model.mode() & !hidden))
+}
+
+/// False if `model` has one, and `file` does not take it.
+#[cfg(target_os = "linux")]
+fn copy_access_list(file: &File, model: &Path) -> bool {
+    use std::os::fd::AsRawFd;
+    let Ok(model) = std::ffi::CString::new(model.as_os_str().as_encoded_bytes()) else {
+        return true;
+    };
+    let (name, mut list) = (c"system.posix_acl_access".as_ptr(), vec![0u8; 1 << 16]);
+    let (room, list) = (list.len(), list.as_mut_ptr().cast());
+    // SAFETY: the path and the name are C strings, `file` is open, and `list` has `room` bytes, of
+    // which the first call fills `len`.
+    unsafe {
+        match usize::try_from(libc::getxattr(model.as_ptr(), name, list, room)) {
+            Ok(len) => libc::fsetxattr(file.as_raw_fd(), name, list, len, 0) == 0,
+            // The directory may have given it one.
+            Err(_) => (libc::fremovexattr(file.as_raw_fd(), name), true).1,
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn copy_access_list(_: &File, _: &Path) -> bool {
+    true
 }
 
 pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
@@ -36,12 +68,9 @@ pub fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
     file.write_at(bytes, offset)
 }
 
-/// Gives `WouldBlock` if another has the lock and this is not to wait.
-pub fn lock(file: &File, waits: bool) -> io::Result<()> {
-    match waits {
-        true => file.lock(),
-        false => file.try_lock().map_err(TryLockError::into),
-    }
+/// Gives `WouldBlock` if another has the lock.
+pub fn lock(file: &File) -> io::Result<()> {
+    file.try_lock().map_err(TryLockError::into)
 }
 
 pub fn unlock(file: &File) {
@@ -70,11 +99,13 @@ fn numbers(metadata: &Metadata) -> [u64; 2] {
     [metadata.dev(), metadata.ino()]
 }
 
-pub fn identity(_: &File, metadata: &Metadata) -> io::Result<[u64; 2]> {
-    Ok(numbers(metadata))
+/// Its numbers, and how many names it has.
+pub fn identity(_: &File, metadata: &Metadata) -> io::Result<([u64; 2], u64)> {
+    Ok((numbers(metadata), metadata.nlink()))
 }
 
-pub fn identity_at(path: &Path) -> Option<[u64; 2]> {
+/// The same of the file that `path` leads to.
+pub fn file_at(path: &Path) -> Option<([u64; 2], u64)> {
     // Once a file's times have been asked for, Linux records the next write's time exactly,
     // and a small commit takes half as long again. Only `statx` can leave them out.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
@@ -83,13 +114,13 @@ pub fn identity_at(path: &Path) -> Option<[u64; 2]> {
     unsafe {
         let name = std::ffi::CString::new(path.as_os_str().as_encoded_bytes()).ok()?;
         let (name, mut found) = (name.as_ptr(), std::mem::zeroed::<libc::statx>());
-        let (dir, mask) = (libc::AT_FDCWD, libc::STATX_INO);
+        let (dir, mask) = (libc::AT_FDCWD, libc::STATX_INO | libc::STATX_NLINK);
         if libc::syscall(libc::SYS_statx, dir, name, 0, mask, &raw mut found) == 0 {
             let device = libc::makedev(found.stx_dev_major, found.stx_dev_minor);
-            return Some([device, found.stx_ino]);
+            return Some(([device, found.stx_ino], found.stx_nlink.into()));
         }
     }
-    fs::metadata(path).ok().as_ref().map(numbers)
+    fs::metadata(path).ok().map(|it| (numbers(&it), it.nlink()))
 }
 
 /// That of the name itself, even if it is a symbolic link.

@@ -1,28 +1,24 @@
-//! A `Reader` with codecs.
+//! The calls that read.
 
 use std::path::Path;
 
 use super::{Typed, encode, in_batches, key_of, value_of};
 use crate::batch::Quick;
+use crate::calls::Lend;
 use crate::codec::{Decode, Encode};
 use crate::error::{Error, Result};
 use crate::frozen::Value;
+use crate::iter::{FindMany, Records};
 use crate::reader::Reader;
+use crate::shared::SharedIndex;
 use crate::source::Any;
 
-impl Reader {
-    /// This handle with [codecs](crate::codec) for its keys and values.
-    pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
-        Typed::new(self)
-    }
-}
-
-/// The calls of a [`Reader`].
+/// The reads of a [`Reader`], an [`Index`](crate::Index) and a [`Transaction`](crate::Transaction).
 ///
 /// A compressed index cannot lend its values. If `V` would borrow them, as `String` and `Vec<u8>`
 /// do, then `get`, `get_many`, `iter` and `values` give [`Error::Compressed`], and `find`,
 /// `find_many` and `records` read it. With other codecs all of them do.
-impl<K: Decode, V: Decode> Typed<Reader, K, V> {
+impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
     #[inline(always)]
     fn check_lending(&self) -> Result<()> {
         match self.handle.source().compressed() {
@@ -40,11 +36,6 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
             Some(decode) if value.is_coded() => decode(&value.to_vec()?),
             _ => V::lend(value.stored()),
         };
-        value_of::<K, _>(|| self.path(), key, decoded)
-    }
-
-    fn own(&self, key: &[u8], value: Value<'_>) -> Result<V::Owned> {
-        let decoded = V::decode(value.read(&mut Vec::new())?);
         value_of::<K, _>(|| self.path(), key, decoded)
     }
 
@@ -79,6 +70,104 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
         Ok(found.map(|value| self.lend(key, value)).transpose()?)
     }
 
+    fn many<'a, Q, T>(
+        &'a self,
+        keys: impl IntoIterator<Item = Q>,
+        read: impl Fn(&[u8], Option<Value<'a>>) -> Result<T>,
+    ) -> impl Iterator<Item = Result<T>>
+    where
+        K: Encode<Q>,
+    {
+        in_batches::<K, Q, _>(keys, move |keys| {
+            let answers = keys
+                .iter()
+                .zip(FindMany::new(self.handle.source(), keys.iter()));
+            answers.map(|(key, found)| read(key, found?)).collect()
+        })
+    }
+
+    /// As [`Reader::get_many`].
+    pub fn get_many<Q>(
+        &self,
+        keys: impl IntoIterator<Item = Q>,
+    ) -> impl Iterator<Item = Result<Option<V::Lent<'_>>>>
+    where
+        K: Encode<Q>,
+    {
+        self.many(keys, |key, found| {
+            self.check_lending()?;
+            found.map(|value| self.lend(key, value)).transpose()
+        })
+    }
+
+    /// As [`Reader::contains_key`].
+    pub fn contains_key<Q>(&self, key: Q) -> Result<bool>
+    where
+        K: Encode<Q>,
+    {
+        Ok((self
+            .handle
+            .source()
+            .find_any(encode::<K, Q>(key)?.as_ref())?)
+        .is_some())
+    }
+
+    /// Each key as it is stored, with its value.
+    fn lent(&self) -> impl Iterator<Item = Result<(&[u8], V::Lent<'_>)>> {
+        let refusal = self.check_lending().err();
+        let records = refusal
+            .is_none()
+            .then(|| Records::new(self.handle.source()));
+        let pairs = records.into_iter().flatten().map(|record| {
+            let (key, value) = record?;
+            Ok((key, self.lend(key, value)?))
+        });
+        refusal.map(Err).into_iter().chain(pairs)
+    }
+
+    /// As [`Reader::iter`].
+    pub fn iter(&self) -> impl Iterator<Item = Result<(K::Lent<'_>, V::Lent<'_>)>> {
+        self.lent().map(|pair| {
+            let (key, value) = pair?;
+            Ok((key_of::<K>(self.path(), key)?, value))
+        })
+    }
+
+    /// As [`Reader::keys`].
+    pub fn keys(&self) -> impl Iterator<Item = Result<K::Lent<'_>>> {
+        Records::new(self.handle.source())
+            .keys()
+            .map(|key| key_of::<K>(self.path(), key?))
+    }
+
+    /// As [`Reader::values`].
+    pub fn values(&self) -> impl Iterator<Item = Result<V::Lent<'_>>> {
+        self.lent().map(|pair| Ok(pair?.1))
+    }
+
+    /// As [`Reader::len`].
+    pub fn len(&self) -> u64 {
+        self.handle.source().keys()
+    }
+
+    /// As [`Reader::is_empty`].
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// As [`Reader::path`].
+    pub fn path(&self) -> &Path {
+        self.handle.location()
+    }
+}
+
+/// The calls that only a [`Reader`] has.
+impl<K: Decode, V: Decode> Typed<Reader, K, V> {
+    fn own(&self, key: &[u8], value: Value<'_>) -> Result<V::Owned> {
+        let decoded = V::decode(value.read(&mut Vec::new())?);
+        value_of::<K, _>(|| self.path(), key, decoded)
+    }
+
     /// As [`Reader::find`]. The value is the caller's own.
     pub fn find<Q>(&self, key: Q) -> Result<Option<V::Owned>>
     where
@@ -100,34 +189,6 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
         refusal.into_iter().chain(values.into_iter().flatten())
     }
 
-    fn many<'a, Q, T>(
-        &'a self,
-        keys: impl IntoIterator<Item = Q>,
-        read: impl Fn(&[u8], Option<Value<'a>>) -> Result<T>,
-    ) -> impl Iterator<Item = Result<T>>
-    where
-        K: Encode<Q>,
-    {
-        in_batches::<K, Q, _>(keys, move |keys| {
-            let answers = keys.iter().zip(self.handle.find_many(keys));
-            answers.map(|(key, found)| read(key, found?)).collect()
-        })
-    }
-
-    /// As [`Reader::get_many`].
-    pub fn get_many<Q>(
-        &self,
-        keys: impl IntoIterator<Item = Q>,
-    ) -> impl Iterator<Item = Result<Option<V::Lent<'_>>>>
-    where
-        K: Encode<Q>,
-    {
-        self.many(keys, |key, found| {
-            self.check_lending()?;
-            found.map(|value| self.lend(key, value)).transpose()
-        })
-    }
-
     /// As [`Reader::find_many`].
     pub fn find_many<Q>(
         &self,
@@ -141,33 +202,6 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
         })
     }
 
-    /// As [`Reader::contains_key`].
-    pub fn contains_key<Q>(&self, key: Q) -> Result<bool>
-    where
-        K: Encode<Q>,
-    {
-        self.handle.contains_key(encode::<K, Q>(key)?)
-    }
-
-    /// Each key as it is stored, with its value.
-    fn lent(&self) -> impl Iterator<Item = Result<(&[u8], V::Lent<'_>)>> {
-        let refusal = self.check_lending().err();
-        let records = refusal.is_none().then(|| self.handle.records());
-        let pairs = records.into_iter().flatten().map(|record| {
-            let (key, value) = record?;
-            Ok((key, self.lend(key, value)?))
-        });
-        refusal.map(Err).into_iter().chain(pairs)
-    }
-
-    /// As [`Reader::iter`].
-    pub fn iter(&self) -> impl Iterator<Item = Result<(K::Lent<'_>, V::Lent<'_>)>> {
-        self.lent().map(|pair| {
-            let (key, value) = pair?;
-            Ok((key_of::<K>(self.path(), key)?, value))
-        })
-    }
-
     /// As [`Reader::records`].
     pub fn records(&self) -> impl Iterator<Item = Result<(K::Lent<'_>, V::Owned)>> {
         self.handle.records().map(|record| {
@@ -176,33 +210,51 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
         })
     }
 
-    /// As [`Reader::keys`].
-    pub fn keys(&self) -> impl Iterator<Item = Result<K::Lent<'_>>> {
-        self.handle.keys().map(|key| key_of::<K>(self.path(), key?))
+    /// As [`Reader::refresh`].
+    pub fn refresh(&mut self) -> Result<bool> {
+        self.handle.refresh()
+    }
+}
+
+/// The reads of a [`SharedIndex`].
+impl<K: Decode, V: Decode> Typed<SharedIndex, K, V> {
+    /// As [`SharedIndex::get`], but the value is the caller's own. A [`snapshot`](Self::snapshot)
+    /// lends values instead.
+    #[inline]
+    pub fn get<Q>(&self, key: Q) -> Result<Option<V::Owned>>
+    where
+        K: Encode<Q>,
+    {
+        let key = encode::<K, Q>(key)?;
+        let found = self.handle.get(&key)?.map(|value| V::decode(&value));
+        value_of::<K, _>(|| self.path(), key.as_ref(), found.transpose())
     }
 
-    /// As [`Reader::values`].
-    pub fn values(&self) -> impl Iterator<Item = Result<V::Lent<'_>>> {
-        self.lent().map(|pair| Ok(pair?.1))
+    /// As [`SharedIndex::contains_key`].
+    pub fn contains_key<Q>(&self, key: Q) -> Result<bool>
+    where
+        K: Encode<Q>,
+    {
+        self.handle.contains_key(encode::<K, Q>(key)?)
     }
 
-    /// As [`Reader::len`].
+    /// As [`SharedIndex::snapshot`].
+    pub fn snapshot(&self) -> Typed<Reader, K, V> {
+        self.handle.snapshot().typed()
+    }
+
+    /// As [`SharedIndex::len`].
     pub fn len(&self) -> u64 {
         self.handle.len()
     }
 
-    /// As [`Reader::is_empty`].
+    /// As [`SharedIndex::is_empty`].
     pub fn is_empty(&self) -> bool {
         self.handle.is_empty()
     }
 
-    /// As [`Reader::path`].
+    /// As [`SharedIndex::path`].
     pub fn path(&self) -> &Path {
         self.handle.path()
-    }
-
-    /// As [`Reader::refresh`].
-    pub fn refresh(&mut self) -> Result<bool> {
-        self.handle.refresh()
     }
 }
