@@ -9,6 +9,7 @@ use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
+use crate::exit;
 use crate::interrupt;
 
 pub struct Adapter(pub Py<PyAny>);
@@ -61,7 +62,7 @@ fn start<'py>(adapter: &Bound<'py, PyAny>, arguments: impl PyCallArgs<'py>) -> P
 }
 
 fn attach<R>(job: impl FnOnce(Python<'_>) -> PyResult<R>) -> io::Result<R> {
-    let outcome = Python::try_attach(|py| {
+    let outcome = exit::attach(|py| {
         job(py).map_err(|error| {
             let is_plain = error.is_instance_of::<PyException>(py);
             // On the main thread, any Python code may run a signal's handler.

@@ -19,6 +19,7 @@ type Capsule<'py> = Bound<'py, PyCapsule>;
 
 /// The type and the chunks of `object`, or `None` if it is not Arrow data.
 pub fn import(object: &Bound<'_, PyAny>) -> PyResult<Option<(Field, Vec<ArrayRef>)>> {
+    crate::exit::shield();
     let py = object.py();
     if let Some(export) = object.getattr_opt(intern!(py, "__arrow_c_array__"))? {
         let (schema, array): (Capsule, Capsule) = export.call0()?.extract()?;

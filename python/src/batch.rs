@@ -11,17 +11,19 @@ use pyo3::types::PyList;
 use crate::arrow;
 use crate::convert::Value;
 use crate::error::OrRaise;
+use crate::exit;
 use crate::handle::Handle;
 use crate::interrupt;
 use crate::rows::{self, Rows};
-use crate::session::Session;
+use crate::session::{Session, seen};
 use crate::store::waiting;
 
 /// The rows between two looks for Ctrl-C.
 const STRETCH: usize = 1 << 16;
 
 pub enum Source<'a> {
-    Index(&'a Handle<Session>),
+    /// With the transaction that asks.
+    Index(&'a Handle<Session>, Option<u64>),
     Reader(hidx::Reader),
     Remote(hidx::remote::Reader),
 }
@@ -59,10 +61,14 @@ impl Source<'_> {
         // A short call is over before it would look, and is spared the preparations.
         let short = rows < STRETCH;
         match self {
-            Self::Index(handle) => {
+            Self::Index(handle, number) => {
                 let job = || {
                     handle.detached(py, |session| {
-                        Values::of(rows, chunks.clone(), |keys| session.index().get_many(keys))
+                        seen!(session, *number, |it| Values::of(
+                            rows,
+                            chunks.clone(),
+                            |keys| it.get_many(keys)
+                        ))
                     })
                 };
                 match short {
@@ -73,7 +79,7 @@ impl Source<'_> {
             Self::Reader(reader) => {
                 let job = || Values::of(rows, chunks.clone(), |keys| reader.find_many(keys));
                 match short {
-                    true => py.detach(job),
+                    true => exit::detach(py, job),
                     false => interrupt::detached(py, job),
                 }
             }
@@ -148,10 +154,9 @@ impl Values {
         Ok(values)
     }
 
-    pub fn keys_of(index: &hidx::Index) -> PyResult<Self> {
-        // Only a hint, and a forged header may have any count.
-        let mut keys = Self::new(index.len().min(STRETCH as u64) as usize);
-        for record in index {
+    pub fn of_keys(records: hidx::Iter<'_>) -> PyResult<Self> {
+        let mut keys = Self::new(0);
+        for record in records {
             keys.push(Some(record.or_raise()?.0))?;
         }
         Ok(keys)

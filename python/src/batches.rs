@@ -11,6 +11,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
+use crate::exit;
 use crate::interrupt;
 use crate::producer::{self, Producer};
 
@@ -36,7 +37,7 @@ impl Batches {
             let mut producer = Producer::open(object)?;
             let all =
                 || std::iter::from_fn(|| producer.next().transpose()).collect::<PyResult<_>>();
-            let (batches, schema) = (py.detach(all)?, producer.schema.clone());
+            let (batches, schema) = (exit::detach(py, all)?, producer.schema.clone());
             return Ok(Self { schema, batches });
         }
         let capsule: Capsule = object.call_method0("__arrow_c_schema__")?.extract()?;

@@ -10,6 +10,7 @@ use pyo3::types::{PyDict, PyMapping};
 
 use crate::convert;
 use crate::error::OrRaise;
+use crate::exit;
 use crate::handle::{Handle, Writer};
 use crate::interrupt;
 use crate::rows;
@@ -33,7 +34,7 @@ impl Target {
 }
 
 impl Writer for Target {
-    fn abandon(self) -> hidx::Result<()> {
+    fn close(self) -> hidx::Result<()> {
         Ok(())
     }
 }
@@ -78,7 +79,8 @@ impl Sink {
         if error_type.is_none() && self.0.with(error_type.py(), |_| Ok(())).is_ok() {
             finish()?;
         }
-        self.discard(error_type.py())
+        self.discard(error_type.py());
+        Ok(())
     }
 
     /// `create` gets the local path to build at.
@@ -104,6 +106,7 @@ impl Sink {
 
     /// Add the records of a mapping or of an iterable of (key, value) pairs.
     fn update(&self, records: &Bound<'_, PyAny>) -> PyResult<()> {
+        exit::shield();
         let items = records.getattr_opt("items")?.map(|items| items.call0());
         for pair in items.transpose()?.as_ref().unwrap_or(records).try_iter()? {
             let [key, value]: [Bound<PyAny>; 2] = pair?.extract()?;
@@ -129,10 +132,11 @@ impl Sink {
     }
 
     /// Give up, and remove its temporary files.
-    fn discard(&self, py: Python<'_>) -> PyResult<()> {
-        let closed = self.0.close_when(py, |_| true, drop)?;
-        closed.inspect(|()| self.1.discard());
-        Ok(())
+    fn discard(&self, py: Python<'_>) {
+        if let Ok(target) = self.0.take(py) {
+            exit::detach(py, || drop(target));
+            self.1.discard();
+        }
     }
 }
 
@@ -301,6 +305,7 @@ pub fn with_content(
 
 /// The argument `metadata`.
 pub fn entries(metadata: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<(String, String)>> {
+    exit::shield();
     let Some(metadata) = metadata else {
         return Ok(Vec::new());
     };

@@ -4,15 +4,19 @@ use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use pyo3::exceptions::{PyKeyError, PyTypeError};
+use pyo3::exceptions::{PyKeyError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyMemoryView, PyString};
 use pyo3::{IntoPyObjectExt, ffi, intern};
 
+use crate::exit;
+
 /// The bytes of a key or value. They stay valid without the GIL: mutable objects are copied.
 #[inline(always)]
 pub fn bytes<'a>(object: &'a Bound<'_, PyAny>) -> PyResult<Cow<'a, [u8]>> {
+    exit::shield();
     if let Ok(bytes) = object.cast_exact::<PyBytes>() {
         Ok(bytes.as_bytes().into())
     } else if let Ok(text) = object.cast::<PyString>() {
@@ -84,19 +88,35 @@ pub fn value<'py>(py: Python<'py>, found: Option<&[u8]>) -> PyResult<Option<Boun
 }
 
 pub fn pair<'py>(py: Python<'py>, key: &[u8], value: &[u8]) -> PyResult<Bound<'py, PyAny>> {
+    exit::shield();
     (Value(key), Value(value)).into_bound_py_any(py)
 }
 
 /// Takes whatever `os.fspath` does, and a `file:` URL. The result is absolute, as a `chdir` may precede its use.
 pub fn path(object: &Bound<'_, PyAny>) -> PyResult<PathBuf> {
+    exit::shield();
     let urls = object.py().import("hidx._store.urls")?;
     let bytes = urls.call_method1("local", (object,))?;
     Ok(std::path::absolute(OsStr::from_bytes(bytes.extract()?))?)
 }
 
+/// The argument `timeout`: seconds, of which there may be infinitely many, or a `timedelta`.
+pub fn timeout(object: &Bound<'_, PyAny>) -> PyResult<Option<Duration>> {
+    let refusal = || PyValueError::new_err("timeout is a number of seconds, and not negative");
+    match object.extract::<Option<f64>>() {
+        Ok(None) => Ok(None),
+        Ok(Some(seconds @ 0.0..)) => Ok(Duration::try_from_secs_f64(seconds)
+            .ok()
+            .or(Some(Duration::MAX))),
+        Ok(Some(_)) => Err(refusal()),
+        Err(error) => object.extract().map(Some).map_err(|_| error),
+    }
+}
+
 /// Opens an instance of a subclass that is in use before its `__init__` has called the base's.
 #[cold]
 pub fn open_late(object: &Bound<'_, PyAny>) -> PyResult<()> {
+    exit::shield();
     let opening = object.py().import("hidx._mappings.opening")?;
     opening.call_method1("open_late", (object,)).map(drop)
 }
@@ -108,6 +128,7 @@ pub fn key_error(key: &Bound<'_, PyAny>) -> PyErr {
 /// Copies the named fields of a report into a new dict.
 macro_rules! dict {
     ($py:expr, $report:expr, $($field:ident),+) => {{
+        exit::shield();
         let dict = PyDict::new($py);
         $(dict.set_item(stringify!($field), $report.$field)?;)+
         dict

@@ -14,6 +14,7 @@ import_exception!(hidx._errors, FormatError);
 import_exception!(hidx._errors, FrozenError);
 import_exception!(hidx._errors, GoneError);
 import_exception!(hidx._errors, LockedError);
+import_exception!(hidx._errors, WaitError);
 
 pub trait OrRaise<T> {
     fn or_raise(self) -> PyResult<T>;
@@ -68,6 +69,7 @@ fn from_store(error: hidx::Error) -> PyErr {
 #[cold]
 pub fn exception(error: &hidx::Error) -> PyErr {
     use hidx::Error as E;
+    crate::exit::shield();
     let message = error.to_string();
     match error {
         E::Io { path, source, .. } => match errno(source) {
@@ -88,6 +90,7 @@ pub fn exception(error: &hidx::Error) -> PyErr {
             CorruptError::new_err(message)
         }
         E::Locked { .. } => LockedError::new_err(message),
+        E::Timeout { .. } => WaitError::new_err(message),
         E::Conflict { .. } => ConflictError::new_err(message),
         E::Frozen { .. } => FrozenError::new_err(message),
         E::Exists { .. } => PyFileExistsError::new_err(message),
@@ -107,8 +110,12 @@ pub fn warn(py: Python<'_>, cause: Option<String>) -> PyResult<()> {
     let Some(cause) = cause else {
         return Ok(());
     };
-    let errors = py.import("hidx._errors")?;
     let message = format!("the changes are committed, but a rebuild or checkpoint failed: {cause}");
+    warn_that(py, message)
+}
+
+pub fn warn_that(py: Python<'_>, message: String) -> PyResult<()> {
+    let errors = py.import("hidx._errors")?;
     errors.call_method1("warn", (message,)).map(drop)
 }
 

@@ -1,10 +1,12 @@
-//! Closes the writers that the program left open, and says so if that fails.
+//! Python's exit: it closes the writers that the program left open, and parks daemon threads.
 
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, PoisonError, Weak};
 
 use pyo3::exceptions::PyImportError;
 use pyo3::ffi;
+use pyo3::marker::Ungil;
 use pyo3::prelude::*;
 
 use crate::error;
@@ -16,20 +18,67 @@ pub trait Abandon: Send + Sync {
 /// Locked only with the GIL or after Python has ended, so never during a fork.
 static WRITERS: Mutex<Vec<Weak<dyn Abandon>>> = Mutex::new(Vec::new());
 
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
+
 /// Python does not free what a daemon thread or a leaked reference holds. The hook runs after
 /// `atexit` functions and finalizers, which may still write.
 pub fn install(_: Python<'_>) -> PyResult<()> {
     extern "C" fn at_exit() {
-        let writers = WRITERS.lock().unwrap_or_else(PoisonError::into_inner);
-        for writer in writers.iter().filter_map(Weak::upgrade) {
-            writer.abandon().unwrap_or_else(print);
-        }
+        close_all();
     }
     // SAFETY: the GIL is held, and `at_exit` does not call into Python.
     match unsafe { ffi::Py_AtExit(Some(at_exit)) } {
         0 => Ok(()),
         _ => Err(PyImportError::new_err("no room for hidx's exit function")),
     }
+}
+
+/// For a process that ends without the exit functions.
+#[pyfunction]
+pub fn _close_writers() {
+    close_all();
+}
+
+/// It keeps the GIL, if there is one, so no other thread starts a call meanwhile.
+fn close_all() {
+    IS_EXITING.store(true, SeqCst);
+    let writers = WRITERS.lock().unwrap_or_else(PoisonError::into_inner);
+    for writer in writers.iter().filter_map(Weak::upgrade) {
+        writer.abandon().unwrap_or_else(print);
+    }
+    hidx::discard_temporary_files();
+}
+
+/// Whether the long calls of daemon threads are to end, so that their writers can be closed.
+pub fn is_exiting() -> bool {
+    IS_EXITING.load(SeqCst)
+}
+
+/// Has the writers closed at the end of this process, if that is a `multiprocessing` worker.
+pub fn watch_worker(py: Python<'_>) -> PyResult<()> {
+    let exits = py.import("hidx._mappings.exits")?;
+    exits.call_method0("watch").map(drop)
+}
+
+/// Call this before Python code may run, or the GIL be released, under a frame of ours.
+///
+/// Up to 3.13, Python ends a daemon thread that wants the GIL at exit with `pthread_exit`. glibc
+/// then unwinds the stack, which aborts the process at a frame of Rust. From the first call on,
+/// such a thread stays parked instead, as in later Pythons.
+#[inline]
+pub fn shield() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    let _ = crate::parking::HANDLER.try_with(|_| {});
+}
+
+pub fn detach<T: Ungil>(py: Python<'_>, job: impl Ungil + FnOnce() -> T) -> T {
+    shield();
+    py.detach(job)
+}
+
+pub fn attach<T>(job: impl for<'py> FnOnce(Python<'py>) -> T) -> Option<T> {
+    shield();
+    Python::try_attach(job)
 }
 
 pub fn enrol(_: Python<'_>, writer: Weak<dyn Abandon>) {
@@ -50,7 +99,7 @@ pub fn collect(writer: &dyn Abandon) {
         return writer.abandon().unwrap_or_else(print);
     }
     Python::attach(|py| {
-        let Err(failure) = py.detach(|| writer.abandon()) else {
+        let Err(failure) = detach(py, || writer.abandon()) else {
             return;
         };
         let in_flight = PyErr::take(py);

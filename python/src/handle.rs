@@ -1,19 +1,15 @@
 //! A writer that threads may share, that can be closed, and that a forked child cannot touch.
 //!
-//! Whoever holds its lock neither runs Python code nor waits for the GIL. So no call re-enters,
-//! and a daemon thread that Python stops at exit is never stopped with the lock.
+//! Whoever holds its lock neither runs Python code nor waits for the GIL or a turn. So no call
+//! re-enters, a wait for the lock ends by itself, and no daemon thread is stopped with it at exit.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pyo3::prelude::*;
 
 use crate::error::{Error, closed};
 use crate::exit::{self, Abandon};
-use crate::interrupt::PATIENCE;
-
-const WAITS: &str = "hidx._mappings.waits";
 
 /// How many forks lie behind this process. Cheaper to read than the process id.
 static FORKS: AtomicU64 = AtomicU64::new(0);
@@ -30,21 +26,8 @@ pub fn count_forks() -> std::io::Result<()> {
 }
 
 pub trait Writer: Send + Sized + 'static {
-    /// What becomes of a writer that the program did not close.
-    fn abandon(self) -> hidx::Result<()>;
-
-    /// The transaction of another thread that keeps this one waiting, if any.
-    fn blocker(&self) -> Option<Blocker> {
-        None
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Blocker {
-    /// No other transaction of this process has the number.
-    pub transaction: u64,
-    /// Python's number for its thread.
-    pub owner: u64,
+    /// What becomes of it when the program has not said.
+    fn close(self) -> hidx::Result<()>;
 }
 
 pub struct Handle<T: Writer> {
@@ -55,7 +38,6 @@ pub struct Handle<T: Writer> {
 struct Shared<T> {
     forks: u64,
     writer: Mutex<Option<T>>,
-    changed: Condvar,
 }
 
 impl<T> Shared<T> {
@@ -74,7 +56,7 @@ impl<T: Writer> Abandon for Shared<T> {
         if self.is_inherited() {
             return Ok(());
         }
-        self.lock().take().map_or(Ok(()), T::abandon)
+        self.lock().take().map_or(Ok(()), T::close)
     }
 }
 
@@ -83,19 +65,21 @@ impl<T: Writer> Handle<T> {
         let shared = Arc::new(Shared {
             forks: FORKS.load(Relaxed),
             writer: Mutex::new(Some(writer)),
-            changed: Condvar::new(),
         });
         exit::enrol(py, Arc::<Shared<T>>::downgrade(&shared));
         Self { name, shared }
     }
 
-    /// Runs a short job with the GIL held, unless the writer is busy or cannot be used.
+    /// Runs a short job with the GIL held, or gives it back if the writer is busy or cannot be used.
     #[inline]
-    pub fn if_free<R>(&self, job: impl FnOnce(&mut T) -> Option<R>) -> Option<R> {
-        if self.shared.is_inherited() {
-            return None;
+    pub fn if_free<R, F: FnOnce(&mut T) -> R>(&self, job: F) -> Result<R, F> {
+        if !self.shared.is_inherited()
+            && let Ok(mut writer) = self.shared.writer.try_lock()
+            && let Some(writer) = writer.as_mut()
+        {
+            return Ok(job(writer));
         }
-        job(self.shared.writer.try_lock().ok()?.as_mut()?)
+        Err(job)
     }
 
     /// Runs a short job, and keeps the GIL unless it has to wait.
@@ -103,112 +87,46 @@ impl<T: Writer> Handle<T> {
     pub fn with<R: Send>(
         &self,
         py: Python<'_>,
-        job: impl FnMut(&mut T) -> PyResult<R> + Send,
+        job: impl FnOnce(&mut T) -> PyResult<R> + Send,
     ) -> PyResult<R> {
-        self.with_when(py, |_| true, job)
-    }
-
-    /// As [`with`](Self::with), once the writer is `ready`.
-    #[inline]
-    pub fn with_when<R: Send>(
-        &self,
-        py: Python<'_>,
-        ready: impl Fn(&T) -> bool + Sync,
-        mut job: impl FnMut(&mut T) -> PyResult<R> + Send,
-    ) -> PyResult<R> {
-        self.if_free(|writer| ready(writer).then(|| job(writer)))
-            .unwrap_or_else(|| self.detached_when(py, ready, job))
+        self.if_free(job)
+            .unwrap_or_else(|job| self.detached(py, job))
     }
 
     /// Runs a long job with the GIL released.
     pub fn detached<R: Send>(
         &self,
         py: Python<'_>,
-        job: impl FnMut(&mut T) -> PyResult<R> + Send,
+        job: impl FnOnce(&mut T) -> PyResult<R> + Send,
     ) -> PyResult<R> {
-        self.detached_when(py, |_| true, job)
-    }
-
-    /// As [`detached`](Self::detached), once the writer is `ready`.
-    pub fn detached_when<R: Send>(
-        &self,
-        py: Python<'_>,
-        ready: impl Fn(&T) -> bool + Sync,
-        mut job: impl FnMut(&mut T) -> PyResult<R> + Send,
-    ) -> PyResult<R> {
-        self.wait(py, ready, |writer| {
+        self.with_place(py, |writer| {
             job(writer.as_mut().ok_or_else(|| closed(self.name))?)
         })
     }
 
+    /// The same for a job that may close it, or find it closed.
+    pub fn with_place<R: Send>(
+        &self,
+        py: Python<'_>,
+        job: impl FnOnce(&mut Option<T>) -> PyResult<R> + Send,
+    ) -> PyResult<R> {
+        self.check_owner()?;
+        exit::detach(py, || job(&mut self.shared.lock()))
+    }
+
     /// Closes the handle, which must be open, and gives its writer.
     pub fn take(&self, py: Python<'_>) -> PyResult<T> {
-        let writer = self.wait(py, |_| true, |writer| Ok(writer.take()))?;
-        writer.ok_or_else(|| closed(self.name))
+        self.with_place(py, |writer| writer.take().ok_or_else(|| closed(self.name)))
     }
 
-    /// Closes the handle with a last job, unless it is closed already or is the parent's.
-    pub fn close_when<R: Send>(
-        &self,
-        py: Python<'_>,
-        ready: impl Fn(&T) -> bool + Sync,
-        job: impl Fn(T) -> R + Sync,
-    ) -> PyResult<Option<R>> {
-        if self.shared.is_inherited() {
-            return Ok(None);
+    pub fn check_owner(&self) -> PyResult<()> {
+        match self.shared.is_inherited() {
+            true => Err(Error::new_err(format!(
+                "this {} belongs to the parent process; open a new one after fork",
+                self.name
+            ))),
+            false => Ok(()),
         }
-        self.wait(py, ready, |writer| Ok(writer.take().map(&job)))
-    }
-
-    /// Makes the threads that wait ask again whether the writer is ready.
-    pub fn wake(&self) {
-        self.shared.changed.notify_all();
-    }
-
-    fn wait<R: Send>(
-        &self,
-        py: Python<'_>,
-        ready: impl Fn(&T) -> bool + Sync,
-        mut job: impl FnMut(&mut Option<T>) -> PyResult<R> + Send,
-    ) -> PyResult<R> {
-        let shared = &*self.shared;
-        let (start, mut pause) = (Instant::now(), Duration::from_micros(20));
-        // The transaction that is waiting for this thread, and which this call therefore joins.
-        let (mut joined, mut waiter) = (None, None);
-        while !shared.is_inherited() {
-            let busy = |writer: &mut Option<T>| {
-                (writer.as_ref())
-                    .is_some_and(|it| !ready(it) && (joined.is_none() || it.blocker() != joined))
-            };
-            let done = py.detach(|| {
-                let waited = (shared.changed).wait_timeout_while(shared.lock(), pause, busy);
-                let (mut writer, wait) = waited.unwrap_or_else(PoisonError::into_inner);
-                match wait.timed_out() {
-                    true => Err(writer.as_ref().and_then(T::blocker)),
-                    false => Ok(job(&mut writer)),
-                }
-            });
-            match done {
-                Ok(result) => return result,
-                Err(Some(blocker)) => {
-                    let waiter = match &waiter {
-                        Some(waiter) => waiter,
-                        None => waiter.insert(py.import(WAITS)?.call_method0("Waiter")?),
-                    };
-                    let waited = start.elapsed().as_secs_f64();
-                    let arguments = (blocker.transaction, blocker.owner, waited);
-                    let is_awaited = waiter.call_method1("is_awaited", arguments)?.is_truthy()?;
-                    joined = is_awaited.then_some(blocker);
-                }
-                Err(None) => {}
-            }
-            py.check_signals()?;
-            pause = PATIENCE.min(2 * pause);
-        }
-        Err(Error::new_err(format!(
-            "this {} belongs to the parent process; open a new one after fork",
-            self.name
-        )))
     }
 }
 

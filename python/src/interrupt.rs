@@ -11,6 +11,8 @@ use std::{mem, ptr};
 
 use pyo3::prelude::*;
 
+use crate::exit;
+
 /// How long the handlers of other signals may have to wait.
 pub const PATIENCE: Duration = Duration::from_millis(50);
 
@@ -24,13 +26,14 @@ pub fn detached<R: Send>(py: Python<'_>, job: impl FnOnce() -> PyResult<R> + Sen
         runs_handlers: true,
         ..Watch::default()
     };
-    let (result, watch) = watch.over(|| py.detach(job));
+    let (result, watch) = watch.over(|| exit::detach(py, job));
     watch.raised.map_or(result, Err)
 }
 
 /// For a job that locks a handle, which a signal handler may want too: Ctrl-C cancels the job
 /// before the handler runs, and the job starts over if the handler does not raise.
 pub fn restarting<R>(py: Python<'_>, mut job: impl FnMut() -> PyResult<R>) -> PyResult<R> {
+    exit::shield();
     loop {
         let mut watch = Watch::default();
         watch.start();
@@ -107,7 +110,7 @@ impl Watch {
     fn ask(&mut self) -> bool {
         self.start();
         let Some(seen) = &mut self.seen else {
-            return false;
+            return exit::is_exiting();
         };
         let count = SIGINTS.load(SeqCst);
         let signalled = mem::replace(seen, count) != count;
@@ -115,7 +118,7 @@ impl Watch {
             return signalled;
         }
         if signalled || self.handled_at.is_none_or(|at| at.elapsed() >= PATIENCE) {
-            self.raised = Python::try_attach(|py| py.check_signals().err()).flatten();
+            self.raised = exit::attach(|py| py.check_signals().err()).flatten();
             self.handled_at = Some(Instant::now());
         }
         self.raised.is_some()

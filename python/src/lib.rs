@@ -12,6 +12,10 @@ mod exit;
 mod handle;
 mod index;
 mod interrupt;
+mod map;
+mod opened;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod parking;
 mod pop;
 mod producer;
 mod reader;
@@ -53,7 +57,9 @@ fn _hidx(module: &Bound<'_, PyModule>) -> PyResult<()> {
     store::install(module)?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<builder::Builder>()?;
+    module.add_class::<map::Map>()?;
     module.add_class::<index::Index>()?;
+    module.add_function(wrap_pyfunction!(exit::_close_writers, module)?)?;
     module.add_class::<reader::Reader>()?;
     module.add_class::<builder::ShardBuilder>()?;
     module.add_class::<shard::ShardPlan>()?;

@@ -15,6 +15,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::batches::failed;
+use crate::exit;
 
 /// Ask it for batches without the GIL: it may wait for threads that need it.
 pub struct Producer {
@@ -27,6 +28,7 @@ type Getter<T> = unsafe extern "C" fn(*mut FFI_ArrowArrayStream, *mut T) -> c_in
 
 impl Producer {
     pub fn open(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        exit::shield();
         let py = object.py();
         let capsule = object.call_method0(intern!(py, "__arrow_c_stream__"))?;
         let name = Some(c"arrow_array_stream");
@@ -34,7 +36,7 @@ impl Producer {
         // SAFETY: a capsule of this name holds this C struct, and it outlives this line.
         // `from_raw` moves the stream out and marks the original as released.
         let mut stream = unsafe { FFI_ArrowArrayStream::from_raw(stream.as_ptr()) };
-        py.detach(|| {
+        exit::detach(py, || {
             let getter = stream.get_schema();
             let schema = schema(&get(&mut stream, getter, FFI_ArrowSchema::empty())?)?;
             Ok(Self { stream, schema })
@@ -65,7 +67,7 @@ impl Producer {
 impl Drop for Producer {
     fn drop(&mut self) {
         let stream = std::mem::replace(&mut self.stream, FFI_ArrowArrayStream::empty());
-        Python::try_attach(|py| py.detach(|| drop(stream)));
+        exit::attach(|py| exit::detach(py, || drop(stream)));
     }
 }
 

@@ -11,7 +11,7 @@ use pyo3::types::{PyBool, PyByteArray, PyBytes, PyList, PyMemoryView, PyString};
 
 use crate::arrow;
 use crate::column::{CAST_FLOATS, Chunk, Column};
-use crate::convert;
+use crate::{convert, exit};
 
 pub enum Rows<'py> {
     Column {
@@ -25,6 +25,7 @@ pub enum Rows<'py> {
 
 impl<'py> Rows<'py> {
     pub fn of(object: &Bound<'py, PyAny>) -> PyResult<Self> {
+        exit::shield();
         if !object.is_exact_instance_of::<PyList>()
             && let Some(column) = Self::column(object)?
         {

@@ -1,14 +1,13 @@
-//! An open `Index`, and the rules of the transactions that threads take turns at.
+//! An open `Index`, and the transaction that has its turn.
 
-use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::thread::{self, ThreadId};
+use std::sync::Arc;
 
+use hidx::Turns;
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 
 use crate::error::{Error, OrRaise};
-use crate::handle::{Blocker, Writer};
+use crate::handle::Writer;
 use crate::interrupt;
 use crate::pop::Candidates;
 
@@ -16,10 +15,8 @@ use crate::pop::Candidates;
 const RECORD_OVERHEAD: usize = 32;
 
 pub struct Session {
-    index: hidx::Index,
+    pub index: hidx::Index,
     transaction: Option<Open>,
-    /// The threads that wait to begin one, or a busy thread would always get there first.
-    queue: VecDeque<ThreadId>,
     pub candidates: Candidates,
     /// Changes whenever a key may have gone.
     pub removals: u64,
@@ -29,15 +26,28 @@ pub struct Session {
     warned: bool,
 }
 
+/// It ends the turn as it is dropped.
+pub struct Turn(pub Arc<Turns>);
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.0.release();
+    }
+}
+
+/// The changes that are pending belong to this.
 struct Open {
-    thread: ThreadId,
-    blocker: Blocker,
-    /// The `with` blocks that have joined it, outermost first, and their threads.
-    blocks: Vec<(u64, ThreadId)>,
+    /// The `with` blocks that it has now, outermost first.
+    blocks: Vec<u64>,
+    /// That of its first block.
+    number: u64,
     /// The most that was asked for within it.
     put_off: Option<Save>,
     /// Why it cannot commit.
     failure: Option<&'static str>,
+    /// What everybody else reads, once somebody has.
+    before: Option<hidx::Reader>,
+    _turn: Turn,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,12 +57,22 @@ pub enum Save {
     Compact,
 }
 
+/// Evaluates `$read` on the state that a call of the transaction `$number`, or of none, is to see.
+macro_rules! seen {
+    ($session:expr, $number:expr, |$state:ident| $read:expr) => {
+        match $session.state($number)? {
+            ($state, None) => $read,
+            (_, Some($state)) => $read,
+        }
+    };
+}
+pub(crate) use seen;
+
 impl Session {
     pub fn new(index: hidx::Index) -> Self {
         Self {
             index,
             transaction: None,
-            queue: VecDeque::new(),
             candidates: Candidates::default(),
             removals: 0,
             additions: 0,
@@ -61,15 +81,26 @@ impl Session {
         }
     }
 
+    /// Whether the pending changes are those of a call of the transaction `number`, or of none.
     #[inline]
-    pub fn index(&self) -> &hidx::Index {
-        &self.index
+    pub fn admits(&self, number: Option<u64>) -> PyResult<bool> {
+        match (self.transaction.as_ref().map(|open| open.number), number) {
+            (open, _) if open == number => Ok(true),
+            (_, None) => Ok(false),
+            (_, Some(_)) => Err(not_open()),
+        }
     }
 
+    /// The index, and the last commit if the call is to see that instead.
     #[inline]
-    pub fn may_write(&self) -> bool {
-        let open = self.transaction.as_ref();
-        open.is_none_or(|open| open.thread == thread::current().id())
+    pub fn state(
+        &mut self,
+        number: Option<u64>,
+    ) -> PyResult<(&hidx::Index, Option<&hidx::Reader>)> {
+        let (is_outside, index) = (!self.admits(number)?, &self.index);
+        let open = self.transaction.as_mut().filter(|_| is_outside);
+        let before = open.map(|open| &*open.before.get_or_insert_with(|| index.snapshot()));
+        Ok((index, before))
     }
 
     #[inline]
@@ -142,57 +173,35 @@ impl Session {
         error.filter(|_| !warned).map(ToString::to_string)
     }
 
-    pub fn join_queue(&mut self) {
-        self.queue.push_back(thread::current().id());
-    }
-
-    pub fn leave_queue(&mut self) {
-        let me = thread::current().id();
-        if let Some(place) = self.queue.iter().rposition(|&thread| thread == me) {
-            self.queue.remove(place);
-        }
-    }
-
-    pub fn may_begin(&self) -> bool {
-        let me = thread::current().id();
-        match &self.transaction {
-            Some(open) => open.thread == me,
-            None => self.queue.front().is_none_or(|&first| first == me),
-        }
-    }
-
-    /// `owner` is Python's number for this thread.
-    pub fn begin(&mut self, block: u64, owner: u64) -> PyResult<()> {
-        let thread = thread::current().id();
-        if let Some(open) = &mut self.transaction {
-            open.blocks.push((block, thread));
-            return Ok(());
-        }
+    /// Commits what is pending, and starts a transaction with this block.
+    pub fn begin(&mut self, block: u64, turn: Turn) -> PyResult<()> {
         self.save(Save::Commit)?;
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        let transaction = NEXT.fetch_add(1, Relaxed);
         self.transaction = Some(Open {
-            thread,
-            blocker: Blocker { transaction, owner },
-            blocks: vec![(block, thread)],
+            blocks: vec![block],
+            number: block,
             put_off: None,
             failure: None,
+            before: None,
+            _turn: turn,
         });
+        Ok(())
+    }
+
+    /// Adds a block to the transaction `number`.
+    pub fn join(&mut self, block: u64, number: u64) -> PyResult<()> {
+        self.admits(Some(number))?;
+        (self.transaction.iter_mut()).for_each(|open| open.blocks.push(block));
         Ok(())
     }
 
     /// Any thread may end a block: a generator is not always closed where it ran.
     pub fn end(&mut self, block: u64, succeeded: bool) -> PyResult<()> {
-        let never_began = || Error::new_err("this transaction has not begun");
-        let open = self.transaction.as_mut().ok_or_else(never_began)?;
-        let place = open.blocks.iter().rposition(|other| other.0 == block);
-        let place = place.ok_or_else(never_began)?;
-        let (_, thread) = open.blocks.remove(place);
-        let later = &open.blocks[place..];
-        if later.iter().any(|other| other.1 == thread) {
-            open.failure = Some("it overlaps another of this thread, as in two coroutines");
-        } else if place == 0 && !later.is_empty() {
-            open.failure = Some("it ended before that of a thread which it had been waiting for");
+        let open = self.transaction.as_mut().ok_or_else(not_open)?;
+        let place = open.blocks.iter().position(|&other| other == block);
+        let place = place.ok_or_else(not_open)?;
+        open.blocks.remove(place);
+        if place < open.blocks.len() {
+            open.failure = Some("it ended before a transaction that began within it");
         } else if !succeeded {
             open.failure = Some("a transaction within it failed");
         }
@@ -201,33 +210,44 @@ impl Session {
                 "the transaction is rolled back: {why}"
             )))
         });
-        if !open.blocks.is_empty() {
+        let Some(ended) = self.transaction.take_if(|open| open.blocks.is_empty()) else {
             return verdict;
-        }
-        let save = open.put_off.unwrap_or(Save::Commit);
-        self.transaction = None;
+        };
+        // Those outside see its changes from now on.
+        self.removals += 1;
+        let save = ended.put_off.unwrap_or(Save::Commit);
         verdict.and_then(|()| self.save(save)).inspect_err(|_| {
             // It fails only if the handle is poisoned, which the next write reports.
             let _ = self.rollback();
         })
     }
 
+    /// Commits before closing, and fails if that would lose changes which `freeze` can still save.
+    /// Any other failure is for after the closing.
+    pub fn last_commit(&mut self) -> PyResult<hidx::Result<()>> {
+        if self.transaction.is_some() {
+            return Ok(Ok(()));
+        }
+        match interrupt::hurried(|| self.index.commit()) {
+            Err(error @ (hidx::Error::Removed { .. } | hidx::Error::Replaced { .. })) => {
+                Err(error).or_raise()
+            }
+            outcome => Ok(outcome),
+        }
+    }
+}
+
+#[cold]
+fn not_open() -> PyErr {
+    Error::new_err("this transaction is not open; use it within its `with` block")
+}
+
+impl Writer for Session {
     /// Commits what is pending, unless that is a part of a transaction.
-    pub fn close(mut self) -> hidx::Result<()> {
+    fn close(mut self) -> hidx::Result<()> {
         if self.transaction.is_some() {
             self.index.rollback()?;
         }
         self.index.close()
-    }
-}
-
-impl Writer for Session {
-    fn abandon(self) -> hidx::Result<()> {
-        self.close()
-    }
-
-    fn blocker(&self) -> Option<Blocker> {
-        let open = self.transaction.as_ref().filter(|_| !self.may_write());
-        open.map(|open| open.blocker)
     }
 }

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use crate::arrow;
 use crate::convert;
 use crate::error::{OrRaise, closed};
+use crate::exit;
 use crate::rows::{self, Rows};
 use crate::store::{self, Location};
 
@@ -85,8 +86,7 @@ impl ShardPlan {
         match Location::of(path, filesystem)? {
             Location::Local(path) => {
                 let receipts = parse(receipts)?;
-                py.detach(|| options.publish(path, plan, receipts))
-                    .or_raise()
+                exit::detach(py, || options.publish(path, plan, receipts)).or_raise()
             }
             Location::Store(store) => store::publish(&store, plan, receipts, &options),
         }
@@ -133,7 +133,7 @@ impl Trainer {
     /// Return the dictionary's file, if one is worth having. It has seen this `share` of the records.
     fn finish(&mut self, py: Python<'_>, share: f64) -> PyResult<Option<Vec<u8>>> {
         let trainer = self.0.take().ok_or_else(|| closed("trainer"))?;
-        py.detach(|| trainer.finish(share)).or_raise()
+        exit::detach(py, || trainer.finish(share)).or_raise()
     }
 }
 

@@ -12,6 +12,7 @@ use pyo3::types::PyString;
 
 use crate::adapter::Adapter;
 use crate::error::OrRaise;
+use crate::exit;
 use crate::reader::Reader;
 use crate::shard::ShardPlan;
 use crate::{convert, interrupt};
@@ -24,6 +25,7 @@ pub enum Location<'py> {
 
 impl<'py> Location<'py> {
     pub fn of(path: &Bound<'py, PyAny>, filesystem: Option<&Bound<'py, PyAny>>) -> PyResult<Self> {
+        exit::shield();
         let urls = path.py().import("hidx._store.urls")?;
         let place = urls.call_method1("locate", (path, filesystem))?;
         match place.is_instance_of::<PyString>() {
@@ -42,7 +44,7 @@ pub fn place(store: &Bound<'_, PyAny>, options: Options) -> PyResult<Place> {
         Err(_) => Arc::new(Adapter(client.unbind())),
     };
     let report = move |at: hidx::Progress| {
-        Python::try_attach(|py| {
+        exit::attach(|py| {
             progress
                 .call1(py, (at.done, at.total))
                 .map_err(interrupt::raise_later)

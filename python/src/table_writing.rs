@@ -11,6 +11,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::error::OrRaise;
+use crate::exit;
 use crate::producer::Producer;
 use crate::store::Destination;
 use crate::table::only_batch;
@@ -159,7 +160,7 @@ fn encoded<'py>(
         rows.append_value(row);
         Ok(())
     };
-    py.detach(|| encode(&batch, &mut append).or_raise())?;
+    exit::detach(py, || encode(&batch, &mut append).or_raise())?;
     let export =
         |mut column: LargeBinaryBuilder| arrow::export(column.finish(), &py.None().into_bound(py));
     Ok((export(keys)?, export(rows)?))

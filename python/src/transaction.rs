@@ -1,72 +1,89 @@
 //! The `with` block of `Index.transaction`. It is native so that Ctrl-C cannot land between a
 //! block's end and its commit or rollback.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use pyo3::intern;
 use pyo3::prelude::*;
 
 use crate::error;
+use crate::exit;
 use crate::index::Index;
-use crate::session::Session;
+use crate::map::Map;
+use crate::opened::Opened;
 
-#[pyclass(frozen, subclass, module = "hidx._hidx")]
+#[pyclass(frozen, subclass, mapping, extends = Map, module = "hidx._hidx")]
 pub struct Transaction {
-    index: Py<Index>,
-    id: u64,
-    entered: AtomicUsize,
+    opened: Arc<Opened>,
+    /// Each time that it was entered and not left. It is locked only with the GIL, and briefly.
+    blocks: Mutex<Vec<Block>>,
 }
 
+struct Block {
+    id: u64,
+    /// Takes the transaction out of the context again, if this block put it there.
+    token: Option<Py<PyAny>>,
+}
+
+type This<'py> = Bound<'py, Transaction>;
+
 impl Transaction {
+    fn blocks(&self) -> MutexGuard<'_, Vec<Block>> {
+        self.blocks.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn end(&self, py: Python<'_>, succeeded: bool) -> PyResult<()> {
-        let handle = Index::handle(self.index.bind(py))?;
-        let _ = (self.entered).fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
-        let ended = handle.detached(py, |session| {
-            session.end(self.id, succeeded)?;
+        let block = self.blocks().pop();
+        let Block { id, token } = block.unwrap_or(Block { id: 0, token: None });
+        if let Some(token) = token {
+            // It fails in another context, and the number that stays behind then matches nothing.
+            let _ = self
+                .opened
+                .block
+                .call_method1(py, intern!(py, "reset"), (token,));
+        }
+        let warning = self.opened.handle.detached(py, |session| {
+            session.end(id, succeeded)?;
             Ok(session.new_warning())
         });
-        handle.wake();
-        error::warn(py, ended?)
+        error::warn(py, warning?)
     }
 }
 
 #[pymethods]
 impl Transaction {
     #[new]
-    fn new(index: Py<Index>) -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        Self {
-            index,
-            id: NEXT.fetch_add(1, Relaxed),
-            entered: AtomicUsize::new(0),
-        }
+    fn new(index: &Bound<'_, Index>) -> PyResult<PyClassInitializer<Self>> {
+        let opened = Map::opened(index.as_super())?.clone();
+        let (map, blocks) = (Map::of_transaction(opened.clone()), Mutex::default());
+        Ok(PyClassInitializer::from(map).add_subclass(Self { opened, blocks }))
     }
 
-    #[getter]
-    fn _index(&self) -> &Py<Index> {
-        &self.index
-    }
-
-    fn __enter__(&self, py: Python<'_>) -> PyResult<&Py<Index>> {
-        let handle = Index::handle(self.index.bind(py))?;
-        let queue = |step: fn(&mut Session)| {
-            handle.with(py, |session| {
-                step(session);
-                Ok(())
-            })
+    fn __enter__(this: This<'_>) -> PyResult<This<'_>> {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        let (py, id, opened) = (this.py(), NEXT.fetch_add(1, Relaxed), &this.get().opened);
+        let enclosing = opened.enclosing(py)?;
+        let warning = match enclosing {
+            Some(number) => opened
+                .handle
+                .with(py, |it| it.join(id, number).map(|()| None))?,
+            None => {
+                let turn = opened.take_turn(py)?;
+                (opened.handle).detached(py, |it| it.begin(id, turn).map(|()| it.new_warning()))?
+            }
         };
-        let owner = py.import("_thread")?.call_method0("get_ident")?.extract()?;
-        queue(Session::join_queue)?;
-        let begun = handle.detached_when(py, Session::may_begin, |session| {
-            session.begin(self.id, owner)?;
-            Ok(session.new_warning())
-        });
-        // If another thread has closed the index, the queue is gone with it.
-        let _ = queue(Session::leave_queue);
-        let warning = begun.inspect_err(|_| handle.wake())?;
-        self.entered.fetch_add(1, Relaxed);
+        this.as_super().get().belong_to(enclosing.unwrap_or(id));
+        let set = || opened.block.call_method1(py, intern!(py, "set"), (id,));
+        let (token, failure) = match enclosing.is_none().then(set).transpose() {
+            Ok(token) => (token, Ok(())),
+            Err(failure) => (None, Err(failure)),
+        };
+        this.get().blocks().push(Block { id, token });
         // A filter may turn the warning into an exception, and then no `__exit__` follows.
-        error::warn(py, warning).inspect_err(|_| drop(self.end(py, false)))?;
-        Ok(&self.index)
+        let entered = failure.and_then(|()| error::warn(py, warning));
+        entered.inspect_err(|_| drop(this.get().end(py, false)))?;
+        Ok(this)
     }
 
     #[pyo3(signature = (error_type, _error, _traceback, /))]
@@ -88,8 +105,13 @@ impl Transaction {
 impl Drop for Transaction {
     /// A block that can no longer be left must not keep other threads waiting.
     fn drop(&mut self) {
-        for _ in 0..self.entered.load(Relaxed) {
-            Python::try_attach(|py| drop(self.end(py, false)));
+        let open = self.blocks().len();
+        for _ in 0..open {
+            exit::attach(|py| {
+                let in_flight = PyErr::take(py);
+                drop(self.end(py, false));
+                in_flight.map(|error| error.restore(py))
+            });
         }
     }
 }

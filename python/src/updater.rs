@@ -12,6 +12,7 @@ use pyo3::types::PyDict;
 
 use crate::builder::{self, Sink, Target};
 use crate::error::OrRaise;
+use crate::exit;
 use crate::producer::Producer;
 use crate::rows::Rows;
 use crate::store::{self, Location, waiting};
@@ -105,7 +106,7 @@ impl Updater {
     #[new]
     #[pyo3(signature = (
         path, *, on_duplicate=None, metadata=None, keep=None, keep_for=None, wait=false,
-        only_writer=false, memory=None, threads=None, filesystem=None
+        timeout=None, only_writer=false, memory=None, threads=None, filesystem=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
@@ -115,6 +116,7 @@ impl Updater {
         keep: Option<&Bound<'_, PyAny>>,
         keep_for: Option<&Bound<'_, PyAny>>,
         wait: bool,
+        #[pyo3(from_py_with = convert::timeout)] timeout: Option<Duration>,
         only_writer: bool,
         memory: Option<usize>,
         threads: Option<usize>,
@@ -128,6 +130,7 @@ impl Updater {
             .fold(options, UpdateOptions::keep);
         let keep_for = keep_for.map(duration).transpose()?;
         let options = keep_for.into_iter().fold(options, UpdateOptions::keep_for);
+        let options = timeout.into_iter().fold(options, UpdateOptions::timeout);
         let options = memory.into_iter().fold(options, UpdateOptions::memory);
         Self::start(path.py(), Location::of(path, filesystem)?, options, None)
     }
@@ -273,7 +276,7 @@ pub fn history<'py>(
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
     let py = path.py();
     let all = match Location::of(path, filesystem)? {
-        Location::Local(path) => py.detach(|| hidx::history(path)).or_raise()?,
+        Location::Local(path) => exit::detach(py, || hidx::history(path)).or_raise()?,
         Location::Store(store) => {
             let place = store::place(&store, Options::new())?;
             waiting(py, || place.history())?

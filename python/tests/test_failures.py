@@ -1,4 +1,4 @@
-"""A call that fails has changed nothing, and a failure that nobody can catch is printed."""
+"""A call that fails has changed nothing."""
 
 import errno
 import itertools
@@ -203,68 +203,23 @@ def test_a_warning_that_raises_leaves_no_transaction_open(stranded, tmp_path):
     assert "after" in hidx.Reader(tmp_path / "b/index")
 
 
-DAEMON = """
-    import threading
-    def hold(work):
-        def daemon():
-            for _ in work():
-                ready.set()
-        ready = threading.Event()
-        threading.Thread(target=daemon, daemon=True).start()
-        ready.wait()
-"""
+def test_a_write_to_a_removed_file_raises_and_can_be_saved(path, tmp_path):
+    index = hidx.Index(path)
+    index["a"] = "1"
+    path.unlink()
+    for call in (index.commit, index.close, index.transaction().__enter__):
+        with pytest.raises(hidx.Error, match="removed"):
+            call()
+    index.freeze(tmp_path / "saved")
+    index.rollback()
+    index.close()
+    assert hidx.Reader(tmp_path / "saved") == {b"a": b"1"}
 
 
-@pytest.mark.parametrize("busy", ["threading.Event().wait()", "index.get_many(['a'] * 999)"])
-@pytest.mark.parametrize("opener", ["hidx.Index('index')", "hidx.open('index', 'c')"])
-def test_exit_commits_what_a_daemon_thread_holds(path, run, opener, busy):
-    busy = busy if "Index" in opener else busy.replace("get_many(['a'] * 999)", "keys()")
-    assert not run(f"""{DAEMON}
-    @hold
-    def work():
-        index = {opener}
-        index["a"] = "1"
-        yield
-        while True:
-            {busy}
-    """)
-    assert hidx.Reader(path) == {b"a": b"1"}
-
-
-def test_exit_keeps_no_half_of_a_transaction_or_a_build(path, run):
-    assert not run(f"""{DAEMON}
-    @hold
-    def work():
-        index, builder = hidx.Index("index"), hidx.Builder("frozen")
-        index["a"] = "1"
-        with index.transaction():
-            index["half"] = ""
-            yield
-            threading.Event().wait()
-    """)
-    assert (hidx.Reader(path), os.listdir(path.parent)) == ({b"a": b"1"}, [path.name])
-
-
-def test_exit_functions_and_finalizers_may_still_write(path, run):
-    assert not run("""
-        import atexit
-        from hidx import shelve
-        shelf = shelve.open("index", writeback=True)
-        shelf["a"] = []
-        atexit.register(lambda: shelf["a"].append(1))
-        atexit.register(shelf.__setitem__, "b", 2)
-    """)
-    assert set(hidx.Reader(path)) == {b"a", b"b"}
-
-
-@pytest.mark.parametrize("end", ["", "del index", "ctypes.pythonapi.Py_IncRef(py_object(index))"])
-def test_a_full_disk_at_the_end_is_printed(run, end):
-    printed = run(f"""
-        import ctypes, os, resource
-        from ctypes import py_object
-        index = hidx.Index("index")
-        index["a"] = "1"
-        resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize("index"),) * 2)
-        {end}
-    """)
-    assert "File too large" in printed and "index" in printed
+def test_a_dropped_commit_is_warned_of(path, tmp_path):
+    with hidx.Index(tmp_path / "open", sync=False) as index:
+        index.update(a="1", b="2")
+        index.commit()
+        path.write_bytes(index.path.read_bytes()[:-1])
+    with pytest.warns(RuntimeWarning, match=r"dropped.*index\.torn-"):
+        assert hidx.Index(path) == {}

@@ -1,16 +1,13 @@
 import asyncio
-import queue
-import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor, as_completed, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from multiprocessing.pool import ThreadPool
+from datetime import timedelta
 
 import pytest
 
 import hidx
-from hidx._mappings import waits
 
 
 @pytest.fixture
@@ -117,16 +114,50 @@ def test_one_that_is_dropped_is_rolled_back(index):
     assert keys(index) == "b"
 
 
-def test_coroutines_that_overlap_are_told(index):
-    async def add(key):
+@pytest.mark.parametrize("write", [inner, lambda index: index.update(b="")])
+def test_another_coroutine_is_no_part_of_it(index, write):
+    async def owner():
         with index.transaction():
-            index[key] = ""
+            index["a"] = ""
             await asyncio.sleep(0)
+            await asyncio.gather(child())
+
+    async def child():
+        index["c"] = ""
+
+    async def stranger():
+        assert "a" not in index
+        with pytest.raises(hidx.Error, match="another coroutine"):
+            write(index)
 
     async def both():
-        return await asyncio.gather(add("a"), add("b"), return_exceptions=True)
+        await asyncio.gather(owner(), stranger())
 
-    assert [type(outcome) for outcome in asyncio.run(both())] == [hidx.Error] * 2
+    asyncio.run(both())
+    assert keys(index) == "ac"
+
+
+def test_a_task_that_outlives_its_block_joins_no_other(index):
+    async def straggler():
+        with pytest.raises(hidx.Error, match="another coroutine"):
+            index["late"] = ""
+
+    async def main():
+        with index.transaction():
+            task = asyncio.create_task(straggler())
+        with index.transaction():
+            await task
+
+    asyncio.run(main())
+    assert keys(index) == ""
+
+
+def test_blocks_that_end_out_of_order_are_told(index):
+    first, second = (index.transaction().__enter__() for _ in range(2))
+    index["a"] = ""
+    for block in first, second:
+        with pytest.raises(hidx.Error, match="rolled back"):
+            block.__exit__(None, None, None)
     assert keys(index) == ""
 
 
@@ -162,162 +193,123 @@ def test_other_threads_wait(index, name):
     assert b"".join(sorted(hidx.Reader(index.path))).decode() == left
 
 
-def with_threads(_, write, items):
-    threads = [threading.Thread(target=write, args=[it]) for it in items]
-    [it.start() for it in threads]
-    [it.join() for it in threads]
-
-
-def with_a_pool_of_its_own(_, write, items):
+def by_threads(write, items):
     with ThreadPoolExecutor(3) as pool:
-        [pool.submit(write, it) for it in items]
+        list(pool.map(write, items))
 
 
-def with_multiprocessing(_, write, items):
-    with ThreadPool(3) as pool:
-        pool.map(write, items)
-
-
-def with_a_pool_that_is_joined(_, write, items):
-    pool = ThreadPool(3)
-    [pool.apply_async(write, [it]) for it in items]
-    pool.close()
-    pool.join()
-
-
-def with_a_queue(_, write, items):
-    def work():
-        while (item := jobs.get()) is not None:
-            write(item)
-            jobs.task_done()
-
-    jobs = queue.Queue()
-    [threading.Thread(target=work, daemon=True).start() for _ in range(3)]
-    [jobs.put(it) for it in items]
-    jobs.join()
-    [jobs.put(None) for _ in range(3)]
-
-
-def with_asyncio(_, write, items):
+def by_asyncio(write, items):
     async def everything():
         await asyncio.gather(*(asyncio.to_thread(write, it) for it in items))
 
     asyncio.run(everything())
 
 
-def with_threads_that_end_last_first(pool, write, items):
-    def in_turn(n):
-        if n + 1 < len(items):
-            done[n + 1].wait()
-        write(items[n])
-        done[n].set()
-
-    done = [threading.Event() for _ in items]
-    with_threads(pool, in_turn, range(len(items)))
-
-
-def with_the_last_future_first(pool, write, items):
-    futures = {it: pool.submit(write, it) for it in items}
-    [futures[it].result() for it in reversed(items)]
-
-
-def submit(pool, write, items):
-    return [pool.submit(write, it) for it in items]
-
-
-HANDOVERS = {
-    "map": lambda pool, *job: list(pool.map(*job)),
-    "result": lambda *job: [it.result() for it in submit(*job)],
-    "result in time": lambda *job: [it.result(60) for it in submit(*job)],
-    "wait": lambda *job: wait(submit(*job)),
-    "as_completed": lambda *job: list(as_completed(submit(*job))),
-    "threads": with_threads,
-    "shutdown": with_a_pool_of_its_own,
-    "multiprocessing": with_multiprocessing,
-    "Pool.join": with_a_pool_that_is_joined,
-    "Queue.join": with_a_queue,
-    "asyncio": with_asyncio,
-    "the last thread first": with_threads_that_end_last_first,
-    "the last future first": with_the_last_future_first,
-}
-
-
-@pytest.mark.parametrize("is_nested", [False, True])
-@pytest.mark.parametrize("name", HANDOVERS)
-def test_the_writes_that_it_waits_for_join_it(index, name, is_nested):
-    def write(key):
-        index[key] = ""
-
-    write = index.transaction()(write) if is_nested else write
-    with ThreadPoolExecutor(3) as pool:
-        with suppress(ZeroDivisionError), index.transaction():
-            stranger = pool.submit(write, "x")
-            HANDOVERS[name](pool, write, "abcdefgh")
-            assert len(index) == 8 and hidx.Reader(index.path) == {}
+@pytest.mark.parametrize("hand_over", [by_threads, by_asyncio])
+def test_any_thread_may_write_through_it(index, hand_over):
+    with ThreadPoolExecutor(1) as pool:
+        with suppress(ZeroDivisionError), index.transaction() as all:
+            stranger = pool.submit(index.transaction()(index.setdefault), "x")
+            hand_over(all.setdefault, "abcdefgh")
+            assert len(index) == len(all) == 8 and hidx.Reader(index.path) == {}
             raise ZeroDivisionError
         stranger.result()
-        with index.transaction():
-            HANDOVERS[name](pool, write, "ijkl")
+    with index.transaction() as all:
+        hand_over(all.setdefault, "ijkl")
     assert keys(index) == "ijklx"
 
 
-def test_a_thread_that_it_does_not_wait_for_stays_out(index):
-    def block():
+def test_it_is_a_mapping_within_its_block_only(index):
+    index.update(a="1", b="2", c="3")
+    unentered = index.transaction()
+    with index.transaction() as all:
+        all.clear()
+        all.rollback()
+        assert (all.pop("a"), all.get("a"), "b" in all) == (b"1", None, True)
+        del all["b"]
+        assert (all.popitem(), all.stats()["keys"]) == ((b"c", b"3"), 0)
+        all.update(d="4")
+        assert all == index == {b"d": b"4"} and all.get_many(["d", "a"]) == [b"4", None]
+        assert not any(hasattr(all, name) for name in ("commit", "close", "compact", "sync"))
+    with index.transaction():
+        for late in all, unentered:
+            for call in (late.setdefault, late.get, lambda _, late=late: len(late)):
+                with pytest.raises(hidx.Error, match="not open"):
+                    call("late")
+    assert keys(index) == "d"
+
+
+def test_a_rollback_spares_another_thread_s_transaction(index):
+    def own():
+        with index.transaction():
+            index["theirs"] = ""
+
+    with ThreadPoolExecutor(2) as pool:
         with suppress(ZeroDivisionError), index.transaction():
-            stranger.start()
-            with_threads(None, lambda key: (time.sleep(0.1), index.update({key: ""})), "ab")
+            futures = [pool.submit(time.sleep, 0.1), pool.submit(own)]
+            futures[0].result()
             raise ZeroDivisionError
-
-    stranger = threading.Thread(target=index.update, args=[{"x": ""}])
-    with_threads(None, lambda _: block(), "1")
-    stranger.join()
-    index.commit()
-    assert keys(index) == "x"
+        futures[1].result()
+    assert keys(index) == "theirs"
 
 
-def test_a_wait_that_cannot_be_traced_ends_with_an_error(index, monkeypatch):
-    monkeypatch.setattr(waits, "_STUCK", 0.1)
-    done = threading.Event()
-    with ThreadPoolExecutor(1) as pool, index.transaction():
-        write = pool.submit(index.update, a="")
-        write.add_done_callback(lambda _: done.set())
-        done.wait()
-    with pytest.raises(hidx.Error, match=r"Future\.result"):
-        write.result()
-    assert keys(index) == ""
+def test_other_threads_read_the_last_commit(index):
+    def look():
+        found = index.get("a"), "b" in index, len(index), index.get_many(["c"])
+        return *found, dict(index.items()), index.stats()["keys"]
+
+    index.update(a="old", c="old")
+    with ThreadPoolExecutor(1) as pool:
+        with index.transaction():
+            index.update(a="new", b="x" * 3_000_000)
+            for _ in index:
+                index.pop("c", None)
+                before = pool.submit(look).result()
+                assert before == (b"old", False, 2, [b"old"], {b"a": b"old", b"c": b"old"}, 2)
+            assert sorted(index) == [b"a", b"b"]
+        assert pool.submit(look).result()[:4] == (b"new", True, 2, [None])
 
 
-def test_a_block_that_polls_is_named_in_a_warning(index, monkeypatch, recwarn):
-    monkeypatch.setattr(waits, "_STUCK", 0.1)
-    with ThreadPoolExecutor(1) as pool, index.transaction():
-        write, deadline = pool.submit(index.update, a=""), time.monotonic() + 60
-        while not recwarn and time.monotonic() < deadline:
-            time.sleep(0.01)
-        assert not write.done()
-    assert "neither will end" in str(recwarn.pop(RuntimeWarning).message)
-    index.commit()
-    assert keys(index) == "a"
+def test_a_write_that_the_block_waits_for_ends_with_an_error(path):
+    with hidx.Index(path, timeout=0.05) as index, ThreadPoolExecutor(1) as pool:
+        with index.transaction():
+            index["a"] = ""
+            for call, _ in CALLS.values():
+                with pytest.raises(TimeoutError, match="50ms for another thread's transaction"):
+                    pool.submit(call, index).result()
+        assert keys(index) == "a"
 
 
-def test_threads_take_turns(index):
-    def rival():
-        asking.set()
-        inner(index)
+def test_threads_that_write_to_each_other_s_index_are_told(tmp_path):
+    def cross(ours, theirs):
+        with ours.transaction():
+            both.wait()
+            with pytest.raises(hidx.LockedError, match=theirs.path.name):
+                theirs["crossed"] = ""
+            both.wait()
+            ours["own"] = ""
 
-    # With an endless switch interval, `wait` returns only when the rival is waiting its turn.
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1000)
-    try:
-        for _ in range(300):
-            asking, thread = threading.Event(), threading.Thread(target=rival)
+    both, limit = threading.Barrier(2), timedelta(milliseconds=50)
+    a, b = (hidx.Index(tmp_path / name, timeout=limit) for name in ("first", "second"))
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(cross, [a, b], [b, a]))
+    assert keys(a) == keys(b) == "own"
+
+
+@pytest.mark.parametrize("timeout", [-1, float("nan"), "1"])
+def test_a_time_limit_must_be_one(path, timeout):
+    with pytest.raises((TypeError, ValueError)):
+        hidx.Index(path, timeout=timeout)
+
+
+def test_a_busy_thread_does_not_keep_the_turn(index):
+    with ThreadPoolExecutor(1) as pool:
+        rival, count = pool.submit(lambda: [inner(index) for _ in range(20)]), 0
+        while not rival.done():
             with index.transaction():
-                thread.start()
-                asking.wait()
-            with index.transaction():
-                assert index.pop("b", None) == b""
-            thread.join()
-    finally:
-        sys.setswitchinterval(interval)
+                count += index.pop("b", None) is not None
+                time.sleep(0.001)
+    assert len(rival.result()) == 20 and count > 0
 
 
 def test_each_key_is_popped_by_one_thread(index):

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pytest
 
 import hidx
+from hidx import shelve
 
 MANY = pa.array(np.arange(400_000))
 
@@ -212,6 +213,26 @@ def test_ctrl_c_ends_the_wait_for_a_writer(path, opener, in_child):
             opener(path)
 
     in_child(child)
+
+
+def test_a_thread_does_not_wait_for_its_own_handle(path):
+    with shelve.open(path, wait=True), pytest.raises(hidx.error, match="this same thread"):
+        shelve.open(path, wait=True)
+
+
+def test_a_wait_for_another_process_has_the_limit_that_it_is_given(path, tmp_path):
+    hidx.Index(path).close()
+    hidx.Builder(frozen := tmp_path / "frozen").finish()
+    openers = {
+        path: [hidx.Index, shelve.open, lambda path, **more: hidx.open(path, "w", **more)],
+        frozen: [hidx.Updater],
+    }
+    for target, calls in openers.items():
+        with target.open() as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            for call in calls:
+                with pytest.raises(TimeoutError, match="another process"):
+                    call(target, wait=True, timeout=0.01)
 
 
 def test_an_alarm_ends_the_wait_for_a_writer(run):

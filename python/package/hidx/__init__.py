@@ -25,6 +25,7 @@ from ._hidx import history as history
 from ._mappings.dbm import error as error
 from ._mappings.dbm import open as open
 from ._mappings.index import Index
+from ._mappings.index import Transaction as Transaction
 from ._mappings.reader import Reader
 from ._tables.table import Table
 from ._tables.writing import update_table, write_table

@@ -32,6 +32,10 @@ class ConflictError(LockedError):
     """Another writer changed the index first, so nothing was published."""
 
 
+class WaitError(LockedError, TimeoutError):
+    """A wait for a turn or a lock has reached its time limit."""
+
+
 class DuplicateKeyError(Error, ValueError):
     """A build that refuses duplicates met `key` twice."""
 

@@ -17,6 +17,7 @@ def restore(
     keep: int | None = None,
     keep_for: _Time | None = None,
     wait: bool = False,
+    timeout: _Time | None = None,
     only_writer: bool = False,
     filesystem: Any = None,
 ) -> _UpdateReport:
@@ -29,6 +30,7 @@ def restore(
         keep=keep,
         keep_for=keep_for,
         wait=wait,
+        timeout=timeout,
         only_writer=only_writer,
         filesystem=filesystem,
     ) as updater:
@@ -41,6 +43,7 @@ def compact(
     keep: int | None = None,
     keep_for: _Time | None = None,
     wait: bool = False,
+    timeout: _Time | None = None,
     only_writer: bool = False,
     filesystem: Any = None,
 ) -> _UpdateReport:
@@ -53,6 +56,7 @@ def compact(
         keep=keep,
         keep_for=keep_for,
         wait=wait,
+        timeout=timeout,
         only_writer=only_writer,
         filesystem=filesystem,
     ) as updater:

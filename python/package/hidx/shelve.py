@@ -5,10 +5,10 @@ from __future__ import annotations
 from shelve import Shelf
 from typing import TYPE_CHECKING, Any
 
-from ._mappings import dbm
+from ._mappings import dbm, exits
 
 if TYPE_CHECKING:
-    from ._hidx import _Path
+    from ._hidx import _Path, _Time
 
 __all__ = ["Shelf", "open"]
 
@@ -20,9 +20,10 @@ def open(
     writeback: bool = False,
     *,
     wait: bool = False,
+    timeout: _Time | None = None,
 ) -> Shelf[Any]:
-    """Open a shelf as `shelve.open` does. `flag` and `wait` are those of `hidx.open`."""
-    return _Shelf(dbm.open(filename, flag, wait=wait), protocol, writeback)
+    """Open a shelf as `shelve.open` does. `flag`, `wait` and `timeout` are those of `hidx.open`."""
+    return _Shelf(dbm.open(filename, flag, wait=wait, timeout=timeout), protocol, writeback)
 
 
 class _Shelf(Shelf[Any]):
@@ -31,6 +32,8 @@ class _Shelf(Shelf[Any]):
     def __init__(self, database: dbm.Database, protocol: int | None, writeback: bool) -> None:
         super().__init__(database, protocol, writeback)
         self._database = database
+        if writeback:
+            exits.shelves[id(self)] = self
 
     def popitem(self) -> tuple[str, Any]:
         if (key := self._database.firstkey()) is None:

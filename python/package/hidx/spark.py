@@ -69,6 +69,7 @@ def update_table(
     keep: int | None = None,
     keep_for: _Time | None = None,
     wait: bool = False,
+    timeout: _Time | None = None,
     only_writer: bool = False,
     filesystem: Any = None,
 ) -> _UpdateReport:
@@ -84,6 +85,7 @@ def update_table(
         keep=keep,
         keep_for=keep_for,
         wait=wait,
+        timeout=timeout,
         only_writer=only_writer,
     )
 
@@ -183,6 +185,7 @@ def update(
     keep: int | None = None,
     keep_for: _Time | None = None,
     wait: bool = False,
+    timeout: _Time | None = None,
     only_writer: bool = False,
     filesystem: Any = None,
 ) -> _UpdateReport:
@@ -206,6 +209,7 @@ def update(
         keep=keep,
         keep_for=keep_for,
         wait=wait,
+        timeout=timeout,
         only_writer=only_writer,
     )
 

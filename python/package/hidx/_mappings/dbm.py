@@ -13,14 +13,14 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from .. import _hidx
-from .._errors import Error, LockedError, warn
+from .._errors import Error, LockedError, WaitError, warn
 from .index import Index
 from .reader import Reader
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from .._hidx import _Data, _Path
+    from .._hidx import _Data, _Path, _Time
 
 _T = TypeVar("_T")
 
@@ -41,11 +41,18 @@ class BusyError(LockedError, BlockingIOError):
     """Another writer has the database. Users of `dbm.gnu` look for EAGAIN."""
 
 
-def open(path: _Path, flag: str = "r", mode: int = 0o666, *, wait: bool = False) -> Database:
+def open(
+    path: _Path,
+    flag: str = "r",
+    mode: int = 0o666,
+    *,
+    wait: bool = False,
+    timeout: _Time | None = None,
+) -> Database:
     """Open an index as `dbm.open` opens a database.
 
     `flag` is "r" to read, "w" to write too, "c" to create it if it is missing, or "n" to start
-    empty. A new file gets `mode`, less the umask. `wait=True` waits for another writer to close.
+    empty. A new file gets `mode`, less the umask. `wait` and `timeout` are those of `Index`.
     """
     if flag == "rw":  # As `dbm.ndbm` spells it.
         flag = "w"
@@ -58,8 +65,16 @@ def open(path: _Path, flag: str = "r", mode: int = 0o666, *, wait: bool = False)
     index = Index.__new__(Index)
     try:
         _hidx.Index._open(
-            index, path, create=flag[0] != "w", truncate=flag[0] == "n", mode=mode, wait=wait
+            index,
+            path,
+            create=flag[0] != "w",
+            truncate=flag[0] == "n",
+            mode=mode,
+            wait=wait,
+            timeout=timeout,
         )
+    except WaitError:
+        raise
     except LockedError:
         raise BusyError(errno.EAGAIN, "locked by another writer", os.fspath(path)) from None
     return Database(index, synchronous="s" in flag)

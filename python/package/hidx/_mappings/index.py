@@ -1,4 +1,4 @@
-"""`hidx.Index`.
+"""`hidx.Index` and its transactions.
 
 The native helpers are called through their class, so that subclasses are free to use their names.
 """
@@ -17,7 +17,7 @@ from . import opening
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from .._hidx import _Data, _Path
+    from .._hidx import _Data, _Path, _Time
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -25,12 +25,63 @@ _LAST_COPY = "_hidx_last_copy"
 _REQUIRED = object()
 
 
-class Index(_hidx.Index, MutableMapping[bytes, bytes]):
+class _Map(_hidx.Map, MutableMapping[bytes, bytes]):
+    """What an index and its transactions have in common."""
+
+    def setdefault(self, key: _Data, default: _Data = b"") -> bytes:
+        if _has_own_items(self):
+            if key not in self:
+                self[key] = default
+            return self[key]
+        return _hidx.Map._setdefault(self, key, default)
+
+    @overload
+    def pop(self, key: _Data) -> bytes: ...
+    @overload
+    def pop(self, key: _Data, default: _T) -> bytes | _T: ...
+    def pop(self, key: _Data, default: object = _REQUIRED) -> object:
+        try:
+            if _has_own_items(self):
+                value = self[key]
+                del self[key]
+                return value
+            if (found := _hidx.Map._pop(self, key)) is None:
+                raise KeyError(key)
+            return found
+        except KeyError:
+            if default is _REQUIRED:
+                raise
+            return default
+
+    def popitem(self) -> tuple[bytes, bytes]:
+        if _has_own_items(self):
+            key = _hidx.Map._next_key(self)
+            return key, self.pop(key)
+        return _hidx.Map._popitem(self)
+
+    def clear(self) -> None:
+        if not _has_own_items(self):
+            return _hidx.Map._clear(self)
+        for key in self:
+            del self[key]
+
+    def items(self) -> ItemsView[bytes, bytes]:
+        return _Items(self)
+
+    def values(self) -> ValuesView[bytes]:
+        return _Values(self)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return _iterate(self)
+
+
+class Index(_hidx.Index, _Map):
     """The one writer of a live file, which is created if it is missing.
 
     Changes show through this object at once, and reach the disk and readers on `commit` or
     `close`. As with `dbm`, leaving a `with` block keeps them even after an exception; use
-    `transaction` for all or nothing. `wait=True` waits for another writer to close.
+    `transaction` for all or nothing. `wait=True` waits for another writer to close. `timeout`
+    limits that wait, and that for another thread's transaction.
     """
 
     __module__ = "hidx"
@@ -49,10 +100,18 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
         seed: int | None = None,
         sync: bool = True,
         wait: bool = False,
+        timeout: _Time | None = None,
     ) -> None:
         if opening.is_due(self, Index, path):
             _hidx.Index._open(
-                self, path, create=create, capacity=capacity, seed=seed, sync=sync, wait=wait
+                self,
+                path,
+                create=create,
+                capacity=capacity,
+                seed=seed,
+                sync=sync,
+                wait=wait,
+                timeout=timeout,
             )
         elif path is None:
             super().__init__()
@@ -68,63 +127,17 @@ class Index(_hidx.Index, MutableMapping[bytes, bytes]):
         """The absolute path of the index."""
         return _hidx.Index._path(self)
 
-    def transaction(self) -> _Transaction:
+    def transaction(self) -> Transaction:
         """Commit what is pending, then commit the block, or roll it back if anything fails.
 
-        A transaction within it joins it. Other threads' writes and transactions wait for its end,
-        unless the block is waiting for them; then they join it too.
+        Any thread may use the mapping that it yields. The block's own calls on this index join it
+        too, while others see the last commit, and wait to write.
         """
-        return _Transaction(self)
+        return Transaction(self)
 
     def sync(self) -> None:
         """`commit`, under the name that `dbm` and `shelve` use."""
         self.commit()
-
-    def setdefault(self, key: _Data, default: _Data = b"") -> bytes:
-        if _has_own_items(self):
-            if key not in self:
-                self[key] = default
-            return self[key]
-        return _hidx.Index._setdefault(self, key, default)
-
-    @overload
-    def pop(self, key: _Data) -> bytes: ...
-    @overload
-    def pop(self, key: _Data, default: _T) -> bytes | _T: ...
-    def pop(self, key: _Data, default: object = _REQUIRED) -> object:
-        try:
-            if _has_own_items(self):
-                value = self[key]
-                del self[key]
-                return value
-            if (found := _hidx.Index._pop(self, key)) is None:
-                raise KeyError(key)
-            return found
-        except KeyError:
-            if default is _REQUIRED:
-                raise
-            return default
-
-    def popitem(self) -> tuple[bytes, bytes]:
-        if _has_own_items(self):
-            key = _hidx.Index._next_key(self)
-            return key, self.pop(key)
-        return _hidx.Index._popitem(self)
-
-    def clear(self) -> None:
-        if not _has_own_items(self):
-            return _hidx.Index._clear(self)
-        for key in self:
-            del self[key]
-
-    def items(self) -> ItemsView[bytes, bytes]:
-        return _Items(self)
-
-    def values(self) -> ValuesView[bytes]:
-        return _Values(self)
-
-    def __iter__(self) -> Iterator[bytes]:
-        return _iterate(self)
 
     def __enter__(self) -> Self:
         return self
@@ -146,41 +159,51 @@ class _Copy:
     start: int = 0
 
 
-def _iterate(index: Index) -> Iterator[bytes]:
+def _iterate(index: _Map) -> Iterator[bytes]:
     """Go over a copy of the keys, without those that go meanwhile.
 
     A shelf empties itself by asking for the first key again and again. So while keys only go,
     one copy serves until half of it has gone.
     """
-    additions, removals = _hidx.Index._changes(index)
+    additions, removals = _hidx.Map._changes(index)
     copy = vars(index).get(_LAST_COPY) or _Copy(-1, -1, [])
     is_draining = copy.additions == additions and copy.removals != removals
-    if not (is_draining and 0 < len(copy.keys) < 2 * _hidx.Index.__len__(index)):
-        keys, removals = _hidx.Index._keys(index)
+    if not (is_draining and 0 < len(copy.keys) < 2 * _hidx.Map.__len__(index)):
+        keys, removals = _hidx.Map._keys(index)
         copy = _Copy(additions, removals, keys)
         vars(index)[_LAST_COPY] = copy if is_draining else _Copy(additions, removals, [])
     keys, start = copy.keys, copy.start
-    is_there = partial(_hidx.Index._still_has, index, copy.removals)
+    is_there = partial(_hidx.Map._still_has, index, copy.removals)
     while start < len(keys) and not is_there(keys[start]):
         start += 1
     copy.start = start
     return filter(is_there, map(keys.__getitem__, range(start, len(keys))) if start else keys)
 
 
-def _has_own_items(index: Index) -> bool:
+def _has_own_items(index: _Map) -> bool:
     """Say whether a subclass overrides `[]`, which a call that is one native step would bypass."""
     cls = type(index)
-    return cls is not Index and any(
-        getattr(cls, name) is not getattr(Index, name)
+    return cls not in (Index, Transaction) and any(
+        getattr(cls, name) is not getattr(_Map, name)
         for name in ("__getitem__", "__setitem__", "__delitem__")
     )
 
 
-class _Transaction(_hidx.Transaction):
+class Transaction(_hidx.Transaction, _Map):
+    """Changes to an index that are all or nothing. `Index.transaction` gives one.
+
+    It is a `with` block or a decorator, and within the block a mapping that threads may share.
+    """
+
+    __module__ = "hidx"
+
+    def __init__(self, index: Index) -> None:
+        self._index = index
+
     def __call__(self, function: Callable[_P, _T]) -> Callable[_P, _T]:
         @wraps(function)
         def in_transaction(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-            with _Transaction(self._index):
+            with Transaction(self._index):
                 return function(*args, **kwargs)
 
         return in_transaction
@@ -197,14 +220,14 @@ def _present_items(mapping: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, byte
 
 
 class _Items(ItemsView[bytes, bytes]):
-    _mapping: Index
+    _mapping: _Map
 
     def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
         return _present_items(self._mapping)
 
 
 class _Values(ValuesView[bytes]):
-    _mapping: Index
+    _mapping: _Map
 
     def __iter__(self) -> Iterator[bytes]:
         return (value for _, value in _present_items(self._mapping))
