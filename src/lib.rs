@@ -18,7 +18,7 @@
 //!
 //! An index is **live** or **frozen**. A live one takes atomic, durable commits from a
 //! [`SharedIndex`], which threads share, or from an [`Index`], which gathers changes until it is
-//! told to commit. Any number of [`Reader`]s, in any process, look on. A frozen one is read-only,
+//! told to commit. Both begin [`Transaction`]s. Any number of [`Reader`]s, in any process, look on. A frozen one is read-only,
 //! smaller and faster: a perfect hash leads each key to exactly one slot. It comes from
 //! [`Index::freeze`] or a [`Builder`], and may be cut into [shards](BuildOptions::shards).
 //! An [`Updater`] changes a part of one without building it again.
@@ -40,10 +40,10 @@
 //!
 //! - A commit that returned survives a kill or a power cut, and is all or nothing.
 //! - Opening reads the header and the commits since the last checkpoint, also after a crash.
-//! - Damage gives an [`Error`], not a wrong value, a false "absent", a panic or a hang. In a
-//!   file that was not closed, though, damage to what the last sync wrote looks like a torn
-//!   write, and is dropped as one. And a live table's slots have only a check byte, so a stale
-//!   or misplaced sector there takes [`verify`] to find. `docs/safety.md` has the details.
+//! - Damage gives an [`Error`], not a wrong value, a false "absent", a panic or a hang. A live
+//!   table's slots have only a check byte, though, so a stale or misplaced sector there takes
+//!   [`verify`] to find. `docs/safety.md` has the details.
+//! - A wait for a turn or a lock [ends](Options::timeout), and says what it was for.
 //! - Readers take no lock, write nothing, and see one committed state until they refresh.
 //! - Keys chosen without knowing the file's random seed cannot make the index slow.
 //! - A file means the same on every machine.
@@ -108,7 +108,8 @@ mod typed;
 mod update;
 mod view;
 
-use std::sync;
+// For `turns`, which the model checker gives others.
+use std::{sync, time::Instant};
 
 use disk::this_thread;
 

@@ -1,18 +1,20 @@
 //! Threads that take turns, in the order that they came, and none of which waits for ever.
 //!
-//! The model checker compiles this file with its own `sync`.
+//! The model checker compiles this file with its own `sync` and clock.
 
 use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::PoisonError;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::sync::{Arc, Condvar, Mutex, MutexGuard};
-use super::{Error, Result, this_thread};
+use super::{Error, Instant, Result, this_thread};
 
 /// How often a thread that waits asks whether to stop.
 const LOOK: Duration = Duration::from_millis(20);
+/// For so long a thread that sleeps may be passed by one that runs, which saves waking it.
+const PASSING: Duration = Duration::from_millis(2);
 
 /// The right to write to one index. This is for the Python package too, and outside the API promise.
 #[derive(Default)]
@@ -25,14 +27,24 @@ pub struct Turns {
 #[derive(Default)]
 struct Queue {
     is_taken: bool,
-    /// A free turn belongs to the first of these threads.
-    waiting: VecDeque<(u64, Arc<Condvar>)>,
+    waiting: VecDeque<Arc<Waiter>>,
+}
+
+struct Waiter {
+    thread: u64,
+    since: Instant,
+    called: Condvar,
 }
 
 impl Queue {
+    fn is_free_for(&self, thread: u64) -> bool {
+        let gives_way = |it: &Arc<Waiter>| it.thread == thread || it.since.elapsed() < PASSING;
+        !self.is_taken && self.waiting.front().is_none_or(gives_way)
+    }
+
     fn call_next(&self) {
-        if let Some((_, first)) = self.waiting.front().filter(|_| !self.is_taken) {
-            first.notify_all();
+        if let Some(first) = self.waiting.front().filter(|_| !self.is_taken) {
+            first.called.notify_one();
         }
     }
 }
@@ -70,41 +82,55 @@ impl Turns {
                  write through the transaction, or end it first",
             ));
         }
-        let (me, mut start) = (this_thread(), None);
-        let mut queue = lock(&self.queue);
-        while queue.is_taken || queue.waiting.front().is_some_and(|first| first.0 != me) {
-            let start = *start.get_or_insert_with(Instant::now);
-            let left = limit.saturating_sub(start.elapsed());
-            let mut refusal = (left.is_zero()).then(|| {
-                Error::timeout(path, "another thread's transaction or write to end", limit)
+        let (me, mut queue) = (this_thread(), lock(&self.queue));
+        if !queue.is_free_for(me) {
+            let waiter = Arc::new(Waiter {
+                thread: me,
+                since: Instant::now(),
+                called: Condvar::new(),
             });
-            if refusal.is_none() {
-                // A signal handler that `is_cancelled` runs may come here too, and take the place.
-                let place = queue.waiting.iter().find(|it| it.0 == me).cloned();
-                let (_, called) = place.unwrap_or_else(|| {
-                    let place = (me, Arc::new(Condvar::new()));
-                    queue.waiting.push_back(place.clone());
-                    place
-                });
-                let woken = called.wait_timeout(queue, left.min(LOOK));
-                let (guard, wait) = woken.unwrap_or_else(PoisonError::into_inner);
-                queue = guard;
-                if wait.timed_out() {
-                    drop(queue);
-                    refusal = is_cancelled().then_some(Error::Cancelled);
-                    queue = lock(&self.queue);
-                }
-            }
-            if let Some(refusal) = refusal {
-                queue.waiting.retain(|it| it.0 != me);
-                queue.call_next();
-                return Err(refusal);
-            }
+            let outcome;
+            (queue, outcome) = self.wait(queue, &waiter, path, limit, is_cancelled);
+            queue.waiting.retain(|it| it.thread != me);
+            outcome.inspect_err(|_| queue.call_next())?;
         }
-        queue.waiting.pop_front();
         queue.is_taken = true;
         self.holder.store(me, Relaxed);
         Ok(())
+    }
+
+    fn wait<'a>(
+        &'a self,
+        mut queue: MutexGuard<'a, Queue>,
+        me: &Arc<Waiter>,
+        path: &Path,
+        limit: Duration,
+        is_cancelled: impl Fn() -> bool,
+    ) -> (MutexGuard<'a, Queue>, Result<()>) {
+        queue.waiting.push_back(me.clone());
+        while !queue.is_free_for(me.thread) {
+            let left = limit.saturating_sub(me.since.elapsed());
+            if left.is_zero() {
+                let what = "another thread's transaction or write to end";
+                return (queue, Err(Error::timeout(path, what, limit)));
+            }
+            let woken = me.called.wait_timeout(queue, left.min(LOOK));
+            let (guard, wait) = woken.unwrap_or_else(PoisonError::into_inner);
+            queue = guard;
+            if wait.timed_out() {
+                drop(queue);
+                let is_cancelled = is_cancelled();
+                queue = lock(&self.queue);
+                if is_cancelled {
+                    return (queue, Err(Error::Cancelled));
+                }
+                // A signal handler that it ran may have had a turn, and so ended this thread's wait.
+                if !queue.waiting.iter().any(|it| Arc::ptr_eq(it, me)) {
+                    queue.waiting.push_back(me.clone());
+                }
+            }
+        }
+        (queue, Ok(()))
     }
 
     /// Ends the turn. Any thread may do that for the one that took it.
@@ -112,8 +138,8 @@ impl Turns {
         let mut queue = lock(&self.queue);
         self.holder.store(0, Relaxed);
         queue.is_taken = false;
-        let first = queue.waiting.front().map(|it| it.1.clone());
+        let first = queue.waiting.front().cloned();
         drop(queue);
-        first.inspect(|first| first.notify_all());
+        first.inspect(|first| first.called.notify_one());
     }
 }

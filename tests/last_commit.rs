@@ -32,7 +32,8 @@ fn damage_to_a_commit_that_returned_is_damage() {
     let pairs = || (0..50_000u32).map(|n| (n.to_le_bytes(), "value"));
     let options = Options::new().capacity(50_000);
     let copy = |from: &Path, to: &Path| _ = fs::copy(from, to).unwrap();
-    let ways: [&dyn Fn(&Path, &Path); 3] = [
+    type Way<'a> = &'a dyn Fn(&Path, &Path);
+    let ways: [Way<'_>; 3] = [
         &|path, killed| {
             let mut index = options.open(path).unwrap();
             index.transaction(|all| all.extend(pairs())).unwrap();

@@ -411,7 +411,8 @@ mod structs {
             List(Vec<Deep>),
             Named { next: Option<Box<Deep>> },
         }
-        let shapes: [(fn(Deep) -> Deep, usize); 3] = [
+        type Wrap = fn(Deep) -> Deep;
+        let shapes: [(Wrap, usize); 3] = [
             (|it| Deep::Variant(it.into()), 1),
             (|it| Deep::List(vec![it]), 2),
             (

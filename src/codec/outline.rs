@@ -4,7 +4,7 @@
 //! a hash map or a hash set comes back in another order.
 
 use std::fmt;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasher, Hash};
 
 use serde::ser::{self, Serialize};
 
@@ -26,9 +26,7 @@ impl ser::Error for Refusal {
 }
 
 fn hash(parts: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    parts.hash(&mut hasher);
-    hasher.finish()
+    foldhash::quality::FixedState::default().hash_one(parts)
 }
 
 #[derive(Clone, Copy)]

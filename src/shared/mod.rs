@@ -93,7 +93,7 @@ impl SharedIndex {
 
     /// Shows the state that this thread is to see.
     #[inline(always)]
-    pub(crate) fn read<T>(&self, read: impl Fn(&Snapshot) -> T) -> T {
+    fn read<T>(&self, read: impl Fn(&Snapshot) -> T) -> T {
         if self.0.groups.turns.is_mine()
             && let Some(answer) = self.0.within(|index| read(index.view()))
         {
@@ -111,6 +111,25 @@ impl SharedIndex {
         let key = key.as_ref();
         let found = self.read(|state| Ok(state.get(key)?.map(|it| HeldValue::new(state, it))));
         found.map_err(|error: Box<Error>| *error)
+    }
+
+    /// Shows the value of `key` to a user's codec, without a copy if no lock is held meanwhile.
+    #[inline]
+    pub(crate) fn with_value<T>(
+        &self,
+        key: &[u8],
+        show: impl FnOnce(&[u8]) -> T,
+    ) -> Result<Option<T>> {
+        if self.0.groups.turns.is_mine() {
+            return Ok(self.get(key)?.map(|value| show(&value)));
+        }
+        Ok(self
+            .0
+            .committed
+            .load()
+            .get(key)
+            .map_err(|error| *error)?
+            .map(show))
     }
 
     /// Whether `key` is there.

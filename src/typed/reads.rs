@@ -226,7 +226,7 @@ impl<K: Decode, V: Decode> Typed<SharedIndex, K, V> {
         K: Encode<Q>,
     {
         let key = encode::<K, Q>(key)?;
-        let found = self.handle.get(&key)?.map(|value| V::decode(&value));
+        let found = self.handle.with_value(key.as_ref(), V::decode)?;
         value_of::<K, _>(|| self.path(), key.as_ref(), found.transpose())
     }
 

@@ -215,3 +215,27 @@ fn a_hurried_commit_that_fails_leaves_nothing_behind() {
     let expected: &[u8] = if second.is_ok() { &[2, 3, 9] } else { &[9] };
     assert_eq!(keys(&Reader::open(store.path()).unwrap()), expected);
 }
+
+#[test]
+fn turns_go_in_the_order_of_arrival() {
+    let mount = Disk::default().mount();
+    let store = &SharedIndex::open(mount.root.join("index")).unwrap();
+    let append = |n| {
+        store.update("order", |old| {
+            Some([old.unwrap_or_default(), &[n]].concat())
+        })
+    };
+    thread::scope(|scope| {
+        let first = store.begin().unwrap();
+        for n in 0..6 {
+            scope.spawn(move || append(n).unwrap());
+            while store.0.groups.turns.waiting() <= n.into() {
+                thread::yield_now();
+            }
+        }
+        // Past the moment in which this thread might go ahead of them.
+        thread::sleep(std::time::Duration::from_millis(5));
+        drop(first);
+        assert_eq!(append(6).unwrap().unwrap(), [0, 1, 2, 3, 4, 5, 6]);
+    });
+}

@@ -5,6 +5,7 @@ mod group;
 #[path = "../../src/turns.rs"]
 mod turns;
 
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -26,6 +27,20 @@ impl Error {
 
     fn timeout(_: &Path, waited_for: &str, _: Duration) -> Self {
         panic!("{waited_for}")
+    }
+}
+
+/// A clock that stands still, at a time that each run chooses.
+struct Instant;
+thread_local!(static ELAPSED: Cell<Duration> = const { Cell::new(Duration::ZERO) });
+
+impl Instant {
+    fn now() -> Self {
+        Self
+    }
+
+    fn elapsed(&self) -> Duration {
+        ELAPSED.get()
     }
 }
 
@@ -84,6 +99,14 @@ fn take(groups: &Groups<Log>) -> group::Turn<'_, Log> {
 
 /// Loom fails a run in which a thread waits for ever. Its waits have no time limit.
 fn check(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
+    // Those that wait may be passed, and then may not.
+    for seconds in [0, 1] {
+        ELAPSED.set(Duration::from_secs(seconds));
+        check_orders(jobs, changes);
+    }
+}
+
+fn check_orders(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
     static SHARED: AtomicBool = AtomicBool::new(false);
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(std::env::var_os("HIDX_LONG").map_or(2, |_| 4));
