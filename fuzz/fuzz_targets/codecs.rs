@@ -21,7 +21,7 @@ enum Shape {
 macro_rules! round_trip {
     ($bytes:expr; $($codec:ty),+) => {$(
         if let Ok(item) = <$codec as Decode>::decode($bytes) {
-            let again = <$codec as Encode<_>>::encode(&item).unwrap();
+            let again = <$codec as Encode<_>>::encode_checked(&item).unwrap();
             assert_eq!(<$codec as Decode>::decode(again.as_ref()).unwrap(), item);
         }
     )+};

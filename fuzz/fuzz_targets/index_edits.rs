@@ -84,9 +84,9 @@ impl Input<'_> {
         });
     }
 
-    /// The same on the disk, with one of the first `kinds` samples.
-    pub fn run(&self, kinds: usize, test: impl FnOnce(&Sample)) {
-        self.edit(&Vec::from_iter(0..kinds), |sample, file, bytes| {
+    /// The same on the disk.
+    pub fn run(&self, kinds: &[usize], test: impl FnOnce(&Sample)) {
+        self.edit(kinds, |sample, file, bytes| {
             let (path, original) = &sample.files[file];
             fs::write(path, bytes).unwrap();
             test(sample);

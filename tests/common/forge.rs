@@ -197,6 +197,9 @@ pub fn seeded_hash(seed: u64, bytes: &[u8]) -> u64 {
 pub fn read_every_way(path: &Path, keys: &Model, out: &Path) -> bool {
     super::remove(out);
     let (report, repaired) = (hidx::verify(path), hidx::repair(path, out));
+    for commit in repaired.iter().flat_map(|report| &report.dropped) {
+        super::remove(&commit.path);
+    }
     let verified = report.is_ok();
     let Ok(mut reader) = Reader::open(path) else {
         assert!(!verified);
@@ -256,6 +259,9 @@ pub fn write_every_way(path: &Path, keys: &Model, sound: bool) {
         let Ok(mut index) = options.open(path) else {
             return;
         };
+        if let Some(kept) = index.dropped_commit().and_then(|it| it.kept.as_ref()) {
+            super::remove(kept);
+        }
         for (n, key) in keys.keys().enumerate() {
             let _ = match n % 3 {
                 0 => index.remove(key).map(drop),
