@@ -255,6 +255,7 @@ impl Job {
             self.site.present().label.clone(),
             self.site.present().is_file,
         );
+        let start = std::time::Instant::now();
         loop {
             let error = match attempt(self) {
                 Ok(done) => return Ok(done),
@@ -274,6 +275,12 @@ impl Job {
                 return Err(Error::conflict(
                     &label,
                     crate::shards::generations::OVERTAKEN,
+                ));
+            } else if let Some(limit) = self.options.timeout.filter(|it| start.elapsed() >= *it) {
+                return Err(Error::timeout(
+                    &label,
+                    "other writers to let it go first",
+                    limit,
                 ));
             } else if present.is_file != is_file
                 || meaning(&present.metadata()?) != meaning(&self.metadata)

@@ -82,7 +82,8 @@ impl UpdateOptions {
         self
     }
 
-    /// Limits the wait for its turn on a disk, as [`Options::timeout`](crate::Options::timeout) does.
+    /// Limits the [wait](Self::wait), as [`Options::timeout`](crate::Options::timeout) does. In a
+    /// store, no new attempt starts after this time.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = Some(limit);
         self

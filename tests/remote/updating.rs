@@ -127,6 +127,25 @@ fn beside_a_rival_at_any_request_no_update_is_lost() {
 }
 
 #[test]
+fn an_update_that_always_loses_gives_up_at_its_limit() {
+    let bucket = Bucket::new(true);
+    publish(&bucket.client().place(), &layouts()[1], 400, "old").unwrap();
+    let rival = bucket.client();
+    let client = bucket.faulty(move |_, line| {
+        if line == "put users/manifest" {
+            add(&rival.place(), &UpdateOptions::new(), "rival").unwrap();
+        }
+        Fate::Succeed
+    });
+    let options = brief()
+        .wait(true)
+        .timeout(std::time::Duration::from_millis(50));
+    let outcome = add(&client.place(), &options, "ours");
+    assert!(matches!(outcome, Err(Error::Timeout { .. })), "{outcome:?}");
+    assert!(has(&bucket, "rival") && !has(&bucket, "ours"));
+}
+
+#[test]
 fn a_lost_reply_with_a_rival_on_top_is_no_conflict() {
     let bucket = Bucket::new(true);
     publish(&bucket.client().place(), &layouts()[1], 400, "old").unwrap();

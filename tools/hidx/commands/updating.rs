@@ -48,6 +48,7 @@ impl Updating {
             .into_iter()
             .fold(options, UpdateOptions::keep_for);
         if let Some(url) = store::url(&self.path)? {
+            let options = (self.waiting.timeout.into_iter()).fold(options, UpdateOptions::timeout);
             let updater = store::update(url, &options.wait(self.waiting.wait))?;
             updater
                 .scratch()

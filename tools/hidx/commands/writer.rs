@@ -26,7 +26,7 @@ pub struct Waiting {
     pub wait: bool,
     /// Wait no longer than this, such as 90s or 10m [default: until it ends]
     #[arg(long, value_name = "TIME", requires = "wait", value_parser = humantime::parse_duration)]
-    timeout: Option<Duration>,
+    pub timeout: Option<Duration>,
 }
 
 impl Waiting {

@@ -6,7 +6,9 @@ A null value removes its key. A null key has a note of what a task changed in a 
 from __future__ import annotations
 
 import json
+import time
 from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
@@ -39,13 +41,15 @@ def update(
     **options: Any,
 ) -> _UpdateReport:
     """`changes` gives the rows for the plan and the metadata that the index has."""
+    limit, start = options["timeout"], time.monotonic()
+    limit = limit.total_seconds() if isinstance(limit, timedelta) else limit
     while True:
         try:
             with Updater(place, on_duplicate=on_duplicate, **options) as updater:
                 return _attempt(updater, place, changes, is_table, on_duplicate, ascending)
         except ConflictError:
             # Each conflict is another writer's success, so the queue moves on.
-            if not options["wait"]:
+            if not options["wait"] or (limit is not None and time.monotonic() - start >= limit):
                 raise
 
 

@@ -3,6 +3,8 @@
 //!
 //! Both jobs go on only while nothing is pending, so a rollback never concerns them.
 
+mod twin;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -197,49 +199,6 @@ impl Writer {
             self.do_share_of_maintenance(size, one_step);
         }
         Ok(())
-    }
-
-    /// A second writer in the same state, for [`commit_kept`](Self::commit_kept). This one must
-    /// not change until it [follows](Self::follow) that.
-    pub fn twin(&self) -> Self {
-        let is_poisoned = matches!(self.state, State::Poisoned);
-        Self {
-            state: if is_poisoned {
-                State::Poisoned
-            } else {
-                State::Idle
-            },
-            published: self.published.clone(),
-            ..Self::new(self.file.twin(), None)
-        }
-    }
-
-    /// Commits what is safe from rollbacks. It leaves the rest of the file alone, as that has the
-    /// other writer's records.
-    pub fn commit_kept(&mut self) -> Result<()> {
-        self.check_usable()?;
-        self.view().file().is_in_place()?;
-        self.file.rollback()?;
-        self.behind = self.view().pending();
-        self.flush()?;
-        self.or_poison(LiveFile::commit)?;
-        self.or_poison(LiveFile::mark)?;
-        self.publish();
-        Ok(())
-    }
-
-    /// Takes on the `outcome` of its twin's commit.
-    pub fn follow(&mut self, twin: Self, outcome: Result<()>) -> Result<()> {
-        if let State::Poisoned = twin.state {
-            self.state = State::Poisoned;
-        }
-        outcome?;
-        self.behind = self.behind.and(twin.behind);
-        (self.file.follow(twin.file)).inspect_err(|_| self.state = State::Poisoned)
-    }
-
-    pub fn is_behind(&self) -> bool {
-        self.behind.records > 0 && self.check_usable().is_ok()
     }
 
     /// Commits, and makes all commits durable.
