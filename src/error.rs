@@ -197,7 +197,7 @@ pub enum Error {
     /// The open index has been removed, so a commit would be lost. Pending changes stay pending,
     /// and [`Index::freeze`](crate::Index::freeze) can save them with all the rest.
     #[error(
-        "{} was removed while it was open; freeze it to save its records",
+        "{} was removed while it was open; freeze it or copy its records to save them",
         shown(path)
     )]
     #[non_exhaustive]

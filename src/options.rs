@@ -121,8 +121,8 @@ impl Options {
     /// [`SharedIndex`](crate::SharedIndex), and for the lock under [`wait`](Self::wait).
     ///
     /// Without it, the limit is 30 seconds for another thread, and there is none for another
-    /// process. A handle that this thread was the last to open or commit with gets 3 seconds at
-    /// most, in case it has just been passed on.
+    /// process. A handle that this thread was the last to write with gets 3 seconds, in case it
+    /// has just been passed on, and under any limit no more than 30.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.settings.timeout = Some(limit);
         self

@@ -69,19 +69,13 @@ impl Turns {
     /// Waits for the turn at the index at `path`. `is_cancelled` must not panic.
     ///
     /// # Errors
-    /// `Timeout`, `Cancelled`, and `InvalidInput` if this thread has the turn already.
+    /// `Timeout` or `Cancelled`.
     pub fn take(
         &self,
         path: &Path,
         limit: Duration,
         is_cancelled: impl Fn() -> bool,
     ) -> Result<()> {
-        if self.is_mine() {
-            return Err(Error::invalid(
-                "this thread has a transaction open on the index, which the call would wait for; \
-                 write through the transaction, or end it first",
-            ));
-        }
         let (me, mut queue) = (this_thread(), lock(&self.queue));
         if !queue.is_free_for(me) {
             let waiter = Arc::new(Waiter {

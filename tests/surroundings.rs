@@ -108,7 +108,7 @@ fn a_write_to_a_removed_file_is_an_error_and_can_be_saved() {
         assert_eq!(contents(&saved), model([("a", ""), ("b", "")]));
 
         fs::create_dir_all(dir.path()).unwrap();
-        let store = Options::new().sync(false).open_shared(&path).unwrap();
+        let store = hidx::SharedIndex::open(&path).unwrap();
         store.insert("a", "").unwrap();
         remove(&path).unwrap();
         let outcomes = [store.insert("b", ""), store.sync(), store.clone().close()];

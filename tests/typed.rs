@@ -372,6 +372,18 @@ mod structs {
             Float(f64),
             Whole(u32),
         }
+        #[derive(Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(untagged)]
+        enum Width {
+            Wide(u64),
+            Narrow(u8),
+        }
+        assert_eq!(
+            both_take(|| Width::Wide(1), || Width::Narrow(1)),
+            [false; 2]
+        );
+        let any = || serde_json::json!({"a": [1, -1, 1.0, 0.1f32, null, {"b": u64::MAX}]});
+        assert_eq!(both_take(|| true.into(), any), [true; 2]);
         let by_id = || Tagged::Counts {
             by_id: [(1, 2)].into(),
         };

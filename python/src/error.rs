@@ -131,3 +131,8 @@ pub fn on_closing(py: Python<'_>, error: &hidx::Error) -> PyResult<()> {
 pub fn closed(what: &str) -> PyErr {
     PyValueError::new_err(format!("this {what} is closed"))
 }
+
+/// Whether it says that a handle is closed or inherited, or that a transaction has ended.
+pub fn is_unusable(py: Python<'_>, error: &PyErr) -> bool {
+    error.is_instance_of::<PyValueError>(py) || error.get_type(py).is(py.get_type::<Error>())
+}

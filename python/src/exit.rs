@@ -1,15 +1,15 @@
 //! Python's exit: it closes the writers that the program left open, and parks daemon threads.
 
+use std::cell::Cell;
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, PoisonError, Weak};
 
 use pyo3::exceptions::PyImportError;
 use pyo3::ffi;
-use pyo3::marker::Ungil;
 use pyo3::prelude::*;
 
-use crate::error;
+use crate::{error, interrupt};
 
 pub trait Abandon: Send + Sync {
     fn abandon(&self) -> hidx::Result<()>;
@@ -19,6 +19,7 @@ pub trait Abandon: Send + Sync {
 static WRITERS: Mutex<Vec<Weak<dyn Abandon>>> = Mutex::new(Vec::new());
 
 static IS_EXITING: AtomicBool = AtomicBool::new(false);
+thread_local!(static IS_CLOSING: Cell<bool> = const { Cell::new(false) });
 
 /// Python does not free what a daemon thread or a leaked reference holds. The hook runs after
 /// `atexit` functions and finalizers, which may still write.
@@ -41,6 +42,7 @@ pub fn _close_writers() {
 
 /// It keeps the GIL, if there is one, so no other thread starts a call meanwhile.
 fn close_all() {
+    IS_CLOSING.set(true);
     IS_EXITING.store(true, SeqCst);
     let writers = WRITERS.lock().unwrap_or_else(PoisonError::into_inner);
     for writer in writers.iter().filter_map(Weak::upgrade) {
@@ -71,9 +73,16 @@ pub fn shield() {
     let _ = crate::parking::HANDLER.try_with(|_| {});
 }
 
-pub fn detach<T: Ungil>(py: Python<'_>, job: impl Ungil + FnOnce() -> T) -> T {
+pub fn detach<T: Send>(py: Python<'_>, job: impl Send + FnOnce() -> T) -> T {
     shield();
-    py.detach(job)
+    py.detach(|| {
+        let outcome = job();
+        // A worker's daemon thread would go on to print that its writer is closed.
+        while is_exiting() && !IS_CLOSING.get() && !interrupt::is_main_thread() {
+            std::thread::park();
+        }
+        outcome
+    })
 }
 
 pub fn attach<T>(job: impl for<'py> FnOnce(Python<'py>) -> T) -> Option<T> {

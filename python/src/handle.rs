@@ -1,15 +1,19 @@
 //! A writer that threads may share, that can be closed, and that a forked child cannot touch.
 //!
 //! Whoever holds its lock neither runs Python code nor waits for the GIL or a turn. So no call
-//! re-enters, a wait for the lock ends by itself, and no daemon thread is stopped with it at exit.
+//! re-enters, and a daemon thread that Python stops at exit is never stopped with the lock.
 
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
+use hidx::Turns;
 use pyo3::prelude::*;
 
-use crate::error::{Error, closed};
+use crate::error::{Error, OrRaise, closed};
 use crate::exit::{self, Abandon};
+use crate::interrupt;
 
 /// How many forks lie behind this process. Cheaper to read than the process id.
 static FORKS: AtomicU64 = AtomicU64::new(0);
@@ -33,6 +37,33 @@ pub trait Writer: Send + Sized + 'static {
 pub struct Handle<T: Writer> {
     name: &'static str,
     shared: Arc<Shared<T>>,
+    /// Where the calls queue that release the GIL, if one may take long.
+    queue: Option<Queue>,
+}
+
+/// Turns, with the path and the limit for their waits.
+#[derive(Clone)]
+pub struct Queue {
+    pub turns: Arc<Turns>,
+    pub path: Arc<Path>,
+    pub limit: Duration,
+}
+
+/// It ends the turn as it is dropped.
+pub struct Turn(Arc<Turns>);
+
+impl Queue {
+    pub fn take(&self) -> hidx::Result<Turn> {
+        self.turns
+            .take(&self.path, self.limit, interrupt::is_wanted)?;
+        Ok(Turn(self.turns.clone()))
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.0.release();
+    }
 }
 
 struct Shared<T> {
@@ -67,7 +98,17 @@ impl<T: Writer> Handle<T> {
             writer: Mutex::new(Some(writer)),
         });
         exit::enrol(py, Arc::<Shared<T>>::downgrade(&shared));
-        Self { name, shared }
+        let queue = None;
+        Self {
+            name,
+            shared,
+            queue,
+        }
+    }
+
+    pub fn with_queue(mut self, queue: Queue) -> Self {
+        self.queue = Some(queue);
+        self
     }
 
     /// Runs a short job with the GIL held, or gives it back if the writer is busy or cannot be used.
@@ -108,10 +149,38 @@ impl<T: Writer> Handle<T> {
     pub fn with_place<R: Send>(
         &self,
         py: Python<'_>,
-        job: impl FnOnce(&mut Option<T>) -> PyResult<R> + Send,
+        mut job: impl FnOnce(&mut Option<T>) -> PyResult<R> + Send,
     ) -> PyResult<R> {
         self.check_owner()?;
-        exit::detach(py, || job(&mut self.shared.lock()))
+        loop {
+            let outcome = exit::detach(py, || {
+                match interrupt::hurried(|| self.queue.as_ref().map(Queue::take).transpose()) {
+                    Ok(_turn) => Ok(job(&mut self.shared.lock())),
+                    Err(refusal) => Err((refusal, job)),
+                }
+            });
+            job = match outcome {
+                Ok(done) => return done,
+                Err((hidx::Error::Cancelled, job)) => py.check_signals().map(|()| job)?,
+                Err((refusal, _)) => return Err(refusal).or_raise(),
+            };
+        }
+    }
+
+    /// As [`detached`](Self::detached), for a job that must not be given up.
+    pub fn regardless<R: Send>(
+        &self,
+        py: Python<'_>,
+        job: impl FnOnce(&mut T) -> PyResult<R> + Send,
+    ) -> PyResult<R> {
+        self.check_owner()?;
+        exit::detach(py, || {
+            job(self
+                .shared
+                .lock()
+                .as_mut()
+                .ok_or_else(|| closed(self.name))?)
+        })
     }
 
     /// Closes the handle, which must be open, and gives its writer.

@@ -11,7 +11,7 @@ use crate::error::{self, OrRaise};
 use crate::handle::Writer;
 use crate::map::Map;
 use crate::opened::Opened;
-use crate::session::Save;
+use crate::session::{Save, Session};
 use crate::store::Destination;
 use crate::{builder, convert, exit, interrupt};
 
@@ -74,7 +74,7 @@ impl Index {
     }
 
     fn _path<'a>(this: &'a This<'_>) -> PyResult<&'a Path> {
-        Ok(&Map::opened(this.as_super())?.path)
+        Ok(&Map::opened(this.as_super())?.queue.path)
     }
 
     /// Why the last automatic rebuild or checkpoint failed, as an exception; None if it did not.
@@ -133,13 +133,18 @@ impl Index {
         convert::build_report(this.py(), destination.deliver(this.py(), report)?)
     }
 
+    fn _is_open(this: &This<'_>) -> bool {
+        let failure = Map::read(this.as_super(), |_, _| Ok(())).err();
+        failure.is_none_or(|it| !error::is_unusable(this.py(), &it))
+    }
+
     /// Commit and release the file. Closing again does nothing.
     fn close(this: &This<'_>) -> PyResult<()> {
         let py = this.py();
-        let Some(opened) = this.as_super().get().if_open(py) else {
+        let Some(opened) = this.as_super().get().if_ours() else {
             return Ok(());
         };
-        let number = opened.enclosing(py)?;
+        let (number, mut broken) = (opened.joined(py)?, None);
         let closed = opened.in_turn(py, || {
             opened.handle.with_place(py, |place| {
                 let committed = match place {
@@ -147,10 +152,12 @@ impl Index {
                     Some(session) => session.last_commit()?,
                     None => Ok(()),
                 };
+                broken = place.as_ref().and_then(Session::broken_promise);
                 let close = |session| interrupt::hurried(|| Writer::close(session));
                 Ok(Some(committed.and(place.take().map_or(Ok(()), close))))
             })
         })?;
-        closed.or_else(|failure| error::on_closing(py, &failure))
+        closed.or_else(|failure| error::on_closing(py, &failure))?;
+        broken.map_or(Ok(()), |message| error::warn_that(py, message))
     }
 }

@@ -125,7 +125,7 @@ impl Watch {
     }
 }
 
-fn is_main_thread() -> bool {
+pub fn is_main_thread() -> bool {
     // SAFETY: these calls take no pointers and cannot fail.
     #[cfg(target_os = "linux")]
     return unsafe { libc::syscall(libc::SYS_gettid) == libc::c_long::from(libc::getpid()) };

@@ -39,6 +39,11 @@ impl Map {
             .for_each(|it| it.store(number, Relaxed));
     }
 
+    #[inline]
+    fn own(&self) -> Option<u64> {
+        self.transaction.as_ref().map(|it| it.load(Relaxed))
+    }
+
     pub fn open_once(&self, open: impl FnOnce() -> PyResult<Opened>) -> PyResult<()> {
         let twice = || PyValueError::new_err("an Index opens only once");
         match self.opened.get() {
@@ -47,10 +52,10 @@ impl Map {
         }
     }
 
-    /// `None` unless it is open in this process.
-    pub fn if_open(&self, py: Python<'_>) -> Option<&Opened> {
-        let is_open = |opened: &&Arc<Opened>| opened.handle.with(py, |_| Ok(())).is_ok();
-        self.opened.get().filter(is_open).map(|it| &**it)
+    /// `None` unless this process has opened it.
+    pub fn if_ours(&self) -> Option<&Opened> {
+        let opened = self.opened.get().map(|it| &**it);
+        opened.filter(|it| it.handle.check_owner().is_ok())
     }
 
     #[inline]
@@ -69,8 +74,8 @@ impl Map {
     #[inline]
     fn reach<'a>(this: &'a This<'_>) -> PyResult<(&'a Opened, Option<u64>)> {
         let opened = Self::opened(this)?;
-        match &this.get().transaction {
-            Some(number) => Ok((opened, Some(number.load(Relaxed)))),
+        match this.get().own() {
+            Some(number) => Ok((opened, Some(number))),
             None => Ok((opened, opened.enclosing(this.py())?)),
         }
     }
@@ -107,7 +112,11 @@ impl Map {
         is_long: bool,
         mut job: impl FnMut(&mut Session) -> PyResult<R> + Send,
     ) -> PyResult<R> {
-        let (py, (opened, number)) = (this.py(), Self::reach(this)?);
+        let (py, opened) = (this.py(), Self::opened(this)?);
+        let number = this
+            .get()
+            .own()
+            .map_or_else(|| opened.joined(py), |it| Ok(Some(it)))?;
         let mut attempt = |it: &mut Session| it.admits(number)?.then(|| job(it)).transpose();
         opened.in_turn(py, || match is_long {
             true => opened.handle.detached(py, &mut attempt),
@@ -262,7 +271,10 @@ impl Map {
                 false => seen!(session, number, |it| it.contains_key(key)),
             })
         });
-        answer.unwrap_or(Ok(true)).or_raise()
+        match answer {
+            Err(error) if error::is_unusable(this.py(), &error) => Ok(true),
+            answer => answer?.or_raise(),
+        }
     }
 
     /// Two numbers, which change whenever a key may have come, and gone.

@@ -1,26 +1,38 @@
 //! What an `Index` and its transactions have in common, and which transaction a call belongs to.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use hidx::Turns;
 use pyo3::intern;
 use pyo3::prelude::*;
 
 use crate::error::{Error, OrRaise};
-use crate::handle::Handle;
-use crate::interrupt;
-use crate::session::{Session, Turn};
+use crate::handle::{Handle, Queue, Turn};
+use crate::session::Session;
+use crate::{exit, interrupt};
 
 pub struct Opened {
     pub handle: Handle<Session>,
-    pub path: PathBuf,
+    /// For transactions, and the writes that wait for one.
+    pub queue: Queue,
     /// A `ContextVar` with the number of the transaction whose block is running. It tells the
     /// block from other coroutines of its thread.
     pub block: Py<PyAny>,
-    turns: Arc<Turns>,
-    timeout: Duration,
+    /// The address of that block's asyncio task, or 0.
+    task: AtomicUsize,
+}
+
+/// The same of the task that is running.
+fn current_task(py: Python<'_>) -> usize {
+    exit::shield();
+    let task = || {
+        let modules = py
+            .import(intern!(py, "sys"))?
+            .getattr(intern!(py, "modules"))?;
+        (modules.get_item(intern!(py, "asyncio"))?).call_method0(intern!(py, "current_task"))
+    };
+    task().map_or(0, |task| task.as_ptr().addr())
 }
 
 impl Opened {
@@ -30,21 +42,39 @@ impl Opened {
         path: PathBuf,
         timeout: Option<Duration>,
     ) -> PyResult<Self> {
-        let handle = Handle::new(py, "Index", Session::new(index));
+        let queue = || Queue {
+            turns: Default::default(),
+            path: path.as_path().into(),
+            limit: timeout.unwrap_or(hidx::DEFAULT_TIMEOUT),
+        };
+        let handle = Handle::new(py, "Index", Session::new(index)).with_queue(queue());
         let variable = py.import("contextvars")?.getattr("ContextVar")?;
         Ok(Self {
             handle,
-            path,
+            queue: queue(),
             block: variable.call1(("hidx.transaction",))?.unbind(),
-            turns: Arc::default(),
-            timeout: timeout.unwrap_or(hidx::DEFAULT_TIMEOUT),
+            task: 0.into(),
         })
+    }
+
+    pub fn note_task(&self, py: Python<'_>) {
+        self.task.store(current_task(py), Relaxed);
+    }
+
+    /// [`enclosing`](Self::enclosing) for a write. A task that the block has started has its
+    /// context, but may be working for somebody else.
+    #[inline]
+    pub fn joined(&self, py: Python<'_>) -> PyResult<Option<u64>> {
+        match (self.enclosing(py)?, self.task.load(Relaxed)) {
+            (Some(_), task) if task != 0 && task != current_task(py) => Err(other_coroutine()),
+            (number, _) => Ok(number),
+        }
     }
 
     /// The transaction within whose block this call is made.
     #[inline]
     pub fn enclosing(&self, py: Python<'_>) -> PyResult<Option<u64>> {
-        match self.turns.is_mine() {
+        match self.queue.turns.is_mine() {
             true => self.in_context(py),
             false => Ok(None),
         }
@@ -62,16 +92,11 @@ impl Opened {
 
     pub fn take_turn(&self, py: Python<'_>) -> PyResult<Turn> {
         self.handle.check_owner()?;
-        if self.turns.is_mine() {
-            return Err(Error::new_err(
-                "another coroutine of this thread has a transaction open, and cannot end it while \
-                 this call waits; guard both with an asyncio.Lock, or write through the transaction",
-            ));
+        // Without an event loop, another thread may yet end the block, as in a generator.
+        if self.queue.turns.is_mine() && current_task(py) != 0 {
+            return Err(other_coroutine());
         }
-        interrupt::detached(py, || {
-            let taken = (self.turns).take(&self.path, self.timeout, interrupt::is_wanted);
-            taken.or_raise().map(|()| Turn(self.turns.clone()))
-        })
+        interrupt::detached(py, || self.queue.take().or_raise())
     }
 
     /// Makes `attempt` give something, which it does when no other transaction is open.
@@ -89,4 +114,11 @@ impl Opened {
             }
         }
     }
+}
+
+fn other_coroutine() -> PyErr {
+    Error::new_err(
+        "another coroutine of this thread has a transaction open, and cannot end it while this call \
+         waits; guard both with an asyncio.Lock, or write through the transaction",
+    )
 }

@@ -1,13 +1,10 @@
 //! An open `Index`, and the transaction that has its turn.
 
-use std::sync::Arc;
-
-use hidx::Turns;
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 
 use crate::error::{Error, OrRaise};
-use crate::handle::Writer;
+use crate::handle::{Turn, Writer};
 use crate::interrupt;
 use crate::pop::Candidates;
 
@@ -24,21 +21,16 @@ pub struct Session {
     pub additions: u64,
     pub pending_bytes: usize,
     warned: bool,
-}
-
-/// It ends the turn as it is dropped.
-pub struct Turn(pub Arc<Turns>);
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        self.0.release();
-    }
+    /// Whether `close` has said that the file is gone.
+    is_stranded: bool,
 }
 
 /// The changes that are pending belong to this.
 struct Open {
     /// The `with` blocks that it has now, outermost first.
     blocks: Vec<u64>,
+    /// Whether there has been more than one.
+    has_inner: bool,
     /// That of its first block.
     number: u64,
     /// The most that was asked for within it.
@@ -78,6 +70,7 @@ impl Session {
             additions: 0,
             pending_bytes: 0,
             warned: false,
+            is_stranded: false,
         }
     }
 
@@ -178,6 +171,7 @@ impl Session {
         self.save(Save::Commit)?;
         self.transaction = Some(Open {
             blocks: vec![block],
+            has_inner: false,
             number: block,
             put_off: None,
             failure: None,
@@ -187,10 +181,21 @@ impl Session {
         Ok(())
     }
 
+    /// What to say if the open transaction is given up.
+    pub fn broken_promise(&self) -> Option<String> {
+        let message = "a transaction that was left open, as in a generator, is rolled back, and \
+                       with it the commits and transactions that its thread has made since";
+        let open = self.transaction.as_ref();
+        open.and_then(|open| (open.has_inner || open.put_off.is_some()).then(|| message.into()))
+    }
+
     /// Adds a block to the transaction `number`.
     pub fn join(&mut self, block: u64, number: u64) -> PyResult<()> {
         self.admits(Some(number))?;
-        (self.transaction.iter_mut()).for_each(|open| open.blocks.push(block));
+        if let Some(open) = &mut self.transaction {
+            open.blocks.push(block);
+            open.has_inner = true;
+        }
         Ok(())
     }
 
@@ -222,19 +227,27 @@ impl Session {
         })
     }
 
-    /// Commits before closing, and fails if that would lose changes which `freeze` can still save.
-    /// Any other failure is for after the closing.
+    /// Commits before closing. The first time that it finds the file gone it fails, so that
+    /// `freeze` can still save the records. Any other failure is for after the closing.
     pub fn last_commit(&mut self) -> PyResult<hidx::Result<()>> {
-        if self.transaction.is_some() {
+        if self.transaction.is_some() || self.is_stranded {
             return Ok(Ok(()));
         }
-        match interrupt::hurried(|| self.index.commit()) {
-            Err(error @ (hidx::Error::Removed { .. } | hidx::Error::Replaced { .. })) => {
+        match interrupt::hurried(|| self.index.sync()) {
+            Err(error) if is_gone(&error) => {
+                self.is_stranded = true;
                 Err(error).or_raise()
             }
             outcome => Ok(outcome),
         }
     }
+}
+
+fn is_gone(error: &hidx::Error) -> bool {
+    matches!(
+        error,
+        hidx::Error::Removed { .. } | hidx::Error::Replaced { .. }
+    )
 }
 
 #[cold]
@@ -248,6 +261,12 @@ impl Writer for Session {
         if self.transaction.is_some() {
             self.index.rollback()?;
         }
-        self.index.close()
+        match self.index.close() {
+            // As when a temporary directory goes before the index is collected.
+            Err(error) if is_gone(&error) && (self.is_stranded || self.pending_bytes == 0) => {
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 }

@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use pyo3::exceptions::PyGeneratorExit;
 use pyo3::intern;
 use pyo3::prelude::*;
 
@@ -43,11 +44,23 @@ impl Transaction {
                 .block
                 .call_method1(py, intern!(py, "reset"), (token,));
         }
-        let warning = self.opened.handle.detached(py, |session| {
+        let warning = self.opened.handle.regardless(py, |session| {
             session.end(id, succeeded)?;
             Ok(session.new_warning())
         });
         error::warn(py, warning?)
+    }
+
+    /// Ends a block that nobody is running, and so nobody sees fail.
+    fn abandon(&self, py: Python<'_>) -> PyResult<()> {
+        let broken = self
+            .opened
+            .handle
+            .regardless(py, |it| Ok(it.broken_promise()));
+        drop(self.end(py, false));
+        broken
+            .unwrap_or(None)
+            .map_or(Ok(()), |message| error::warn_that(py, message))
     }
 }
 
@@ -63,13 +76,14 @@ impl Transaction {
     fn __enter__(this: This<'_>) -> PyResult<This<'_>> {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let (py, id, opened) = (this.py(), NEXT.fetch_add(1, Relaxed), &this.get().opened);
-        let enclosing = opened.enclosing(py)?;
+        let enclosing = opened.joined(py)?;
         let warning = match enclosing {
             Some(number) => opened
                 .handle
                 .with(py, |it| it.join(id, number).map(|()| None))?,
             None => {
                 let turn = opened.take_turn(py)?;
+                opened.note_task(py);
                 (opened.handle).detached(py, |it| it.begin(id, turn).map(|()| it.new_warning()))?
             }
         };
@@ -94,6 +108,9 @@ impl Transaction {
         _traceback: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
         let succeeded = error_type.is_none();
+        if error_type.is(error_type.py().get_type::<PyGeneratorExit>()) {
+            return self.abandon(error_type.py());
+        }
         match self.end(error_type.py(), succeeded) {
             // The block's own exception says more.
             Err(_) if !succeeded => Ok(()),
@@ -109,7 +126,7 @@ impl Drop for Transaction {
         for _ in 0..open {
             exit::attach(|py| {
                 let in_flight = PyErr::take(py);
-                drop(self.end(py, false));
+                drop(self.abandon(py));
                 in_flight.map(|error| error.restore(py))
             });
         }

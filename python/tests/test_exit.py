@@ -176,6 +176,16 @@ def opened_late():
     late(False)
 
 
+def daemon():
+    def write():
+        while True:
+            kept[0]["0"] = ""
+
+    plain()
+    threading.Thread(target=write, daemon=True).start()
+    threading.Thread(target=time.sleep, args=[0.05]).start()
+
+
 imported = pooled = plain
 
 if __name__ == "__main__":
@@ -194,7 +204,7 @@ if __name__ == "__main__":
 
 @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
 @pytest.mark.parametrize(
-    "job", ["plain", "raises", "pooled", "imported", "shelf", "late", "opened_late"]
+    "job", ["plain", "raises", "pooled", "imported", "shelf", "late", "opened_late", "daemon"]
 )
 def test_a_worker_keeps_its_writes(path, method, job):
     path.with_name("program.py").write_text(WORKER)

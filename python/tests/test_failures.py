@@ -7,12 +7,13 @@ import resource
 import shutil
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pyarrow as pa
 import pytest
 
 import hidx
+from hidx import shelve
 
 OLD = {b"count": b"0", b"gone": b""}
 ADDED = {b"%d" % n: b"x" * 40 for n in range(300)}
@@ -211,9 +212,28 @@ def test_a_write_to_a_removed_file_raises_and_can_be_saved(path, tmp_path):
         with pytest.raises(hidx.Error, match="removed"):
             call()
     index.freeze(tmp_path / "saved")
-    index.rollback()
     index.close()
     assert hidx.Reader(tmp_path / "saved") == {b"a": b"1"}
+    with pytest.raises(ValueError, match="closed"):
+        len(index)
+
+
+@pytest.mark.parametrize("writeback", [False, True])
+def test_a_shelf_whose_file_was_removed_can_be_copied(path, writeback):
+    shelf = shelve.open(path, writeback=writeback)
+    shelf["a"] = [1]
+    path.unlink()
+    with pytest.raises(hidx.Error, match="removed"):
+        shelf.close()
+    assert dict(shelf) == {"a": [1]}
+    with suppress(hidx.Error):
+        shelf.close()
+    with pytest.raises(ValueError, match="closed"):
+        shelf["a"] = [2]
+
+
+def test_removing_a_file_with_nothing_pending_is_not_printed(run):
+    assert not run("index = hidx.Index('index'); index.path.unlink()")
 
 
 def test_a_dropped_commit_is_warned_of(path, tmp_path):

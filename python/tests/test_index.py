@@ -113,7 +113,7 @@ def test_a_commit_to_a_file_that_was_replaced_fails(path, tmp_path):
         with pytest.raises(hidx.Error, match="replaced"):
             call()
     assert index == {b"a": b"1"}
-    index.rollback()
+    index.close()
 
 
 def test_one_seed_does_not_crowd_a_copy(path, tmp_path):

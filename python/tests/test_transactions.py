@@ -1,4 +1,6 @@
 import asyncio
+import contextvars
+import fcntl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -42,6 +44,21 @@ def test_decorates_a_function(index):
     with pytest.raises(TypeError):
         add("b", None)
     assert keys(index) == "a"
+
+
+def test_decorates_a_coroutine_and_refuses_a_generator(index):
+    @index.transaction()
+    async def add(key, value):
+        index[key] = "first"
+        await asyncio.sleep(0)
+        index[key] = value
+
+    asyncio.run(add("a", ""))
+    with pytest.raises(TypeError):
+        asyncio.run(add("b", None))
+    assert keys(index) == "a"
+    with pytest.raises(TypeError, match="generator"):
+        index.transaction()(lambda: (yield))
 
 
 def inner(index):
@@ -117,13 +134,13 @@ def test_one_that_is_dropped_is_rolled_back(index):
 @pytest.mark.parametrize("write", [inner, lambda index: index.update(b="")])
 def test_another_coroutine_is_no_part_of_it(index, write):
     async def owner():
-        with index.transaction():
+        with index.transaction() as all:
             index["a"] = ""
             await asyncio.sleep(0)
-            await asyncio.gather(child())
+            await asyncio.gather(child(all))
 
-    async def child():
-        index["c"] = ""
+    async def child(all):
+        all["c"] = index["a"]
 
     async def stranger():
         assert "a" not in index
@@ -150,6 +167,56 @@ def test_a_task_that_outlives_its_block_joins_no_other(index):
 
     asyncio.run(main())
     assert keys(index) == ""
+
+
+@pytest.mark.parametrize("step", [inner, hidx.Index.commit, hidx.Index.clear, hidx.Index.close])
+def test_a_task_that_it_starts_writes_only_through_it(index, step):
+    async def child():
+        step(index)
+
+    async def main():
+        with index.transaction(), pytest.raises(hidx.Error, match="another coroutine"):
+            await asyncio.create_task(child())
+
+    asyncio.run(main())
+    assert keys(index) == ""
+
+
+def test_a_pool_thread_waits_for_a_block_that_it_began_for_another_job(index):
+    """So a web framework runs a dependency that yields."""
+    block = index.transaction()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(contextvars.copy_context().run, block.__enter__).result()["a"] = ""
+        other = pool.submit(inner, index)
+        assert not wait([other], 0.1).done
+        block.__exit__(KeyError, None, None)
+        other.result()
+    assert keys(index) == "b"
+
+
+def test_a_wait_behind_a_long_call_ends_too(path):
+    with hidx.Index(path, timeout=0.02) as index, ThreadPoolExecutor(1) as pool:
+        hidx.Builder(frozen := path.with_name("frozen")).finish()
+        with frozen.open() as file:
+            fcntl.flock(file, fcntl.LOCK_EX)  # The freeze waits for this.
+            freeze = pool.submit(index.freeze, frozen)
+            with pytest.raises(TimeoutError, match="another thread"):
+                while not freeze.done():
+                    index["a"] = ""
+        freeze.result()
+
+
+@pytest.mark.parametrize("step", [inner, hidx.Index.commit])
+@pytest.mark.parametrize("closes_the_index", [False, True])
+def test_a_generator_that_takes_a_commit_with_it_says_so(index, step, closes_the_index):
+    def rows():
+        with index.transaction():
+            yield
+
+    next(suspended := rows())
+    step(index)
+    with pytest.warns(RuntimeWarning, match="left open"):
+        (index if closes_the_index else suspended).close()
 
 
 def test_blocks_that_end_out_of_order_are_told(index):

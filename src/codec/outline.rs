@@ -90,41 +90,41 @@ impl ser::Serializer for Outline {
 
     calls! { u64, self;
         serialize_bool(it: bool) => Ok(hash((1u8, it)));
-        serialize_i8(it: i8) => self.serialize_i128(it.into());
-        serialize_i16(it: i16) => self.serialize_i128(it.into());
-        serialize_i32(it: i32) => self.serialize_i128(it.into());
-        serialize_i64(it: i64) => self.serialize_i128(it.into());
-        serialize_i128(it: i128) => Ok(hash((2u8, it < 0, it.unsigned_abs())));
-        serialize_u8(it: u8) => self.serialize_u128(it.into());
-        serialize_u16(it: u16) => self.serialize_u128(it.into());
-        serialize_u32(it: u32) => self.serialize_u128(it.into());
-        serialize_u64(it: u64) => self.serialize_u128(it.into());
-        serialize_u128(it: u128) => Ok(hash((2u8, false, it)));
-        serialize_f32(it: f32) => self.serialize_f64(it.into());
-        serialize_f64(it: f64) => Ok(hash((3u8, (!it.is_nan()).then(|| it.to_bits()))));
-        serialize_char(it: char) => Ok(hash((4u8, it)));
-        serialize_str(it: &str) => Ok(hash((5u8, it)));
-        serialize_bytes(it: &[u8]) => Ok(hash((6u8, it)));
-        serialize_none() => Ok(hash(7u8));
-        serialize_some<T>(it: &T) => Ok(hash((8u8, self.part(it)?)));
-        serialize_unit() => Ok(hash(9u8));
-        serialize_unit_struct(name: Name) => Ok(hash((10u8, name)));
-        serialize_unit_variant(name: Name, n: u32, _variant: Name) => Ok(hash((11u8, name, n)));
-        serialize_newtype_struct<T>(name: Name, it: &T) => Ok(hash((12u8, name, self.part(it)?)));
+        serialize_i8(it: i8) => Ok(hash((2u8, it)));
+        serialize_i16(it: i16) => Ok(hash((3u8, it)));
+        serialize_i32(it: i32) => Ok(hash((4u8, it)));
+        serialize_i64(it: i64) => Ok(hash((5u8, it)));
+        serialize_i128(it: i128) => Ok(hash((6u8, it)));
+        serialize_u8(it: u8) => Ok(hash((7u8, it)));
+        serialize_u16(it: u16) => Ok(hash((8u8, it)));
+        serialize_u32(it: u32) => Ok(hash((9u8, it)));
+        serialize_u64(it: u64) => Ok(hash((10u8, it)));
+        serialize_u128(it: u128) => Ok(hash((11u8, it)));
+        serialize_f32(it: f32) => Ok(hash((12u8, (!it.is_nan()).then(|| it.to_bits()))));
+        serialize_f64(it: f64) => Ok(hash((13u8, (!it.is_nan()).then(|| it.to_bits()))));
+        serialize_char(it: char) => Ok(hash((14u8, it)));
+        serialize_str(it: &str) => Ok(hash((15u8, it)));
+        serialize_bytes(it: &[u8]) => Ok(hash((16u8, it)));
+        serialize_none() => Ok(hash(17u8));
+        serialize_some<T>(it: &T) => Ok(hash((18u8, self.part(it)?)));
+        serialize_unit() => Ok(hash(19u8));
+        serialize_unit_struct(name: Name) => Ok(hash((20u8, name)));
+        serialize_unit_variant(name: Name, n: u32, _variant: Name) => Ok(hash((21u8, name, n)));
+        serialize_newtype_struct<T>(name: Name, it: &T) => Ok(hash((22u8, name, self.part(it)?)));
         serialize_newtype_variant<T>(name: Name, n: u32, _variant: Name, it: &T) =>
-            Ok(hash((13u8, name, n, self.part(it)?)));
+            Ok(hash((23u8, name, n, self.part(it)?)));
     }
 
     calls! { Parts, self;
-        serialize_seq(_len: Option<usize>) => self.parts(14u8);
-        serialize_tuple(_len: usize) => self.parts(15u8);
-        serialize_tuple_struct(name: Name, _len: usize) => self.parts((16u8, name));
+        serialize_seq(_len: Option<usize>) => self.parts(24u8);
+        serialize_tuple(_len: usize) => self.parts(25u8);
+        serialize_tuple_struct(name: Name, _len: usize) => self.parts((26u8, name));
         serialize_tuple_variant(name: Name, n: u32, _variant: Name, _len: usize) =>
-            self.parts((17u8, name, n));
-        serialize_map(_len: Option<usize>) => self.parts(18u8);
-        serialize_struct(name: Name, _len: usize) => self.parts((19u8, name));
+            self.parts((27u8, name, n));
+        serialize_map(_len: Option<usize>) => self.parts(28u8);
+        serialize_struct(name: Name, _len: usize) => self.parts((29u8, name));
         serialize_struct_variant(name: Name, n: u32, _variant: Name, _len: usize) =>
-            self.parts((20u8, name, n));
+            self.parts((30u8, name, n));
     }
 }
 

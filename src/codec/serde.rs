@@ -15,17 +15,21 @@ fn checked<C: Codec<Item: Serialize>>(item: &C::Item) -> Result<Vec<u8>, CodecEr
     // First, as it stops at a depth that would overflow the encoder's stack.
     let before = outline::of(item)?;
     let bytes = C::to_bytes(item)?;
-    match outline::of(&C::from_bytes(&bytes).map_err(unreadable)?)? == before {
-        true => Ok(bytes),
-        false => Err("it would read back as another value, as `Some(None)` does as `None`".into()),
-    }
+    let cause = match C::from_bytes(&bytes) {
+        Ok(back) if outline::of(&back)? == before => return Ok(bytes),
+        Ok(_) => "it would read back as another value".into(),
+        Err(cause) => unreadable(cause),
+    };
+    let usual = "`Some(None)`, a NaN or an infinity in JSON, a skipped field, or an untagged enum";
+    Err(format!("{cause}; look for {usual}").into())
 }
 
 /// The codec that stores a `T` as MessagePack, with the names of its fields.
 ///
 /// In a value, fields can thus be reordered or dropped, and one that is added reads from old records if it
 /// is an `Option` or has `#[serde(default)]`. A value that would not read back the same is
-/// refused, and so are more than 128 levels of nesting.
+/// refused, and so are more than 128 levels of nesting. Untagged variants that serde writes alike
+/// cannot be told apart, and read back as the first of them.
 ///
 /// ```
 /// use hidx::codec::MessagePack;

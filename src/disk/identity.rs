@@ -26,7 +26,7 @@ pub(super) struct Tag {
     inode: AtomicU64,
     /// Whether the filesystem counts a file's names.
     counts_names: bool,
-    /// The thread that last locked the file or committed to it.
+    /// The thread that last locked the file or made a change to it.
     pub user: AtomicU64,
 }
 

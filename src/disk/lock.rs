@@ -57,16 +57,21 @@ impl<'a> Patience<'a> {
         let user = HELD.with(|held| held.iter().find(is_it).map(|tag| tag.user.load(Relaxed)));
         let since = self.ours_since.get().unwrap_or_else(Instant::now);
         self.ours_since.set(user.map(|_| since));
-        let (waited_for, default) = match user {
+        let (waited_for, most) = match user {
             None => ("another process to close it", Duration::MAX),
             // The handle may have gone to another thread, which is about to close it.
-            Some(user) if user == this_thread() => ("a handle that this same thread holds", MOMENT),
-            Some(_) => ("another thread to close it", TIMEOUT),
+            Some(user) if user == this_thread() => (
+                "a handle that this same thread was the last to use",
+                self.timeout.map_or(MOMENT, |_| TIMEOUT),
+            ),
+            Some(_) => (
+                "another thread to close it",
+                self.timeout.map_or(TIMEOUT, |_| Duration::MAX),
+            ),
         };
         match self.timeout {
             Some(limit) if self.start.elapsed() >= limit => Err(limit),
-            Some(_) if default == TIMEOUT => Ok(()),
-            _ if since.elapsed() >= default => Err(default),
+            _ if since.elapsed() >= most => Err(most),
             _ => Ok(()),
         }
         .map_err(|limit| Error::timeout(file.path(), waited_for, limit))
@@ -100,6 +105,7 @@ impl File {
     }
 
     /// Notes that this thread has the handle now.
+    #[inline]
     pub fn note_user(&self) {
         self.tag.user.store(this_thread(), Relaxed);
     }

@@ -228,7 +228,7 @@ impl LiveFile {
         Ok(())
     }
 
-    pub fn is_synced(&self) -> bool {
+    fn is_synced(&self) -> bool {
         self.synced == self.view.header().end
     }
 

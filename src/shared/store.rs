@@ -42,9 +42,10 @@ impl Writing {
     /// Makes the turn's changes fit to be committed with those of others.
     pub fn prepare(&mut self) -> Result<()> {
         self.check()?;
-        // What does not fit on the disk is to fail here, and not in everybody's commit.
+        // What does not fit on the disk is to fail here, and not in everybody's commit. A
+        // hurried one could not even take a rebuild's space.
         let log = self.index.writer.view().log();
-        match log.end() - log.written() > 4096 {
+        match log.end() - log.written() > 4096 || self.index.writer.is_rebuilding() {
             true => self.index.writer.flush(),
             false => Ok(()),
         }
@@ -119,6 +120,12 @@ impl Store {
     pub fn take_turn(&self) -> Result<Turn<'_>> {
         // The thread that had the turn at a fork does not exist in the child.
         self.with_file(File::check_owner)?;
+        if self.groups.turns.is_mine() {
+            return Err(Error::invalid(
+                "this thread has a transaction open on the index, which the call would wait for; \
+                 write through the transaction, or end it first",
+            ));
+        }
         let mut turn = self.groups.take(&self.path, self.timeout)?;
         turn.change(|writing| writing.undermined = None);
         Ok(turn)

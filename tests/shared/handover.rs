@@ -21,10 +21,6 @@ pub enum Error {
 type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
-    fn invalid(reason: &str) -> Self {
-        panic!("{reason}")
-    }
-
     fn timeout(_: &Path, waited_for: &str, _: Duration) -> Self {
         panic!("{waited_for}")
     }

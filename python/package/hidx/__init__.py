@@ -17,6 +17,7 @@ from ._errors import (
     FrozenError,
     LockedError,
 )
+from ._errors import WaitError as WaitError
 from ._generations import compact as compact
 from ._generations import restore as restore
 from ._hidx import Builder, ShardBuilder, ShardPlan, Updater, verify

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from shelve import Shelf
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,19 @@ class _Shelf(Shelf[Any]):
         self._database = database
         if writeback:
             exits.shelves[id(self)] = self
+
+    def close(self) -> None:
+        """A plain shelf whose last commit fails lets go of its changes, but not of its lock."""
+        with ExitStack() as last_first:
+            last_first.callback(self._follow_the_database)
+            last_first.callback(self._database.close)
+            if self.writeback and self._database._index is not None:
+                self.sync()
+
+    def _follow_the_database(self) -> None:
+        if self._database._index is None:
+            self.writeback = False
+            super().close()
 
     def popitem(self) -> tuple[str, Any]:
         if (key := self._database.firstkey()) is None:

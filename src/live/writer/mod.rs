@@ -119,6 +119,7 @@ impl Writer {
     /// Sets or removes a key, and returns whether it was there. After an error nothing has changed.
     pub fn put(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
         self.check_usable()?;
+        self.view().file().note_user();
         let old = self.view().find(key, self.view().hash(key))?;
         self.with_space(|file| file.put(&old, key, value))?;
         Ok(old.is_present())
@@ -133,6 +134,7 @@ impl Writer {
         stops_at_repeats: bool,
     ) -> Result<Option<&'a (K, V)>> {
         self.check_usable()?;
+        self.view().file().note_user();
         for (pair, probe) in pairs {
             let (key, value) = (pair.0.as_ref(), pair.1.as_ref());
             let old = self.view().find(key, probe.hash)?;
@@ -259,6 +261,10 @@ impl Writer {
         self.may_rebuild() && self.is_rebuild_outstanding()
     }
 
+    pub fn is_rebuilding(&self) -> bool {
+        matches!(self.state, State::Rebuilding(_))
+    }
+
     pub fn needs_maintenance(&self) -> bool {
         self.file.is_checkpointing() || self.is_rebuild_outstanding()
     }
@@ -285,9 +291,7 @@ impl Writer {
     /// rebuild here is how short-lived handles get theirs done.
     pub fn close(&mut self) -> Result<()> {
         self.commit()?;
-        if !self.file.is_synced() {
-            self.check_not_removed()?;
-        }
+        self.check_not_removed()?;
         while self.wants_rebuild() {
             let (step, watcher) = (self.settings().step_bytes, self.settings().watcher.clone());
             let outcome = (watcher.check()).and_then(|()| self.advance_rebuild(step, &watcher));

@@ -149,6 +149,10 @@ impl From<Error> for Failure {
                 );
                 return Self::new(Other, format!("{path} is frozen\nhint: {hint}"));
             }
+            Error::Removed { path, .. } => {
+                let path = terminal::show(path);
+                return Self::new(Other, format!("{path} was removed while it was open"));
+            }
             Error::Exists { .. } => (Other, "choose another name, or remove it first"),
             Error::TooLarge { what, .. } if what.contains("columns") => {
                 (BadInput, "choose fewer columns with --value")

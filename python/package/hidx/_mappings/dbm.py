@@ -199,9 +199,13 @@ class Database(MutableMapping[bytes, bytes]):
 
     def close(self) -> None:
         """Commit and release the file. Closing again does nothing."""
-        index, self._index, self._successors = self._index, None, None
-        if index is not None:
-            index.close()
+        self._successors = None
+        if (index := self._index) is not None:
+            try:
+                index.close()
+            finally:
+                # One whose file is gone stays open the first time, so that it can be copied.
+                self._index = index if isinstance(index, Index) and index._is_open() else None
 
     def __enter__(self) -> Self:
         self._readable()

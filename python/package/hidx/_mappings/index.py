@@ -8,8 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable, ItemsView, Iterator, Mapping, MutableMapping, ValuesView
 from dataclasses import dataclass
 from functools import cached_property, partial, wraps
+from inspect import isasyncgenfunction, iscoroutinefunction, isgeneratorfunction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 
 from .. import _hidx
 from . import opening
@@ -201,6 +202,17 @@ class Transaction(_hidx.Transaction, _Map):
         self._index = index
 
     def __call__(self, function: Callable[_P, _T]) -> Callable[_P, _T]:
+        if isgeneratorfunction(function) or isasyncgenfunction(function):
+            raise TypeError("a generator runs after its call; put a `with` block inside it")
+        if iscoroutinefunction(function):
+
+            @wraps(function)
+            async def awaiting(*args: Any, **kwargs: Any) -> Any:
+                with Transaction(self._index):
+                    return await function(*args, **kwargs)
+
+            return cast("Callable[_P, _T]", awaiting)
+
         @wraps(function)
         def in_transaction(*args: _P.args, **kwargs: _P.kwargs) -> _T:
             with Transaction(self._index):
