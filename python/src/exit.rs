@@ -100,11 +100,17 @@ pub fn enrol(_: Python<'_>, writer: Weak<dyn Abandon>) {
     writers.push(writer);
 }
 
+/// True from the moment that Python stops other threads and starts to dismantle its modules, when
+/// exceptions can no longer be made or shown.
+#[inline]
+pub fn is_finalizing() -> bool {
+    // SAFETY: this may be asked at any time.
+    unsafe { ffi::Py_IsInitialized() == 0 }
+}
+
 /// Closes a writer whose Python object is being freed.
 pub fn collect(writer: &dyn Abandon) {
-    // SAFETY: this may be asked at any time. It says no from the moment Python starts to
-    // dismantle its modules, when exceptions can no longer be made or shown.
-    if unsafe { ffi::Py_IsInitialized() } == 0 {
+    if is_finalizing() {
         return writer.abandon().unwrap_or_else(print);
     }
     Python::attach(|py| {

@@ -42,7 +42,6 @@ pub struct Handle<T: Writer> {
 }
 
 /// Turns, with the path and the limit for their waits.
-#[derive(Clone)]
 pub struct Queue {
     pub turns: Arc<Turns>,
     pub path: Arc<Path>,
@@ -50,6 +49,7 @@ pub struct Queue {
 }
 
 /// It ends the turn as it is dropped.
+#[derive(Default)]
 pub struct Turn(Arc<Turns>);
 
 impl Queue {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use pyo3::exceptions::PyException;
 use pyo3::intern;
 use pyo3::prelude::*;
 
@@ -24,7 +25,7 @@ pub struct Opened {
 }
 
 /// The same of the task that is running.
-fn current_task(py: Python<'_>) -> usize {
+fn current_task(py: Python<'_>) -> PyResult<usize> {
     exit::shield();
     let task = || {
         let modules = py
@@ -32,7 +33,11 @@ fn current_task(py: Python<'_>) -> usize {
             .getattr(intern!(py, "modules"))?;
         (modules.get_item(intern!(py, "asyncio"))?).call_method0(intern!(py, "current_task"))
     };
-    task().map_or(0, |task| task.as_ptr().addr())
+    match task() {
+        // There is no asyncio, or no event loop.
+        Err(error) if error.is_instance_of::<PyException>(py) => Ok(0),
+        task => Ok(task?.as_ptr().addr()),
+    }
 }
 
 impl Opened {
@@ -57,8 +62,8 @@ impl Opened {
         })
     }
 
-    pub fn note_task(&self, py: Python<'_>) {
-        self.task.store(current_task(py), Relaxed);
+    pub fn note_task(&self, py: Python<'_>) -> PyResult<()> {
+        current_task(py).map(|task| self.task.store(task, Relaxed))
     }
 
     /// [`enclosing`](Self::enclosing) for a write. A task that the block has started has its
@@ -66,7 +71,7 @@ impl Opened {
     #[inline]
     pub fn joined(&self, py: Python<'_>) -> PyResult<Option<u64>> {
         match (self.enclosing(py)?, self.task.load(Relaxed)) {
-            (Some(_), task) if task != 0 && task != current_task(py) => Err(other_coroutine()),
+            (Some(_), task) if task != 0 && task != current_task(py)? => Err(other_coroutine()),
             (number, _) => Ok(number),
         }
     }
@@ -74,7 +79,7 @@ impl Opened {
     /// The transaction within whose block this call is made.
     #[inline]
     pub fn enclosing(&self, py: Python<'_>) -> PyResult<Option<u64>> {
-        match self.queue.turns.is_mine() {
+        match self.queue.turns.is_mine() || exit::is_finalizing() {
             true => self.in_context(py),
             false => Ok(None),
         }
@@ -92,8 +97,13 @@ impl Opened {
 
     pub fn take_turn(&self, py: Python<'_>) -> PyResult<Turn> {
         self.handle.check_owner()?;
+        if exit::is_finalizing() {
+            // No other thread will run again, and a finalizer may still have to write.
+            self.handle.regardless(py, Session::give_up)?;
+            return Ok(Turn::default());
+        }
         // Without an event loop, another thread may yet end the block, as in a generator.
-        if self.queue.turns.is_mine() && current_task(py) != 0 {
+        if self.queue.turns.is_mine() && current_task(py)? != 0 {
             return Err(other_coroutine());
         }
         interrupt::detached(py, || self.queue.take().or_raise())

@@ -28,13 +28,9 @@ thread_local! {
 }
 
 extern "C" fn park(_: *mut c_void) {
-    // SAFETY: this may be asked at any time, and says no from the moment that threads are ended.
-    let is_exit = unsafe { pyo3::ffi::Py_IsInitialized() } == 0;
-    if is_exit {
-        loop {
-            // SAFETY: it takes no arguments.
-            unsafe { libc::pause() };
-        }
+    while crate::exit::is_finalizing() {
+        // SAFETY: it takes no arguments.
+        unsafe { libc::pause() };
     }
 }
 

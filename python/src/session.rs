@@ -181,6 +181,11 @@ impl Session {
         Ok(())
     }
 
+    /// Rolls back the open transaction, if there is one.
+    pub fn give_up(&mut self) -> PyResult<()> {
+        self.transaction.take().map_or(Ok(()), |_| self.rollback())
+    }
+
     /// What to say if the open transaction is given up.
     pub fn broken_promise(&self) -> Option<String> {
         let message = "a transaction that was left open, as in a generator, is rolled back, and \

@@ -83,7 +83,7 @@ impl Transaction {
                 .with(py, |it| it.join(id, number).map(|()| None))?,
             None => {
                 let turn = opened.take_turn(py)?;
-                opened.note_task(py);
+                opened.note_task(py)?;
                 (opened.handle).detached(py, |it| it.begin(id, turn).map(|()| it.new_warning()))?
             }
         };

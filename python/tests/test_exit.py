@@ -9,7 +9,7 @@ import pytest
 import hidx
 
 DAEMON = """
-    import threading
+    import sys, threading
     def hold(work):
         def daemon():
             for _ in work():
@@ -48,6 +48,32 @@ def test_exit_keeps_no_half_of_a_transaction_or_a_build(path, run):
             threading.Event().wait()
     """)
     assert (hidx.Reader(path), os.listdir(path.parent)) == ({b"a": b"1"}, [path.name])
+
+
+def test_a_finalizer_does_not_wait_for_a_daemon_s_transaction(path, run):
+    assert not run(f"""{DAEMON}
+    class Last:
+        def __del__(self):
+            self.index["a"] = "1"
+            with self.index.transaction():
+                self.index["b"] = "2"
+            self.index.close()
+
+    hidx.last = Last()
+    hidx.last.index = hidx.Index("index", timeout=0.1)
+
+    @hold
+    def work():
+        with hidx.last.index.transaction() as all:
+            all["half"] = ""
+            yield
+            threading.Event().wait()
+
+    sys.modules["kept"] = type(sys)("kept")
+    sys.modules["kept"].last = hidx.last
+    del hidx.last
+    """)
+    assert hidx.Reader(path) == {b"a": b"1", b"b": b"2"}
 
 
 def test_exit_functions_and_finalizers_may_still_write(path, run):
