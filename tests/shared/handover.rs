@@ -127,8 +127,9 @@ fn check_orders(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
 /// Each thread must get the outcome of the commit that had its change.
 fn write<const N: u8>(groups: &Groups<Log>) {
     let mut turn = take(groups);
+    assert!(groups.turns.is_mine());
     turn.change(|log| log.pending.push(N));
-    assert!(turn.end().contains(&N));
+    assert!(turn.end().contains(&N) && !groups.turns.is_mine());
 }
 
 #[test]
