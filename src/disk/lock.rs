@@ -1,6 +1,6 @@
 //! The lock of a writer or a publisher, and ways to wait for it.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -35,7 +35,8 @@ pub enum Wait<'a> {
 pub struct Patience<'a> {
     watcher: &'a Watcher,
     timeout: Option<Duration>,
-    start: Instant,
+    /// Set when it first has to wait, as some systems have no clock.
+    start: OnceCell<Instant>,
     /// Since when the holder has been in this process.
     ours_since: Cell<Option<Instant>>,
 }
@@ -45,7 +46,7 @@ impl<'a> Patience<'a> {
         Self {
             watcher,
             timeout,
-            start: Instant::now(),
+            start: OnceCell::new(),
             ours_since: Cell::new(None),
         }
     }
@@ -53,6 +54,7 @@ impl<'a> Patience<'a> {
     /// Fails once the wait for `file` is to end.
     fn check(&self, file: &File) -> Result<()> {
         self.watcher.check()?;
+        let start = self.start.get_or_init(Instant::now);
         let is_it = |tag: &&Arc<Tag>| tag.identity() == file.identity();
         let user = HELD.with(|held| held.iter().find(is_it).map(|tag| tag.user.load(Relaxed)));
         let since = self.ours_since.get().unwrap_or_else(Instant::now);
@@ -70,7 +72,7 @@ impl<'a> Patience<'a> {
             ),
         };
         match self.timeout {
-            Some(limit) if self.start.elapsed() >= limit => Err(limit),
+            Some(limit) if start.elapsed() >= limit => Err(limit),
             _ if since.elapsed() >= most => Err(most),
             _ => Ok(()),
         }
