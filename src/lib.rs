@@ -61,81 +61,51 @@
 //! index in place (as `cp new old` does) can crash the process with SIGBUS or change a borrowed
 //! value. Replace files with `mv`. A sector that the disk cannot read is SIGBUS too.
 
-mod batch;
-mod builder;
-mod bytes;
-mod calls;
-pub mod codec;
-mod cpu;
-mod crc;
+mod base;
 mod disk;
-mod error;
-mod freeze;
 mod frozen;
-mod hash;
-mod header;
-mod index;
-mod iter;
+mod handles;
+mod jobs;
 mod live;
-mod loader;
-mod metadata;
-mod open;
-mod options;
-mod pair;
-mod parallel;
-mod progress;
-mod read_options;
-mod reader;
+mod location;
+mod lookup;
 #[cfg(feature = "remote")]
 pub mod remote;
-mod repair;
-mod repeats;
 mod shards;
-mod shared;
-mod source;
-mod stats;
-// For the Python package, which is released with this crate. It is outside the API promise.
-#[doc(hidden)]
-pub mod store;
 #[cfg(feature = "table")]
 pub mod table;
-mod target;
-mod thaw;
-mod theory;
-mod transaction;
-mod turns;
 mod typed;
-mod update;
-mod view;
 
-// For `turns`, which the model checker gives others.
-use std::{sync, time::Instant};
+/// What the tool and the Python package need beyond the public API. They are released with this
+/// crate, so this module may change in any release.
+pub mod parts {
+    pub use crate::base::pool;
+    pub use crate::handles::turns::Turns;
+}
 
-use disk::this_thread;
-
-pub use builder::{BuildOptions, BuildReport, Builder};
+pub use base::error::{Error, Result};
+pub use base::metadata::MAX_METADATA_LEN;
+pub use base::pair::{MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use base::progress::{Phase, Progress};
+pub use base::stats::{Kind, Layout, Probes, Report, Stats};
 pub use disk::{TIMEOUT as DEFAULT_TIMEOUT, discard_temporary_files};
-pub use error::{Error, Result};
 pub use frozen::{OnDuplicate, Value, Values};
-pub use index::Index;
-pub use iter::{FindMany, GetMany, Iter, Records};
-pub use live::dropped::DroppedCommit;
-pub use loader::Loader;
-pub use metadata::MAX_METADATA_LEN;
-pub use options::Options;
-pub use pair::{MAX_KEY_LEN, MAX_VALUE_LEN};
-pub use progress::{Phase, Progress};
-pub use read_options::{ReadOptions, verify};
-pub use reader::Reader;
-pub use repair::{Loss, RepairReport, SavedCommit, repair};
-pub use shards::{Generation, MAX_SHARDS, Origin, ShardBuilder, ShardPlan, ShardReceipt, history};
-pub use shared::{HeldValue, SharedIndex};
-pub use stats::{Kind, Layout, Probes, Report, Stats};
-pub use transaction::Transaction;
+pub use handles::index::Index;
+pub use handles::options::Options;
+pub use handles::read_options::{ReadOptions, verify};
+pub use handles::reader::Reader;
+pub use handles::shared::{HeldValue, SharedIndex};
+pub use handles::transaction::Transaction;
+pub use jobs::builder::{BuildOptions, BuildReport, Builder};
+pub use jobs::loader::Loader;
+pub use jobs::repair::{Loss, RepairReport, SavedCommit, repair};
 #[doc(hidden)]
-pub use turns::Turns;
-pub use typed::Typed;
-pub use update::{UpdateOptions, UpdateReport, Updater, compact, restore};
+pub use jobs::spread as store;
+pub use jobs::update::{UpdateOptions, UpdateReport, Updater, compact, restore};
+pub use live::dropped::DroppedCommit;
+pub use lookup::iter::{FindMany, GetMany, Iter, Records};
+pub use shards::{Generation, MAX_SHARDS, Origin, ShardBuilder, ShardPlan, ShardReceipt, history};
+pub use typed::{Typed, codec};
 
 /// Tests that need the I/O seam or a bent hash, neither of which is public.
 #[cfg(test)]

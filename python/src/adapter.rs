@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
-use hidx::remote::parts::{Attempt, Backend, Content, Entry, Part, transient};
+use hidx::remote::parts::{Attempt, Client, Content, Entry, Part, transient};
 use pyo3::call::PyCallArgs;
 use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
@@ -85,7 +85,7 @@ fn failure(kind: &str, text: String) -> io::Error {
     }
 }
 
-impl Backend for Adapter {
+impl Client for Adapter {
     fn identity(&self) -> io::Result<String> {
         attach(|py| self.0.getattr(py, "identity")?.extract(py))
     }

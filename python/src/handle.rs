@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use hidx::Turns;
+use hidx::parts::Turns;
 use pyo3::prelude::*;
 
 use crate::error::{Error, OrRaise, closed};

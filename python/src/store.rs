@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use hidx::remote::parts::{Backend, Cloud, Place, Url};
+use hidx::remote::parts::{Client, Cloud, Place, Url};
 use hidx::remote::{Options, Upload};
 use hidx::{BuildOptions, store};
 use pyo3::prelude::*;
@@ -39,7 +39,7 @@ impl<'py> Location<'py> {
 pub fn place(store: &Bound<'_, PyAny>, options: Options) -> PyResult<Place> {
     let (client, path, url, scratch, progress): (Bound<PyAny>, String, String, PathBuf, Py<PyAny>) =
         store.call_method0("parts")?.extract()?;
-    let backend: Arc<dyn Backend> = match client.cast::<Client>() {
+    let client: Arc<dyn Client> = match client.cast::<OwnClient>() {
         Ok(client) => client.get().0.clone(),
         Err(_) => Arc::new(Adapter(client.unbind())),
     };
@@ -52,7 +52,7 @@ pub fn place(store: &Bound<'_, PyAny>, options: Options) -> PyResult<Place> {
         });
     };
     let options = options.scratch(scratch).cancel_if(interrupt::is_wanted);
-    Place::new(backend, &path, &url, &options.progress(report)).or_raise()
+    Place::new(client, &path, &url, &options.progress(report)).or_raise()
 }
 
 /// Runs a call that may wait for a store.
@@ -65,10 +65,10 @@ pub fn waiting<R: Send>(
 
 /// The library's own client of the bucket at `url`.
 #[pyclass(frozen, module = "hidx._hidx", name = "_Client")]
-pub struct Client(Arc<Cloud>);
+pub struct OwnClient(Arc<Cloud>);
 
 #[pymethods]
-impl Client {
+impl OwnClient {
     #[new]
     fn new(url: &str) -> PyResult<Self> {
         let cloud = Url::parse(url).and_then(|url| Cloud::new(&url, &[]));
@@ -247,7 +247,7 @@ fn kind_of(head: &[u8], label: PathBuf) -> PyResult<String> {
 pub fn install(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("HEADER_LEN", store::HEADER_LEN)?;
     module.add("MANIFEST", store::MANIFEST)?;
-    module.add_class::<Client>()?;
+    module.add_class::<OwnClient>()?;
     module.add_class::<Generation>()?;
     module.add_function(wrap_pyfunction!(_prepare, module)?)?;
     module.add_function(wrap_pyfunction!(_split_url, module)?)?;

@@ -4,8 +4,8 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::{File, process};
-use crate::bytes::append;
-use crate::error::Result;
+use crate::base::bytes::append;
+use crate::base::error::Result;
 
 /// Writes end on multiples of this. Linux then caches the file in huge pages and maps them
 /// as such, which spares lookups most of their TLB misses.

@@ -1,7 +1,7 @@
 //! Fetching many places ahead of their use, from memory or from the disk.
 
 use super::system;
-use crate::cpu;
+use crate::base::cpu;
 
 /// A list of addresses that are wanted soon.
 ///

@@ -12,7 +12,7 @@ use super::identity::Tag;
 use super::process::Process;
 use super::seam::{Call, Verdict, through};
 use super::system;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// An open regular file.
 pub struct File {

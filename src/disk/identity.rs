@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{File, system};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// A device and an inode number. They are unique only while the file is open or mapped, and
 /// say nothing of its bytes: an overlay keeps them when it copies a file up.

@@ -11,8 +11,8 @@ use super::identity::Tag;
 use super::process::{PerProcess, this_thread};
 use super::seam::{Call, through};
 use super::{File, system};
-use crate::error::{Error, Result};
-use crate::progress::Watcher;
+use crate::base::error::{Error, Result};
+use crate::base::progress::Watcher;
 
 /// The limit on a wait for a turn or a lock, unless [`Options::timeout`](crate::Options::timeout)
 /// sets another.

@@ -20,10 +20,10 @@ use memmap2::{MmapOptions, MmapRaw};
 
 use super::seam::{Call, through};
 use super::{File, system};
-use crate::cpu;
-use crate::error::Result;
-use crate::progress::Watcher;
-use crate::view::Owner;
+use crate::base::cpu;
+use crate::base::error::Result;
+use crate::base::progress::Watcher;
+use crate::base::view::Owner;
 
 /// A part of a file, mapped twice: lookups want no readahead, and scans want all they can get.
 #[derive(Clone)]

@@ -1,6 +1,7 @@
 //! All file I/O. Every call that changes the disk passes through [`seam`].
 
 mod appender;
+pub mod batch;
 mod fetch;
 mod file;
 mod identity;

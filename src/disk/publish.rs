@@ -14,8 +14,8 @@ use std::sync::Arc;
 use super::seam::{Call, through};
 use super::unfinished::{self, Unfinished, remove_if};
 use super::{File, Wait, system};
-use crate::error::{Error, Result};
-use crate::progress::Watcher;
+use crate::base::error::{Error, Result};
+use crate::base::progress::Watcher;
 
 const SUFFIX: &str = ".hidx-tmp";
 

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use super::process;
-use crate::error::is_full;
+use crate::base::error::is_full;
 
 /// A call about to be made. A sync carries the name of its purpose.
 #[derive(Clone, Copy, Debug)]

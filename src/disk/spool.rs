@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::File;
-use crate::bytes::append;
-use crate::cpu;
-use crate::error::{Error, Result};
-use crate::pair::Record;
+use crate::base::bytes::append;
+use crate::base::cpu;
+use crate::base::error::{Error, Result};
+use crate::base::pair::Record;
 
 pub struct Spool {
     buffers: Vec<Vec<u8>>,

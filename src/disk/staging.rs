@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{Appender, Bytes, File};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// Appends entries to a series of nameless files.
 pub struct Staging {

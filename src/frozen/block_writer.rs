@@ -2,10 +2,10 @@
 
 use super::blocks::{Digest, blocks_of};
 use super::header::Header;
+use crate::base::error::Result;
+use crate::base::hash::Seed;
+use crate::base::header::LEN;
 use crate::disk::{Appender, File, Temp};
-use crate::error::Result;
-use crate::hash::Seed;
-use crate::header::LEN;
 
 /// Writes a frozen file from the front.
 pub struct BlockWriter {

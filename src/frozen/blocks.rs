@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::header::{BLOCK, Header};
-use crate::bytes::{u32_at, u64_at};
-use crate::error::{Error, Result};
-use crate::hash::{Hasher, Seed};
-use crate::header::LEN;
-use crate::progress::{Phase, Watcher};
+use crate::base::bytes::{u32_at, u64_at};
+use crate::base::error::{Error, Result};
+use crate::base::hash::{Hasher, Seed};
+use crate::base::header::LEN;
+use crate::base::progress::{Phase, Watcher};
 
 /// The bytes of block `n` in a file whose checksums start at `end`. The header has its own.
 pub fn extent(n: usize, end: usize) -> Range<usize> {

@@ -7,12 +7,12 @@ use super::file::{Frozen, Packing};
 use super::header::{Header, Role};
 use super::perfect::{Shape, VACANT, solve};
 use super::stage::{BINS, Entries, Stage};
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::{Error, Result};
+use crate::base::hash::Hasher;
+use crate::base::pool::in_order;
+use crate::base::progress::Phase;
 use crate::disk::{Spool, Temp};
-use crate::error::{Error, Result};
-use crate::hash::Hasher;
-use crate::parallel::in_order;
-use crate::progress::Phase;
 
 /// The most keys in an average partition, while there are bins enough.
 const PARTITION: u64 = 100_000;

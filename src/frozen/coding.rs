@@ -2,10 +2,10 @@
 
 use super::coder::Coder;
 use super::stage::Stage;
+use crate::base::error::Result;
+use crate::base::pair::{CODED, Record};
+use crate::base::pool::in_order;
 use crate::disk::Spool;
-use crate::error::Result;
-use crate::pair::{CODED, Record};
-use crate::parallel::in_order;
 
 /// The bytes of values that are worth handing to a worker.
 pub const BATCH: usize = 256 << 10;
@@ -45,7 +45,7 @@ impl Stage {
     pub(super) fn add_coded<B: Batch>(
         &mut self,
         coder: &Coder,
-        batches: impl Iterator<Item = Result<B>>,
+        batches: impl Iterator<Item = Result<B>> + Send,
         largest: usize,
         mut added: impl FnMut(Record<'_>) -> Result<()>,
     ) -> Result<()> {

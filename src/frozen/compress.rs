@@ -1,6 +1,6 @@
 //! Training a dictionary on a sample of values, and compressing a draft with it.
 
-use std::cell::Cell;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use onpair::{Config, Dictionary as _, DictionaryView, MaxDictBits, Parser, Threshold};
 
@@ -12,10 +12,10 @@ use super::header::{MAX_FIXED, Role};
 use super::rewrite::Draft;
 use super::settings::Settings;
 use super::stage::Stage;
-use crate::error::Result;
-use crate::hash::Seed;
-use crate::pair::{CODED, Record};
-use crate::progress::Phase;
+use crate::base::error::Result;
+use crate::base::hash::Seed;
+use crate::base::pair::{CODED, Record};
+use crate::base::progress::Phase;
 
 /// Long values are sampled in pieces of this size, so that a few cannot fill the sample.
 const PIECE: usize = 1 << 10;
@@ -47,10 +47,10 @@ pub fn compress(draft: &Draft, edits: Option<&Edits>, new: &mut Stage) -> Result
             .map(|()| false);
     };
 
-    let (mut walk, position) = (draft.walk(edits), Cell::new(0));
+    let (mut walk, position) = (draft.walk(edits), AtomicU64::new(0));
     let records = batches(|| {
         walk.next_record()
-            .inspect(|_| position.set(walk.position()))
+            .inspect(|_| position.store(walk.position(), Relaxed))
     });
     let (mut used, mut reported) = (vec![false; MAX_TOKENS], 0);
     let coder = Coder::new(&dictionary);
@@ -59,7 +59,8 @@ pub fn compress(draft: &Draft, edits: Option<&Edits>, new: &mut Stage) -> Result
         if record.flags & CODED != 0 {
             codes.for_each(|&code| used[usize::from(u16::from_le_bytes(code))] = true);
         }
-        if std::mem::replace(&mut reported, position.get()) != position.get() {
+        let position = position.load(Relaxed);
+        if std::mem::replace(&mut reported, position) != position {
             watcher.report(Phase::Compress, reported.min(total - 1), total)?;
         }
         Ok(())

@@ -6,13 +6,13 @@ use super::edits::{EditList, Link};
 use super::rewrite::Draft;
 use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
-use crate::batch::BATCH;
-use crate::bytes::u64_at;
-use crate::error::{Error, Result};
-use crate::hash::Hash;
-use crate::parallel::in_order;
-use crate::progress::Phase;
-use crate::repeats::Seen;
+use crate::base::bytes::u64_at;
+use crate::base::error::{Error, Result};
+use crate::base::hash::Hash;
+use crate::base::pool::in_order;
+use crate::base::progress::Phase;
+use crate::base::repeats::Seen;
+use crate::disk::batch::BATCH;
 
 /// The records that were dropped.
 #[derive(Clone, Default)]

@@ -8,9 +8,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::cpu;
-use crate::pair::MAX_VALUE_LEN;
-use crate::view::View;
+use crate::base::cpu;
+use crate::base::pair::MAX_VALUE_LEN;
+use crate::base::view::View;
 
 pub const MAX_TOKEN_LEN: usize = 16;
 /// With this many lengths behind it, any token can be read as 16 bytes.

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use super::settings::Settings;
 use super::stage::BINS;
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::{Error, Result};
 use crate::disk::{Spool, Staged, Staging};
-use crate::error::{Error, Result};
 
 /// So many edits may always be held at once.
 const CROWD: usize = 1 << 15;

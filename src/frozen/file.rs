@@ -8,16 +8,16 @@ use super::blocks::Blocks;
 use super::dictionary::Dictionary;
 use super::header::Header;
 use super::value::Value;
-use crate::batch::{Answer, Probe, Quick, Steps};
-use crate::bytes::{same, u64_at};
-use crate::cpu;
+use crate::base::bytes::{same, u64_at};
+use crate::base::cpu;
+use crate::base::error::{Error, Result};
+use crate::base::hash::{Hash, Hasher};
+use crate::base::metadata::{self, Metadata};
+use crate::base::pair::{Record, reach};
+use crate::base::progress::Watcher;
+use crate::base::view::View;
 use crate::disk::Fetches;
-use crate::error::{Error, Result};
-use crate::hash::{Hash, Hasher};
-use crate::metadata::{self, Metadata};
-use crate::pair::{Record, reach};
-use crate::progress::Watcher;
-use crate::view::View;
+use crate::disk::batch::{Answer, Probe, Quick, Steps};
 
 /// A slot of the general layout: the offset, under as many low bits of the hash as fit.
 /// With them, an absent key seldom touches a record. Offset 0 is an empty slot.

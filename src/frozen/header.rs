@@ -6,14 +6,14 @@ use std::path::Path;
 
 use super::dictionary::{MAX_TOKEN_LEN, MAX_TOKENS, MIN_TOKENS};
 use super::perfect::Shape;
+use crate::base::error::{Error, Result};
+use crate::base::hash::Seed;
+use crate::base::header::{self, Fields, LEN};
+use crate::base::header::{COMPRESSED, DELTA, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY};
+use crate::base::metadata;
+use crate::base::pair::{CODED, MORE};
+use crate::base::stats::{Kind, Layout, Stats};
 use crate::disk::system;
-use crate::error::{Error, Result};
-use crate::hash::Seed;
-use crate::header::{self, Fields, LEN};
-use crate::header::{COMPRESSED, DELTA, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY};
-use crate::metadata;
-use crate::pair::{CODED, MORE};
-use crate::stats::{Kind, Layout, Stats};
 
 /// The bytes under one checksum.
 pub const BLOCK: usize = 4096;

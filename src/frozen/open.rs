@@ -2,10 +2,10 @@
 
 use super::file::Frozen;
 use super::header::Header;
+use crate::base::error::Result;
+use crate::base::header::LEN;
+use crate::base::view::View;
 use crate::disk::{Bytes, File};
-use crate::error::Result;
-use crate::header::LEN;
-use crate::view::View;
 
 impl Frozen {
     pub fn read_header(file: &File) -> Result<Header> {

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::hash::{Hash, Seed};
+use crate::base::hash::{Hash, Seed};
 
 /// Marks a slot that no key has.
 pub const VACANT: u32 = u32::MAX;

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use super::edits::{Cursor, Edits, Link};
 use super::settings::OnDuplicate;
 use super::stage::{BINS, Entries, Stage};
-use crate::cpu;
+use crate::base::cpu;
+use crate::base::error::{Error, Result};
+use crate::base::hash::Seed;
+use crate::base::header::LEN;
+use crate::base::pair::{Lengths, MORE, Record};
+use crate::base::progress::{Phase, Watcher};
 use crate::disk::{self, Bytes, Fetches, Spool};
-use crate::error::{Error, Result};
-use crate::hash::Seed;
-use crate::header::LEN;
-use crate::pair::{Lengths, MORE, Record};
-use crate::progress::{Phase, Watcher};
 
 /// The records that a stage has written.
 pub struct Draft {

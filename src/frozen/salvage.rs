@@ -9,13 +9,13 @@ use super::dictionary::Dictionary;
 use super::file::Frozen;
 use super::header::{BLOCK, Header};
 use super::value::Value;
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::Result;
+use crate::base::header::LEN;
+use crate::base::metadata::{self, Metadata};
+use crate::base::progress::{Phase, Watcher};
+use crate::base::stats::Layout;
 use crate::disk::File;
-use crate::error::Result;
-use crate::header::LEN;
-use crate::metadata::{self, Metadata};
-use crate::progress::{Phase, Watcher};
-use crate::stats::Layout;
 
 pub struct Salvage {
     /// `None` if the file ends before its checksums, so that nothing can be checked.

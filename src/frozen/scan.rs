@@ -3,14 +3,14 @@
 use super::blocks::Digest;
 use super::file::Frozen;
 use super::value::Value;
-use crate::batch::{BATCH, Probe, Steps};
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::Result;
+use crate::base::header::LEN;
+use crate::base::pair::count_down;
+use crate::base::progress::{Phase, Watcher};
+use crate::base::stats::Layout;
 use crate::disk::Fetches;
-use crate::error::Result;
-use crate::header::LEN;
-use crate::pair::count_down;
-use crate::progress::{Phase, Watcher};
-use crate::stats::Layout;
+use crate::disk::batch::{BATCH, Probe, Steps};
 
 /// Each value, with its key. It ends after an error.
 pub struct Pairs<'a> {

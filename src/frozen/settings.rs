@@ -3,12 +3,12 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
-use std::thread;
 
 use super::dictionary::Dictionary;
 use super::header::Role;
+use crate::base::pool;
+use crate::base::progress::Watcher;
 use crate::disk::Spool;
-use crate::progress::Watcher;
 
 /// What a build does when a key comes again; see
 /// [`BuildOptions::on_duplicate`](crate::BuildOptions::on_duplicate).
@@ -61,10 +61,6 @@ impl Settings {
 
     /// As many threads as fit in half of the memory, if `each` takes so much.
     pub fn workers(&self, each: usize) -> usize {
-        let threads = match self.threads {
-            0 => thread::available_parallelism().map_or(1, usize::from),
-            threads => threads,
-        };
-        (self.memory / 2 / each).clamp(1, threads)
+        (self.memory / 2 / each).clamp(1, pool::cores(self.threads))
     }
 }

@@ -9,12 +9,12 @@ use std::path::{Path, PathBuf};
 use super::block_writer::BlockWriter;
 use super::header::{MAX_FIXED, MAX_KEYS, MAX_OFFSET};
 use super::settings::Settings;
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::{Error, Result, check_limit};
+use crate::base::hash::{Hash, Hasher, Seed};
+use crate::base::pair::{CODED, Lengths, MORE, Record};
+use crate::base::progress::Watcher;
 use crate::disk::{Access, Spool, Temp, Wait};
-use crate::error::{Error, Result, check_limit};
-use crate::hash::{Hash, Hasher, Seed};
-use crate::pair::{CODED, Lengths, MORE, Record};
-use crate::progress::Watcher;
 
 /// A partition is one bin or several that adjoin.
 pub const BINS: usize = 1024;

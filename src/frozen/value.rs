@@ -4,9 +4,9 @@ use std::fmt;
 use std::iter::FusedIterator;
 
 use super::file::Frozen;
-use crate::error::Result;
-use crate::pair::{CODED, MORE, Record};
-use crate::view::View;
+use crate::base::error::Result;
+use crate::base::pair::{CODED, MORE, Record};
+use crate::base::view::View;
 
 /// A value that has been found, in an index of any kind; see [`Reader::find`](crate::Reader::find).
 ///

@@ -8,9 +8,9 @@ use super::header::{PAGE, TABLE_START};
 use super::snapshot::Snapshot;
 use super::table::{Search, Slot, WIDTH};
 use super::tail::{Entry, InOrder};
-use crate::batch::BATCH;
+use crate::base::error::Result;
 use crate::disk::Fetches;
-use crate::error::Result;
+use crate::disk::batch::BATCH;
 
 /// How far a checkpoint has come. After a crash it starts over, and after an error its piece does.
 #[derive(Default)]

@@ -13,12 +13,12 @@ use std::sync::Arc;
 use super::header::{MAX_FILE_LEN, TABLE_START};
 use super::last_commit::LastCommit;
 use super::log::Log;
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::{Result, shown};
+use crate::base::hash::Seed;
+use crate::base::header::TORN_MAGIC;
+use crate::base::progress::Watcher;
 use crate::disk::{self, Access, File, Temp, Wait};
-use crate::error::{Result, shown};
-use crate::hash::Seed;
-use crate::header::TORN_MAGIC;
-use crate::progress::Watcher;
 
 const HEAD: usize = 32;
 const SUFFIX: &str = ".torn-";
@@ -92,7 +92,7 @@ pub fn keep(index: &File, found: &LastCommit) -> Result<Option<DroppedCommit>> {
     }
     let (path, seed) = (index.path(), found.header.seed);
     // By its header, so that a recovery that starts over finds the copy that it made.
-    let tag = crate::header::digest(&found.copies.intact[0].1.encode()) as u32;
+    let tag = crate::base::header::digest(&found.copies.intact[0].1.encode()) as u32;
     let name = disk::sibling(path, "", &format!("{SUFFIX}{tag:08x}"));
     if !name.exists() && !is_blank(index, range.clone())? {
         let watcher = Watcher::default();

@@ -12,8 +12,8 @@ use super::last_commit::LastCommit;
 use super::policy::{self, Settings};
 use super::record::chain;
 use super::snapshot::{Old, Snapshot};
+use crate::base::error::Result;
 use crate::disk::File;
-use crate::error::Result;
 
 /// Zeros written ahead of a stream of small commits. A sync is quicker when it need not
 /// record a new file length and new blocks.

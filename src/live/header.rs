@@ -8,11 +8,11 @@
 
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
+use crate::base::error::{Error, Result};
+use crate::base::hash::Seed;
+use crate::base::header::{self, FLAGS, Fields, LEN, SPANNING_CHECKPOINT};
+use crate::base::stats::Kind;
 use crate::disk::{File, Line};
-use crate::error::{Error, Result};
-use crate::hash::Seed;
-use crate::header::{self, FLAGS, Fields, LEN, SPANNING_CHECKPOINT};
-use crate::stats::Kind;
 
 pub const COPIES: usize = 3;
 pub const PAGE: u64 = 4096;

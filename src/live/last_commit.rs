@@ -2,8 +2,8 @@
 
 use super::header::{Copies, Header};
 use super::record::{Stream, chain};
+use crate::base::error::Result;
 use crate::disk::File;
-use crate::error::Result;
 
 pub struct LastCommit {
     pub header: Header,

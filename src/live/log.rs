@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::header::{Header, MAX_FILE_LEN};
 use super::record::{NewRecord, Record, Stream};
-use crate::bytes::u32_at;
+use crate::base::bytes::u32_at;
+use crate::base::error::{Error, Result, check_limit};
+use crate::base::hash::Seed;
+use crate::base::view::View;
 use crate::disk::{Bytes, File};
-use crate::error::{Error, Result, check_limit};
-use crate::hash::Seed;
-use crate::view::View;
 
 #[derive(Clone)]
 pub struct Log {

@@ -6,11 +6,11 @@ use super::header::{COPIES, Counts, Header, Shape, TABLE_START};
 use super::log::check_file_len;
 use super::record::NewRecord;
 use super::table::{Slot, WIDTH};
-use crate::bytes::u64_at;
+use crate::base::bytes::u64_at;
+use crate::base::error::{Error, Result};
+use crate::base::hash::{Hash, Hasher};
+use crate::base::progress::Watcher;
 use crate::disk::{Appender, File, Spool};
-use crate::error::{Error, Result};
-use crate::hash::{Hash, Hasher};
-use crate::progress::Watcher;
 
 const EMPTY: [u8; 8] = Slot::EMPTY.0.to_le_bytes();
 

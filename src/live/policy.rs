@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::header::{MAX_FILE_LEN, PAGE, Shape};
 use super::snapshot::Snapshot;
-use crate::hash::Seed;
-use crate::progress::Watcher;
+use crate::base::hash::Seed;
+use crate::base::progress::Watcher;
 
 /// Work is counted in bytes moved. Handling a record counts as this many besides its own.
 pub const RECORD_WORK: u64 = 128;

@@ -11,10 +11,10 @@ use super::new_file::NewFile;
 use super::policy::{INSERT_WORK, RECORD_WORK, Settings};
 use super::record::Record;
 use super::snapshot::{Sieve, Snapshot};
-use crate::batch::{self, BATCH, Probe};
+use crate::base::error::{Error, Result};
+use crate::base::progress::{Phase, Watcher};
+use crate::disk::batch::{self, BATCH, Probe};
 use crate::disk::{self, Access, Fetches, File, Temp, Wait};
-use crate::error::{Error, Result};
-use crate::progress::{Phase, Watcher};
 
 pub(super) struct Rebuild {
     temp: Temp,

@@ -8,11 +8,11 @@
 //! checkpoint under way. It leads a reader with an older snapshot back to the version that it
 //! should see.
 
-use crate::bytes::{append, same, u32_at};
+use crate::base::bytes::{append, same, u32_at};
+use crate::base::error::Result;
+use crate::base::hash::Seed;
+use crate::base::pair::Lengths;
 use crate::disk::File;
-use crate::error::Result;
-use crate::hash::Seed;
-use crate::pair::Lengths;
 
 const TOMBSTONE: u8 = 1;
 const LINKED: u8 = 2;

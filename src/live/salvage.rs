@@ -14,12 +14,12 @@ use super::log::Log;
 use super::record::{Record, Stream};
 use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
-use crate::bytes::{u32_at, u64_at};
+use crate::base::bytes::{u32_at, u64_at};
+use crate::base::error::{Error, Result};
+use crate::base::hash::{Hash, Hasher, Seed};
+use crate::base::pair::Pair;
+use crate::base::progress::{Phase, Watcher};
 use crate::disk::File;
-use crate::error::{Error, Result};
-use crate::hash::{Hash, Hasher, Seed};
-use crate::pair::Pair;
-use crate::progress::{Phase, Watcher};
 
 /// The distance between two running checksums of the log.
 const STRIDE: usize = 1024;

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use super::header::{Header, TABLE_START};
-use crate::batch::Quick;
-use crate::cpu;
+use crate::base::cpu;
+use crate::base::error::{Error, Result};
+use crate::base::hash::Hash;
+use crate::disk::batch::Quick;
 use crate::disk::{Fetches, File, Line, Lines};
-use crate::error::{Error, Result};
-use crate::hash::Hash;
 
 /// Slots in a line.
 pub const WIDTH: usize = 8;

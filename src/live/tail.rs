@@ -11,10 +11,10 @@ use std::sync::Arc;
 
 use super::log::Log;
 use super::record::Record;
-use crate::batch::BATCH;
-use crate::cpu;
+use crate::base::cpu;
+use crate::base::hash::Hash;
+use crate::disk::batch::BATCH;
 use crate::disk::{self, Fetches};
-use crate::hash::Hash;
 
 const MIN_SEGMENTS: usize = 16;
 /// The keys that a segment is meant for.

@@ -24,38 +24,20 @@
 //! are [`Error::Io`](crate::Error::Io), whose kind is `NotFound`, `PermissionDenied`, or
 //! `HostUnreachable` once the retries or the time are used up.
 
-mod backend;
-mod cache;
-mod call;
-mod cloud;
-mod copies;
-mod held;
-mod options;
-mod partial;
-mod place;
-mod process;
-mod publish;
-mod ranges;
-mod reader;
 #[cfg(feature = "table")]
 mod table;
-mod update;
-mod upload;
-mod url;
-mod version;
 
-pub use options::Options;
-pub use reader::Reader;
 #[cfg(feature = "table")]
 pub use table::Table;
-pub use upload::Upload;
+
+pub use crate::location::store::{Options, Reader, Upload};
 
 /// For the Python package, which is released with this crate. It is outside the API promise.
 #[doc(hidden)]
 pub mod parts {
-    pub use super::backend::{Backend, Content, Entry, Part, transient};
-    pub use super::call::Attempt;
-    pub use super::cloud::Cloud;
-    pub use super::place::Place;
-    pub use super::url::Url;
+    pub use crate::location::store::call::Attempt;
+    pub use crate::location::store::client::{Client, Content, Entry, Part, transient};
+    pub use crate::location::store::cloud::Cloud;
+    pub use crate::location::store::place::Place;
+    pub use crate::location::store::url::Url;
 }

@@ -7,7 +7,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 
 use super::Reader;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::table::{self, Join, JoinOptions};
 
 /// A [table](crate::table) at a URL. A join fetches only the rows that it is asked for.

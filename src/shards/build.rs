@@ -10,12 +10,12 @@ use super::names::{MANIFEST, Name, attempt};
 use super::plan::ShardPlan;
 use super::publish::{check_dir, last_change};
 use super::receipt::ShardReceipt;
+use crate::base::error::{Error, Result};
+use crate::base::hash::Seed;
+use crate::base::pair::{Lengths, Record};
+use crate::base::progress::Phase;
 use crate::disk::{self, Access, Spool, Temp, Wait};
-use crate::error::{Error, Result};
 use crate::frozen::{Built, Coder, Duplicates, Settings, Stage};
-use crate::hash::Seed;
-use crate::pair::{Lengths, Record};
-use crate::progress::Phase;
 
 /// Builds one shard; see [`ShardPlan`] for an example.
 ///

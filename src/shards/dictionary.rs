@@ -5,12 +5,12 @@ use std::path::Path;
 
 use super::manifest::Manifest;
 use super::names::{MANIFEST, Name};
+use crate::base::error::{Error, Result, shown};
+use crate::base::progress::Watcher;
+use crate::base::view::View;
 use crate::disk::{self, Access, File, Temp, Wait};
-use crate::error::{Error, Result, shown};
 use crate::frozen::header::{Header, Role};
 use crate::frozen::{Dictionary, Frozen, Settings};
-use crate::progress::Watcher;
-use crate::view::View;
 
 /// With fewer bytes of records, a file of its own would cost a dictionary more than sharing saves.
 pub const WORTH_SHARING: usize = 256 << 10;

@@ -10,9 +10,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::history::Origin;
 use super::manifest::{Manifest, Stamp};
 use super::names::{MANIFEST, MAX_NUMBER, Name, kept_number};
+use crate::base::error::{Error, Result, shown};
+use crate::base::header::TEXT;
 use crate::disk::{self, File};
-use crate::error::{Error, Result, shown};
-use crate::header::TEXT;
 
 /// A younger file that no manifest names may belong to a build that is still running.
 pub const STRAY_AGE: u64 = 24 * 3600 * 1000;

@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::generations::Contents;
 use super::manifest::Manifest;
-use crate::error::{Error, Result, shown};
-use crate::reader::Reader;
-use crate::source::Source;
-use crate::stats::Stats;
+use crate::base::error::{Error, Result, shown};
+use crate::base::stats::Stats;
+use crate::handles::reader::Reader;
+use crate::lookup::source::Source;
 
 /// One state of a sharded index, from [`history`].
 #[derive(Clone, Debug, PartialEq, Eq)]

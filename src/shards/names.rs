@@ -5,8 +5,8 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::base::hash::Seed;
 use crate::frozen::header::Header;
-use crate::hash::Seed;
 
 /// The name of the manifest in the directory of a sharded index.
 pub const MANIFEST: &str = "manifest";

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use crate::error::{Error, Result};
-use crate::hash::{Hasher, Seed};
+use crate::base::error::{Error, Result};
+use crate::base::hash::{Hasher, Seed};
 
 /// The most shards in one index: 4,096. A reader takes two memory maps for each that it opens.
 pub const MAX_SHARDS: u32 = 1 << 12;

@@ -10,13 +10,13 @@ use super::manifest::{MISSING, Manifest};
 use super::names::{MANIFEST, Name};
 use super::plan::ShardPlan;
 use super::receipt::ShardReceipt;
+use crate::base::error::{Error, Result};
+use crate::base::header::LEN;
+use crate::base::metadata::{self, Metadata};
+use crate::base::progress::Watcher;
+use crate::base::stats::Kind;
 use crate::disk::{self, Access, File, Temp, Wait};
-use crate::error::{Error, Result};
-use crate::header::LEN;
-use crate::metadata::{self, Metadata};
-use crate::progress::Watcher;
-use crate::stats::Kind;
-use crate::target::{Replace, claim};
+use crate::location::target::{Replace, claim};
 
 /// Resolves `dir`, and checks that it is missing, a sharded index or the makings of one.
 pub fn check_dir(dir: &Path, force: bool, watcher: &Watcher) -> Result<PathBuf> {

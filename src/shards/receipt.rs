@@ -7,9 +7,9 @@ use std::str::FromStr;
 use super::generations::Terms;
 use super::manifest::Manifest;
 use super::plan::ShardPlan;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::header::LEN;
 use crate::frozen::header::{Header, Role};
-use crate::header::LEN;
 
 /// Proof that one shard was built, for [`ShardPlan::publish`].
 ///

@@ -7,13 +7,13 @@ use super::generations::Contents;
 use super::manifest::Manifest;
 use super::names::{MANIFEST, kept_number};
 use super::shard::Shard;
-use crate::batch::{Answer, Probe, Steps};
+use crate::base::error::Result;
+use crate::base::metadata::Metadata;
+use crate::base::progress::{Phase, Watcher};
+use crate::disk::batch::{Answer, Probe, Steps};
 use crate::disk::system;
 use crate::disk::{Fetches, File};
-use crate::error::Result;
 use crate::frozen::{Frozen, Value};
-use crate::metadata::Metadata;
-use crate::progress::{Phase, Watcher};
 
 pub struct Shards {
     pub manifest: Arc<Manifest>,

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use super::manifest::{Manifest, Tally};
-use crate::batch::Answer;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::progress::Watcher;
+use crate::disk::batch::Answer;
 use crate::frozen::header::Role;
 use crate::frozen::{Dictionary, Frozen, Pairs, Value};
-use crate::progress::Watcher;
 
 pub struct Shard {
     pub base: Frozen,

@@ -18,7 +18,7 @@ use super::lower::{self, RowWriter};
 use super::matching::check_kinds;
 use super::{invalid, keys, metadata, text, wider_type, wrong_type};
 use crate::Result;
-use crate::metadata::Metadata;
+use crate::base::metadata::Metadata;
 
 const WHOLE_ROWS: &str = "an upsert replaces whole rows, and this one";
 

@@ -17,6 +17,7 @@ use super::matching::check_kinds;
 use super::options::{Cancel, How, JoinOptions};
 use super::waves::{Step, Waves};
 use super::{invalid, keys, size};
+use crate::base::pool;
 use crate::{Error, Reader, Result, Value};
 
 /// The input rows of one task: enough to be worth a thread, and few enough to share out.
@@ -76,10 +77,7 @@ impl Join {
         let fields = Vec::from_iter(input.fields().iter().cloned().chain(fields));
         Ok(Self {
             output: Arc::new(Schema::new_with_metadata(fields, input.metadata().clone())),
-            threads: match options.threads {
-                0 => std::thread::available_parallelism().map_or(1, usize::from),
-                threads => threads,
-            },
+            threads: pool::cores(options.threads),
             how: options.how,
             cancel: options.cancel.clone(),
             reader,

@@ -14,7 +14,7 @@ use serde_json::Value;
 use super::categories::Categories;
 use super::layout::Layout;
 use super::{avro, column, invalid};
-use crate::metadata::{AVRO, TABLE};
+use crate::base::metadata::{AVRO, TABLE};
 use crate::{Error, MAX_METADATA_LEN, Result};
 
 /// Only a table with added columns needs the second.

@@ -1,9 +1,8 @@
 //! Work that is shared among threads, and whose results come out in order and on demand.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
 
-use crate::parallel::with_threads;
+use crate::base::pool::in_order;
 
 /// Each thread gets about this many tasks at a time. That bounds the results in waiting, and
 /// how long a caller has to wait for the next.
@@ -63,25 +62,19 @@ impl<T: Send, R: Send> Waves<T, R> {
                     Step::Task(_) => room -= 1,
                     Step::Result(_) => self.waiting -= 1,
                 }
-                wave.push(vec![step]);
+                wave.push(step);
             }
-            let open = wave
-                .iter_mut()
-                .filter(|it| matches!(it[..], [Step::Task(_)]));
-            let open = Vec::from_iter(open);
-            let helpers = open.len().min(self.threads) - 1;
-            let open = Mutex::new(open.into_iter());
-            let take = || open.lock().ok()?.next();
-            let share = || {
-                while let Some(place) = take() {
-                    if let Some(Step::Task(task)) = place.pop() {
-                        *place = work(task);
-                    }
-                }
+            let workers = wave.iter().filter(|it| matches!(it, Step::Task(_))).count();
+            let advance = |step| match step {
+                Step::Task(task) => work(task),
+                result => vec![result],
             };
-            // With no thread to be had, this one does it all.
-            with_threads(std::iter::repeat_n(share, helpers), |_| share());
-            for step in wave.into_iter().flatten().rev() {
+            let (mut done, steps) = (Vec::new(), wave.into_iter());
+            let _ = in_order(workers.min(self.threads), steps, advance, |steps| {
+                done.extend(steps);
+                Ok::<_, ()>(true)
+            });
+            for step in done.into_iter().rev() {
                 self.waiting += usize::from(matches!(step, Step::Result(_)));
                 self.steps.push_front(step);
             }

@@ -1,5 +1,6 @@
 //! The handles' calls on users' types. Each encodes, makes the call on bytes, and decodes.
 
+pub mod codec;
 mod reads;
 mod writes;
 
@@ -7,11 +8,11 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::path::Path;
 
-use crate::codec::{CodecError, Decode, Encode, describe};
-use crate::error::{Error, Result, Shown};
+use crate::base::error::{Error, Result, Shown};
+use crate::typed::codec::{CodecError, Decode, Encode, describe};
 use crate::{Builder, Index, Reader, SharedIndex, Transaction};
 
-/// A handle `H` whose keys and values go through the [codecs](crate::codec) `K` and `V`.
+/// A handle `H` whose keys and values go through the [codecs](crate::typed::codec) `K` and `V`.
 ///
 /// `.typed::<K, V>()` makes one of an [`Index`], a [`SharedIndex`], a [`Transaction`], a
 /// [`Reader`] or a [`Builder`], and it has that handle's calls.
@@ -65,7 +66,7 @@ impl<H, K, V> Typed<H, K, V> {
 macro_rules! typed {
     ($($handle:ty),*; $($borrowed:ty),*) => {
         $(impl $handle {
-            /// This handle with [codecs](crate::codec) for its keys and values.
+            /// This handle with [codecs](crate::typed::codec) for its keys and values.
             pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
                 Typed::new(self)
             }
@@ -153,7 +154,7 @@ fn in_batches<K: Encode<Q>, Q, T>(
     let batches = std::iter::from_fn(move || {
         let batch = Vec::from_iter(
             keys.by_ref()
-                .take(4 * crate::batch::BATCH)
+                .take(4 * crate::disk::batch::BATCH)
                 .map(encode::<K, Q>),
         );
         let usable = Vec::from_iter(batch.iter().flatten().map(AsRef::as_ref));

@@ -3,15 +3,15 @@
 use std::path::Path;
 
 use super::{Typed, encode, in_batches, key_of, value_of};
-use crate::batch::Quick;
-use crate::calls::Lend;
-use crate::codec::{Decode, Encode};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::disk::batch::Quick;
 use crate::frozen::Value;
-use crate::iter::{FindMany, Records};
-use crate::reader::Reader;
-use crate::shared::SharedIndex;
-use crate::source::Any;
+use crate::handles::calls::Lend;
+use crate::handles::reader::Reader;
+use crate::handles::shared::SharedIndex;
+use crate::lookup::iter::{FindMany, Records};
+use crate::lookup::source::Any;
+use crate::typed::codec::{Decode, Encode};
 
 /// The reads of a [`Reader`], an [`Index`](crate::Index) and a [`Transaction`](crate::Transaction).
 ///

@@ -1,13 +1,13 @@
 //! The calls that write.
 
 use super::{Typed, encode, key_of, store, value_of};
-use crate::builder::{BuildReport, Builder};
-use crate::calls::{Edit, Lend};
-use crate::codec::{Decode, Encode};
-use crate::error::{Error, Result};
-use crate::index::Index;
-use crate::shared::SharedIndex;
-use crate::transaction::Transaction;
+use crate::base::error::{Error, Result};
+use crate::handles::calls::{Edit, Lend};
+use crate::handles::index::Index;
+use crate::handles::shared::SharedIndex;
+use crate::handles::transaction::Transaction;
+use crate::jobs::builder::{BuildReport, Builder};
+use crate::typed::codec::{Decode, Encode};
 
 /// As `calls::writes`.
 macro_rules! writes {

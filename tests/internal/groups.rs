@@ -9,7 +9,7 @@ use super::disk::Disk;
 use super::eager;
 use super::jobs::collect;
 use crate::disk::seam::{Call, HOOK, Verdict};
-use crate::shared::group::HURRIES;
+use crate::handles::shared::group::HURRIES;
 use crate::{Error, Reader, Result, SharedIndex, Transaction, verify};
 
 type Outcomes = Vec<thread::Result<Result<()>>>;

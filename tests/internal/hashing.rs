@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use super::skip_syncs;
-use crate::hash::forced::RULE;
-use crate::hash::{Hasher, Seed};
+use crate::base::hash::forced::RULE;
+use crate::base::hash::{Hasher, Seed};
 use crate::{BuildOptions, Error, Layout, OnDuplicate, Reader, verify};
 
 /// Key `n` of each regular set. The first three give the fixed layout.

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use fastrand::Rng;
 
 use super::{eager, skip_syncs};
-use crate::hash::forced::{RULE, Rule};
+use crate::base::hash::forced::{RULE, Rule};
 use crate::{Iter, Reader, Result, verify};
 
 type Model = HashMap<Vec<u8>, Vec<u8>>;

@@ -9,9 +9,9 @@ use super::eager;
 use super::jobs::Op::{self, *};
 use super::jobs::Work::{self, Nothing};
 use super::jobs::{Change, Ledger, Outcome, Pairs, collect, ensure, key, value};
+use crate::handles::shared::group::Commit as Group;
+use crate::handles::shared::store::Writing;
 use crate::live::header::Copies;
-use crate::shared::group::Commit as Group;
-use crate::shared::store::Writing;
 use crate::{Error, Index, Options};
 
 pub fn run(path: &Path, ops: &[Op], sync: bool, seed: u64, ledger: &RefCell<Ledger>) -> Outcome {

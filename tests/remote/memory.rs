@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use hidx::remote::Options;
-use hidx::remote::parts::{Attempt, Backend, Content, Entry, Part, Place, transient};
+use hidx::remote::parts::{Attempt, Client, Content, Entry, Part, Place, transient};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +40,7 @@ pub struct Bucket {
 /// Is given a request's number and a line such as `put users/manifest`.
 type Hook = Box<dyn Fn(usize, &str) -> Fate + Send + Sync>;
 
-pub struct Client {
+pub struct Visitor {
     bucket: Arc<Bucket>,
     hook: Hook,
     pub log: Mutex<Vec<String>>,
@@ -57,15 +57,15 @@ impl Bucket {
         })
     }
 
-    pub fn client(self: &Arc<Self>) -> Arc<Client> {
+    pub fn client(self: &Arc<Self>) -> Arc<Visitor> {
         self.faulty(|_, _| Fate::Succeed)
     }
 
     pub fn faulty(
         self: &Arc<Self>,
         hook: impl Fn(usize, &str) -> Fate + Send + Sync + 'static,
-    ) -> Arc<Client> {
-        Arc::new(Client {
+    ) -> Arc<Visitor> {
+        Arc::new(Visitor {
             bucket: self.clone(),
             hook: Box::new(hook),
             log: Mutex::default(),
@@ -101,7 +101,7 @@ impl Bucket {
     }
 }
 
-impl Client {
+impl Visitor {
     pub fn place(self: &Arc<Self>) -> Place {
         self.place_with(Options::new())
     }
@@ -139,7 +139,7 @@ impl Client {
     }
 }
 
-impl Backend for Client {
+impl Client for Visitor {
     fn identity(&self) -> io::Result<String> {
         Ok("memory".into())
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use hidx::remote::Options;
 use hidx::{BuildOptions, Error, OnDuplicate};
 
-use crate::memory::{Bucket, Client, Fate};
+use crate::memory::{Bucket, Fate, Visitor};
 use crate::{io_kind, keys, publish, value_in};
 
 const MANY: usize = 150_000;
@@ -21,7 +21,7 @@ static LARGE: LazyLock<Arc<Bucket>> = LazyLock::new(|| {
     bucket
 });
 
-fn copies(client: &Client) -> Vec<std::path::PathBuf> {
+fn copies(client: &Visitor) -> Vec<std::path::PathBuf> {
     let own = std::fs::read_dir(&client.disk).unwrap().flatten();
     let files = own.flat_map(|it| std::fs::read_dir(it.path()).unwrap());
     files.map(|it| it.unwrap().path()).collect()

@@ -1,8 +1,8 @@
 //! Every order in which three threads can meet in a group commit, by loom.
 
-#[path = "../../src/shared/group.rs"]
+#[path = "../../src/handles/shared/group.rs"]
 mod group;
-#[path = "../../src/turns.rs"]
+#[path = "../../src/handles/turns.rs"]
 mod turns;
 
 use std::cell::Cell;

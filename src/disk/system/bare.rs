@@ -1,14 +1,8 @@
 //! No files, as in a browser, where an index comes as bytes. `unix` says what each function is for.
 
 use std::fs::{File, Metadata, OpenOptions};
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::path::Path;
-
-/// It need not be secret, as nothing is built here.
-pub fn random() -> Option<u64> {
-    Some(RandomState::new().hash_one(0))
-}
 
 fn no_files<T>() -> io::Result<T> {
     let reason = "this system has no files; use Reader::from_bytes";

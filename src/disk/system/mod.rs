@@ -20,7 +20,7 @@ pub use self::portable::*;
 pub use self::unix::*;
 #[cfg(windows)]
 pub use self::windows::*;
-use crate::error::{Error, Result, check_limit};
+use crate::base::error::{Error, Result, check_limit};
 
 #[cfg(all(
     any(feature = "cli", feature = "remote"),

@@ -7,7 +7,6 @@ use std::os::windows::fs::{FileExt, OpenOptionsExt};
 use std::os::windows::io::AsRawHandle;
 use std::path::Path;
 
-use rand::TryRng;
 use windows_sys::Win32::Foundation::ERROR_LOCK_VIOLATION;
 use windows_sys::Win32::Storage::FileSystem::{
     BY_HANDLE_FILE_INFORMATION, FILE_FLAG_BACKUP_SEMANTICS, FILE_FLAG_OPEN_REPARSE_POINT,
@@ -17,10 +16,6 @@ use windows_sys::Win32::Storage::FileSystem::{
 /// The high half of the offset of the byte that is locked. A lock here also keeps readers from
 /// its bytes, so it lies past the end of any file.
 const LOCKED: u32 = 1 << 30;
-
-pub fn random() -> Option<u64> {
-    rand::rngs::SysRng.try_next_u64().ok()
-}
 
 pub fn open(options: &OpenOptions, path: &Path) -> io::Result<File> {
     // So that a directory opens, and can be named as one.

@@ -1,14 +1,14 @@
 //! How a writer changes its state.
 
 use super::Snapshot;
-use crate::error::Result;
-use crate::hash::Hash;
+use crate::base::error::Result;
+use crate::base::hash::Hash;
+use crate::base::pair::Lengths;
 use crate::live::header::{Counts, Header};
 use crate::live::log::Log;
 use crate::live::policy::Amount;
 use crate::live::record::{NewRecord, Record, chain};
 use crate::live::tail::{Entry, Tail};
-use crate::pair::Lengths;
 
 /// What a change needs to know of its key.
 pub struct Old {

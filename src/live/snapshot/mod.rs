@@ -24,14 +24,14 @@ use super::policy::expected_tail;
 use super::record::Record;
 use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
-use crate::batch::{Answer, Probe, Quick, Steps};
-use crate::bytes::same;
-use crate::cpu;
+use crate::base::bytes::same;
+use crate::base::cpu;
+use crate::base::error::{Error, Result};
+use crate::base::hash::{Hash, Hasher};
+use crate::base::pair::reach;
+use crate::base::stats::{Kind, Stats};
+use crate::disk::batch::{Answer, Probe, Quick, Steps};
 use crate::disk::{Fetches, File};
-use crate::error::{Error, Result};
-use crate::hash::{Hash, Hasher};
-use crate::pair::reach;
-use crate::stats::{Kind, Stats};
 
 /// A committed state and, in a writer, the changes made since.
 #[derive(Clone)]
@@ -361,7 +361,7 @@ impl Snapshot {
             header_bytes: TABLE_START,
             slot_bytes: self.log.start - TABLE_START,
             record_bytes: self.log.end() - self.log.start,
-            ..Stats::empty(Kind::Live, crate::header::VERSION)
+            ..Stats::empty(Kind::Live, crate::base::header::VERSION)
         }
     }
 

@@ -1,10 +1,10 @@
 //! Measuring probe lengths.
 
 use super::Snapshot;
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::stats::Probes;
+use crate::base::theory::{expected_hits, expected_misses, shares};
 use crate::live::table::{Search, WIDTH};
-use crate::stats::Probes;
-use crate::theory::{expected_hits, expected_misses, shares};
 
 impl Snapshot {
     pub fn probes(&self) -> Result<Probes> {

@@ -4,13 +4,13 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 
 use super::Snapshot;
-use crate::batch::{BATCH, Steps};
-use crate::bytes::same;
+use crate::base::bytes::same;
+use crate::base::error::Result;
+use crate::base::hash::Hash;
+use crate::base::pair::{Pair, count_down};
+use crate::disk::batch::{BATCH, Steps};
 use crate::disk::{self, Fetches};
-use crate::error::Result;
-use crate::hash::Hash;
 use crate::live::record::Record;
-use crate::pair::{Pair, count_down};
 
 /// Records with their hashes, for a caller that looks each one up. It ends after an error.
 pub struct Scan<'a> {

@@ -4,16 +4,16 @@ use std::collections::HashMap;
 
 use super::Snapshot;
 use super::scan::{OUTDATED, SLOTLESS};
-use crate::bytes::same;
-use crate::error::{Result, shown};
-use crate::hash::Hash;
+use crate::base::bytes::same;
+use crate::base::error::{Result, shown};
+use crate::base::hash::Hash;
+use crate::base::progress::{Phase, Watcher};
+use crate::base::view::Owner;
 use crate::live::dropped::kept_beside;
 use crate::live::header::{COPIES, Counts};
 use crate::live::last_commit::LastCommit;
 use crate::live::record::Record;
 use crate::live::table::{Slot, WIDTH};
-use crate::progress::{Phase, Watcher};
-use crate::view::Owner;
 
 impl Snapshot {
     /// Brings the file into memory and checks all of it.

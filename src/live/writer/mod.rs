@@ -17,10 +17,10 @@ use super::log::check_file_len;
 use super::policy::{self, Amount, Settings, is_crowded, slots_for};
 use super::rebuild::Rebuild;
 use super::snapshot::Snapshot;
-use crate::batch::Probe;
+use crate::base::error::{Error, Result};
+use crate::base::progress::Watcher;
 use crate::disk::Temp;
-use crate::error::{Error, Result};
-use crate::progress::Watcher;
+use crate::disk::batch::Probe;
 
 pub struct Writer {
     file: LiveFile,

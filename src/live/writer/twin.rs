@@ -1,7 +1,7 @@
 //! Committing the first of the pending changes while another thread goes on with the rest.
 
 use super::{State, Writer};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::live::file::LiveFile;
 
 impl Writer {

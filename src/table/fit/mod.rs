@@ -390,7 +390,7 @@ pub fn unread_cell(cell: &[u8], data_type: &DataType) -> String {
         Boolean => "; write true or false",
         _ => "",
     };
-    let cell = crate::error::Shown(cell, 60);
+    let cell = crate::base::error::Shown(cell, 60);
     format!("has \"{cell}\", which is not a value of the table's {data_type}{form}")
 }
 

@@ -5,13 +5,7 @@ use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{mem, ptr};
 
-use rand::TryRng;
-
 pub use std::process::id as process_id;
-
-pub fn random() -> Option<u64> {
-    rand::rngs::SysRng.try_next_u64().ok()
-}
 
 /// Has each forked child call `handler`, which may only change atomics.
 pub fn at_fork(handler: extern "C" fn()) {

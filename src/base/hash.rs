@@ -1,0 +1,190 @@
+//! The seeded universal hash, and the seeded checksum.
+//!
+//! Over the choice of coefficients, two different keys collide with probability at most
+//!
+//! - 2⁻⁶⁴ up to 16 bytes: a dot product modulo 2¹²⁸, cut to its top half, is strongly universal;
+//! - 2⁻⁶³ up to 48 bytes: NH first compresses the key to 16 bytes, adding 2⁻⁶⁴;
+//! - (⌈n/48⌉ + 4) · 2⁻⁶⁰ for n bytes: the hashes of 48-byte pieces are the coefficients of a
+//!   polynomial modulo 2⁶¹ − 1, evaluated at a random point.
+//!
+//! The coefficients are a pseudorandom expansion of a 64-bit seed. This is no cryptographic
+//! hash: whoever can read the file can make keys collide.
+
+use crate::base::bytes::{u32_at, u64_at};
+
+const PIECE: usize = 48;
+const PRIME: u64 = (1 << 61) - 1;
+const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// The hash of a key under one file's seed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Hash(pub u64);
+
+impl Hash {
+    /// Scales the hash to `0..n`, keeping hashes in order.
+    #[inline(always)]
+    pub fn below(self, n: usize) -> usize {
+        ((u128::from(self.0) * n as u128) >> 64) as usize
+    }
+}
+
+/// Picks a member of the hash family, and salts checksums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seed(pub u64);
+
+impl Seed {
+    /// Asks the system each time: a generator's state would be shared across `fork`.
+    pub fn random() -> Self {
+        #[cfg(any(unix, windows))]
+        let drawn = rand::TryRng::try_next_u64(&mut rand::rngs::SysRng).unwrap_or_else(|_| {
+            let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+            now.as_nanos() as u64 ^ u64::from(std::process::id()) << 40
+        });
+        // It need not be secret there, as nothing is built.
+        #[cfg(not(any(unix, windows)))]
+        let drawn = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
+        Self(drawn)
+    }
+
+    /// Output `n` of SplitMix64 started at this seed.
+    pub const fn word(self, n: u64) -> u64 {
+        let z = self.0.wrapping_add(n.wrapping_add(1).wrapping_mul(GOLDEN));
+        let z = (z ^ z >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        z ^ z >> 31
+    }
+
+    /// The `n`th of the unrelated seeds that follow reproducibly from this one.
+    pub fn derive(self, n: u64) -> Self {
+        // Far past the words that become coefficients.
+        Self(self.word((1 << 32) + n))
+    }
+
+    /// The seed of a live file that follows from this one. No frozen file, retry or shard gets
+    /// it: their keys may come in hash order, and would pile up in a table with the same hash.
+    pub fn for_live_file(self) -> Self {
+        self.derive(1 << 31)
+    }
+
+    /// With it, intact bytes from another place or another file do not pass.
+    #[inline(always)]
+    fn salt(self, offset: u64) -> u32 {
+        ((self.0 ^ offset).wrapping_mul(GOLDEN) >> 32) as u32
+    }
+
+    /// Starts the CRC-32 of bytes at `offset`.
+    pub fn checksum(self, offset: u64) -> crc32fast::Hasher {
+        crc32fast::Hasher::new_with_initial(self.salt(offset))
+    }
+
+    #[inline(always)]
+    pub fn checksum_of(self, offset: u64, bytes: &[u8]) -> u32 {
+        crate::base::crc::crc32(self.salt(offset), bytes)
+    }
+}
+
+/// One member of the family.
+#[derive(Clone)]
+pub struct Hasher {
+    dot: [u128; 2],
+    by_length: [u128; PIECE + 1],
+    nh: [u64; 6],
+    point: u64,
+    #[cfg(test)]
+    forced: Option<forced::Rule>,
+}
+
+impl Hasher {
+    pub fn new(seed: Seed) -> Self {
+        let wide = |n: usize| {
+            let n = 8 + 2 * n as u64;
+            u128::from(seed.word(n)) | u128::from(seed.word(n + 1)) << 64
+        };
+        Self {
+            nh: std::array::from_fn(|n| seed.word(n as u64)),
+            point: seed.word(6) % PRIME,
+            dot: std::array::from_fn(wide),
+            by_length: std::array::from_fn(|len| wide(2 + len)),
+            #[cfg(test)]
+            forced: forced::rule_for(seed),
+        }
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        let h = match key.len() {
+            0..=PIECE => self.piece(key),
+            _ => self.long(key),
+        };
+        // A bijection, so it adds no collisions. Without it, regular keys would hash to
+        // an arithmetic progression, which linear probing takes badly.
+        let h = (h ^ h >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
+        #[cfg(test)]
+        let h = self.forced.map_or(h, |rule| rule(h));
+        Hash(h)
+    }
+
+    /// Loads overlap, so that each range of lengths needs no loop and no padding.
+    #[inline(always)]
+    fn piece(&self, key: &[u8]) -> u64 {
+        let len = key.len();
+        let (a, b) = match len {
+            17.. => {
+                let pair = |at: usize, n: usize| {
+                    let x = u64_at(key, at).wrapping_add(self.nh[n]);
+                    let y = u64_at(key, at + 8).wrapping_add(self.nh[n + 1]);
+                    u128::from(x) * u128::from(y)
+                };
+                let sum = pair(0, 0)
+                    .wrapping_add(pair((len - 16) / 2, 2))
+                    .wrapping_add(pair(len - 16, 4));
+                (sum as u64, (sum >> 64) as u64)
+            }
+            9.. => (u64_at(key, 0), u64_at(key, len - 8)),
+            4.. => {
+                let (low, high) = (u32_at(key, 0), u32_at(key, len - 4));
+                (u64::from(low) | u64::from(high) << 32, 0)
+            }
+            1.. => {
+                let bytes = [key[0], key[len / 2], key[len - 1], 0];
+                (u32::from_le_bytes(bytes).into(), 0)
+            }
+            0 => (0, 0),
+        };
+        let sum = self.by_length[len]
+            .wrapping_add(self.dot[0].wrapping_mul(a.into()))
+            .wrapping_add(self.dot[1].wrapping_mul(b.into()));
+        (sum >> 64) as u64
+    }
+
+    #[inline(never)]
+    fn long(&self, key: &[u8]) -> u64 {
+        // `h` stays below 2⁶² and is fully reduced only at the end.
+        let step = |h: u64, piece: &[u8]| {
+            let x = u128::from(h) * u128::from(self.point) + u128::from(self.piece(piece) >> 4);
+            let h = (x as u64 & PRIME) + (x >> 61) as u64;
+            (h & PRIME) + (h >> 61)
+        };
+        key.chunks(PIECE).fold(key.len() as u64, step) % PRIME
+    }
+}
+
+/// Lets a test bend the hashers that its thread makes.
+#[cfg(test)]
+pub mod forced {
+    use std::cell::Cell;
+
+    use super::Seed;
+
+    pub type Rule = fn(u64) -> u64;
+
+    thread_local! {
+        /// The rule, and the one seed that it applies to if not to all.
+        pub static RULE: Cell<Option<(Rule, Option<Seed>)>> = const { Cell::new(None) };
+    }
+
+    pub(super) fn rule_for(seed: Seed) -> Option<Rule> {
+        let (rule, only) = RULE.get()?;
+        only.is_none_or(|only| only == seed).then_some(rule)
+    }
+}

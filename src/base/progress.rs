@@ -1,0 +1,118 @@
+//! Reports from long jobs, and cancelling them.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::base::error::{Error, Result};
+
+/// How far a long job has come; see [`Options::progress`](crate::Options::progress).
+///
+/// The unit depends on the phase, so show `done` as a share of `total`. Reports come on the
+/// thread that called the job, and the last one of a phase has `done == total`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is being done.
+    pub phase: Phase,
+    /// The work done in this phase.
+    pub done: u64,
+    /// All the work of this phase.
+    pub total: u64,
+}
+
+/// A part of a long job. It displays as a word for a progress bar.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Copying records into a new file.
+    Copy,
+    /// Dropping duplicate keys, or bringing their values together.
+    Deduplicate,
+    /// Building a perfect hash table.
+    Build,
+    /// Reading and checking a file.
+    Check,
+    /// Training a dictionary and coding values against it.
+    Compress,
+    /// Downloading from a store, or uploading to one.
+    Transfer,
+}
+
+impl fmt::Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Copy => "copying",
+            Self::Deduplicate => "deduplicating",
+            Self::Build => "building",
+            Self::Check => "checking",
+            Self::Compress => "compressing",
+            Self::Transfer => "transferring",
+        })
+    }
+}
+
+/// The user's callbacks, if any. Each call that asks them fails with [`Error::Cancelled`] if the
+/// job is to stop.
+#[derive(Clone, Default)]
+pub struct Watcher {
+    pub progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+    pub cancel: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
+}
+
+impl Watcher {
+    /// For the parts of a job that reports its progress as a whole.
+    pub fn quiet(&self) -> Self {
+        Self {
+            progress: None,
+            cancel: self.cancel.clone(),
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        match &self.cancel {
+            Some(cancel) if cancel() => Err(Error::Cancelled),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reports where the job cannot stop.
+    pub fn notify(&self, phase: Phase, done: u64, total: u64) {
+        if let Some(callback) = &self.progress {
+            let done = done.min(total);
+            callback(Progress { phase, done, total });
+        }
+    }
+
+    pub fn report(&self, phase: Phase, done: u64, total: u64) -> Result<()> {
+        self.notify(phase, done, total);
+        self.check()
+    }
+
+    /// For loops over records, called with the number of each: asks only now and then.
+    #[inline]
+    pub fn tick(&self, n: u64, phase: Phase, done: u64, total: u64) -> Result<()> {
+        match n.trailing_zeros() {
+            16.. => self.report(phase, done, total),
+            10.. => self.check(),
+            _ => Ok(()),
+        }
+    }
+
+    /// The same where progress is counted in records. It reports the end too.
+    #[inline]
+    pub fn count(&self, phase: Phase, done: u64, total: u64) -> Result<()> {
+        self.tick(if done == total { 0 } else { done }, phase, done, total)
+    }
+}
+
+impl fmt::Debug for Watcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = f.debug_struct("Watcher");
+        out.field("progress", &self.progress.is_some());
+        out.field("cancel", &self.cancel.is_some()).finish()
+    }
+}
+
+// The callbacks are only ever called, so a panic cannot leave them in a state that we rely on.
+impl std::panic::UnwindSafe for Watcher {}
+impl std::panic::RefUnwindSafe for Watcher {}

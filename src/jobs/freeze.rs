@@ -1,0 +1,144 @@
+//! Copying an index of any kind into a frozen one.
+
+use std::path::Path;
+
+use crate::base::error::{Error, Result};
+use crate::base::progress::{Phase, Watcher};
+use crate::disk::{self, File};
+use crate::frozen::{Frozen, OnDuplicate, Value};
+use crate::handles::index::Index;
+use crate::handles::reader::Reader;
+use crate::handles::transaction::Transaction;
+use crate::jobs::builder::{BuildOptions, BuildReport, Builder};
+use crate::lookup::iter::Records;
+use crate::lookup::source::Source;
+use crate::shards::generations::UPDATED;
+
+impl BuildOptions {
+    /// Writes all that `source` sees to `out`, in time linear in its size.
+    ///
+    /// It carries the metadata over, apart from names that are given here, and all values of each
+    /// key, unless [`on_duplicate`](Self::on_duplicate) was called. It compresses only if asked.
+    /// From a sharded source to a sharded output, the routing seed is kept, so that few keys
+    /// change their shard. `out` may be the path of a frozen or sharded source, unless an update
+    /// has come that `source` does not see.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let (live, out) = (dir.path().join("live"), dir.path().join("out"));
+    /// # hidx::Index::open(&live)?.insert("a", "1")?;
+    /// let source = hidx::Reader::open(&live)?;
+    /// assert_eq!(hidx::BuildOptions::new().shards(8).freeze(&source, &out)?.keys, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Those of [`create`](Self::create), [`Builder::finish`] and [`Reader::records`].
+    pub fn freeze(&self, source: &Reader, out: impl AsRef<Path>) -> Result<BuildReport> {
+        let mut options = self.clone();
+        options.on_duplicate.get_or_insert(OnDuplicate::All);
+        options.metadata = source.metadata()?;
+        options.metadata.extend(self.metadata.clone());
+        if let Source::Sharded(shards) = source.source()
+            && disk::resolve(out.as_ref()).is_ok_and(|out| out == shards.dir())
+        {
+            options.terms.since = Some(shards.manifest.stamp.changed);
+        }
+        let builder = options.start(out.as_ref(), source.routing_seed())?;
+        // Now that the builder keeps updates out.
+        if let Source::Frozen(seen) = source.source()
+            && !self.terms.force
+            && disk::resolve(seen.path()).ok() == Some(disk::resolve(out.as_ref())?)
+            && let Ok(now) = File::open(out.as_ref(), false).and_then(|it| Frozen::read_header(&it))
+            && now.updates > 0
+            && now != seen.header
+        {
+            return Err(Error::conflict(out.as_ref(), UPDATED));
+        }
+        builder.finish_with(
+            source.records(),
+            source.stats().values,
+            &self.settings.watcher,
+        )
+    }
+}
+
+impl Index {
+    /// Writes all that this handle sees, pending changes too, to a frozen index at `out`.
+    /// It takes time linear in the file's size. [`freeze_with`](Self::freeze_with) offers more choices.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let mut index = hidx::Index::open(dir.path().join("live.hidx"))?;
+    /// # let out = dir.path().join("frozen.hidx");
+    /// index.insert("ada", "1815")?;
+    /// index.freeze(&out)?;
+    /// assert!(hidx::Reader::open(&out)?.contains_key("ada")?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`BuildOptions::freeze`].
+    pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
+        let mut options = BuildOptions::new();
+        options.settings.watcher = self.writer.settings().watcher.clone();
+        self.freeze_with(&options, out)
+    }
+
+    /// [`freeze`](Self::freeze) with other options, such as compression, metadata or shards.
+    /// If they fix no seed, this handle's counts.
+    ///
+    /// # Errors
+    /// As for [`BuildOptions::freeze`].
+    pub fn freeze_with(
+        &self,
+        options: &BuildOptions,
+        out: impl AsRef<Path>,
+    ) -> Result<BuildReport> {
+        let mut options = options.clone();
+        options.seed = options.seed.or(self.writer.settings().seed);
+        let records = Records::new(Source::Live(self.writer.view()));
+        options
+            .create(out)?
+            .finish_with(records, self.len(), &options.settings.watcher)
+    }
+}
+
+impl Builder {
+    pub(crate) fn finish_with<'a>(
+        mut self,
+        pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
+        total: u64,
+        watcher: &Watcher,
+    ) -> Result<BuildReport> {
+        let mut buffer = Vec::new();
+        for (done, pair) in (1..).zip(pairs) {
+            let (key, value) = pair?;
+            self.insert(key, value.read(&mut buffer)?)?;
+            watcher.count(Phase::Copy, done, total)?;
+        }
+        self.finish()
+    }
+}
+
+impl Transaction<'_> {
+    /// As [`Index::freeze`], with changes that are not yet committed.
+    ///
+    /// # Errors
+    /// As for that.
+    pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
+        self.index().freeze(out)
+    }
+
+    /// As [`Index::freeze_with`].
+    ///
+    /// # Errors
+    /// As for that.
+    pub fn freeze_with(
+        &self,
+        options: &BuildOptions,
+        out: impl AsRef<Path>,
+    ) -> Result<BuildReport> {
+        self.index().freeze_with(options, out)
+    }
+}

@@ -1,0 +1,9 @@
+//! What makes a whole index, or a new generation of one.
+
+pub mod builder;
+mod freeze;
+pub mod loader;
+pub mod repair;
+pub mod spread;
+mod thaw;
+pub mod update;

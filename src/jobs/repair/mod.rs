@@ -1,0 +1,299 @@
+//! Saving what is intact in a damaged index.
+
+mod shards;
+mod unlisted;
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use self::shards::Saved;
+use crate::base::error::{Error, Result};
+use crate::base::header::{COMPRESSED, METADATA, SEVERAL_VALUES};
+use crate::base::metadata::Metadata;
+use crate::base::progress::Watcher;
+use crate::base::stats::Kind;
+use crate::disk::{self, File};
+use crate::frozen::header::Header;
+use crate::frozen::salvage::{self as frozen, mended_header};
+use crate::frozen::{OnDuplicate, Value};
+use crate::handles::options::Options;
+use crate::handles::read_options::ReadOptions;
+use crate::jobs::builder::BuildOptions;
+use crate::live::dropped::{Torn, kept_beside};
+use crate::live::salvage as live;
+use crate::location::target::{Replace, claim, kind_of};
+use crate::shards::dictionary::check_alone;
+use crate::shards::names::{MANIFEST, Name};
+use crate::shards::{ShardPlan, Shards};
+
+/// What [`repair`] saved, and what it could not.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// The kind of the new index.
+    pub kind: Kind,
+    /// The number of keys in the new index.
+    pub saved: u64,
+    /// The number of values in it.
+    pub values: u64,
+    /// The number of keys that the original had, if a header or the manifest still says so.
+    /// If not, records that were never committed or published may be among those saved.
+    pub expected: Option<u64>,
+    /// The stretches that may have held records or metadata, and could not be used. Damage that costs no
+    /// record, as in a slot table, is not listed. Values that are lost to a damaged dictionary
+    /// are joined into stretches, with those that were saved between them.
+    pub lost: Vec<Loss>,
+    /// How many of the saved keys a lost record may have replaced or removed.
+    pub maybe_stale: u64,
+    /// The commits that were dropped as incomplete, and of which something could be saved.
+    pub dropped: Vec<SavedCommit>,
+}
+
+/// What [`repair`] saved of a [dropped commit](crate::DroppedCommit). It stands apart, as the
+/// commit may never have returned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SavedCommit {
+    /// A live index of its intact records: the output's path, and `.dropped-1` or a higher number.
+    pub path: PathBuf,
+    /// The number of keys in that.
+    pub saved: u64,
+    /// The keys that it removed.
+    pub removed: Vec<Vec<u8>>,
+}
+
+/// A stretch of a file that [`repair`] could not use. It may lie past the end of a cut file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The file: the index, one of its shards, or its manifest.
+    pub path: PathBuf,
+    /// Where the stretch starts.
+    pub offset: u64,
+    /// Its length in bytes.
+    pub len: u64,
+}
+
+impl RepairReport {
+    fn lose_metadata(&mut self, path: &Path, header: &Header) {
+        let Range { start, end } = header.metadata();
+        self.lose(path, std::slice::from_ref(&(start as u64..end as u64)));
+    }
+
+    fn lose(&mut self, path: &Path, ranges: &[Range<u64>]) {
+        self.lost.extend(ranges.iter().map(|range| Loss {
+            path: path.into(),
+            offset: range.start,
+            len: range.end - range.start,
+        }));
+    }
+}
+
+/// Copies every record that passes its check from an index of any kind into a new index at
+/// `out`, which appears whole and durable. The original is only read.
+///
+/// The new index is live. But if the original has compression, several values for a key or
+/// metadata, which no live index can, it is frozen or sharded like the original. A key then keeps
+/// its values up to the first that is lost, and a damaged dictionary costs the values that use
+/// its damaged tokens.
+///
+/// Where a key's newest record is lost, in a live file or in a delta, an older one is saved in its place, and
+/// [`maybe_stale`](RepairReport::maybe_stale) warns of it. The records of a
+/// [dropped commit](RepairReport::dropped) go to an index of their own, or to `out` if `path` is the file that keeps them. The job takes time linear in the index's size, and about 40 bytes of memory
+/// a key.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let (path, out) = (dir.path().join("years.hidx"), dir.path().join("saved.hidx"));
+/// hidx::Index::open(&path)?.extend([("ada", "1815"), ("alan", "1912")])?;
+/// let mut bytes = std::fs::read(&path)?;
+/// bytes.pop();
+/// std::fs::write(&path, bytes)?;
+///
+/// let report = hidx::repair(&path, &out)?;
+/// assert_eq!((report.saved, report.expected, report.lost.len()), (1, Some(2), 1));
+/// assert_eq!(hidx::Reader::open(&out)?.get("ada")?, Some(&b"1815"[..]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # Errors
+/// [`Error::Exists`] unless `out` is missing or empty. [`Error::Corrupt`] or
+/// [`Error::NotAnIndex`] if too little is left of the headers to check any record. Otherwise as
+/// for [`ReadOptions::open`] and [`Options::thaw`].
+pub fn repair(path: impl AsRef<Path>, out: impl AsRef<Path>) -> Result<RepairReport> {
+    ReadOptions::new().repair(path, out)
+}
+
+impl ReadOptions {
+    /// [`repair`], with progress.
+    ///
+    /// # Errors
+    /// As for [`repair`].
+    pub fn repair(&self, path: impl AsRef<Path>, out: impl AsRef<Path>) -> Result<RepairReport> {
+        let (path, out) = (disk::absolute(path.as_ref())?, out.as_ref());
+        // Refused now rather than after all the work.
+        claim(&disk::resolve(out)?, Replace::Nothing, &self.watcher)?;
+        let mut job = Job {
+            out,
+            watcher: &self.watcher,
+            report: RepairReport {
+                kind: Kind::Live,
+                saved: 0,
+                values: 0,
+                expected: None,
+                lost: Vec::new(),
+                maybe_stale: 0,
+                dropped: Vec::new(),
+            },
+        };
+        match path.is_dir() {
+            true => job.shards(&path, &Shards::entry_point(&path))?,
+            false => job.file(&path)?,
+        }
+        Ok(job.report)
+    }
+}
+
+struct Job<'a> {
+    out: &'a Path,
+    watcher: &'a Watcher,
+    report: RepairReport,
+}
+
+impl Job<'_> {
+    fn file(&mut self, path: &Path) -> Result<()> {
+        let file = Arc::new(File::open(path, false)?);
+        if let Some(found) = live::Salvage::of_torn(&file, self.watcher)? {
+            self.report.lose(path, &found.lost);
+            let saved = self.write_commit(self.out.into(), found)?;
+            (self.report.saved, self.report.values) = (saved, saved);
+            return Ok(());
+        }
+        let found = match kind_of(&file) {
+            Ok(Kind::Sharded) => {
+                let entry = disk::resolve(path)?;
+                return self.shards(&entry.with_file_name(""), &entry);
+            }
+            // One of its values may look like a live header.
+            Ok(Kind::Frozen) => None,
+            Err(error) if !is_damage(&error) => return Err(error),
+            _ => live::Salvage::new(&file, self.watcher)?,
+        };
+        if let Some(found) = found {
+            self.report.lose(path, &found.lost);
+            (self.report.expected, self.report.maybe_stale) = (found.expected, found.maybe_stale);
+            self.write_live(records_of(&found), found.offsets.len() as u64)?;
+            return self.dropped_commits(&file, found.torn);
+        }
+        let header = mended_header(&file)?;
+        check_alone(path, &header)?;
+        let lender = self.lender(&disk::resolve(path)?.with_file_name(""), &header, None)?;
+        let lent = lender.as_ref().and_then(frozen::Salvage::dictionary);
+        let found = frozen::Salvage::new(&file, header, lent, self.watcher)?;
+        self.report.lose(path, &found.lost);
+        self.report.expected = Some(found.header.keys);
+        if found.metadata.is_none() {
+            self.report.lose_metadata(path, &found.header);
+        }
+        let (metadata, flags) = (found.metadata.clone(), found.header.flags());
+        let (base, delta, names) = (Some(found), None, (Name::of(0, &header), None));
+        self.write(
+            &[Saved { base, delta, names }],
+            flags,
+            metadata.unwrap_or_default(),
+            None,
+        )
+    }
+
+    /// Saves those that writers have kept beside `index`, and the one that is still in it.
+    fn dropped_commits(&mut self, index: &File, torn: Option<Torn>) -> Result<()> {
+        let kept = kept_beside(index.path());
+        let kept = kept.iter().map(|path| File::open(path, false));
+        // A writer may cut these bytes off, so they are not mapped where they are.
+        let last = torn.iter().map(|torn| {
+            let copy = File::scratch(&disk::resolve(self.out)?)?;
+            torn.copy(index, &copy).map(|()| copy)
+        });
+        let out = disk::absolute(self.out)?;
+        let mut names = (1..).map(|n| disk::sibling(&out, "", &format!(".dropped-{n}")));
+        for file in kept.chain(last) {
+            if let Some(found) = live::Salvage::of_torn(&file?.into(), self.watcher)?
+                && found.offsets.len() + found.removed.len() > 0
+                && let Some(name) = names.find(|name| !name.exists())
+            {
+                self.write_commit(name, found)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_commit(&mut self, path: PathBuf, found: live::Salvage) -> Result<u64> {
+        let saved = found.offsets.len() as u64;
+        (self.live_options()).write_new(&path, records_of(&found), saved)?;
+        let removed = found.removed;
+        (self.report.dropped).push(SavedCommit {
+            path,
+            saved,
+            removed,
+        });
+        Ok(saved)
+    }
+
+    /// Writes what was found in frozen files, which had these feature `flags` between them.
+    fn write(
+        &mut self,
+        found: &[Saved],
+        flags: u32,
+        metadata: Metadata,
+        plan: Option<ShardPlan>,
+    ) -> Result<()> {
+        let records = found.iter().flat_map(|file| file.records()).map(Ok);
+        let values = found.iter().map(|file| file.records().count() as u64).sum();
+        if flags & (COMPRESSED | SEVERAL_VALUES | METADATA) == 0 && metadata.is_empty() {
+            return self.write_live(records, values);
+        }
+        let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
+        options.settings.watcher = self.watcher.clone();
+        options.settings.compress = cfg!(feature = "compress") && flags & COMPRESSED != 0;
+        (options.metadata, self.report.kind) = (metadata, Kind::Frozen);
+        // An empty file may be replaced, but not by a directory.
+        let plan = plan.filter(|_| !self.out.exists());
+        if let Some(plan) = &plan {
+            (options, self.report.kind) = (options.shards(plan.shards()), Kind::Sharded);
+        }
+        let builder = options.start(self.out, plan.map(|plan| plan.seed()))?;
+        // The builder would replace an index that has appeared meanwhile. From here on none can.
+        let entry = match self.report.kind {
+            Kind::Sharded => self.out.join(MANIFEST),
+            _ => self.out.into(),
+        };
+        claim(&disk::resolve(&entry)?, Replace::Nothing, self.watcher)?;
+        let built = builder.finish_with(records, values, self.watcher)?;
+        (self.report.saved, self.report.values) = (built.keys, built.values);
+        Ok(())
+    }
+
+    fn write_live<'a>(
+        &mut self,
+        records: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
+        keys: u64,
+    ) -> Result<()> {
+        (self.report.saved, self.report.values) = (keys, keys);
+        self.live_options().write_new(self.out, records, keys)
+    }
+
+    fn live_options(&self) -> Options {
+        let mut options = Options::new();
+        options.settings.watcher = self.watcher.clone();
+        options
+    }
+}
+
+fn records_of(found: &live::Salvage) -> impl Iterator<Item = Result<(&[u8], Value<'_>)>> {
+    (found.pairs()).map(|pair| pair.map(|(key, value)| (key, Value::plain(value))))
+}
+
+fn is_damage(error: &Error) -> bool {
+    matches!(error, Error::Corrupt { .. } | Error::NotAnIndex { .. })
+}

@@ -1,0 +1,97 @@
+//! The records of one update, in two nameless frozen files.
+
+use std::path::Path;
+
+use crate::base::error::{Error, Result, Shown, shown};
+use crate::disk::Spool;
+use crate::frozen::{Duplicates, Frozen, OnDuplicate, Settings, Stage};
+use crate::shards::ShardPlan;
+
+pub struct Gatherer {
+    pub upserts: Stage,
+    /// Their values are empty.
+    pub removals: Stage,
+}
+
+/// No key is in both files.
+pub struct Changes {
+    pub upserts: Frozen,
+    pub removals: Frozen,
+    pub duplicates: Duplicates,
+}
+
+impl Gatherer {
+    pub fn new(beside: &Path, settings: &Settings) -> Result<Self> {
+        let mut settings = settings.clone();
+        settings.watcher = settings.watcher.quiet();
+        let upserts = Stage::nameless(beside, settings.clone())?;
+        settings.on_duplicate = OnDuplicate::Last;
+        Ok(Self {
+            upserts,
+            removals: Stage::nameless(beside, settings)?,
+        })
+    }
+
+    /// Errors call the index `path`, and put `note` after a key.
+    pub fn finish(self, path: &Path, note: &str) -> Result<Changes> {
+        let mut duplicates = Duplicates::default();
+        let upserts = self
+            .upserts
+            .finish(&mut duplicates)
+            .map_err(|error| match error {
+                Error::DuplicateKey { key, .. } => Error::DuplicateKey {
+                    path: path.into(),
+                    key,
+                },
+                other => other,
+            })?;
+        let upserts = upserts.open()?;
+        let removals = self.removals.finish(&mut Duplicates::default())?.open()?;
+        for pair in removals.pairs() {
+            let (key, _) = pair?;
+            if has(&upserts, key)? {
+                let (path, key) = (shown(path), Shown(key, 200));
+                return Err(Error::invalid(format!(
+                    "{path}: the key \"{key}\"{note} is both upserted and deleted; leave one out"
+                )));
+            }
+        }
+        Ok(Changes {
+            upserts,
+            removals,
+            duplicates,
+        })
+    }
+}
+
+pub fn has(file: &Frozen, key: &[u8]) -> Result<bool> {
+    Ok(file.header.keys > 0 && file.find(key).map_err(|error| *error)?.is_some())
+}
+
+impl Changes {
+    /// Puts each shard's upserts in the bin of its number, and its removals as many bins later as
+    /// there are shards.
+    pub fn by_shard(&self, plan: &ShardPlan, settings: &Settings, beside: &Path) -> Result<Spool> {
+        let count = plan.shards() as usize;
+        let mut spool = settings.spool(2 * count, beside);
+        for (first, file) in [(0, &self.upserts), (count, &self.removals)] {
+            for (n, pair) in file.pairs().enumerate() {
+                let (key, value) = pair?;
+                spool.push_record(first + plan.shard_of(key) as usize, value.record(key))?;
+                if n.is_multiple_of(1024) {
+                    settings.watcher.check()?;
+                }
+            }
+        }
+        Ok(spool)
+    }
+
+    /// For after [`by_shard`](Self::by_shard), which has met any error.
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.upserts
+            .pairs()
+            .chain(self.removals.pairs())
+            .flatten()
+            .map(|it| it.0)
+    }
+}

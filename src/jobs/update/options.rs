@@ -1,0 +1,149 @@
+//! The choices that an update is given.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Updater;
+use super::local::Local;
+use crate::base::error::Result;
+use crate::base::metadata::Metadata;
+use crate::base::progress::Progress;
+use crate::frozen::{OnDuplicate, Settings};
+use crate::jobs::builder::BuildOptions;
+use crate::shards::Terms;
+
+/// How to change a frozen index.
+///
+/// ```
+/// use std::time::Duration;
+/// # let dir = tempfile::tempdir()?;
+/// # let path = dir.path().join("ports");
+/// # hidx::BuildOptions::new().shards(4).create(&path)?.finish()?;
+/// let options = hidx::UpdateOptions::new().wait(true).keep_for(Duration::from_secs(3600));
+/// let mut updater = options.open(&path)?;
+/// updater.insert("https", "443")?;
+/// assert_eq!(updater.finish()?.added, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct UpdateOptions {
+    pub(crate) settings: Settings,
+    pub(crate) terms: Terms,
+    pub(crate) on_duplicate: Option<OnDuplicate>,
+    pub(crate) metadata: Metadata,
+    pub(crate) wait: bool,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) only_writer: bool,
+}
+
+impl Default for UpdateOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl UpdateOptions {
+    /// The defaults: 256 MiB, all cores, no waiting, and the generations of the last day stay.
+    pub fn new() -> Self {
+        Self {
+            settings: BuildOptions::new().settings,
+            terms: Terms {
+                keep: Some(1),
+                keep_for: Duration::from_secs(24 * 3600),
+                ..Terms::default()
+            },
+            on_duplicate: None,
+            metadata: Metadata::new(),
+            wait: false,
+            timeout: None,
+            only_writer: false,
+        }
+    }
+
+    /// Leaves at least this many earlier generations. The default is one.
+    pub fn keep(mut self, generations: u32) -> Self {
+        self.terms.keep = Some(generations);
+        self
+    }
+
+    /// Also leaves each generation that was the present one within this time, so that a job that
+    /// takes no longer keeps its files. The default is a day.
+    pub fn keep_for(mut self, time: Duration) -> Self {
+        self.terms.keep_for = time;
+        self
+    }
+
+    /// Queues behind other writers. On a disk, [`open`](Self::open) waits for its turn. In a
+    /// store, an update that has lost a race is made again on top of the winner's.
+    pub fn wait(mut self, wait: bool) -> Self {
+        self.wait = wait;
+        self
+    }
+
+    /// Limits the [wait](Self::wait), as [`Options::timeout`](crate::Options::timeout) does. In a
+    /// store, no new attempt starts after this time.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.timeout = Some(limit);
+        self
+    }
+
+    /// Promises that nothing else writes to the index meanwhile. A store that cannot put a file
+    /// on a condition takes no update without this, as it would let one overwrite another.
+    pub fn only_writer(mut self, only_writer: bool) -> Self {
+        self.only_writer = only_writer;
+        self
+    }
+
+    /// Says what to do when one update inserts a key twice. The default is
+    /// [`All`](OnDuplicate::All) if some key of the index has several values. Otherwise it is
+    /// [`Error`](OnDuplicate::Error) for a table, and [`Last`](OnDuplicate::Last) for bytes.
+    pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
+        self.on_duplicate = Some(policy);
+        self
+    }
+
+    /// Adds or replaces an entry of the [metadata](BuildOptions::metadata). The others stay.
+    /// Names that start with `hidx.`, and a table's `avro.schema`, are refused.
+    pub fn metadata(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.metadata.insert(name.into(), value.into());
+        self
+    }
+
+    /// As [`BuildOptions::memory`]. At a URL, each changed key takes about 100 bytes more.
+    pub fn memory(mut self, bytes: usize) -> Self {
+        self.settings.memory = bytes;
+        self
+    }
+
+    /// As [`BuildOptions::threads`].
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.settings.threads = threads;
+        self
+    }
+
+    /// Calls `callback` now and then while the update is finished.
+    pub fn progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        self.settings.watcher.progress = Some(Arc::new(callback));
+        self
+    }
+
+    /// Lets `callback` stop the update, or the wait for its turn. See
+    /// [`Options::cancel_if`](crate::Options::cancel_if).
+    pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        self.settings.watcher.cancel = Some(Arc::new(callback));
+        self
+    }
+
+    /// Starts an update of the frozen file or the sharded index at `path`, which does not change
+    /// until [`Updater::finish`].
+    ///
+    /// # Errors
+    /// [`Locked`](crate::Error::Locked) if another update or a build has it,
+    /// [`InvalidInput`](crate::Error::InvalidInput) for a live index, and those of
+    /// [`ReadOptions::open`](crate::ReadOptions::open).
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Updater> {
+        Updater::new(Box::new(Local::open(path.as_ref(), self)?), self)
+    }
+}

@@ -1,0 +1,5 @@
+//! Where an index lies.
+
+#[cfg(feature = "remote")]
+pub mod store;
+pub mod target;

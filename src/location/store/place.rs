@@ -1,0 +1,254 @@
+//! A file or a directory in a store, and requests about it that are retried and explained.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::Options;
+use super::call::{Attempt, Call, Failure, Patience};
+use super::client::{Client, Content, Entry, Part, TRANSIENT};
+use crate::base::error::{Error, Result, Shown};
+
+/// A file or a directory in a store.
+#[derive(Clone)]
+pub struct Place {
+    client: Arc<dyn Client>,
+    path: String,
+    /// What messages call it.
+    pub(super) url: String,
+    patience: Patience,
+    pub(super) options: Options,
+}
+
+// These take the name of a file in the directory, or "" for the place itself.
+impl Place {
+    /// The place that `client` knows as `path`, and the user as `url`.
+    pub fn new(client: Arc<dyn Client>, path: &str, url: &str, options: &Options) -> Result<Self> {
+        Ok(Self {
+            client,
+            path: path.into(),
+            url: url.into(),
+            patience: options.patience()?,
+            options: options.clone(),
+        })
+    }
+
+    pub(super) fn call(&self) -> Call {
+        Call::new(self.patience, self.options.watcher.clone())
+    }
+
+    pub(super) fn label(&self, name: &str) -> PathBuf {
+        inside(&self.url, name).into()
+    }
+
+    /// The directory that holds this place, and its name there.
+    pub(super) fn parent(&self) -> (Self, String) {
+        let (path, name) = match self.path.rsplit_once('/') {
+            Some(("", name)) => ("/", name),
+            split => split.unwrap_or(("", &self.path)),
+        };
+        let url = self.url.strip_suffix(name).unwrap_or(&self.url);
+        let parent = Self {
+            path: path.into(),
+            url: url.trim_end_matches('/').into(),
+            ..self.clone()
+        };
+        (parent, name.into())
+    }
+
+    /// What tells this place from any other.
+    pub(super) fn identity(&self) -> Result<String> {
+        let store = self.client.identity();
+        Ok(format!("{}\0{}", self.explain("", store)?, self.path))
+    }
+
+    pub(super) fn read(&self, name: &str, range: Range<u64>, call: &Call) -> Result<Part> {
+        let path = inside(&self.path, name);
+        let read = |attempt: &Attempt| self.read_once(&path, range.clone(), attempt);
+        self.explain(name, call.retry(read))
+    }
+
+    fn read_once(&self, path: &str, range: Range<u64>, attempt: &Attempt) -> io::Result<Part> {
+        if path.is_empty() {
+            return Err(io::Error::new(ErrorKind::NotFound, "it is no file"));
+        }
+        let part = self.client.read(path, range.clone(), attempt)?;
+        match part.bytes.len() as u64 > range.end - range.start {
+            true => Err(io::Error::other("the store sent more than was asked for")),
+            false => Ok(part),
+        }
+    }
+
+    /// The first `len` bytes of a file, if there is one.
+    pub(super) fn start_of(&self, name: &str, len: usize, call: &Call) -> Result<Option<Part>> {
+        match self.read(name, 0..len as u64, call) {
+            Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    pub(super) fn list(&self, call: &Call) -> Result<BTreeMap<String, Entry>> {
+        let entries = call.retry(|attempt| self.client.list(&self.path, attempt));
+        let entries = self.explain("", entries)?.into_iter();
+        Ok(entries.map(|it| (it.name.clone(), it)).collect())
+    }
+
+    /// See [`Client::put`].
+    pub(super) fn put(
+        &self,
+        name: &str,
+        content: Content,
+        is_new: bool,
+        call: &Call,
+    ) -> Result<()> {
+        let put = |path: &str, attempt: &Attempt| {
+            (self.client.put(path, content, is_new, attempt)).map(|()| true)
+        };
+        self.write(name, content, call, put).map(drop)
+    }
+
+    /// Whether the store heeds a condition. `tag` is one that it gave to another file than `name`,
+    /// which does not exist.
+    pub(super) fn has_conditions(
+        &self,
+        name: &str,
+        tag: Option<&str>,
+        call: &Call,
+    ) -> Result<bool> {
+        let path = inside(&self.path, name);
+        match tag.map(|_| call.retry(|it| self.client.put_if(&path, b"?", tag, it))) {
+            None => Ok(false),
+            Some(Err(error)) if error.kind() == ErrorKind::Unsupported => Ok(false),
+            Some(Ok(true)) => {
+                self.discard(&[name.into()], call);
+                Ok(false)
+            }
+            Some(outcome) => self.explain("", outcome).map(|_| true),
+        }
+    }
+
+    /// Writes a file if it still starts as it was `seen`, and says whether it did.
+    ///
+    /// Where the store cannot put on a condition, this looks first, which leaves a short race.
+    pub(super) fn put_if(
+        &self,
+        name: &str,
+        bytes: &[u8],
+        seen: Option<&Part>,
+        call: &Call,
+    ) -> Result<bool> {
+        let content = Content::Bytes(bytes);
+        self.write(name, content, call, |path, attempt| {
+            let outcome = match seen.map(|it| it.tag.as_deref()) {
+                Some(None) => Err(ErrorKind::Unsupported.into()),
+                tag => self.client.put_if(path, bytes, tag.flatten(), attempt),
+            };
+            if !(outcome.as_ref()).is_err_and(|it| it.kind() == ErrorKind::Unsupported) {
+                return outcome;
+            }
+            let len = seen.map_or(0, |it| it.bytes.len() as u64);
+            let present = match self.read_once(path, 0..len.max(1), attempt) {
+                Err(error) if error.kind() == ErrorKind::NotFound => None,
+                present => Some(present?.bytes),
+            };
+            if present.as_ref() != seen.map(|it| &it.bytes) {
+                return Ok(false);
+            }
+            (self.client.put(path, content, false, attempt)).map(|()| true)
+        })
+    }
+
+    /// A reply can be lost, so no failure is reported or retried before a look at the file.
+    fn write(
+        &self,
+        name: &str,
+        content: Content,
+        call: &Call,
+        put: impl Fn(&str, &Attempt) -> io::Result<bool>,
+    ) -> Result<bool> {
+        let (path, mut is_in_doubt, mut is_abandoned) = (inside(&self.path, name), false, false);
+        let outcome = call.retry(|attempt| {
+            if is_in_doubt && self.holds(&path, content, attempt).unwrap_or(false) {
+                return Ok(true);
+            }
+            let outcome = put(&path, attempt);
+            is_in_doubt |= outcome.as_ref().is_err_and(|it| it.kind() == TRANSIENT);
+            is_abandoned = outcome.as_ref().is_err_and(is_unreachable);
+            outcome
+        });
+        let is_settled = match &outcome {
+            Ok(done) => *done || !is_in_doubt,
+            Err(error) => error.is_stop() || !(is_in_doubt || is_unreachable(error)),
+        };
+        if is_settled {
+            return self.explain(name, outcome);
+        }
+        let looked = call.retry(|it| self.holds(&path, content, it));
+        let outcome = match (looked, outcome) {
+            (Ok(true), _) => Ok(true),
+            // A request that was given up may still arrive.
+            (Ok(false), outcome) if !is_abandoned => outcome,
+            (Ok(false), Ok(done)) => Ok(done),
+            (Err(error), Ok(_)) | (_, Err(error)) => {
+                let message = format!("{error}; it is not known whether the file was written");
+                Err(io::Error::new(error.kind(), message))
+            }
+        };
+        self.explain(name, outcome)
+    }
+
+    /// The header of any of our files has a digest of the rest, so its two ends tell it.
+    fn holds(&self, path: &str, content: Content, attempt: &Attempt) -> io::Result<bool> {
+        let (size, len) = (content.size(), content.size().min(4096));
+        for start in [size - len, 0] {
+            let more = u64::from(start + len == size);
+            let found = match self.read_once(path, start..start + len + more, attempt) {
+                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+                found => found?.bytes,
+            };
+            if found != content.read(start..start + len)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Removes files as far as that can be done.
+    pub(super) fn discard(&self, names: &[String], call: &Call) {
+        let _ = call.each(names, 16, |name| {
+            let path = inside(&self.path, name);
+            match call.retry(|attempt| self.client.delete(&path, attempt)) {
+                Err(error) if error.is_stop() || is_unreachable(&error) => Err(error),
+                _ => Ok(()),
+            }
+        });
+    }
+
+    fn explain<R>(&self, name: &str, outcome: io::Result<R>) -> Result<R> {
+        outcome.map_err(|error| {
+            if error.is_stop() {
+                return Error::Cancelled;
+            }
+            let cause = Shown(error.to_string().as_bytes(), 1000).to_string();
+            let message = match error.kind() {
+                ErrorKind::NotFound => format!("no such file or bucket ({cause})"),
+                ErrorKind::PermissionDenied => format!("the store denied access ({cause})"),
+                _ => cause,
+            };
+            Error::io(&self.label(name), io::Error::new(error.kind(), message))
+        })
+    }
+}
+
+fn is_unreachable(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::HostUnreachable
+}
+
+fn inside(directory: &str, name: &str) -> String {
+    match directory.is_empty() || directory.ends_with('/') || name.is_empty() {
+        true => format!("{directory}{name}"),
+        false => format!("{directory}/{name}"),
+    }
+}

@@ -1,0 +1,4 @@
+//! Lookups and scans in an index of any kind, once it is mapped.
+
+pub mod iter;
+pub mod source;
