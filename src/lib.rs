@@ -61,6 +61,22 @@
 //! index in place (as `cp new old` does) can crash the process with SIGBUS or change a borrowed
 //! value. Replace files with `mv`. A sector that the disk cannot read is SIGBUS too.
 
+// The map. A key goes from a handle through `lookup` to `live` or `frozen`. Imports point only down.
+//
+// | Room | Job |
+// |---|---|
+// | `remote` | the public names for indexes at a URL: thin, as all rules are below |
+// | `table` | typed rows and joins, on Arrow, behind the feature `table` |
+// | `typed` | the handles' calls on users' types, and the codecs |
+// | `jobs` | what makes an index or a generation: build, load, freeze, thaw, update, repair |
+// | `handles` | what users hold: `Index`, `SharedIndex`, `Transaction` and the readers |
+// | `location` | a path or a URL: finding what is published there, and replacing it |
+// | `lookup` | one lookup or scan for an open index of any kind |
+// | `shards` | routing, the manifest, deltas, and which generations stay |
+// | `frozen` | the perfect hash, its blocks, building and compression |
+// | `live` | the log, the table, commits, checkpoints and rebuilds |
+// | `disk` | all file I/O, and all that differs between systems |
+// | `base` | errors, hashing, encodings, progress and the one pool of threads |
 mod base;
 mod disk;
 mod frozen;
@@ -69,7 +85,6 @@ mod jobs;
 mod live;
 mod location;
 mod lookup;
-#[cfg(feature = "remote")]
 pub mod remote;
 mod shards;
 #[cfg(feature = "table")]
@@ -81,6 +96,18 @@ mod typed;
 pub mod parts {
     pub use crate::base::pool;
     pub use crate::handles::turns::Turns;
+    pub use crate::jobs::spread;
+    #[cfg(feature = "table")]
+    pub use crate::table::evolve::Fitter;
+    pub use crate::typed::codec::tuples::{push_part, take_part};
+
+    /// For another client of a store than our own.
+    #[cfg(feature = "remote")]
+    pub mod store {
+        pub use crate::location::store::call::Attempt;
+        pub use crate::location::store::client::{Client, Content, Entry, Part, transient};
+        pub use crate::location::store::place::through;
+    }
 }
 
 pub use base::error::{Error, Result};
@@ -92,19 +119,19 @@ pub use disk::{TIMEOUT as DEFAULT_TIMEOUT, discard_temporary_files};
 pub use frozen::{OnDuplicate, Value, Values};
 pub use handles::index::Index;
 pub use handles::options::Options;
-pub use handles::read_options::{ReadOptions, verify};
+pub use handles::read_options::{ReadOptions, history, verify};
 pub use handles::reader::Reader;
 pub use handles::shared::{HeldValue, SharedIndex};
 pub use handles::transaction::Transaction;
 pub use jobs::builder::{BuildOptions, BuildReport, Builder};
 pub use jobs::loader::Loader;
 pub use jobs::repair::{Loss, RepairReport, SavedCommit, repair};
-#[doc(hidden)]
-pub use jobs::spread as store;
+pub use jobs::shards::ShardBuilder;
 pub use jobs::update::{UpdateOptions, UpdateReport, Updater, compact, restore};
 pub use live::dropped::DroppedCommit;
+pub use location::{Locate, Location};
 pub use lookup::iter::{FindMany, GetMany, Iter, Records};
-pub use shards::{Generation, MAX_SHARDS, Origin, ShardBuilder, ShardPlan, ShardReceipt, history};
+pub use shards::{Generation, MAX_SHARDS, Origin, ShardPlan, ShardReceipt};
 pub use typed::{Typed, codec};
 
 /// Tests that need the I/O seam or a bent hash, neither of which is public.

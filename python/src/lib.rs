@@ -1,79 +1,58 @@
 //! The native half of the Python package. `package/hidx` adds the mapping protocols.
+//!
+//! Each room imports only those below it:
+//!
+//! | Room | Job |
+//! |---|---|
+//! | `tables` | writing tables, and joining them |
+//! | `mappings` | `Index`, its transactions, and `Reader` |
+//! | `jobs` | building and updating frozen indexes |
+//! | `location` | `path` and `filesystem=` |
+//! | `columns` | Arrow's data, in and out |
+//! | `runtime` | the GIL, signals, exceptions and Python's exit |
 
-mod adapter;
-mod arrow;
-mod batch;
-mod batches;
-mod builder;
-mod column;
-mod convert;
-mod error;
-mod exit;
-mod handle;
-mod index;
-mod interrupt;
-mod map;
-mod opened;
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-mod parking;
-mod pop;
-mod producer;
-mod reader;
-mod rows;
-mod session;
-mod shard;
-mod store;
-mod table;
-mod table_writing;
-mod transaction;
-mod updater;
+mod columns;
+mod jobs;
+mod location;
+mod mappings;
+mod runtime;
+mod tables;
 
 use pyo3::prelude::*;
 
-use crate::error::OrRaise;
-use crate::store::Location;
+use crate::runtime::{exit, handle, interrupt};
 
 /// Check every byte of an index and return its warnings. Damage raises `CorruptError`.
 #[pyfunction]
 #[pyo3(signature = (path, *, filesystem=None))]
 fn verify(path: &Bound<'_, PyAny>, filesystem: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
-    let py = path.py();
-    let path = match Location::of(path, filesystem)? {
-        Location::Local(path) => path,
-        Location::Store(store) => {
-            let place = store::place(&store, hidx::remote::Options::new())?;
-            return Ok(store::waiting(py, || place.verify())?.warnings);
-        }
-    };
+    let location = location::of(path, filesystem)?;
     let options = hidx::ReadOptions::new().cancel_if(interrupt::is_wanted);
-    Ok(interrupt::detached(py, || options.verify(path).or_raise())?.warnings)
+    Ok(interrupt::waiting(path.py(), || options.verify(location))?.warnings)
 }
 
 // `Reader` counts on the GIL to keep `refresh` and `close` apart from lookups.
 #[pymodule(gil_used = true)]
-fn _hidx(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    handle::count_forks()?;
-    exit::install(module.py())?;
-    store::install(module)?;
-    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
-    module.add_class::<builder::Builder>()?;
-    module.add_class::<map::Map>()?;
-    module.add_class::<index::Index>()?;
-    module.add_function(wrap_pyfunction!(exit::_close_writers, module)?)?;
-    module.add_class::<reader::Reader>()?;
-    module.add_class::<builder::ShardBuilder>()?;
-    module.add_class::<shard::ShardPlan>()?;
-    module.add_class::<batches::Batches>()?;
-    module.add_class::<batches::Stream>()?;
-    module.add_class::<table::Join>()?;
-    module.add_class::<table::Table>()?;
-    module.add_class::<table_writing::Encoder>()?;
-    module.add_function(wrap_pyfunction!(table_writing::_write_table, module)?)?;
-    module.add_function(wrap_pyfunction!(table::_crossed_key, module)?)?;
-    module.add_class::<table_writing::Fitter>()?;
-    module.add_class::<shard::Trainer>()?;
-    module.add_class::<updater::Updater>()?;
-    module.add_function(wrap_pyfunction!(updater::history, module)?)?;
-    module.add_class::<transaction::Transaction>()?;
-    module.add_function(wrap_pyfunction!(verify, module)?)
+mod _hidx {
+    use super::*;
+    #[pymodule_export]
+    use super::{
+        columns::batches::{Batches, Stream},
+        exit::_close_writers,
+        jobs::builder::{Builder, ShardBuilder},
+        jobs::shard::{_begin, ShardPlan, Trainer},
+        jobs::updater::{Updater, history},
+        location::_label,
+        mappings::{index::Index, map::Map, reader::Reader, transaction::Transaction},
+        tables::reading::{_crossed_key, Join, Table},
+        tables::writing::{_write_table, Encoder, Fitter},
+        verify,
+    };
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        handle::count_forks()?;
+        exit::install(module.py())?;
+        module.add("__version__", env!("CARGO_PKG_VERSION"))
+    }
 }

@@ -339,6 +339,14 @@ impl Error {
         self
     }
 
+    /// Names the `index` for a repeated key, and not the temporary file that found it.
+    pub(crate) fn repeated_in(mut self, index: &Path) -> Self {
+        if let Self::DuplicateKey { path, .. } = &mut self {
+            *path = index.into();
+        }
+        self
+    }
+
     /// Says in an I/O error what the call was for.
     pub(crate) fn while_doing(self, what: &str) -> Self {
         match self {

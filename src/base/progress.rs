@@ -2,8 +2,11 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::base::error::{Error, Result};
+use super::error::{Error, Result};
+use super::hash::Seed;
+use super::pool::TICK;
 
 /// How far a long job has come; see [`Options::progress`](crate::Options::progress).
 ///
@@ -36,6 +39,8 @@ pub enum Phase {
     Compress,
     /// Downloading from a store, or uploading to one.
     Transfer,
+    /// Waiting for another writer's lock. There is one report as that begins, and one as it ends.
+    Wait,
 }
 
 impl fmt::Display for Phase {
@@ -47,6 +52,7 @@ impl fmt::Display for Phase {
             Self::Check => "checking",
             Self::Compress => "compressing",
             Self::Transfer => "transferring",
+            Self::Wait => "waiting",
         })
     }
 }
@@ -59,7 +65,50 @@ pub struct Watcher {
     pub cancel: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
 }
 
+/// The methods `progress` and `cancel_if`, for options that keep their [`Watcher`] in this field.
+macro_rules! callbacks {
+    ($($field:ident).+, $when:literal, $what:literal) => {
+        #[doc = concat!("Calls `callback` now and then ", $when, ".")]
+        pub fn progress(
+            mut self,
+            callback: impl Fn($crate::Progress) + Send + Sync + 'static,
+        ) -> Self {
+            self.$($field).+.progress = Some(std::sync::Arc::new(callback));
+            self
+        }
+
+        #[doc = concat!("Lets `callback` stop ", $what, ".")]
+        ///
+        /// It is asked often, on the calling thread. Once it says true, the call fails with
+        /// [`Cancelled`](crate::Error::Cancelled).
+        pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+            self.$($field).+.cancel = Some(std::sync::Arc::new(callback));
+            self
+        }
+    };
+}
+pub(crate) use callbacks;
+
 impl Watcher {
+    /// With the callbacks of `other` where it has none.
+    pub fn or(&self, other: &Self) -> Self {
+        Self {
+            progress: self.progress.clone().or(other.progress.clone()),
+            cancel: self.cancel.clone().or(other.cancel.clone()),
+        }
+    }
+
+    /// Waits for about this `time`. It varies, so that rivals do not come back together.
+    pub fn pause(&self, time: Duration) -> Result<()> {
+        let mut left = time.mul_f64(0.75 + (Seed::random().0 % 512) as f64 / 1024.0);
+        while !left.is_zero() {
+            self.check()?;
+            std::thread::sleep(left.min(TICK));
+            left = left.saturating_sub(TICK);
+        }
+        Ok(())
+    }
+
     /// For the parts of a job that reports its progress as a whole.
     pub fn quiet(&self) -> Self {
         Self {

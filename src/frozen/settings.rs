@@ -52,6 +52,21 @@ impl fmt::Debug for Settings {
     }
 }
 
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            memory: 256 << 20,
+            threads: 0,
+            on_duplicate: OnDuplicate::Last,
+            compress: false,
+            metadata: Arc::default(),
+            watcher: Watcher::default(),
+            role: Role::Whole,
+            dictionary: None,
+        }
+    }
+}
+
 impl Settings {
     /// An eighth of the memory, as three spools may be alive at once. Spilling costs little:
     /// the page cache holds what it has room for.

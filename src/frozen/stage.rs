@@ -14,7 +14,7 @@ use crate::base::error::{Error, Result, check_limit};
 use crate::base::hash::{Hash, Hasher, Seed};
 use crate::base::pair::{CODED, Lengths, MORE, Record};
 use crate::base::progress::Watcher;
-use crate::disk::{Access, Spool, Temp, Wait};
+use crate::disk::{Spool, Temp};
 
 /// A partition is one bin or several that adjoin.
 pub const BINS: usize = 1024;
@@ -67,12 +67,6 @@ pub struct Stage {
 }
 
 impl Stage {
-    pub fn new(target: &Path, model: &Path, seed: Seed, settings: Settings) -> Result<Self> {
-        let is_draft = settings.compress;
-        let temp = Temp::create(target, Access::like(model), Wait::No)?;
-        Self::start(temp, model, seed, settings, is_draft)
-    }
-
     /// Only a draft is compressed when it is finished. Any other stage keeps what it is given.
     pub fn start(
         temp: Temp,

@@ -4,6 +4,7 @@ pub mod calls;
 pub mod index;
 mod open;
 pub mod options;
+pub mod pinned;
 pub mod read_options;
 pub mod reader;
 pub mod shared;

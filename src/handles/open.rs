@@ -9,6 +9,7 @@ use crate::disk::{self, Access, File, Patience, Temp, Wait, system};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
 use crate::live::{LiveFile, NewFile, Writer};
+use crate::location::local;
 use crate::location::target::{Claim, kind_of};
 use crate::shards::Shards;
 
@@ -30,6 +31,7 @@ impl Options {
     }
 
     pub(crate) fn open_writer(&self, path: &Path, wait: Wait<'_>) -> Result<Writer> {
+        let path = local(path, "a live index")?;
         system::check_live(path)?;
         loop {
             if let Some(mut writer) = self.try_open(&disk::resolve(path)?, wait)? {

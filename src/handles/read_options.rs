@@ -1,16 +1,18 @@
-//! Opening an index for reading, from a path or from bytes.
+//! Opening an index for reading, wherever it lies, and what can be asked of it from outside.
 
 use std::path::Path;
-use std::sync::Arc;
 
+use super::pinned::Pinned;
+use super::reader::Reader;
 use crate::base::error::{Error, Result};
-use crate::base::progress::{Progress, Watcher};
+use crate::base::progress::{Watcher, callbacks};
 use crate::base::stats::Report;
 use crate::base::view::View;
-use crate::disk::{self, File};
-use crate::handles::reader::{Origin, Reader, head_of};
+use crate::location::version::Version;
+use crate::location::{Locate, Location, local};
 use crate::lookup::source::Opened;
-use crate::shards::Shards;
+use crate::shards::generations::Contents;
+use crate::shards::{Generation, not_sharded};
 
 /// How to open an index for reading.
 ///
@@ -27,8 +29,8 @@ use crate::shards::Shards;
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ReadOptions {
-    preload: bool,
-    generation: Option<u64>,
+    pub(crate) preload: bool,
+    pub(crate) generation: Option<u64>,
     pub(crate) watcher: Watcher,
 }
 
@@ -52,18 +54,11 @@ impl ReadOptions {
         self
     }
 
-    /// Calls `callback` now and then while preloading, verifying or repairing.
-    pub fn progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.watcher.progress = Some(Arc::new(callback));
-        self
-    }
-
-    /// Lets `callback` stop preloading, verifying or repairing; see
-    /// [`Options::cancel_if`](crate::Options::cancel_if).
-    pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.watcher.cancel = Some(Arc::new(callback));
-        self
-    }
+    callbacks!(
+        watcher,
+        "while preloading, verifying, repairing or downloading",
+        "those"
+    );
 
     /// Opens a live file, a frozen file or a sharded directory. Without
     /// [`preload`](Self::preload) it reads only the header and a live file's tail.
@@ -75,24 +70,34 @@ impl ReadOptions {
     /// [`Corrupt`](Error::Corrupt); when preloading, [`BadShard`](Error::BadShard);
     /// [`InvalidInput`](Error::InvalidInput) for a generation that is not there.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Reader> {
-        let path = disk::absolute(path.as_ref())?;
-        let attempt = || {
-            let file = File::open(&Shards::entry_point(&path), false)?;
-            Ok((Some(file.identity()), head_of(&file)?, Opened::new(file)?))
-        };
-        let (identity, head, opened) = match attempt() {
-            // An overlay has copied the file up meanwhile, which happens to it once.
-            Err(Error::Replaced { .. }) => attempt()?,
-            outcome => outcome?,
-        };
-        let opened = self.prepare(opened, &path)?;
-        let origin = Origin {
-            path,
-            identity,
-            head,
-            options: self.generation.is_none().then(|| self.clone()),
-        };
-        Ok(Reader::new(opened, origin))
+        let path = local(path.as_ref(), "unlike hidx::remote::Reader, hidx::Reader")?;
+        self.open_at(Location::on_disk(path, &self.watcher)?)?
+            .download()
+    }
+
+    /// Opens what is at a path or a URL now. It reads only the header or the manifest.
+    ///
+    /// # Errors
+    /// [`InvalidInput`](Error::InvalidInput) for a bad URL or setting, or a live index at a URL,
+    /// and those of [`open`](Self::open).
+    pub fn open_at(&self, location: impl Locate) -> Result<Pinned> {
+        let location = Location::of(location, &self.watcher)?;
+        let open = || Pinned::new(&location, Version::find(&location, self.generation)?, self);
+        match open() {
+            // It was replaced between two steps, or an overlay has copied the file up.
+            Err(Error::Replaced { .. } | Error::BadShard { .. }) => open(),
+            outcome => outcome,
+        }
+    }
+
+    /// Opens the version that gave this [`pin`](Pinned::pin), whichever is published now.
+    ///
+    /// # Errors
+    /// [`Replaced`](Error::Replaced), now or at a lookup, if it is a single file that is gone, and
+    /// those of [`open_at`](Self::open_at).
+    pub fn open_pinned(&self, location: impl Locate, pin: &[u8]) -> Result<Pinned> {
+        let location = Location::of(location, &self.watcher)?;
+        Pinned::new(&location, (Version::pinned(&location, pin)?, None), self)
     }
 
     /// [`Reader::from_bytes`], with these options.
@@ -102,26 +107,21 @@ impl ReadOptions {
     /// those of [`open`](Self::open) that concern the content.
     pub fn open_bytes(&self, bytes: impl AsRef<[u8]> + Send + Sync + 'static) -> Result<Reader> {
         let path = Path::new("<bytes>");
-        let opened = self.prepare(Opened::of(View::of(bytes), path)?, path)?;
-        Ok(Reader::of(opened, path.into()))
-    }
-
-    fn prepare(&self, mut opened: Opened, path: &Path) -> Result<Opened> {
-        if let Some(number) = self.generation {
-            opened = opened.at_generation(number, path)?;
-        }
-        if self.preload {
+        let mut opened = Opened::of(View::of(bytes), path)?;
+        if self.generation.is_some() {
+            return Err(not_sharded(path));
+        } else if self.preload {
             opened.preload(&self.watcher)?;
         }
-        Ok(opened)
+        Ok(Reader::of(opened, path.into()))
     }
 
     /// [`verify`], with progress.
     ///
     /// # Errors
     /// As for [`verify`].
-    pub fn verify(&self, path: impl AsRef<Path>) -> Result<Report> {
-        self.check(&self.clone().preload(false).open(path)?)
+    pub fn verify(&self, path: impl Locate) -> Result<Report> {
+        self.clone().preload(false).open_at(path)?.verify(self)
     }
 
     pub(crate) fn check(&self, reader: &Reader) -> Result<Report> {
@@ -133,7 +133,7 @@ impl ReadOptions {
 
 /// Checks every checksum of an index, and its structure: each record can be reached, no key
 /// has two slots, and the counts agree. It reads the index through once and may run beside
-/// a writer.
+/// a writer. At a URL it checks the store's own files, whatever the cache holds.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -146,6 +146,21 @@ impl ReadOptions {
 /// # Errors
 /// [`Corrupt`](Error::Corrupt) with the offset of the first damage found,
 /// [`BadShard`](Error::BadShard), and those of [`ReadOptions::open`].
-pub fn verify(path: impl AsRef<Path>) -> Result<Report> {
+pub fn verify(path: impl Locate) -> Result<Report> {
     ReadOptions::new().verify(path)
+}
+
+/// The generations that a sharded index has kept, from the oldest to the present one.
+/// [`ReadOptions::generation`] opens any of them, and
+/// [`Updater`](crate::Updater) has an example.
+///
+/// # Errors
+/// [`InvalidInput`](Error::InvalidInput) for a single file, and those of
+/// [`ReadOptions::open`].
+pub fn history(path: impl Locate) -> Result<Vec<Generation>> {
+    let reader = ReadOptions::new().open_at(path)?;
+    match reader.version() {
+        version if version.manifest.is_none() => Err(not_sharded(reader.path())),
+        version => Ok(version.home.contents(Contents::kept)?.history()),
+    }
 }

@@ -13,6 +13,7 @@ use crate::frozen::{Value, Values};
 use crate::handles::calls::{Lend, reads};
 use crate::handles::read_options::ReadOptions;
 use crate::live::Snapshot;
+use crate::location::version::Version;
 use crate::lookup::iter::{FindMany, Iter, Records};
 use crate::lookup::source::{Opened, Source};
 use crate::shards::Shards;
@@ -43,7 +44,7 @@ use crate::shards::Shards;
 #[derive(Clone)]
 pub struct Reader {
     opened: Opened,
-    origin: Arc<Origin>,
+    pub(super) origin: Arc<Origin>,
 }
 
 /// What a refresh needs.
@@ -51,16 +52,9 @@ pub(crate) struct Origin {
     pub path: PathBuf,
     /// `None` if the manifest came from elsewhere.
     pub identity: Option<Identity>,
-    pub head: [u8; LEN],
+    pub version: Option<Arc<Version>>,
     /// `None` if it is to stay as it is.
     pub options: Option<ReadOptions>,
-}
-
-/// The header of a read-only index has a digest of all the rest.
-pub(crate) fn head_of(file: &File) -> Result<[u8; LEN]> {
-    let mut head = [0; LEN];
-    file.read_at(0, &mut head)?;
-    Ok(head)
 }
 
 impl Reader {
@@ -111,26 +105,21 @@ impl Reader {
             path: snapshot.file().path().into(),
             // Changes that are not in the file are no start for a refresh.
             identity: (snapshot.pending().records == 0).then(|| snapshot.file().identity()),
-            head: [0; LEN],
+            version: None,
             options: Some(ReadOptions::new()),
         };
         Self::new(Opened::Live(snapshot), origin)
     }
 
-    pub(crate) fn of_shards(shards: Shards) -> Self {
-        let path = shards.dir().into();
-        Self::of(Opened::Sharded(Arc::new(shards)), path)
-    }
-
     /// For an index that was not opened by its `path`, and so is never refreshed.
     pub(crate) fn of(opened: Opened, path: PathBuf) -> Self {
-        let (identity, head, options) = (None, [0; LEN], None);
+        let (identity, version, options) = (None, None, None);
         Self::new(
             opened,
             Origin {
                 path,
                 identity,
-                head,
+                version,
                 options,
             },
         )
@@ -284,8 +273,10 @@ impl Reader {
                     outcome => return outcome,
                 }
             } else {
-                let head = File::open(&entry, false).and_then(|file| head_of(&file));
-                if !head.is_ok_and(|head| head != origin.head) {
+                // The header of a read-only index has a digest of all the rest.
+                let mut head = [0; LEN];
+                let read = File::open(&entry, false).and_then(|it| it.read_exact_at(0, &mut head));
+                if read.is_err() || origin.version.as_ref().is_some_and(|it| it.head == head) {
                     return Ok(false);
                 }
             }

@@ -1,22 +1,20 @@
 //! Writing frozen indexes.
 
 use std::fmt;
-use std::path::Path;
-use std::sync::Arc;
 
+use super::shards::Splitter;
 use crate::base::error::Result;
 use crate::base::hash::Seed;
 use crate::base::metadata::{self, Metadata};
-use crate::base::progress::{Progress, Watcher};
-use crate::base::stats::Kind;
-use crate::disk;
-use crate::frozen::header::Role;
+use crate::base::progress::callbacks;
+use crate::disk::Wait;
 use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage};
 #[cfg(doc)]
 use crate::handles::reader::Reader;
-use crate::location::target::{Replace, claim};
+use crate::location::publish::Publisher;
+use crate::location::{Locate, Location};
 use crate::shards::dictionary::Shared;
-use crate::shards::{ShardBuilder, ShardPlan, ShardReceipt, Splitter, Terms};
+use crate::shards::{ShardPlan, Terms};
 
 /// How to write a frozen index.
 ///
@@ -55,20 +53,11 @@ impl BuildOptions {
     /// The defaults: one file, a random seed, 256 MiB, all cores, the last duplicate wins.
     pub fn new() -> Self {
         Self {
-            settings: Settings {
-                memory: 256 << 20,
-                threads: 0,
-                on_duplicate: OnDuplicate::Last,
-                compress: false,
-                metadata: Arc::default(),
-                watcher: Watcher::default(),
-                role: Role::Whole,
-                dictionary: None,
-            },
+            settings: Settings::default(),
             seed: None,
             on_duplicate: None,
             metadata: Metadata::new(),
-            terms: Terms::default(),
+            terms: Terms::DEFAULT,
             shards: None,
             shared: None,
         }
@@ -164,92 +153,80 @@ impl BuildOptions {
     }
 
     /// Leaves this many earlier generations of a sharded index in its directory, so that their
-    /// readers can go on opening shards. The default is none, and a single file never has any.
+    /// readers can go on opening shards. The default is one, and a single file never has any.
     ///
     /// [`history`](crate::history) lists them, and [`restore`](crate::restore) goes back to one.
     pub fn keep(mut self, generations: u32) -> Self {
-        self.terms.keep = Some(generations);
+        self.terms.keep = generations;
         self
     }
 
-    /// Calls `callback` now and then during [`freeze`](Self::freeze) and [`Builder::finish`].
-    pub fn progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.settings.watcher.progress = Some(Arc::new(callback));
-        self
-    }
+    callbacks!(
+        settings.watcher,
+        "during [`freeze`](Self::freeze) and [`Builder::finish`]",
+        "a build, which then leaves the old index. It waits for a value to be copied, and for the \
+         second or two in which a dictionary is trained"
+    );
 
-    /// Lets `callback` stop a build, which then leaves the old index. It is not asked while a
-    /// dictionary is trained, which takes up to a second or two, nor amid one value. See
-    /// [`Options::cancel_if`](crate::Options::cancel_if).
-    pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.settings.watcher.cancel = Some(Arc::new(callback));
-        self
-    }
-
-    /// Starts a build. `path` does not change until [`Builder::finish`].
+    /// Starts a build. `path` does not change until [`Builder::finish`]. For a URL, it runs in the
+    /// [temporary directory](crate::remote::Options::scratch).
     ///
     /// # Errors
     /// [`Exists`](crate::Error::Exists) if `path` may not be replaced,
     /// [`Locked`](crate::Error::Locked) if another builder or writer has it,
     /// [`InvalidInput`](crate::Error::InvalidInput) for a bad number of shards or an empty name,
     /// [`TooLarge`](crate::Error::TooLarge) for too much metadata, and [`Io`](crate::Error::Io).
-    pub fn create(&self, path: impl AsRef<Path>) -> Result<Builder> {
-        self.start(path.as_ref(), None)
+    pub fn create(&self, path: impl Locate) -> Result<Builder> {
+        self.start(&path.locate()?, None)
     }
 
-    fn settings_for(&self, path: &Path) -> Result<Settings> {
+    pub(super) fn settings_for(&self, location: &Location) -> Result<Settings> {
         Ok(Settings {
             on_duplicate: self.on_duplicate.unwrap_or_default(),
-            metadata: metadata::encode(&self.metadata, path)?.into(),
+            metadata: metadata::encode(&self.metadata, &location.label())?.into(),
             ..self.settings.clone()
         })
     }
 
-    pub(crate) fn start(&self, path: &Path, routing: Option<u64>) -> Result<Builder> {
-        let seed = self.seed.unwrap_or_else(Seed::random);
-        let settings = self.settings_for(path)?;
-        if let Some(shards) = self.shards {
-            let plan = ShardPlan::with_seed(shards, routing.unwrap_or(seed.0))?;
-            let splitter = Splitter::create(path, self.terms, plan, self.seed, settings)?;
-            return Ok(Builder(Output::Shards(Box::new(splitter))));
-        }
-        let replace = Replace::for_build(Kind::Frozen, self.terms.force);
-        let target = disk::resolve(path)?;
-        // Refused now rather than after all the work. `finish` asks again.
-        claim(&target, replace, &settings.watcher)?;
-        let stage = Stage::new(&target, &target, seed, settings)?;
-        Ok(Builder(Output::File(Box::new(stage), replace)))
+    /// It has not looked at `location` yet.
+    pub(super) fn unchecked(&self, location: &Location, is_file: bool) -> Result<Publisher> {
+        let watcher = &self.settings.watcher;
+        let mut publisher =
+            Publisher::new(&location.0.watched(watcher), is_file, self.terms, watcher)?;
+        publisher.has_fixed_names = self.seed.is_some();
+        Ok(publisher)
     }
 
-    /// Starts one shard of `plan` in `dir`, which is created if missing; see [`ShardPlan`].
-    /// The plan, not [`shards`](Self::shards), says how many there are.
-    ///
-    /// # Errors
-    /// As for [`create`](Self::create).
-    pub fn create_shard(
-        &self,
-        dir: impl AsRef<Path>,
-        plan: &ShardPlan,
-        shard: u32,
-    ) -> Result<ShardBuilder> {
-        let mut settings = self.settings_for(dir.as_ref())?;
-        self.shared.iter().for_each(|it| it.lend(&mut settings));
-        ShardBuilder::create(dir.as_ref(), self.terms, plan, shard, self.seed, settings)
+    /// Refuses now, rather than after all the work, a `location` that will not take the index.
+    pub(crate) fn publisher(&self, location: &Location, is_file: bool) -> Result<Publisher> {
+        let mut publisher = self.unchecked(location, is_file)?;
+        publisher.check()?;
+        publisher.check_writing(0).map(|()| publisher)
     }
 
-    /// [`ShardPlan::publish`], under [`keep`](Self::keep), [`force`](Self::force) and
-    /// [`cancel_if`](Self::cancel_if).
-    ///
-    /// # Errors
-    /// As for [`ShardPlan::publish`].
-    pub fn publish(
-        &self,
-        dir: impl AsRef<Path>,
-        plan: &ShardPlan,
-        receipts: impl IntoIterator<Item = ShardReceipt>,
-    ) -> Result<()> {
-        let (shared, watcher) = (self.shared.as_ref(), &self.settings.watcher);
-        plan.publish_on(self.terms, dir.as_ref(), shared, watcher, receipts)
+    pub(super) fn start(&self, location: &Location, routing: Option<u64>) -> Result<Builder> {
+        let (seed, settings) = (
+            self.seed.unwrap_or_else(Seed::random),
+            self.settings_for(location)?,
+        );
+        let plan = (self.shards).map(|it| ShardPlan::with_seed(it, routing.unwrap_or(seed.0)));
+        let plan = plan.transpose()?;
+        let mut publisher = self.publisher(location, plan.is_none())?;
+        publisher.begin(true)?;
+        let output = match plan {
+            Some(plan) => Output::Shards(Splitter::new(&publisher, plan, self.seed, settings)),
+            None => {
+                let (temp, is_draft) = (publisher.take_lock(Wait::No)?, settings.compress);
+                Output::File(Stage::start(
+                    temp,
+                    &publisher.entry,
+                    seed,
+                    settings,
+                    is_draft,
+                )?)
+            }
+        };
+        Ok(Builder(Box::new((output, publisher))))
     }
 }
 
@@ -271,11 +248,12 @@ impl BuildOptions {
 /// assert_eq!(builder.finish()?.keys, 1000);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub struct Builder(Output);
+pub struct Builder(Box<(Output, Publisher)>);
 
+#[expect(clippy::large_enum_variant, reason = "it is boxed")]
 enum Output {
-    File(Box<Stage>, Replace),
-    Shards(Box<Splitter>),
+    File(Stage),
+    Shards(Splitter),
 }
 
 impl Builder {
@@ -283,7 +261,7 @@ impl Builder {
     ///
     /// # Errors
     /// As for [`BuildOptions::create`].
-    pub fn create(path: impl AsRef<Path>) -> Result<Self> {
+    pub fn create(path: impl Locate) -> Result<Self> {
         BuildOptions::new().create(path)
     }
 
@@ -295,8 +273,8 @@ impl Builder {
     /// [`Io`](crate::Error::Io) it may be [`Poisoned`](crate::Error::Poisoned).
     #[inline]
     pub fn insert(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        match &mut self.0 {
-            Output::File(stage, _) => stage.insert(key.as_ref(), value.as_ref()),
+        match &mut self.0.0 {
+            Output::File(stage) => stage.insert(key.as_ref(), value.as_ref()),
             Output::Shards(splitter) => splitter.insert(key.as_ref(), value.as_ref()),
         }
     }
@@ -308,16 +286,16 @@ impl Builder {
     /// [`BuildOptions::create`]. The path then holds the old index or, if only the last sync
     /// failed, the new one.
     pub fn finish(self) -> Result<BuildReport> {
-        let mut duplicates = Duplicates::default();
-        let stats = match self.0 {
-            Output::File(stage, replace) => {
-                let (target, watcher) = (stage.path().to_owned(), stage.watcher().clone());
-                let Built { temp, header } = stage.finish(&mut duplicates)?;
-                let claim = claim(&target, replace, &watcher)?;
-                temp.publish(&watcher, || claim.check())?;
+        let ((output, mut publisher), mut duplicates) = (*self.0, Duplicates::default());
+        let stats = match output {
+            Output::File(stage) => {
+                let built = stage.finish(&mut duplicates);
+                let Built { temp, header } =
+                    built.map_err(|it| it.repeated_in(&publisher.home.label()))?;
+                publisher.replace_file(Some(temp), None)?;
                 header.stats()
             }
-            Output::Shards(splitter) => splitter.finish(&mut duplicates)?.stats(),
+            Output::Shards(splitter) => splitter.finish(&mut publisher, &mut duplicates)?.stats(),
         };
         Ok(BuildReport {
             keys: stats.keys,
@@ -325,18 +303,15 @@ impl Builder {
             file_bytes: stats.file_bytes,
             duplicates: duplicates.count,
             duplicate_keys: duplicates.keys,
+            warning: publisher.warning(),
         })
     }
 }
 
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = match &self.0 {
-            Output::File(stage, _) => stage.path(),
-            Output::Shards(splitter) => splitter.path(),
-        };
         f.debug_struct("Builder")
-            .field("path", &path)
+            .field("path", &self.0.1.home)
             .finish_non_exhaustive()
     }
 }
@@ -355,4 +330,6 @@ pub struct BuildReport {
     pub duplicates: u64,
     /// A few of their keys.
     pub duplicate_keys: Vec<Vec<u8>>,
+    /// Why a file of an old generation could not be removed. The next writer tries again.
+    pub warning: Option<String>,
 }

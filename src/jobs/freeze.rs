@@ -1,18 +1,17 @@
 //! Copying an index of any kind into a frozen one.
 
-use std::path::Path;
-
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::progress::{Phase, Watcher};
-use crate::disk::{self, File};
-use crate::frozen::{Frozen, OnDuplicate, Value};
+use crate::disk;
+use crate::frozen::{OnDuplicate, Value};
 use crate::handles::index::Index;
 use crate::handles::reader::Reader;
 use crate::handles::transaction::Transaction;
 use crate::jobs::builder::{BuildOptions, BuildReport, Builder};
+use crate::location::Locate;
+use crate::location::version::last_change;
 use crate::lookup::iter::Records;
 use crate::lookup::source::Source;
-use crate::shards::generations::UPDATED;
 
 impl BuildOptions {
     /// Writes all that `source` sees to `out`, in time linear in its size.
@@ -34,27 +33,22 @@ impl BuildOptions {
     ///
     /// # Errors
     /// Those of [`create`](Self::create), [`Builder::finish`] and [`Reader::records`].
-    pub fn freeze(&self, source: &Reader, out: impl AsRef<Path>) -> Result<BuildReport> {
+    pub fn freeze(&self, source: &Reader, out: impl Locate) -> Result<BuildReport> {
         let mut options = self.clone();
         options.on_duplicate.get_or_insert(OnDuplicate::All);
         options.metadata = source.metadata()?;
         options.metadata.extend(self.metadata.clone());
-        if let Source::Sharded(shards) = source.source()
-            && disk::resolve(out.as_ref()).is_ok_and(|out| out == shards.dir())
-        {
-            options.terms.since = Some(shards.manifest.stamp.changed);
+        let out = out.locate()?;
+        let (head, path) = match source.source() {
+            Source::Sharded(shards) => (shards.manifest.encode(), shards.dir()),
+            Source::Frozen(file) => (file.header.encode().into(), file.path()),
+            Source::Live(_) => (Vec::new(), source.path()),
+        };
+        let target = out.0.resolve()?.label();
+        if target == path || disk::resolve(path).is_ok_and(|it| it == target) {
+            options.terms.since = Some(last_change(&head));
         }
-        let builder = options.start(out.as_ref(), source.routing_seed())?;
-        // Now that the builder keeps updates out.
-        if let Source::Frozen(seen) = source.source()
-            && !self.terms.force
-            && disk::resolve(seen.path()).ok() == Some(disk::resolve(out.as_ref())?)
-            && let Ok(now) = File::open(out.as_ref(), false).and_then(|it| Frozen::read_header(&it))
-            && now.updates > 0
-            && now != seen.header
-        {
-            return Err(Error::conflict(out.as_ref(), UPDATED));
-        }
+        let builder = options.start(&out, source.routing_seed())?;
         builder.finish_with(
             source.records(),
             source.stats().values,
@@ -79,7 +73,7 @@ impl Index {
     ///
     /// # Errors
     /// As for [`BuildOptions::freeze`].
-    pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
+    pub fn freeze(&self, out: impl Locate) -> Result<BuildReport> {
         let mut options = BuildOptions::new();
         options.settings.watcher = self.writer.settings().watcher.clone();
         self.freeze_with(&options, out)
@@ -90,11 +84,7 @@ impl Index {
     ///
     /// # Errors
     /// As for [`BuildOptions::freeze`].
-    pub fn freeze_with(
-        &self,
-        options: &BuildOptions,
-        out: impl AsRef<Path>,
-    ) -> Result<BuildReport> {
+    pub fn freeze_with(&self, options: &BuildOptions, out: impl Locate) -> Result<BuildReport> {
         let mut options = options.clone();
         options.seed = options.seed.or(self.writer.settings().seed);
         let records = Records::new(Source::Live(self.writer.view()));
@@ -126,7 +116,7 @@ impl Transaction<'_> {
     ///
     /// # Errors
     /// As for that.
-    pub fn freeze(&self, out: impl AsRef<Path>) -> Result<BuildReport> {
+    pub fn freeze(&self, out: impl Locate) -> Result<BuildReport> {
         self.index().freeze(out)
     }
 
@@ -134,11 +124,7 @@ impl Transaction<'_> {
     ///
     /// # Errors
     /// As for that.
-    pub fn freeze_with(
-        &self,
-        options: &BuildOptions,
-        out: impl AsRef<Path>,
-    ) -> Result<BuildReport> {
+    pub fn freeze_with(&self, options: &BuildOptions, out: impl Locate) -> Result<BuildReport> {
         self.index().freeze_with(options, out)
     }
 }

@@ -4,6 +4,7 @@ pub mod builder;
 mod freeze;
 pub mod loader;
 pub mod repair;
+pub mod shards;
 pub mod spread;
 mod thaw;
 pub mod update;

@@ -1,45 +1,53 @@
-//! What Spark's driver passes to its tasks: the generation that it saw, and a shared dictionary.
+//! Builds and updates that are spread over processes, as over Spark's tasks.
+//!
+//! A driver calls [`begin`] or [`pin`], and passes what it gets to each task. It publishes the
+//! receipts that they return.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
-use crate::base::error::Result;
-use crate::base::header;
-use crate::base::stats::Kind;
-use crate::handles::reader::Reader;
-use crate::jobs::builder::BuildOptions;
+use super::builder::BuildOptions;
+use super::update::Updater;
+pub use super::update::share::{finish_share, finish_shares, pin, share};
+use crate::base::error::{Error, Result};
+use crate::handles::pinned::Pinned;
+use crate::location::Location;
+use crate::shards::ShardPlan;
 use crate::shards::dictionary::Shared;
-use crate::shards::manifest::Manifest;
-pub use crate::shards::names::MANIFEST;
-use crate::shards::{ShardPlan, Shards};
 
-/// How much of a file [`kind_of`] needs. A frozen file's header has a digest of the content, so
-/// these bytes also tell one version of it from another.
-pub const HEADER_LEN: usize = header::LEN;
-
-/// The kind of index whose file starts with `head`. Errors call it `path`.
-pub fn kind_of(head: &[u8], path: impl AsRef<Path>) -> Result<Kind> {
-    Ok(header::decode(head, path.as_ref(), 0)?.kind)
+/// Refuses, before any work is done, a location where shards cannot be published, and makes
+/// the directories above it. It gives what tells the updates so far from later ones.
+pub fn begin(location: &Location, options: &BuildOptions) -> Result<u64> {
+    if location.0.scratch().is_none() {
+        let parent = location.0.parent().0.label();
+        std::fs::create_dir_all(&parent).map_err(|it| Error::io(&parent, it))?;
+    }
+    let publisher = options.publisher(location, false)?;
+    Ok(publisher.terms.since.unwrap_or_default())
 }
 
-/// One state of a sharded index: the content of a manifest.
-pub struct Generation(Arc<Manifest>);
+/// How keys go to the shards of `reader`. A single file counts as one.
+pub fn plan(reader: &Pinned) -> Result<ShardPlan> {
+    let manifest = reader.version().manifest.as_ref();
+    manifest.map_or_else(|| ShardPlan::with_seed(1, 0), |it| Ok(it.plan.clone()))
+}
 
-impl Generation {
-    /// Decodes and checks a manifest. Errors call it `path`.
-    pub fn from_bytes(bytes: &[u8], path: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self(Arc::new(Manifest::decode(bytes, path.as_ref())?)))
-    }
+/// `options` for the shards and the publisher of a build for which [`begin`] gave `since`. They
+/// share the `dictionary` that a [`Trainer`] gave.
+pub fn join(
+    mut options: BuildOptions,
+    since: u64,
+    dictionary: Option<Vec<u8>>,
+) -> Result<BuildOptions> {
+    options.terms.since = Some(since);
+    options.shared = dictionary.map(Shared::of).transpose()?;
+    Ok(options)
+}
 
-    /// What sends a key to its shard.
-    pub fn plan(&self) -> &ShardPlan {
-        &self.0.plan
-    }
-
-    /// A reader of the shards in `dir`. It touches no file until a key needs one.
-    pub fn open(&self, dir: impl AsRef<Path>) -> Reader {
-        Reader::of_shards(Shards::new(self.0.clone(), dir.as_ref().into()))
-    }
+/// Has `updater` take the encoded rows of a table whose key has these `columns`, and the
+/// `metadata` that their encoders have changed.
+pub fn take_rows(updater: &mut Updater, columns: &[&str], metadata: BTreeMap<String, String>) {
+    updater.take_rows(columns);
+    updater.set_metadata(metadata);
 }
 
 /// Trains the dictionary for shards that are built one by one.
@@ -47,23 +55,24 @@ impl Generation {
 pub struct Trainer(crate::frozen::Sample);
 
 #[cfg(feature = "compress")]
-impl Trainer {
+impl Default for Trainer {
     /// With room for the largest sample.
-    pub fn new(options: &BuildOptions) -> Self {
+    fn default() -> Self {
+        let seed = crate::base::hash::Seed::random();
         Self(crate::frozen::Sample::new(
-            &options.settings,
+            &Default::default(),
             usize::MAX,
-            crate::base::hash::Seed::random(),
+            seed,
         ))
     }
+}
 
+#[cfg(feature = "compress")]
+impl Trainer {
     /// Shows it a record.
     pub fn see(&mut self, key: &[u8], value: &[u8]) {
-        self.0.see(crate::base::pair::Record {
-            flags: 0,
-            key,
-            value,
-        });
+        let flags = 0;
+        self.0.see(crate::base::pair::Record { flags, key, value });
     }
 
     /// The dictionary's file, if one is worth having. It has seen this `share` of the records.
@@ -74,21 +83,4 @@ impl Trainer {
         let shared = Shared::train(&self.0, share, &std::env::temp_dir().join("dictionary"))?;
         Ok(shared.map(|it| it.bytes().into()))
     }
-}
-
-/// Has the shards of `options` borrow what [`Trainer`] gave, and their publisher write it.
-pub fn with_dictionary(mut options: BuildOptions, file: Vec<u8>) -> Result<BuildOptions> {
-    options.shared = Some(Shared::of(file)?);
-    Ok(options)
-}
-
-/// What a build that begins now must know in order not to replace a later update.
-pub fn last_change(dir: &Path) -> u64 {
-    crate::shards::publish::last_change(dir)
-}
-
-/// Has a build count as begun when [`last_change`] gave this.
-pub fn begun_at(mut options: BuildOptions, last_change: u64) -> BuildOptions {
-    options.terms.since = Some(last_change);
-    options
 }

@@ -10,6 +10,7 @@ use crate::frozen::{OnDuplicate, Value};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
 use crate::live::NewFile;
+use crate::location::local;
 use crate::location::target::{Replace, claim};
 
 impl Options {
@@ -51,7 +52,7 @@ impl Options {
                 false => None,
             }
         });
-        self.write_new(out.as_ref(), kept, keys)
+        self.write_new(local(out.as_ref(), "a live index")?, kept, keys)
     }
 
     /// Publishes a live file of `pairs`, which are at most `keys` and have no key twice.

@@ -38,6 +38,23 @@ impl Replace {
             Self::Only(kind)
         }
     }
+
+    /// Refuses the file at `path`, which is not empty, unless its `kind` may be replaced.
+    pub fn check(self, kind: Result<Kind>, path: &Path) -> Result<()> {
+        let found = match kind {
+            Err(error @ Error::Io { .. }) => return Err(error),
+            _ if self == Self::Anything => return Ok(()),
+            Ok(kind) if self == Self::Only(kind) => return Ok(()),
+            Ok(Kind::Live) => "a live index",
+            Ok(Kind::Frozen) => "a frozen index",
+            Ok(Kind::Sharded) => "the manifest of a sharded index",
+            Err(Error::NotAnIndex { found, .. }) => found,
+            Err(Error::Corrupt { .. }) => "a damaged index",
+            Err(_) => "an index from a newer hidx",
+        };
+        let path = path.into();
+        Err(Error::Exists { path, found })
+    }
 }
 
 /// Keeps writers off a file that is about to be replaced, if there is one.
@@ -79,23 +96,15 @@ pub fn claim(target: &Path, replace: Replace, watcher: &Watcher) -> Result<Claim
         Err(Error::NotAnIndex { found, .. }) => return Err(Error::Exists { path, found }),
         Err(error) => return Err(error),
     };
-    let (kind, found) = match kind_of(&file) {
-        Ok(Kind::Live) => (Some(Kind::Live), "a live index"),
-        Ok(Kind::Frozen) => (Some(Kind::Frozen), "a frozen index"),
-        Ok(Kind::Sharded) => (Some(Kind::Sharded), "the manifest of a sharded index"),
-        Err(Error::NotAnIndex { found, .. }) => (None, found),
-        Err(Error::Corrupt { .. }) => (None, "a damaged index"),
-        Err(error @ Error::Io { .. }) => return Err(error),
-        Err(_) => (None, "an index from a newer hidx"),
-    };
-    let same_kind = kind.is_some_and(|kind| replace == Replace::Only(kind));
-    if !same_kind && replace != Replace::Anything && file.size()? > 0 {
-        return Err(Error::Exists { path, found });
-    }
+    let kind = kind_of(&file);
     // A read-only index is locked only for the moment of its publication, so that is waited out.
-    let file = file.into_locked(match kind {
-        Some(Kind::Frozen | Kind::Sharded) => Wait::Briefly(watcher),
+    let wait = match kind {
+        Ok(Kind::Frozen | Kind::Sharded) => Wait::Briefly(watcher),
         _ => Wait::No,
-    })?;
+    };
+    if file.size()? > 0 {
+        replace.check(kind, target)?;
+    }
+    let file = file.into_locked(wait)?;
     Ok(claimed(Some(file)))
 }

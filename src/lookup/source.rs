@@ -9,15 +9,11 @@ use crate::base::metadata::Metadata;
 use crate::base::progress::Watcher;
 use crate::base::stats::{Kind, Stats};
 use crate::base::view::View;
-use crate::disk::File;
 use crate::disk::batch::{self, Answer, Quick, Steps};
 use crate::frozen::header::Role;
 use crate::frozen::{Frozen, Value};
 use crate::live::Snapshot;
-use crate::location::target::kind_of;
-use crate::shards::dictionary::open_alone;
-use crate::shards::names::Name;
-use crate::shards::{Shards, no_generation, not_sharded};
+use crate::shards::Shards;
 
 #[derive(Clone, Copy)]
 pub enum Any<F, L, S> {
@@ -32,14 +28,6 @@ pub type Opened = Any<Arc<Frozen>, Arc<Snapshot>, Arc<Shards>>;
 pub type Source<'a> = Any<&'a Frozen, &'a Snapshot, &'a Shards>;
 
 impl Opened {
-    pub fn new(file: File) -> Result<Self> {
-        Ok(match kind_of(&file)? {
-            Kind::Frozen => Self::Frozen(Arc::new(open_alone(&file)?)),
-            Kind::Live => Self::Live(Arc::new(Snapshot::open(file)?)),
-            Kind::Sharded => Self::Sharded(Arc::new(Shards::open(file)?)),
-        })
-    }
-
     /// Errors call the bytes `path`.
     pub fn of(bytes: View, path: &Path) -> Result<Self> {
         let found = match header::decode(bytes.for_lookup(), path, 0)?.kind {
@@ -53,19 +41,6 @@ impl Opened {
             }
         };
         Err(Error::invalid(format!("the bytes are {found}")))
-    }
-
-    /// This generation of the same index, which is at `path`.
-    pub fn at_generation(self, number: u64, path: &Path) -> Result<Self> {
-        let Self::Sharded(shards) = &self else {
-            return Err(not_sharded(path));
-        };
-        if shards.number == Some(number) {
-            return Ok(self);
-        }
-        let file = File::open_if_exists(&Name::Kept(number).within(shards.dir()), false)?;
-        let file = file.ok_or_else(|| no_generation(path, number))?;
-        Ok(Self::Sharded(Shards::open(file)?.into()))
     }
 
     pub fn preload(&mut self, watcher: &Watcher) -> Result<()> {

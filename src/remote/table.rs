@@ -1,4 +1,4 @@
-//! A table at a URL.
+//! A table at a URL, or at a path.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use super::Reader;
 use crate::base::error::Result;
 use crate::table::{self, Join, JoinOptions};
 
-/// A [table](crate::table) at a URL. A join fetches only the rows that it is asked for.
+/// A [table](crate::table) at a URL, or at a path. A join fetches only the rows that it is asked for.
 ///
 /// To scan it, make a [`table::Table`] of each of the reader's [`shards`](Reader::shards).
 ///
@@ -37,8 +37,8 @@ impl Table {
     pub fn new(reader: Reader) -> Result<Self> {
         // A panic leaves nothing in a reader half done.
         let source = AssertUnwindSafe(reader.clone());
-        let sample = Arc::new(move || source.sample());
-        let outline = table::Table::with_sampler(reader.outline()?, Some(sample))?;
+        let sample = Arc::new(move || Ok(source.samples(1)?.pop()));
+        let outline = table::Table::with_sampler(reader.outline()?.clone(), Some(sample))?;
         Ok(Self { reader, outline })
     }
 
@@ -73,25 +73,24 @@ impl Table {
         );
         self.fetch(&join, &batches)?.run(batches).collect()
     }
-}
 
-/// For the tool and the Python package. These are outside the API promise.
-#[doc(hidden)]
-impl Table {
     /// The table without its rows. Its joins run once they have been through [`fetch`](Self::fetch).
     pub fn outline(&self) -> &table::Table {
         &self.outline
     }
 
     /// `join` with the rows that `batches` need.
+    ///
+    /// # Errors
+    /// Those of [`Join::keys`] and [`Reader::get`].
     pub fn fetch(&self, join: &Join, batches: &[RecordBatch]) -> Result<Join> {
-        if let Some(reader) = self.reader.fetched() {
-            return Ok(join.reading(reader));
+        if let Some(reader) = self.reader.at_hand() {
+            return Ok(join.reading(&reader));
         }
         let keys = batches
             .iter()
             .map(|it| join.keys(it))
             .collect::<Result<Vec<_>>>()?;
-        Ok(join.reading(self.reader.fetch(keys.iter().flatten().flatten())?))
+        Ok(join.reading(&*self.reader.fetch(keys.iter().flatten().flatten())?))
     }
 }

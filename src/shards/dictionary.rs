@@ -6,9 +6,8 @@ use std::path::Path;
 use super::manifest::Manifest;
 use super::names::{MANIFEST, Name};
 use crate::base::error::{Error, Result, shown};
-use crate::base::progress::Watcher;
 use crate::base::view::View;
-use crate::disk::{self, Access, File, Temp, Wait};
+use crate::disk::{self, File};
 use crate::frozen::header::{Header, Role};
 use crate::frozen::{Dictionary, Frozen, Settings};
 
@@ -45,9 +44,9 @@ impl Shared {
         let Some(dictionary) = sample.train(share) else {
             return Ok(None);
         };
-        let mut settings = crate::BuildOptions::new().compress(true).settings;
-        settings.dictionary = Some(dictionary);
-        let temp = Temp::nameless(beside)?;
+        let mut settings = Settings::default();
+        (settings.compress, settings.dictionary) = (true, Some(dictionary));
+        let temp = disk::Temp::nameless(beside)?;
         let stage = crate::frozen::Stage::start(temp, beside, sample.seed, settings, false)?;
         let built = stage.finish(&mut Default::default())?;
         let mut bytes = vec![0; built.header.size() as usize];
@@ -68,17 +67,6 @@ impl Shared {
         settings.compress = true;
         settings.role = Role::Borrows(self.header.tag());
         settings.dictionary = Some(self.dictionary.clone());
-    }
-
-    /// Writes it durably. It goes if `manifest` is never published, unless it was there before.
-    pub fn write(&self, dir: &Path, manifest: &Temp, watcher: &Watcher) -> Result<()> {
-        let path = self.name().within(dir);
-        let temp = Temp::create(&path, Access::like(&dir.join(MANIFEST)), Wait::No)?;
-        temp.file().write_at(0, self.bytes())?;
-        if !path.exists() {
-            manifest.answer_for(&path)?;
-        }
-        temp.publish(watcher, || Ok(()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Which generations a directory has, and which stay when a new one is published.
 //!
 //! An earlier one is a copy of its manifest under its number. Nothing is ever renamed, as an
-//! object store cannot rename. Nothing here writes, so the rules hold for disks and stores alike.
+//! object store cannot rename. Nothing here does I/O, so the rules hold for disks and stores alike.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -12,7 +12,6 @@ use super::manifest::{Manifest, Stamp};
 use super::names::{MANIFEST, MAX_NUMBER, Name, kept_number};
 use crate::base::error::{Error, Result, shown};
 use crate::base::header::TEXT;
-use crate::disk::{self, File};
 
 /// A younger file that no manifest names may belong to a build that is still running.
 pub const STRAY_AGE: u64 = 24 * 3600 * 1000;
@@ -24,15 +23,23 @@ pub const UPDATED: &str =
     "the index was updated after this build began, and the update would be lost";
 
 /// What a new generation may replace, and which earlier ones stay.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Terms {
     pub force: bool,
-    /// `None` leaves it to the place: none on a disk.
-    pub keep: Option<u32>,
+    pub keep: u32,
     /// Those that were replaced so lately stay too.
     pub keep_for: Duration,
-    /// The index's [`Stamp::changed`] when a build began. A later change must not be replaced.
+    /// The index's last change when a build began. A later one must not be replaced.
     pub since: Option<u64>,
+}
+
+impl Terms {
+    pub const DEFAULT: Self = Self {
+        force: false,
+        keep: 1,
+        keep_for: Duration::ZERO,
+        since: None,
+    };
 }
 
 /// In milliseconds since 1970, as all times here.
@@ -80,53 +87,12 @@ pub struct Contents {
 }
 
 impl Contents {
-    /// As yet without manifests. Only those have their times.
-    pub fn listed(dir: &Path) -> Result<Self> {
-        let names = disk::list_dir(dir)?
-            .into_iter()
-            .filter_map(|it| it.into_string().ok());
-        let timed = |name: String| {
-            let time = Name::parse(&name).filter(|it| it.is_manifest());
-            (name, time.and_then(|it| written(&it.within(dir))))
-        };
-        Ok(Self::new(names.map(timed).collect()))
-    }
-
+    /// As yet without manifests.
     pub fn new(names: BTreeMap<String, Option<u64>>) -> Self {
         Self {
             names,
             ..Self::default()
         }
-    }
-
-    pub fn of(dir: &Path) -> Result<Self> {
-        let contents = Self::listed(dir)?;
-        let kept = contents.kept();
-        contents.reading(dir, &kept)
-    }
-
-    /// Enough to tell the present generation's number.
-    pub fn newest_of(dir: &Path) -> Result<Self> {
-        let contents = Self::listed(dir)?;
-        let last = Vec::from_iter(contents.kept().pop());
-        contents.reading(dir, &last)
-    }
-
-    /// Reads the present manifest and these `kept` ones.
-    pub fn reading(mut self, dir: &Path, kept: &[String]) -> Result<Self> {
-        for name in [MANIFEST]
-            .into_iter()
-            .chain(kept.iter().map(String::as_str))
-        {
-            match File::open_if_exists(&dir.join(name), false).transpose() {
-                Some(file) => match file.and_then(|file| Manifest::read(&file)) {
-                    Err(error @ Error::Io { .. }) => return Err(error),
-                    outcome => self.add(name, outcome),
-                },
-                None => _ = self.names.remove(name),
-            }
-        }
-        Ok(self)
     }
 
     pub fn add(&mut self, name: &str, manifest: Result<Manifest>) {
@@ -238,8 +204,8 @@ impl Contents {
         let (mut kept, mut retired, mut replaced) = (Vec::new(), Vec::new(), now);
         for entry in all.iter().filter(|it| it.number != new.stamp.number) {
             let age = now.saturating_sub(std::mem::replace(&mut replaced, entry.time));
-            let is_wanted = kept.len() < terms.keep.unwrap_or(0) as usize
-                || Duration::from_millis(age) < terms.keep_for;
+            let is_wanted =
+                kept.len() < terms.keep as usize || Duration::from_millis(age) < terms.keep_for;
             if entry.is_whole && is_wanted {
                 kept.push(entry);
             } else if entry.name != MANIFEST {

@@ -8,10 +8,8 @@ use super::generations::Contents;
 use super::manifest::Manifest;
 use crate::base::error::{Error, Result, shown};
 use crate::base::stats::Stats;
-use crate::handles::reader::Reader;
-use crate::lookup::source::Source;
 
-/// One state of a sharded index, from [`history`].
+/// One state of a sharded index, from [`history`](crate::history).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Generation {
@@ -48,20 +46,6 @@ impl fmt::Display for Origin {
             Self::Compaction => "compaction",
             Self::Restore => "restore",
         })
-    }
-}
-
-/// The generations that a sharded index has kept, from the oldest to the present one.
-/// [`ReadOptions::generation`](crate::ReadOptions::generation) opens any of them, and
-/// [`Updater`](crate::Updater) has an example.
-///
-/// # Errors
-/// [`InvalidInput`](Error::InvalidInput) for a single file, and those of
-/// [`ReadOptions::open`](crate::ReadOptions::open).
-pub fn history(path: impl AsRef<Path>) -> Result<Vec<Generation>> {
-    match Reader::open(&path)?.source() {
-        Source::Sharded(shards) => Ok(Contents::of(shards.dir())?.history()),
-        _ => Err(not_sharded(path.as_ref())),
     }
 }
 

@@ -79,3 +79,18 @@ pub fn kept_number(name: &str) -> Option<u64> {
         _ => None,
     }
 }
+
+const UPLOAD: &str = ".hidx-upload";
+
+/// That of a temporary file in a store.
+#[cfg(feature = "remote")]
+pub fn upload_name() -> String {
+    format!(".{:016x}{UPLOAD}", Seed::random().0)
+}
+
+pub fn is_upload(name: &str) -> bool {
+    let digits = name
+        .strip_prefix('.')
+        .and_then(|it| it.strip_suffix(UPLOAD));
+    digits.is_some_and(|it| it.len() == 16 && it.bytes().all(|it| it.is_ascii_hexdigit()))
+}

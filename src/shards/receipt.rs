@@ -17,13 +17,15 @@ use crate::frozen::header::{Header, Role};
 /// [`ShardPlan`] has an example.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ShardReceipt {
-    pub(super) shard: u32,
+    pub(crate) shard: u32,
     /// The plan's.
-    pub(super) shards: u32,
-    pub(super) seed: u64,
-    pub(super) header: Header,
+    pub(crate) shards: u32,
+    pub(crate) seed: u64,
+    pub(crate) header: Header,
     /// See [`Terms::since`](super::Terms::since).
-    pub(super) since: u64,
+    pub(crate) since: u64,
+    /// Of its metadata, or 0 if it has none.
+    pub(crate) digest: u32,
 }
 
 impl ShardReceipt {
@@ -36,9 +38,7 @@ impl ShardReceipt {
 impl fmt::Display for ShardReceipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "hidx1:{}:{}:{}:", self.shard, self.shards, self.seed)?;
-        if self.since > 0 {
-            write!(f, "{}:", self.since)?;
-        }
+        write!(f, "{}:{}:", self.since, self.digest)?;
         self.header
             .encode()
             .iter()
@@ -51,12 +51,11 @@ impl FromStr for ShardReceipt {
 
     fn from_str(text: &str) -> Result<Self> {
         let parse = || {
-            let mut fields = text.trim().strip_prefix("hidx1:")?.splitn(4, ':');
+            let mut fields = text.trim().strip_prefix("hidx1:")?.split(':');
             let shard = fields.next()?.parse().ok()?;
             let (shards, seed) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
-            let rest = fields.next()?;
-            let (since, hex) = rest.split_once(':').unwrap_or(("0", rest));
-            let hex = Some(hex).filter(|hex| hex.len() == 2 * LEN)?;
+            let (since, digest) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
+            let hex = fields.next().filter(|hex| hex.len() == 2 * LEN)?;
             let byte = |n: usize| u8::from_str_radix(hex.get(2 * n..2 * n + 2)?, 16).ok();
             let bytes: Vec<_> = (0..LEN).map(byte).collect::<Option<_>>()?;
             let header = Header::decode(&bytes, Path::new(""), 0).ok()?;
@@ -65,7 +64,8 @@ impl FromStr for ShardReceipt {
                 shards,
                 seed,
                 header,
-                since: since.parse().ok()?,
+                since,
+                digest,
             })
         };
         parse().ok_or_else(|| Error::invalid("the text is not a shard's receipt"))
@@ -82,6 +82,7 @@ impl Manifest {
         terms: &mut Terms,
     ) -> Result<Self> {
         let (mut headers, mut since) = (vec![None; plan.shards() as usize], u64::MAX);
+        let mut digest = None;
         let shared = dictionary.map_or(Role::Whole, |it| Role::Borrows(it.tag()));
         for receipt in receipts {
             let is_ours = (receipt.shards, receipt.seed) == (plan.shards(), plan.seed())
@@ -90,6 +91,12 @@ impl Manifest {
             let foreign = || Error::invalid("a shard's receipt is from another plan");
             place.ok_or_else(foreign)?.get_or_insert(receipt.header);
             since = since.min(receipt.since);
+            if receipt.digest > 0 && *digest.get_or_insert(receipt.digest) != receipt.digest {
+                return Err(Error::invalid(format!(
+                    "shard {} was built with other metadata than those before it",
+                    receipt.shard
+                )));
+            }
         }
         if let Some(shard) = headers.iter().position(Option::is_none) {
             return Err(Error::invalid(format!("shard {shard} has no receipt")));

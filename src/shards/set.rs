@@ -3,9 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use super::generations::Contents;
 use super::manifest::Manifest;
-use super::names::{MANIFEST, kept_number};
+use super::names::MANIFEST;
 use super::shard::Shard;
 use crate::base::error::Result;
 use crate::base::metadata::Metadata;
@@ -40,21 +39,14 @@ impl Shards {
         }
     }
 
-    /// Reads only the manifest.
-    pub fn open(file: File) -> Result<Self> {
-        let manifest = Manifest::read(&file)?;
-        // A link to the directory may be repointed before the last shard is opened.
-        let dir = crate::disk::resolve(file.path().parent().unwrap_or(file.path()))?;
-        let mut shards = Self::new(Arc::new(manifest), dir);
-        let name = file.path().file_name().and_then(|it| it.to_str());
-        shards.number = (name.and_then(kept_number).or(shards.number)).or_else(|| {
-            Contents::newest_of(&shards.dir)
-                .ok()?
-                .number_of(&shards.manifest)
-        });
-        shards.manifest_path = file.path().into();
-        shards.held = Some(file).filter(|_| system::RENAMES_OVER_OPEN_FILES);
-        Ok(shards)
+    /// The same, as the generation of this `number`, whose manifest came from `file`.
+    pub fn of(mut self, number: Option<u64>, file: Option<File>) -> Self {
+        self.number = number;
+        if let Some(file) = file {
+            self.manifest_path = file.path().into();
+            self.held = Some(file).filter(|_| system::RENAMES_OVER_OPEN_FILES);
+        }
+        self
     }
 
     pub fn new(manifest: Arc<Manifest>, dir: PathBuf) -> Self {

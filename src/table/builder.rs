@@ -1,21 +1,20 @@
 //! Writing a table.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 
 use super::encode::Encoder;
 use super::layout::{Layout, check_columns};
-use crate::{BuildOptions, BuildReport, Builder, Error, OnDuplicate, Result};
+use crate::{BuildOptions, BuildReport, Builder, Error, Locate, Location, OnDuplicate, Result};
 
 /// Writes a table from record batches; the [module](super) has an example.
 ///
 /// As with a [`Builder`], the table appears at [`finish`](Self::finish) or not at all. Beyond
 /// the [memory](BuildOptions::memory) of the build it holds a few MiB, however large a batch is.
 pub struct TableBuilder {
-    path: PathBuf,
+    location: Location,
     key: Vec<String>,
     options: BuildOptions,
     state: State,
@@ -31,11 +30,10 @@ enum State {
 }
 
 impl TableBuilder {
-    /// The usual options for a table: compressed, a repeated key is an error, and with shards
-    /// one earlier generation is [kept](BuildOptions::keep).
+    /// The usual options for a table: compressed, and a repeated key is an error.
     pub fn options() -> BuildOptions {
         let options = BuildOptions::new().on_duplicate(OnDuplicate::Error);
-        options.compress(true).keep(1)
+        options.compress(true)
     }
 
     /// Starts a table of `schema`, whose rows are found by the columns named in `key`.
@@ -46,16 +44,16 @@ impl TableBuilder {
     /// # Errors
     /// Those of [`Encoder::new`] and [`BuildOptions::create`].
     pub fn create(
-        path: impl AsRef<Path>,
+        path: impl Locate,
         schema: SchemaRef,
         key: &[impl AsRef<str>],
         options: &BuildOptions,
     ) -> Result<Self> {
         // Arrow cannot even make an empty array of some types that are refused.
         Layout::new(schema.clone(), key)?;
-        let (path, empty) = (path.as_ref(), RecordBatch::new_empty(schema));
+        let empty = RecordBatch::new_empty(schema);
         let mut builder = Self {
-            path: std::path::absolute(path).unwrap_or_else(|_| path.into()),
+            location: path.locate()?,
             key: key.iter().map(|name| name.as_ref().into()).collect(),
             options: options.clone(),
             state: State::Failed,
@@ -72,7 +70,7 @@ impl TableBuilder {
         let options = entries.fold(self.options.clone(), |it, (name, text)| {
             it.metadata(name, text)
         });
-        Ok((encoder.into(), options.create(&self.path)?))
+        Ok((encoder.into(), options.create(&self.location)?))
     }
 
     /// Adds the rows of a batch.
@@ -95,7 +93,7 @@ impl TableBuilder {
             State::Building(encoder, builder) => (encoder, builder),
             State::Failed => {
                 return Err(Error::Poisoned {
-                    path: self.path.clone(),
+                    path: self.location.label(),
                 });
             }
         };
@@ -112,7 +110,9 @@ impl TableBuilder {
         match self.state {
             State::Waiting(ref empty) => self.start(empty)?.1.finish(),
             State::Building(_, builder) => builder.finish(),
-            State::Failed => Err(Error::Poisoned { path: self.path }),
+            State::Failed => Err(Error::Poisoned {
+                path: self.location.label(),
+            }),
         }
     }
 }
@@ -120,6 +120,6 @@ impl TableBuilder {
 impl fmt::Debug for TableBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = f.debug_struct("TableBuilder");
-        out.field("path", &self.path).finish_non_exhaustive()
+        out.field("path", &self.location).finish_non_exhaustive()
     }
 }

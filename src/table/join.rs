@@ -14,11 +14,12 @@ use arrow_select::take::take_arrays;
 use super::decode::{BATCH_BYTES, Decoder};
 use super::layout::{Layout, check_columns, positions, repeated};
 use super::matching::check_kinds;
-use super::options::{Cancel, How, JoinOptions};
+use super::options::{How, JoinOptions};
 use super::waves::{Step, Waves};
 use super::{invalid, keys, size};
 use crate::base::pool;
-use crate::{Error, Reader, Result, Value};
+use crate::base::progress::Watcher;
+use crate::{Reader, Result, Value};
 
 /// The input rows of one task: enough to be worth a thread, and few enough to share out.
 const FEWEST_ROWS: usize = 1 << 10;
@@ -40,7 +41,7 @@ pub struct Join {
     added: Vec<usize>,
     how: How,
     threads: usize,
-    cancel: Cancel,
+    watcher: Watcher,
 }
 
 impl Join {
@@ -79,7 +80,7 @@ impl Join {
             output: Arc::new(Schema::new_with_metadata(fields, input.metadata().clone())),
             threads: pool::cores(options.threads),
             how: options.how,
-            cancel: options.cancel.clone(),
+            watcher: options.watcher.clone(),
             reader,
             layout,
             input,
@@ -89,10 +90,9 @@ impl Join {
     }
 
     /// The same join on another reader of the same table.
-    #[cfg(feature = "remote")]
-    pub(crate) fn reading(&self, reader: Reader) -> Self {
+    pub(crate) fn reading(&self, reader: &Reader) -> Self {
         Self {
-            reader,
+            reader: reader.clone(),
             ..self.clone()
         }
     }
@@ -339,12 +339,7 @@ impl Iterator for Joined<'_> {
     fn next(&mut self) -> Option<Self::Item> {
         let failed = |error| vec![Step::Result(Err(error))];
         let work = |task| self.join.work(task, &self.matched).unwrap_or_else(failed);
-        let stop = || {
-            self.join
-                .cancel
-                .is_wanted()
-                .then_some(Err(Error::Cancelled))
-        };
+        let stop = || self.join.watcher.check().err().map(Err);
         let batch = self.waves.next(work, stop)?;
         Some(batch.inspect_err(|_| self.waves.clear()))
     }

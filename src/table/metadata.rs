@@ -17,7 +17,6 @@ use super::{avro, column, invalid};
 use crate::base::metadata::{AVRO, TABLE};
 use crate::{Error, MAX_METADATA_LEN, Result};
 
-/// Only a table with added columns needs the second.
 const VERSION: u32 = 2;
 
 type Entries = BTreeMap<String, String>;
@@ -36,7 +35,7 @@ struct TableEntry {
     metadata: Entries,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     categories: Vec<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     added: Option<usize>,
 }
 
@@ -62,8 +61,8 @@ struct FieldEntry {
 pub fn write(layout: &Layout) -> Result<Entries> {
     let encode = |categories: &Categories| BASE64_STANDARD.encode(categories.encoded());
     let mut table = TableEntry {
-        version: if layout.added > 0 { 2 } else { 1 },
-        added: Some(layout.added).filter(|&it| it > 0),
+        version: VERSION,
+        added: Some(layout.added),
         key: layout.key_names().into_iter().map(Into::into).collect(),
         fields: describe(layout.schema.fields())?,
         metadata: layout.schema.metadata().clone().into(),

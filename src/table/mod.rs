@@ -37,7 +37,7 @@ mod categories;
 mod column;
 mod decode;
 mod encode;
-mod evolve;
+pub(crate) mod evolve;
 mod fit;
 mod join;
 mod keys;
@@ -58,8 +58,6 @@ pub use {arrow_array, arrow_schema};
 
 pub use builder::TableBuilder;
 pub use encode::Encoder;
-#[doc(hidden)]
-pub use evolve::Fitter;
 pub use join::{Join, Joined};
 pub use matching::crossed_key;
 pub use options::{How, JoinOptions};

@@ -1,7 +1,8 @@
 //! The choices of a join.
 
-use std::fmt;
 use std::sync::Arc;
+
+use crate::base::progress::Watcher;
 
 /// Which rows a join gives. A row with a null in its key has no match.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,7 +27,7 @@ pub struct JoinOptions {
     pub(super) columns: Option<Vec<String>>,
     pub(super) threads: usize,
     pub(super) string_views: bool,
-    pub(super) cancel: Cancel,
+    pub(super) watcher: Watcher,
 }
 
 impl JoinOptions {
@@ -63,22 +64,7 @@ impl JoinOptions {
     /// Lets `callback` end a run with [`Cancelled`](crate::Error::Cancelled). It is asked on the
     /// calling thread, about every 100,000 rows of each thread.
     pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.cancel = Cancel(Some(Arc::new(callback)));
+        self.watcher.cancel = Some(Arc::new(callback));
         self
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Cancel(Option<Arc<dyn Fn() -> bool + Send + Sync>>);
-
-impl Cancel {
-    pub fn is_wanted(&self) -> bool {
-        self.0.as_ref().is_some_and(|callback| callback())
-    }
-}
-
-impl fmt::Debug for Cancel {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.is_some().fmt(f)
     }
 }

@@ -1,12 +1,10 @@
 //! Changing some rows of a table.
 
-use std::path::Path;
-
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 
 use super::evolve::Fitter;
-use crate::{Error, Result, UpdateReport, Updater};
+use crate::{Error, Locate, Result, UpdateReport, Updater};
 
 /// Upserts and deletes rows of a table, all or nothing, as an [`Updater`] does for bytes.
 ///
@@ -41,11 +39,11 @@ impl TableUpdater {
     ///
     /// # Errors
     /// Those of [`Updater::open`] and [`new`](Self::new).
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+    pub fn open(path: impl Locate) -> Result<Self> {
         Self::new(Updater::open(path)?)
     }
 
-    /// Goes on with an update that was started with other options, or at a URL.
+    /// Goes on with an update that was started with other options.
     ///
     /// # Errors
     /// As for [`Table::new`](super::Table::new).
@@ -104,8 +102,7 @@ impl TableUpdater {
         self.updater.finish()
     }
 
-    /// For the tool, and outside the API promise: says whether the next batches were read from text.
-    #[doc(hidden)]
+    /// Says whether the next batches were read from text, whose types are only a guess.
     pub fn expect_text(&mut self, is_text: bool) {
         self.fitter.is_text = is_text;
     }

@@ -1,5 +1,6 @@
 //! Indexes at a URL, against a store in memory and a small web server on loopback.
 
+mod locations;
 mod memory;
 mod publishing;
 mod reading;
@@ -7,23 +8,21 @@ mod updating;
 mod web;
 
 use hidx::remote::Reader;
-use hidx::remote::parts::Place;
-use hidx::{BuildOptions, Result};
+use hidx::{BuildOptions, Locate, Result};
+use memory::Place;
 
 fn keys(count: usize) -> impl Iterator<Item = String> + Clone {
     (0..count).map(|n| format!("key {n}"))
 }
 
-fn fill(options: &BuildOptions, path: &std::path::Path, count: usize, value: &str) -> Result<()> {
+fn fill(options: &BuildOptions, path: impl Locate, count: usize, value: &str) -> Result<()> {
     let mut builder = options.create(path)?;
     keys(count).try_for_each(|key| builder.insert(&key, format!("{key} {value}")))?;
     builder.finish().map(drop)
 }
 
 fn publish(place: &Place, options: &BuildOptions, count: usize, value: &str) -> Result<()> {
-    let upload = place.upload(options)?;
-    fill(options, upload.path(), count, value)?;
-    upload.publish()
+    fill(options, &place.0, count, value)
 }
 
 /// What [`fill`] put after each of the first keys, which must be the same for all.

@@ -6,8 +6,11 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
-use hidx::remote::Options;
-use hidx::remote::parts::{Attempt, Client, Content, Entry, Part, Place, transient};
+use hidx::parts::store::{Attempt, Client, Content, Entry, Part, through, transient};
+use hidx::remote::{Options, Reader, Upload};
+use hidx::{
+    BuildOptions, Generation, Location, ReadOptions, Report, Result, UpdateOptions, Updater,
+};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -101,6 +104,31 @@ impl Bucket {
     }
 }
 
+/// The one index in a bucket.
+pub struct Place(pub Location);
+
+impl Place {
+    pub fn open(&self) -> Result<Reader> {
+        ReadOptions::new().open_at(&self.0)
+    }
+
+    pub fn verify(&self) -> Result<Report> {
+        hidx::verify(&self.0)
+    }
+
+    pub fn history(&self) -> Result<Vec<Generation>> {
+        hidx::history(&self.0)
+    }
+
+    pub fn upload(&self, options: &BuildOptions) -> Result<Upload> {
+        Upload::new(&self.0, options)
+    }
+
+    pub fn update(&self, options: &UpdateOptions) -> Result<Updater> {
+        options.open(&self.0)
+    }
+}
+
 impl Visitor {
     pub fn place(self: &Arc<Self>) -> Place {
         self.place_with(Options::new())
@@ -108,7 +136,7 @@ impl Visitor {
 
     pub fn place_with(self: &Arc<Self>, options: Options) -> Place {
         let options = (options.cache(self.disk.path()).scratch(self.disk.path())).retries(1);
-        Place::new(self.clone(), "users", "memory://users", &options).unwrap()
+        Place(through(self.clone(), "users", "memory://users", &options).unwrap())
     }
 
     pub fn requests(&self) -> usize {

@@ -89,11 +89,7 @@ fn ranges_give_what_a_local_reader_does() {
             (remote.stats(), remote.metadata().unwrap()),
             (local.stats(), local.metadata().unwrap())
         );
-        assert!(
-            local
-                .contains_key(remote.sample().unwrap().unwrap())
-                .unwrap()
-        );
+        assert!(local.contains_key(&remote.samples(1).unwrap()[0]).unwrap());
         let scanned = remote
             .shards()
             .map(|it| it.unwrap().records().count() as u64);

@@ -6,11 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use fastrand::Rng;
-use hidx::remote::parts::Place;
 use hidx::remote::{Options, Reader};
 use hidx::{BuildOptions, Error, OnDuplicate, Result, UpdateOptions, UpdateReport};
 
-use crate::memory::{Bucket, Fate};
+use crate::memory::{Bucket, Fate, Place};
 use crate::{fill, keys, publish};
 
 fn layouts() -> [BuildOptions; 2] {
@@ -354,10 +353,8 @@ fn every_way_of_reading_sees_the_merged_state() {
     }
     assert!(scanned == pairs);
     for (generation, pairs) in writer.place().history().unwrap().iter().zip(&states) {
-        let mut old = writer
-            .place_with(Options::new().generation(generation.number))
-            .open()
-            .unwrap();
+        let options = hidx::ReadOptions::new().generation(generation.number);
+        let mut old = options.open_at(&writer.place().0).unwrap();
         assert!(!old.refresh().unwrap() && old.generation().unwrap() == Some(generation.number));
         assert_reads(&old, pairs, &Vec::from_iter(keys(50)));
     }

@@ -7,7 +7,6 @@ and `Reader` reads any of them. `open` and `hidx.shelve` stand in for `dbm` and 
 changes a frozen index of bytes, and `history`, `restore` and `compact` look after either kind.
 """
 
-from . import _reader as _reader
 from ._errors import (
     ConflictError,
     CorruptError,

@@ -8,13 +8,10 @@ from typing import Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar, final,
 from _typeshed import SupportsItems
 from typing_extensions import Buffer, Self, disjoint_base
 
-from ._store import Store
+from ._store import Place
 
 __all__ = [
-    "HEADER_LEN",
-    "MANIFEST",
     "Builder",
-    "Generation",
     "Index",
     "Map",
     "Reader",
@@ -23,7 +20,6 @@ __all__ = [
     "Transaction",
     "Updater",
     "_Batches",
-    "_Client",
     "_Encoder",
     "_Fitter",
     "_Join",
@@ -31,19 +27,15 @@ __all__ = [
     "_Table",
     "_Trainer",
     "__version__",
+    "_begin",
     "_close_writers",
     "_crossed_key",
-    "_prepare",
-    "_split_url",
-    "_tidy_path",
+    "_label",
     "_write_table",
     "history",
-    "kind_of",
     "verify",
 ]
 __version__: str
-HEADER_LEN: int
-MANIFEST: str
 
 _T = TypeVar("_T")
 _Data: TypeAlias = str | Buffer | _Array
@@ -90,44 +82,20 @@ class _Generation(TypedDict):
 
 def history(path: _Path, *, filesystem: Any = None) -> list[_Generation]: ...
 def verify(path: _Path, *, filesystem: Any = None) -> list[str]: ...
-def kind_of(head: bytes, label: str) -> str: ...
 def _close_writers() -> None: ...
-def _prepare(path: Store | str) -> int: ...
-def _split_url(url: str) -> tuple[str, str, str]: ...
-def _tidy_path(path: str) -> str: ...
-
-@final
-class _Client:
-    def __new__(cls, url: str) -> Self: ...
-    def needs_help(self) -> bool: ...
-
-@final
-class Generation:
-    def __new__(cls, data: bytes, label: str) -> Self: ...
-    @property
-    def plan(self) -> ShardPlan: ...
-    def open(self, directory: str) -> Reader: ...
+def _begin(place: Place) -> int: ...
+def _label(name: str) -> str: ...
 
 @disjoint_base
 class Reader:
-    def __new__(cls) -> Self: ...
+    def __new__(cls, *_args: object, **_kwargs: object) -> Self: ...
     def _open(
-        self, path: _Path | None, *, preload: bool = False, generation: int | None = None
+        self, place: Place, preload: bool = False, generation: int | None = None, pin: bytes | None = None
     ) -> None: ...
-    def _open_remote(
-        self,
-        store: Store,
-        *,
-        preload: bool = False,
-        ranges: bool = False,
-        generation: int | None = None,
-        pin: tuple[bytes, bool] | None = None,
-    ) -> None: ...
-    def _store(self) -> Store | None: ...
-    def _pin(self) -> tuple[bytes, bool]: ...
+    def _origin(self) -> tuple[Place, bool, int | None]: ...
+    def _pin(self) -> tuple[bytes | None, ShardPlan]: ...
     def _fits(self) -> bool: ...
-    def _path(self) -> Path: ...
-    def _options(self) -> tuple[bool, bool, int | None]: ...
+    def _is_at_hand(self) -> bool: ...
     def _generation(self) -> int | None: ...
     def _metadata(self) -> dict[str, str]: ...
     def get_all(self, key: _Data) -> list[bytes]: ...
@@ -177,10 +145,10 @@ class Map:
     def _searches(self) -> int: ...
 
 class Index(Map):
-    def __new__(cls) -> Self: ...
+    def __new__(cls, *_args: object, **_kwargs: object) -> Self: ...
     def _open(
         self,
-        path: _Path | None,
+        path: _Path,
         *,
         create: bool = True,
         capacity: int | None = None,
@@ -261,7 +229,7 @@ class Builder(_Sink):
 class ShardBuilder(_Sink):
     def __new__(
         cls,
-        path: _Path | Store,
+        path: _Path | Place,
         plan: ShardPlan,
         shard: int,
         *,
@@ -279,7 +247,7 @@ class ShardBuilder(_Sink):
 class Updater(_Sink):
     def __new__(
         cls,
-        path: _Path | Store,
+        path: _Path | Place,
         *,
         on_duplicate: _OnDuplicate | None = None,
         metadata: Mapping[str, str] | None = None,
@@ -310,9 +278,9 @@ class Updater(_Sink):
     ) -> _UpdateReport: ...
     @staticmethod
     def _share(
-        place: Store | str, pin: bytes, on_duplicate: _OnDuplicate | None, threads: int | None
+        place: Place, pin: bytes, on_duplicate: _OnDuplicate | None, threads: int | None
     ) -> Updater: ...
-    def _pin(self) -> tuple[bytes | None, dict[str, str]]: ...
+    def _pin(self) -> tuple[tuple[bytes, ShardPlan] | None, dict[str, str]]: ...
     def _take_rows(self, key: list[str], metadata: dict[str, str]) -> None: ...
     def _finish_share(self) -> list[bytes]: ...
     def _finish_shares(self, receipts: list[bytes]) -> _UpdateReport: ...
@@ -346,13 +314,13 @@ class ShardPlan:
     def shard_of(self, key: _Data) -> int: ...
     def publish(
         self,
-        path: _Path | Store,
+        path: _Path | Place,
         receipts: Iterable[str],
         *,
         keep: int | None = None,
         filesystem: Any = None,
     ) -> None: ...
-    def _with(self, dictionary: bytes | None, since: int) -> ShardPlan: ...
+    def _with(self, since: int, dictionary: bytes | None) -> ShardPlan: ...
     def _route(self, keys: _Column) -> Any: ...
     def __getnewargs__(self) -> tuple[int, int]: ...
 

@@ -6,7 +6,6 @@ A path is a URL, or lies on a filesystem that the driver and all executors mount
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,13 +16,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from . import Reader, ShardPlan, _hidx
+from . import ShardPlan, _hidx
 from ._spark import building, updating, workers
-from ._spark.driver import bytes_column, carry, locate, named_column, numbered
+from ._spark.driver import bytes_column, locate, named_column, numbered
 from ._spark.schemas import to_arrow, to_spark
 from ._spark.tables import Matcher, encode
 from ._spark.workers import Pin
-from ._store import Store
 from ._tables.common import names, warn_if_crossed
 
 if TYPE_CHECKING:
@@ -106,8 +104,8 @@ def join(
     tasks read the generation that is there now. `shuffle=True` sends each row to its shard's task,
     so that a task needs only that shard.
     """
-    pin = Pin.of(locate(path, filesystem), carry)
-    table = _hidx._Table(pin.open(ranges=True))
+    pin = Pin.of(locate(path, filesystem))
+    table = _hidx._Table(pin.open())
     on = table.key if on is None else [on] if isinstance(on, Column | str) else list(on)
     keys = [named_column(df, it) for it in on]
     chosen = None if columns is None else names(columns, "columns")
@@ -159,7 +157,7 @@ def write(
     Both columns hold strings, binary or integers; integers are stored as decimal text. Rows with
     a null key or value are left out. Rows have no order in Spark, so a repeated key fails the job,
     keeps its smallest or largest value, or keeps all from the smallest up. A failed job leaves
-    `path`'s old index intact. `keep` earlier generations stay: by default one at a URL, else none.
+    `path`'s old index intact. `keep` earlier generations stay: by default one.
     """
     policy, ascending = _order(on_duplicate)
     place, plan = locate(path, filesystem), ShardPlan(shards)
@@ -221,27 +219,29 @@ def lookup(
     key: Column | str = "key",
     output: str = "value",
     shuffle: bool = False,
+    follow: bool = False,
     filesystem: Any = None,
 ) -> DataFrame:
     """Add the binary column `output` with each row's value, as a left join would.
 
     The value is null where the key is null or absent. `path` may be any kind of index.
     `shuffle=True` sends each row to its shard's task, so that a task needs only that shard.
+    All tasks read the version that is there now. With `follow=True`, and from a live index, each
+    reads what is there when it starts.
     """
-    source = _readable(path, filesystem)
+    source = Pin.of(locate(path, filesystem), follow=follow)
     if output.lower() in map(str.lower, df.columns):
         raise ValueError(f"the column {output!r} exists already; choose another output=")
     column = bytes_column(df, key)
-    if shuffle and (isinstance(source, Pin) or os.path.isdir(source)):
-        plan = (source if isinstance(source, Pin) else Pin.of(source, carry)).plan
-        df = _by_shard(df, plan, partial(map, plan._route), [column])
+    if shuffle:
+        df = _by_shard(df, source.plan, partial(map, source.plan._route), [column])
     find = _udf(partial(workers.find, source, shuffle), st.BinaryType())
     return df.select("*", _once(find(column)).alias(output))
 
 
-def value_of(path: _Path, key: Column | str, *, filesystem: Any = None) -> Column:
+def value_of(path: _Path, key: Column | str, *, follow: bool = False, filesystem: Any = None) -> Column:
     """Return what `lookup` adds, as an expression."""
-    find = partial(workers.find, _readable(path, filesystem), False)
+    find = partial(workers.find, Pin.of(locate(path, filesystem), follow=follow), False)
     column: Column = _udf(find, st.BinaryType(), "hidx_value_of")(key)
     return column
 
@@ -314,14 +314,6 @@ def _udf(
     hidx.__name__ = name
     # PySpark's stubs lack this form, in which the annotations above choose the kind of UDF.
     return sf.arrow_udf(hidx, kind)  # type: ignore[attr-defined]
-
-
-def _readable(path: _Path, filesystem: Any) -> Pin | str:
-    """A wrong path fails here, once, and not in every task."""
-    if isinstance(place := locate(path, filesystem), Store):
-        return Pin.of(place, carry)
-    Reader(place).close()
-    return place
 
 
 def _spread(

@@ -23,6 +23,7 @@ use crate::jobs::builder::BuildOptions;
 use crate::live::dropped::{Torn, kept_beside};
 use crate::live::salvage as live;
 use crate::location::target::{Replace, claim, kind_of};
+use crate::location::{Location, local};
 use crate::shards::dictionary::check_alone;
 use crate::shards::names::{MANIFEST, Name};
 use crate::shards::{ShardPlan, Shards};
@@ -131,7 +132,8 @@ impl ReadOptions {
     /// # Errors
     /// As for [`repair`].
     pub fn repair(&self, path: impl AsRef<Path>, out: impl AsRef<Path>) -> Result<RepairReport> {
-        let (path, out) = (disk::absolute(path.as_ref())?, out.as_ref());
+        let path = disk::absolute(local(path.as_ref(), "repair")?)?;
+        let out = local(out.as_ref(), "repair")?;
         // Refused now rather than after all the work.
         claim(&disk::resolve(out)?, Replace::Nothing, &self.watcher)?;
         let mut job = Job {
@@ -262,7 +264,10 @@ impl Job<'_> {
         if let Some(plan) = &plan {
             (options, self.report.kind) = (options.shards(plan.shards()), Kind::Sharded);
         }
-        let builder = options.start(self.out, plan.map(|plan| plan.seed()))?;
+        let builder = options.start(
+            &Location::on_disk(self.out, self.watcher)?,
+            plan.map(|plan| plan.seed()),
+        )?;
         // The builder would replace an index that has appeared meanwhile. From here on none can.
         let entry = match self.report.kind {
             Kind::Sharded => self.out.join(MANIFEST),

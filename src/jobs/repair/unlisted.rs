@@ -8,6 +8,7 @@ use super::shards::{Files, Saved, files_of, newest_metadata};
 use crate::base::error::{Error, Result};
 use crate::frozen::header::Role;
 use crate::frozen::salvage::Salvage;
+use crate::location::Location;
 use crate::shards::generations::Contents;
 use crate::shards::manifest::Manifest;
 use crate::shards::names::{MANIFEST, Name};
@@ -58,7 +59,7 @@ impl Job<'_> {
         dir: &Path,
         error: Error,
     ) -> Result<(Vec<Files>, Option<Manifest>, bool)> {
-        let contents = Contents::of(dir)?;
+        let contents = Location::on_disk(dir, self.watcher)?.contents(Contents::kept)?;
         let earlier: HashSet<_> = contents
             .manifests
             .values()

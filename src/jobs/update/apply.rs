@@ -11,13 +11,13 @@ use crate::base::hash::Seed;
 use crate::base::pair::{CODED, MORE, Record};
 use crate::base::pool::in_order;
 use crate::base::progress::{Phase, Watcher};
-use crate::disk::{Access, Spool, Temp, Wait};
+use crate::disk::{Spool, Temp, Wait};
 use crate::frozen::header::{Header, Role};
 use crate::frozen::{Built, Coder, Dictionary, Duplicates, Frozen, Settings, Stage, Value};
 use crate::handles::reader::Reader;
+use crate::location::publish::start_shard;
 use crate::shards::Shard;
 use crate::shards::manifest::{Delta, Manifest, Tally};
-use crate::shards::names::attempt;
 
 /// Deltas of up to this size are built side by side, as nobody waits long to cancel one.
 const SMALL: u64 = 32 << 20;
@@ -46,10 +46,10 @@ pub struct Outcome {
     pub counts: Counts,
 }
 
-pub fn apply(site: &mut dyn Site, changes: &Changes, goal: &Goal) -> Result<Vec<Outcome>> {
-    let (present, watcher) = (site.present(), &goal.settings.watcher);
-    let (manifest, entry) = (&*present.manifest.clone(), &present.entry.clone());
-    let (count, is_file, number) = (manifest.count(), present.is_file, present.number);
+pub fn apply(site: &mut Site, changes: &Changes, goal: &Goal) -> Result<Vec<Outcome>> {
+    let (reader, watcher) = (site.reader.clone(), &goal.settings.watcher);
+    let (manifest, entry) = (&*site.manifest.clone(), &site.publisher.entry.clone());
+    let (count, is_file, number) = (manifest.count(), site.is_file, site.number);
     let is_revised = goal.revises || manifest.is_revised;
     let spool = changes.by_shard(&manifest.plan, &goal.settings, entry)?;
     let must_fold = |n: usize| match is_file {
@@ -77,7 +77,7 @@ pub fn apply(site: &mut dyn Site, changes: &Changes, goal: &Goal) -> Result<Vec<
         settings.metadata = Default::default();
     }
     let merger = Merger {
-        before: site.reader(&mut changes.keys())?,
+        before: reader.fetch(changes.keys())?.into_owned(),
         shared_coder: OnceLock::new(),
         changes,
         spool: &spool,
@@ -106,9 +106,9 @@ pub fn apply(site: &mut dyn Site, changes: &Changes, goal: &Goal) -> Result<Vec<
                 let tally = delta.take().map_or(manifest.tally(shard), |it| it.merged);
                 let old = Shard::new(site.base(shard)?, top, Some(&layer.dictionary))?;
                 let temp = if is_file {
-                    site.successor()?
+                    site.publisher.take_lock(Wait::No)?
                 } else {
-                    start(entry, shard)?
+                    start_shard(entry, shard as u32)?
                 };
                 let mut built = fold(&old, tally, temp, entry, for_folds.clone())?;
                 if is_file {
@@ -135,12 +135,6 @@ pub fn apply(site: &mut dyn Site, changes: &Changes, goal: &Goal) -> Result<Vec<
             .map(|()| true)
     })?;
     Ok(outcomes)
-}
-
-/// A new file of `shard`, beside the manifest `entry`.
-fn start(entry: &Path, shard: usize) -> Result<Temp> {
-    let name = attempt(entry.parent().unwrap_or(entry), shard as u32);
-    Temp::create(&name, Access::like(entry), Wait::No)
 }
 
 fn has_tokens(dictionary: &&Dictionary) -> bool {
@@ -180,7 +174,7 @@ impl Merger<'_> {
         };
         let temp = match self.is_file {
             true => Temp::nameless(self.entry)?,
-            false => start(self.entry, shard)?,
+            false => start_shard(self.entry, shard as u32)?,
         };
         let mut stage = Stage::start(temp, self.entry, Seed::random(), settings, false)?;
         let (merged, counts) = self.count(shard, &mut stage)?;

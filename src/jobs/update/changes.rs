@@ -35,17 +35,8 @@ impl Gatherer {
     /// Errors call the index `path`, and put `note` after a key.
     pub fn finish(self, path: &Path, note: &str) -> Result<Changes> {
         let mut duplicates = Duplicates::default();
-        let upserts = self
-            .upserts
-            .finish(&mut duplicates)
-            .map_err(|error| match error {
-                Error::DuplicateKey { key, .. } => Error::DuplicateKey {
-                    path: path.into(),
-                    key,
-                },
-                other => other,
-            })?;
-        let upserts = upserts.open()?;
+        let upserts = self.upserts.finish(&mut duplicates);
+        let upserts = upserts.map_err(|it| it.repeated_in(path))?.open()?;
         let removals = self.removals.finish(&mut Duplicates::default())?.open()?;
         for pair in removals.pairs() {
             let (key, _) = pair?;

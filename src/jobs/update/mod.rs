@@ -5,28 +5,32 @@
 
 mod apply;
 mod changes;
-pub mod local;
 mod options;
 mod policy;
-mod share;
-pub mod site;
+pub mod share;
+mod site;
 
 use std::fmt;
 use std::path::Path;
+use std::time::Duration;
 
 use self::apply::{Goal, Outcome, apply};
 use self::changes::{Changes, Gatherer};
 pub use self::options::UpdateOptions;
-use self::site::{Present, Site};
+use self::site::Site;
 use crate::base::error::{Error, Result, shown};
 use crate::base::metadata::{self, AVRO, Metadata, TABLE};
 use crate::base::stats::Stats;
 use crate::frozen::{Duplicates, OnDuplicate};
+use crate::location::Locate;
+use crate::shards::generations::{Contents, OVERTAKEN};
 use crate::shards::manifest::Manifest;
+use crate::shards::names::Name;
 use crate::shards::{Generation, Origin, not_sharded};
 
 /// How the names of hidx's own entries in the metadata start.
 const OURS: &str = "hidx.";
+const CHANGED: &str = "another writer changed its columns or its kind";
 
 /// Changes some keys of a frozen or sharded index, all or nothing.
 ///
@@ -66,7 +70,7 @@ pub struct Updater {
 
 /// All of an update but its records.
 struct Job {
-    site: Box<dyn Site>,
+    site: Site,
     options: UpdateOptions,
     /// The index's, when it was opened.
     metadata: Metadata,
@@ -96,6 +100,8 @@ pub struct UpdateReport {
     pub duplicate_keys: Vec<Vec<u8>>,
     /// The index's counts and sizes afterwards.
     pub stats: Stats,
+    /// Why a file of an old generation could not be removed. The next writer tries again.
+    pub warning: Option<String>,
 }
 
 impl Updater {
@@ -103,13 +109,12 @@ impl Updater {
     ///
     /// # Errors
     /// As for [`UpdateOptions::open`].
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+    pub fn open(path: impl Locate) -> Result<Self> {
         UpdateOptions::new().open(path)
     }
 
-    pub(crate) fn new(site: Box<dyn Site>, options: &UpdateOptions) -> Result<Self> {
-        let present = site.present();
-        let (metadata, stats) = (present.metadata()?, present.stats());
+    fn new(site: Site, options: &UpdateOptions) -> Result<Self> {
+        let (metadata, stats) = (site.metadata()?, site.stats());
         let describes_values = |name: &&String| {
             name.starts_with(OURS) || *name == AVRO && metadata.contains_key(TABLE)
         };
@@ -126,7 +131,7 @@ impl Updater {
         let mut settings = options.settings.clone();
         settings.on_duplicate = options.on_duplicate.unwrap_or(usual);
         let updater = Self {
-            gatherer: Gatherer::new(&present.entry, &settings)?,
+            gatherer: Gatherer::new(&site.publisher.entry, &settings)?,
             takes_values: !metadata.contains_key(TABLE),
             job: Job {
                 site,
@@ -193,15 +198,16 @@ impl Updater {
     /// [`finish`](Self::finish).
     pub fn restore(mut self, generation: u64) -> Result<UpdateReport> {
         self.job.until_landed(|job| {
-            let present = job.site.present();
-            if present.is_file {
-                return Err(not_sharded(&present.label));
-            } else if present.number != Some(generation) {
-                let mut manifest = job.site.kept(generation)?;
+            let site = &job.site;
+            if site.is_file {
+                return Err(not_sharded(&site.label));
+            } else if site.number != Some(generation) {
+                let kept = (site.publisher.home).contents(|_| vec![Name::Kept(generation).text()]);
+                let mut manifest = kept?.restorable(generation, &site.label)?;
                 manifest.stamp.origin = Origin::Restore;
                 job.site.publish(manifest)?;
             } else {
-                job.site.flush()?;
+                job.site.publisher.flush()?;
             }
             Ok(job.report(&[], Duplicates::default()))
         })
@@ -214,29 +220,44 @@ impl Updater {
         let changes = job.settle(gatherer)?;
         job.until_landed(|job| {
             let goal = job.goal(compacts)?;
-            let outcomes = apply(&mut *job.site, &changes, &goal)?;
+            let outcomes = apply(&mut job.site, &changes, &goal)?;
             job.conclude(&outcomes, &goal)?;
             Ok(job.report(&outcomes, changes.duplicates.clone()))
         })
     }
 
+    /// The [metadata](crate::BuildOptions::metadata) of the index, as it was when this was opened.
+    pub fn metadata(&self) -> &Metadata {
+        &self.job.metadata
+    }
+
+    /// For whoever knows how to make the rows of a table, whose key has these `columns`.
+    pub(crate) fn take_rows(&mut self, columns: &[&str]) {
+        self.takes_values = true;
+        self.job.key_note = format!(" (of the columns {columns:?})");
+    }
+
+    pub(crate) fn set_metadata(&mut self, entries: Metadata) {
+        self.job.options.metadata.extend(entries);
+    }
+
     pub(crate) fn path(&self) -> &Path {
-        &self.job.site.present().label
+        &self.job.site.label
     }
 }
 
 impl Job {
     fn settle(&self, gatherer: Gatherer) -> Result<Changes> {
-        gatherer.finish(&self.site.present().label, &self.key_note)
+        gatherer.finish(&self.site.label, &self.key_note)
     }
 
     fn goal(&self, compacts: bool) -> Result<Goal> {
-        let present = self.site.present();
-        let mut entries = present.metadata()?;
+        let site = &self.site;
+        let mut entries = site.metadata()?;
         entries.extend(self.options.metadata.clone());
         let mut settings = self.options.settings.clone();
-        settings.metadata = metadata::encode(&entries, &present.label)?.into();
-        let revises = *settings.metadata != *present.manifest.metadata;
+        settings.metadata = metadata::encode(&entries, &site.label)?.into();
+        let revises = *settings.metadata != *site.manifest.metadata;
         Ok(Goal {
             settings,
             revises,
@@ -251,67 +272,59 @@ impl Job {
             let own = all.iter().filter(|it| it.0.starts_with(OURS));
             Metadata::from_iter(own.map(|(name, text)| (name.clone(), text.clone())))
         };
-        let (label, is_file) = (
-            self.site.present().label.clone(),
-            self.site.present().is_file,
-        );
+        let label = self.site.label.clone();
         let start = std::time::Instant::now();
         loop {
             let error = match attempt(self) {
                 Ok(done) => return Ok(done),
                 Err(error) => error,
             };
-            self.site.abandon();
+            self.site.publisher.abandon();
             // The files that we were reading may have gone with their generation.
             let may_have_lost = matches!(
                 error,
                 Error::Conflict { .. } | Error::BadShard { .. } | Error::Replaced { .. }
             );
-            if !may_have_lost || !self.site.catch_up()? {
+            if !may_have_lost || !self.site.catch_up(Duration::from_millis(20))? {
                 return Err(error);
             }
-            let present = self.site.present();
+            let site = &self.site;
             if !self.options.wait {
-                return Err(Error::conflict(
-                    &label,
-                    crate::shards::generations::OVERTAKEN,
-                ));
+                return Err(Error::conflict(&label, OVERTAKEN));
             } else if let Some(limit) = self.options.timeout.filter(|it| start.elapsed() >= *it) {
                 return Err(Error::timeout(
                     &label,
                     "other writers to let it go first",
                     limit,
                 ));
-            } else if present.is_file != is_file
-                || meaning(&present.metadata()?) != meaning(&self.metadata)
-            {
-                return Err(Error::conflict(
-                    &label,
-                    "another writer changed its columns or its kind",
-                ));
+            } else if meaning(&site.metadata()?) != meaning(&self.metadata) {
+                return Err(Error::conflict(&label, CHANGED));
             }
         }
     }
 
     /// Whether the oldest generation has outlasted the terms. Only a new one would remove it.
     fn keeps_too_much(&self) -> Result<bool> {
-        if self.site.present().is_file {
+        if self.site.is_file {
             return Ok(false);
         }
-        let (all, terms) = (self.site.history()?, self.options.terms);
+        let (all, terms) = (
+            self.site.publisher.home.contents(Contents::kept)?.history(),
+            self.options.terms,
+        );
         let has_expired =
             |successor: &Generation| successor.time.elapsed().unwrap_or_default() >= terms.keep_for;
-        Ok(all.len() > terms.keep.unwrap_or(0) as usize + 1 && has_expired(&all[1]))
+        Ok(all.len() > terms.keep as usize + 1 && has_expired(&all[1]))
     }
 
     /// Publishes what was written, unless there is nothing to change or to give up.
     fn conclude(&mut self, outcomes: &[Outcome], goal: &Goal) -> Result<()> {
-        let present = self.site.present();
+        let site = &self.site;
         if outcomes.is_empty() && !goal.revises && !(goal.compacts && self.keeps_too_much()?) {
             // Whoever made it so may have been killed before its last sync.
-            return self.site.flush();
+            return self.site.publisher.flush();
         }
-        let mut new = Manifest::clone(&present.manifest);
+        let mut new = Manifest::clone(&site.manifest);
         for outcome in outcomes {
             (new.bases[outcome.shard], new.deltas[outcome.shard]) = (outcome.base, outcome.delta);
         }
@@ -326,23 +339,24 @@ impl Job {
             Origin::Compaction
         };
         // Forged counts in the old one must not lead to one that nobody can read.
-        let new = Manifest::decode(&new.encode(), &present.label)?;
+        let new = Manifest::decode(&new.encode(), &site.label)?;
         self.site.publish(new)
     }
 
     fn report(&self, outcomes: &[Outcome], duplicates: Duplicates) -> UpdateReport {
         let sum = |field: fn(&Outcome) -> u64| outcomes.iter().map(field).sum();
-        let present: &Present = self.site.present();
+        let site = &self.site;
         UpdateReport {
             added: sum(|it| it.counts.added),
             replaced: sum(|it| it.counts.replaced),
             removed: sum(|it| it.counts.removed),
-            generation: present.number,
+            generation: site.number,
             rewritten: sum(|it| it.delta.is_none().into()) as u32,
             written_bytes: sum(|it| it.delta.map_or(it.base, |it| it.header).size()),
             duplicates: duplicates.count,
             duplicate_keys: duplicates.keys,
-            stats: present.stats(),
+            stats: site.stats(),
+            warning: site.publisher.warning(),
         }
     }
 }
@@ -359,7 +373,7 @@ impl fmt::Debug for Updater {
 ///
 /// # Errors
 /// Its errors, and those of [`UpdateOptions::open`].
-pub fn compact(path: impl AsRef<Path>) -> Result<UpdateReport> {
+pub fn compact(path: impl Locate) -> Result<UpdateReport> {
     Updater::open(path)?.compact()
 }
 
@@ -367,6 +381,6 @@ pub fn compact(path: impl AsRef<Path>) -> Result<UpdateReport> {
 ///
 /// # Errors
 /// Its errors, and those of [`UpdateOptions::open`].
-pub fn restore(path: impl AsRef<Path>, generation: u64) -> Result<UpdateReport> {
+pub fn restore(path: impl Locate, generation: u64) -> Result<UpdateReport> {
     Updater::open(path)?.restore(generation)
 }

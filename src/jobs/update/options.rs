@@ -1,16 +1,16 @@
 //! The choices that an update is given.
 
-use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::Updater;
-use super::local::Local;
+use super::site::Site;
 use crate::base::error::Result;
 use crate::base::metadata::Metadata;
-use crate::base::progress::Progress;
+use crate::base::progress::callbacks;
 use crate::frozen::{OnDuplicate, Settings};
+#[cfg(doc)]
 use crate::jobs::builder::BuildOptions;
+use crate::location::{Locate, Location};
 use crate::shards::Terms;
 
 /// How to change a frozen index.
@@ -48,11 +48,10 @@ impl UpdateOptions {
     /// The defaults: 256 MiB, all cores, no waiting, and the generations of the last day stay.
     pub fn new() -> Self {
         Self {
-            settings: BuildOptions::new().settings,
+            settings: Settings::default(),
             terms: Terms {
-                keep: Some(1),
                 keep_for: Duration::from_secs(24 * 3600),
-                ..Terms::default()
+                ..Terms::DEFAULT
             },
             on_duplicate: None,
             metadata: Metadata::new(),
@@ -64,7 +63,7 @@ impl UpdateOptions {
 
     /// Leaves at least this many earlier generations. The default is one.
     pub fn keep(mut self, generations: u32) -> Self {
-        self.terms.keep = Some(generations);
+        self.terms.keep = generations;
         self
     }
 
@@ -123,27 +122,26 @@ impl UpdateOptions {
         self
     }
 
-    /// Calls `callback` now and then while the update is finished.
-    pub fn progress(mut self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.settings.watcher.progress = Some(Arc::new(callback));
-        self
-    }
-
-    /// Lets `callback` stop the update, or the wait for its turn. See
-    /// [`Options::cancel_if`](crate::Options::cancel_if).
-    pub fn cancel_if(mut self, callback: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.settings.watcher.cancel = Some(Arc::new(callback));
-        self
-    }
+    callbacks!(
+        settings.watcher,
+        "while the update is finished",
+        "the update, or the wait for its turn"
+    );
 
     /// Starts an update of the frozen file or the sharded index at `path`, which does not change
     /// until [`Updater::finish`].
     ///
+    /// A store has no lock, so of two updates that race, one fails or [waits](Self::wait) when it
+    /// is finished. Its keys are looked up as a [reader](crate::remote::Reader) would, so a large
+    /// update needs the shards in the cache, where they stay valid for the next.
+    ///
     /// # Errors
     /// [`Locked`](crate::Error::Locked) if another update or a build has it,
-    /// [`InvalidInput`](crate::Error::InvalidInput) for a live index, and those of
+    /// [`InvalidInput`](crate::Error::InvalidInput) for a live index, or for a store that cannot
+    /// put on a condition unless this is the [only writer](Self::only_writer), and those of
     /// [`ReadOptions::open`](crate::ReadOptions::open).
-    pub fn open(&self, path: impl AsRef<Path>) -> Result<Updater> {
-        Updater::new(Box::new(Local::open(path.as_ref(), self)?), self)
+    pub fn open(&self, path: impl Locate) -> Result<Updater> {
+        let location = Location::of(path, &self.settings.watcher)?;
+        Updater::new(Site::open(&location, self)?, self)
     }
 }

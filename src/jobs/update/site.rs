@@ -1,30 +1,102 @@
-//! Where an index lies, as an update sees it.
+//! The index that an update starts from, and the way back to where it lies.
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::base::error::Result;
+use super::UpdateOptions;
+use crate::base::error::{Error, Result, shown};
 use crate::base::metadata::Metadata;
-use crate::base::stats::Stats;
-use crate::disk::Temp;
+use crate::base::progress::Phase;
+use crate::base::stats::{Kind, Stats};
+use crate::disk::{File, Patience, Temp, Wait};
+use crate::frozen::header::Role;
 use crate::frozen::{Built, Dictionary, Frozen};
-use crate::handles::reader::Reader;
-use crate::shards::Generation;
+use crate::handles::pinned::Pinned;
+use crate::handles::read_options::ReadOptions;
+use crate::location::Location;
+use crate::location::publish::Publisher;
+use crate::shards::dictionary::only_a_part;
 use crate::shards::manifest::Manifest;
+use crate::shards::names::{MANIFEST, Name};
 
-/// The state of the index that an update starts from.
-pub struct Present {
+/// New files are sent on together once they take so much of the local disk.
+const WAITING_BYTES: u64 = 256 << 20;
+
+pub struct Site {
+    pub reader: Pinned,
+    pub publisher: Publisher,
     /// A single file counts as one shard.
     pub manifest: Arc<Manifest>,
     pub is_file: bool,
     pub number: Option<u64>,
     /// What messages call the index.
     pub label: PathBuf,
-    /// The local manifest, or the single file, beside which new files are made.
-    pub entry: PathBuf,
+    /// That of a single file.
+    successor: Option<Temp>,
+    waiting_bytes: u64,
 }
 
-impl Present {
+/// What a shard's next delta is made from.
+pub struct Layer {
+    /// That of its base.
+    pub dictionary: Dictionary,
+    pub delta: Option<Frozen>,
+}
+
+impl Site {
+    pub fn open(location: &Location, options: &UpdateOptions) -> Result<Self> {
+        // First, so that a wrong path is told as such.
+        let mut site = Self::of(ReadOptions::new().open_at(location.0.resolve()?)?, options)?;
+        let watcher = &options.settings.watcher;
+        let patience = Patience::new(watcher, options.timeout);
+        let mut locked = site.publisher.lock(Wait::No).map(drop);
+        if options.wait && matches!(locked, Err(Error::Locked { .. })) {
+            watcher.notify(Phase::Wait, 0, 1);
+            locked = site.publisher.lock(Wait::With(&patience)).map(drop);
+            watcher.notify(Phase::Wait, 1, 1);
+        }
+        locked.map_err(|error| error.locked_as(&site.label))?;
+        // The last writer keeps the lock of its file while it tidies up.
+        if let Some(entry) = File::open_if_exists(&site.publisher.entry, false)? {
+            entry.into_locked(match options.wait {
+                true => Wait::With(&patience),
+                false => Wait::Briefly(watcher),
+            })?;
+            site.catch_up(Duration::ZERO)?;
+        }
+        (site.publisher).check_writing(site.manifest.bases[0].size())?;
+        Ok(site)
+    }
+
+    /// Without the lock, as for a share of an update whose updater has it.
+    pub fn of(reader: Pinned, options: &UpdateOptions) -> Result<Self> {
+        let (version, label) = (reader.version(), reader.path().to_owned());
+        if reader.stats().kind == Kind::Live {
+            let reason = "is a live index, which takes its changes in place";
+            return Err(Error::invalid(format!("{} {reason}", shown(&label))));
+        }
+        let (is_file, manifest) = (version.manifest.is_none(), reader.manifest()?);
+        let (parent, name) = version.home.0.parent();
+        let is_part = || Name::parse(&name).is_some() && parent.0.read(MANIFEST, 1).is_ok();
+        if version.is_named || is_file && (manifest.bases[0].role != Role::Whole || is_part()) {
+            return Err(only_a_part(&label));
+        }
+        let watcher = &options.settings.watcher;
+        let mut publisher = Publisher::new(&version.home, is_file, options.terms, watcher)?;
+        publisher.is_guarded = !options.only_writer;
+        Ok(Self {
+            number: reader.generation()?,
+            reader,
+            publisher,
+            manifest,
+            is_file,
+            label,
+            successor: None,
+            waiting_bytes: 0,
+        })
+    }
+
     pub fn metadata(&self) -> Result<Metadata> {
         self.manifest.metadata(&self.label)
     }
@@ -36,51 +108,60 @@ impl Present {
         }
     }
 
-    pub fn move_to(&mut self, manifest: Manifest) {
-        self.number = (!self.is_file).then_some(manifest.stamp.number);
-        self.manifest = manifest.into();
+    pub fn layers(&self, shards: &[usize]) -> Result<Vec<Layer>> {
+        let deltas = shards.iter().map(|&n| self.manifest.delta_of(n));
+        let mut files = (self.reader).files(&Vec::from_iter(deltas.clone().flatten()))?;
+        let layer = |(dictionary, delta): (_, Option<usize>)| Layer {
+            dictionary,
+            delta: delta.and_then(|it| files.remove(&it)),
+        };
+        let dictionaries = self.reader.dictionaries(shards)?.into_iter();
+        Ok(dictionaries.zip(deltas).map(layer).collect())
     }
-}
 
-/// What a shard's next delta is made from.
-pub struct Layer {
-    /// That of its base.
-    pub dictionary: Dictionary,
-    pub delta: Option<Frozen>,
-}
-
-pub trait Site: Send + Sync {
-    fn present(&self) -> &Present;
-
-    /// A reader of the present state that answers for `keys`.
-    fn reader(&self, keys: &mut dyn Iterator<Item = &[u8]>) -> Result<Reader>;
-
-    fn layers(&self, shards: &[usize]) -> Result<Vec<Layer>>;
-
-    fn base(&self, shard: usize) -> Result<Frozen>;
-
-    /// The manifest of a generation that can be restored.
-    fn kept(&self, number: u64) -> Result<Manifest>;
-
-    fn history(&self) -> Result<Vec<Generation>>;
-
-    /// Where a single file's successor is to be written.
-    fn successor(&mut self) -> Result<Temp>;
+    pub fn base(&self, shard: usize) -> Result<Frozen> {
+        let base = self.reader.files(&[shard])?.remove(&shard);
+        Ok(base.expect("it was asked for"))
+    }
 
     /// Takes a shard's new base or delta.
-    fn put(&mut self, shard: usize, built: Built) -> Result<()>;
-
-    /// Makes all that was put durable.
-    fn flush(&mut self) -> Result<()>;
+    pub fn put(&mut self, shard: usize, Built { temp, header }: Built) -> Result<()> {
+        if self.is_file {
+            self.successor = Some(temp);
+            return Ok(());
+        }
+        self.publisher.put(Name::of(shard as u32, &header), temp)?;
+        self.waiting_bytes += header.size();
+        if self.waiting_bytes > WAITING_BYTES {
+            self.waiting_bytes = 0;
+            self.publisher.flush()?;
+        }
+        Ok(())
+    }
 
     /// Makes `new` the present state, or fails with a conflict if that is no longer ours.
-    fn publish(&mut self, new: Manifest) -> Result<()>;
+    pub fn publish(&mut self, mut new: Manifest) -> Result<()> {
+        if self.is_file {
+            (self.publisher).replace_file(self.successor.take(), self.manifest.bases.first())?;
+        } else {
+            self.publisher.switch(&mut new, Some(&self.manifest))?;
+            self.number = Some(new.stamp.number);
+        }
+        self.manifest = new.into();
+        Ok(())
+    }
 
-    /// Removes what was put and is certainly not published.
-    fn abandon(&mut self) {}
-
-    /// Moves on to another writer's state, and says whether there was one.
-    fn catch_up(&mut self) -> Result<bool> {
-        Ok(false)
+    /// Moves on to another writer's state after a `pause`, and says whether there was one.
+    pub fn catch_up(&mut self, pause: Duration) -> Result<bool> {
+        self.publisher.watcher.pause(pause)?;
+        let mut reader = self.reader.clone();
+        if !reader.refresh()? {
+            return Ok(false);
+        } else if reader.stats().kind != self.stats().kind {
+            return Err(Error::conflict(&self.label, super::CHANGED));
+        }
+        (self.manifest, self.number) = (reader.manifest()?, reader.generation()?);
+        self.reader = reader;
+        Ok(true)
     }
 }

@@ -19,7 +19,7 @@ use rustix::io::Errno;
 use sha2::{Digest, Sha256};
 
 use super::call::{Call, TICK};
-use super::options::{Options, variable};
+use super::place::{Place, variable};
 use super::process::PerProcess;
 use crate::base::error::{Error, Result};
 
@@ -42,7 +42,8 @@ pub struct Cache {
 
 impl Cache {
     /// Touches no file yet.
-    pub fn new(options: &Options) -> Result<Self> {
+    pub fn new(place: &Place) -> Result<Self> {
+        let options = &place.options;
         let size = variable("HIDX_CACHE_SIZE", "a size such as 500M or 20G", parse_size)?;
         let given = std::env::var_os("HIDX_CACHE").filter(|it| !it.is_empty());
         let given = given.map(PathBuf::from).map(|path| {
@@ -52,7 +53,7 @@ impl Cache {
         Ok(Self {
             parent: options.cache.clone().or(given),
             limit: (options.cache_size.or(size)).map_or_else(OnceLock::new, OnceLock::from),
-            stall: options.patience()?.limit,
+            stall: place.patience.limit,
             allowance: 0.into(),
             allowed_until: 0.into(),
             start: Instant::now(),
@@ -78,6 +79,11 @@ impl Cache {
         let directory = self.directory()?;
         let disk = directory.explain(rustix::fs::fstatvfs(&directory.file))?;
         Ok(*self.limit.get_or_init(|| disk.f_blocks * disk.f_frsize / 4))
+    }
+
+    /// The bytes that its disk has left.
+    pub fn free(&self) -> u64 {
+        self.directory().ok().and_then(|it| it.free()).unwrap_or(0)
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -188,8 +194,7 @@ impl Cache {
                 copies.push((used, name, status.st_size as u64));
             }
         }
-        let (limit, disk) = (self.limit()?, rustix::fs::fstatvfs(&directory.file));
-        let mut free = disk.map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize));
+        let (limit, mut free) = (self.limit()?, directory.free().unwrap_or(u64::MAX));
         // A little more than is needed, so that a full cache is not searched for each download.
         let aim = if total > limit {
             limit - limit / 16
@@ -262,6 +267,11 @@ impl Directory {
             Err(error) if path.symlink_metadata().is_err() => Err(Error::io(&path, error)),
             _ => Err(refusal()),
         }
+    }
+
+    fn free(&self) -> Option<u64> {
+        let disk = rustix::fs::fstatvfs(&self.file).ok()?;
+        Some(disk.f_bavail.saturating_mul(disk.f_frsize))
     }
 
     fn explain<R>(&self, outcome: Result<R, impl Into<io::Error>>) -> Result<R> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -11,35 +11,55 @@ use arc_swap::ArcSwap;
 use super::cache::Cache;
 use super::call::Call;
 use super::client::PIECE;
-use super::held::{Held, reader_of};
-use super::place::Place;
-use super::version::{READS, Version, is_damage};
+use super::held::Held;
+use super::published::{Published, is_damage};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Watcher;
 use crate::disk::File;
 use crate::frozen::{Dictionary, Frozen};
+use crate::location::Backend;
+use crate::location::version::READS;
+use crate::lookup::source::Opened;
 use crate::shards::manifest::Manifest;
 use crate::shards::{Shard, Shards};
-use crate::{Reader, Report};
 
 const PIECES_AT_ONCE: usize = 8;
 
 /// Threads share it without a lock: a race costs no more than mapping a shard twice.
 pub struct Copies {
-    version: Arc<Version>,
+    version: Arc<Published>,
     pub cache: Cache,
     identity: String,
     held: ArcSwap<Held>,
+    /// The bytes of the index that are yet to be downloaded before [`limit`](Self::limit) gives way.
+    patience: AtomicU64,
+    is_unlimited: AtomicBool,
 }
 
 impl Copies {
-    pub fn new(version: Arc<Version>) -> Result<Self> {
+    pub fn new(version: Arc<Published>) -> Result<Self> {
         Ok(Self {
-            cache: Cache::new(&version.place.options)?,
+            cache: Cache::new(&version.place)?,
             identity: version.place.identity()?,
             held: ArcSwap::new(Held::new(&version)),
+            patience: version.manifest.stats().file_bytes.into(),
+            is_unlimited: false.into(),
             version,
         })
+    }
+
+    /// The most bytes that are held at once. A job that has downloaded more than the index
+    /// has is going round in circles. So from then on it
+    /// holds all, if that takes at most half of the free space.
+    fn limit(&self) -> Result<u64> {
+        if !self.is_unlimited.load(Relaxed) && self.patience.load(Relaxed) == 0 {
+            let size = self.version.manifest.stats().file_bytes;
+            (self.is_unlimited).fetch_or(size <= self.cache.free() / 2, Relaxed);
+        }
+        match self.is_unlimited.load(Relaxed) {
+            true => Ok(u64::MAX),
+            false => self.cache.limit(),
+        }
     }
 
     pub fn held(&self) -> Arc<Held> {
@@ -47,7 +67,7 @@ impl Copies {
     }
 
     /// A reader that can answer for any key, if that takes no more work.
-    pub fn whole(&self) -> Option<Reader> {
+    pub fn whole(&self) -> Option<Opened> {
         self.held.load().whole().cloned()
     }
 
@@ -73,7 +93,7 @@ impl Copies {
 
     /// The `shards` in groups that can be held at once.
     pub fn passes(&self, mut shards: Vec<usize>) -> Result<Vec<Vec<usize>>> {
-        if shards.len() <= 1 || self.size(&shards) <= self.cache.limit()? {
+        if shards.len() <= 1 || self.size(&shards) <= self.limit()? {
             return Ok(vec![shards]);
         }
         // Those in the cache first, or each would be evicted just before its turn.
@@ -114,7 +134,7 @@ impl Copies {
         }
         // An evicted copy keeps its disk space for as long as it is mapped.
         let bytes = self.size(&missing).saturating_add(held.bytes.load(Relaxed));
-        if is_thorough || bytes > self.cache.limit()? {
+        if is_thorough || bytes > self.limit()? {
             (held, missing) = (Held::new(&self.version), shards.to_vec());
             self.held.store(held.clone());
         }
@@ -128,13 +148,13 @@ impl Copies {
     }
 
     /// One shard as an index by itself, checked in full.
-    pub fn alone(&self, n: usize) -> Result<Reader> {
+    pub fn alone(&self, n: usize) -> Result<Opened> {
         let (shard, whole) = (
             self.open(&[n], &self.held().dictionary, true)?.remove(0),
             &self.version.manifest,
         );
         if shard.delta.is_none() && !whole.is_revised {
-            return Ok(reader_of(shard.base));
+            return Ok(Opened::Frozen(shard.base.into()));
         }
         let manifest = Manifest {
             deltas: vec![whole.deltas[n]],
@@ -144,7 +164,7 @@ impl Copies {
         };
         let shards = Shards::new(manifest.into(), self.version.place.label(""));
         shards.attach(0, shard);
-        Ok(Reader::of_shards(shards))
+        Ok(Opened::Sharded(shards.into()))
     }
 
     /// Maps `shards`, and also the dictionary if they need it and `shared` does not have it yet.
@@ -177,18 +197,6 @@ impl Copies {
         shards.iter().filter_map(assemble).collect()
     }
 
-    /// One file, checked in full.
-    pub fn file(&self, file: usize) -> Result<Frozen> {
-        let call = self.version.place.call();
-        call.expect(if self.is_cached(file) {
-            0
-        } else {
-            self.version.size(file)
-        });
-        let found = self.copy(file, true, &call)?;
-        call.check().map(|()| found)
-    }
-
     /// Maps files by their numbers, and downloads several at once.
     pub fn files(
         &self,
@@ -202,7 +210,9 @@ impl Copies {
             .partition(|&it| self.is_cached(it));
         // Before any download can evict them.
         let mut found: HashMap<_, _> = cached.iter().map(copy).collect::<Result<_>>()?;
-        call.expect(self.size_of(absent.iter().copied()));
+        let bytes = self.size_of(absent.iter().copied());
+        call.expect(bytes);
+        let _ = (self.patience).fetch_update(Relaxed, Relaxed, |it| Some(it.saturating_sub(bytes)));
         let largest = absent.iter().map(|&it| self.version.size(it)).max();
         let width = (2 * PIECES_AT_ONCE as u64 * PIECE / largest.unwrap_or(1)).clamp(2, 32);
         found.extend(call.each(&absent, width as usize, copy)?);
@@ -244,7 +254,7 @@ impl Copies {
     }
 }
 
-impl Version {
+impl Published {
     /// A local file that messages call by the URL of the file of this number.
     fn labelled(&self, number: usize, file: &fs::File) -> Result<File> {
         let label = self.label(number);
@@ -293,25 +303,23 @@ impl Version {
             file.preload(&Watcher::default()).map(|()| file)
         })
     }
-}
 
-impl Place {
-    /// See [`Options::verify`](super::Options::verify).
-    pub fn verify(&self) -> Result<Report> {
-        let (call, scratch) = (self.call(), self.options.scratch_directory());
-        let (version, watcher) = (Version::wanted(self, &call)?, self.options.watcher.quiet());
-        let manifest = &version.manifest;
+    /// Checks the store's own files, whatever the cache holds.
+    pub fn verify(&self) -> Result<()> {
+        let (place, manifest) = (&self.place, &self.manifest);
+        let (call, scratch) = (place.call(), place.scratch_directory());
+        let watcher = place.options.watcher.quiet();
         manifest.files().for_each(|it| call.expect(it.1.size()));
         let download = |number| {
             let out = tempfile::tempfile_in(&scratch).map_err(|it| Error::io(&scratch, it))?;
-            version.download(
+            self.download(
                 number,
                 (&out, &scratch),
-                &version.labelled(number, &out)?,
+                &self.labelled(number, &out)?,
                 &call,
             )
         };
-        let lender = (0..version.count())
+        let lender = (0..self.count())
             .find_map(|n| manifest.lender_of(n))
             .map(download)
             .transpose()?;
@@ -319,22 +327,21 @@ impl Place {
             .iter()
             .try_for_each(|it| it.verify(&watcher, |_| false))?;
         let shared = lender.as_ref().map(Frozen::dictionary).transpose()?;
-        for n in 0..version.count() {
+        for n in 0..self.count() {
             let (base, delta) = (
                 download(n)?,
                 manifest.delta_of(n).map(download).transpose()?,
             );
-            match version.is_sharded() {
+            match self.is_sharded() {
                 true => Shard::new(base, delta, shared)?.verify(
                     manifest,
-                    &self.label(""),
+                    &place.label(""),
                     n,
                     &watcher,
                 )?,
                 false => base.verify(&watcher, |_| true)?,
             }
         }
-        let (stats, warnings) = (version.stats(), Vec::new());
-        call.check().map(|()| Report { stats, warnings })
+        call.check()
     }
 }

@@ -1,15 +1,16 @@
 //! A file or a directory in a store, and requests about it that are retried and explained.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::Options;
 use super::call::{Attempt, Call, Failure, Patience};
 use super::client::{Client, Content, Entry, Part, TRANSIENT};
 use crate::base::error::{Error, Result, Shown};
+use crate::location::options::Options;
+use crate::location::{Backend, Head, Location};
 
 /// A file or a directory in a store.
 #[derive(Clone)]
@@ -18,33 +19,44 @@ pub struct Place {
     path: String,
     /// What messages call it.
     pub(super) url: String,
-    patience: Patience,
+    pub(super) patience: Patience,
     pub(super) options: Options,
+}
+
+/// The location that `client` knows as `path`, and the user as `url`.
+pub fn through(
+    client: Arc<dyn Client>,
+    path: &str,
+    url: &str,
+    options: &Options,
+) -> Result<Location> {
+    let seconds = |text: &str| Duration::try_from_secs_f64(text.parse().ok()?).ok();
+    let limit = variable("HIDX_STORE_TIMEOUT", "a number of seconds", seconds)?;
+    let retries = variable("HIDX_STORE_RETRIES", "a count", |it| it.parse().ok())?;
+    Ok(Location(Arc::new(Place {
+        client,
+        path: path.into(),
+        url: url.into(),
+        patience: Patience {
+            limit: (options.time_limit.or(limit)).unwrap_or(Duration::from_secs(60)),
+            retries: options.retries.or(retries).unwrap_or(4),
+        },
+        options: options.clone(),
+    })))
 }
 
 // These take the name of a file in the directory, or "" for the place itself.
 impl Place {
-    /// The place that `client` knows as `path`, and the user as `url`.
-    pub fn new(client: Arc<dyn Client>, path: &str, url: &str, options: &Options) -> Result<Self> {
-        Ok(Self {
-            client,
-            path: path.into(),
-            url: url.into(),
-            patience: options.patience()?,
-            options: options.clone(),
-        })
-    }
-
     pub(super) fn call(&self) -> Call {
         Call::new(self.patience, self.options.watcher.clone())
     }
 
-    pub(super) fn label(&self, name: &str) -> PathBuf {
-        inside(&self.url, name).into()
+    pub(super) fn scratch_directory(&self) -> PathBuf {
+        (self.options.scratch.clone()).unwrap_or_else(std::env::temp_dir)
     }
 
     /// The directory that holds this place, and its name there.
-    pub(super) fn parent(&self) -> (Self, String) {
+    pub(super) fn split(&self) -> (Self, String) {
         let (path, name) = match self.path.rsplit_once('/') {
             Some(("", name)) => ("/", name),
             split => split.unwrap_or(("", &self.path)),
@@ -64,7 +76,7 @@ impl Place {
         Ok(format!("{}\0{}", self.explain("", store)?, self.path))
     }
 
-    pub(super) fn read(&self, name: &str, range: Range<u64>, call: &Call) -> Result<Part> {
+    pub(super) fn range(&self, name: &str, range: Range<u64>, call: &Call) -> Result<Part> {
         let path = inside(&self.path, name);
         let read = |attempt: &Attempt| self.read_once(&path, range.clone(), attempt);
         self.explain(name, call.retry(read))
@@ -81,18 +93,8 @@ impl Place {
         }
     }
 
-    /// The first `len` bytes of a file, if there is one.
-    pub(super) fn start_of(&self, name: &str, len: usize, call: &Call) -> Result<Option<Part>> {
-        match self.read(name, 0..len as u64, call) {
-            Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
-            outcome => outcome.map(Some),
-        }
-    }
-
-    pub(super) fn list(&self, call: &Call) -> Result<BTreeMap<String, Entry>> {
-        let entries = call.retry(|attempt| self.client.list(&self.path, attempt));
-        let entries = self.explain("", entries)?.into_iter();
-        Ok(entries.map(|it| (it.name.clone(), it)).collect())
+    pub(super) fn entries(&self, call: &Call) -> Result<Vec<Entry>> {
+        self.explain("", call.retry(|it| self.client.list(&self.path, it)))
     }
 
     /// See [`Client::put`].
@@ -122,7 +124,7 @@ impl Place {
             None => Ok(false),
             Some(Err(error)) if error.kind() == ErrorKind::Unsupported => Ok(false),
             Some(Ok(true)) => {
-                self.discard(&[name.into()], call);
+                self.recall(&[name.into()]);
                 Ok(false)
             }
             Some(outcome) => self.explain("", outcome).map(|_| true),
@@ -136,7 +138,7 @@ impl Place {
         &self,
         name: &str,
         bytes: &[u8],
-        seen: Option<&Part>,
+        seen: Option<&Head>,
         call: &Call,
     ) -> Result<bool> {
         let content = Content::Bytes(bytes);
@@ -215,15 +217,19 @@ impl Place {
         Ok(true)
     }
 
-    /// Removes files as far as that can be done.
-    pub(super) fn discard(&self, names: &[String], call: &Call) {
-        let _ = call.each(names, 16, |name| {
+    /// Removes files as far as that can be done, and gives the first failure.
+    pub(super) fn delete(&self, names: &[String], call: &Call) -> Result<()> {
+        let outcomes = call.each(names, 16, |name| {
             let path = inside(&self.path, name);
             match call.retry(|attempt| self.client.delete(&path, attempt)) {
-                Err(error) if error.is_stop() || is_unreachable(&error) => Err(error),
-                _ => Ok(()),
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(Ok(())),
+                Err(error) if error.is_stop() || is_unreachable(&error) => {
+                    self.explain(name, Err(error))
+                }
+                outcome => Ok(self.explain(name, outcome)),
             }
         });
+        outcomes?.into_iter().collect()
     }
 
     fn explain<R>(&self, name: &str, outcome: io::Result<R>) -> Result<R> {
@@ -246,9 +252,18 @@ fn is_unreachable(error: &io::Error) -> bool {
     error.kind() == ErrorKind::HostUnreachable
 }
 
-fn inside(directory: &str, name: &str) -> String {
+pub fn inside(directory: &str, name: &str) -> String {
     match directory.is_empty() || directory.ends_with('/') || name.is_empty() {
         true => format!("{directory}{name}"),
         false => format!("{directory}/{name}"),
     }
+}
+
+/// The environment's variable `name`, which is `what` unless it is unset or blank.
+pub fn variable<T>(name: &str, what: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>> {
+    let text = std::env::var_os(name).unwrap_or_default();
+    let text = text.to_string_lossy();
+    let refusal = || Error::invalid(format!("{name} is {what}, not {text:?}"));
+    let given = Some(text.trim()).filter(|it| !it.is_empty());
+    given.map(|it| parse(it).ok_or_else(refusal)).transpose()
 }

@@ -10,7 +10,7 @@ use super::call::Call;
 use super::client::PIECE;
 use super::partial::{Blocks, End, Halt};
 use super::process::PerProcess;
-use super::version::Version;
+use super::published::Published;
 use crate::base::error::{Error, Result};
 use crate::frozen::header::BLOCK;
 
@@ -26,7 +26,7 @@ const SHARDS_AT_ONCE: usize = 32;
 const KEPT_BYTES: usize = 64 << 20;
 
 pub struct Ranges {
-    version: Arc<Version>,
+    version: Arc<Published>,
     /// What each file has cost since it was last downloaded, in bytes.
     spent: Box<[AtomicU64]>,
     kept: PerProcess<Mutex<Kept>>,
@@ -41,7 +41,7 @@ struct Kept {
 }
 
 impl Ranges {
-    pub fn new(version: Arc<Version>) -> Self {
+    pub fn new(version: Arc<Published>) -> Self {
         Self {
             spent: (0..=2 * version.count()).map(|_| 0.into()).collect(),
             kept: PerProcess::new(),

@@ -20,12 +20,9 @@ mod outline;
 mod plain;
 #[cfg(feature = "serde")]
 mod serde;
-mod tuples;
+pub(crate) mod tuples;
 
 use std::borrow::Borrow;
-
-#[doc(hidden)]
-pub use tuples::{push_part, take_part};
 
 #[cfg(feature = "serde")]
 pub use self::serde::{Json, MessagePack};

@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use clap::Args;
-use hidx::Error;
+use hidx::{BuildReport, Error};
 
 use super::target::Target;
 use crate::input::{self, Input, Source};
@@ -34,46 +34,50 @@ impl Build {
         // Opening a named pipe can block, and until then a signal has nothing to clean up.
         let source = Source::open(&self.input.input)?;
         interrupt::watch()?;
-        if self.table {
-            return self.build_table(source);
-        }
+        let report = match self.table {
+            true => self.build_table(source),
+            false => self.build(source),
+        };
+        report.map(|it| self.target.summarize(&it))
+    }
+
+    fn build(&self, source: Source) -> Result<BuildReport> {
         let piped = source.piped;
         let mut records = self.input.records(source)?;
         let (name, policy) = (records.name.clone(), records.on_duplicate);
         let options = self.target.options(false)?.on_duplicate(policy.into());
-        self.target.write(&options, |out| {
-            let mut builder = options.create(out).map_err(Failure::of_build)?;
-            let empty = records.parser.is_empty();
-            if empty.map_err(|error| Failure::of_input(&name, 0, error))? && piped {
-                self.target.refuse_to_empty(&name)?;
-            }
-            records.for_each_batch(|batch| {
-                Ok((batch.iter()).try_for_each(|(key, value)| builder.insert(key, value))?)
-            })?;
-            interrupt::before_commit();
-            let report = builder.finish().map_err(|error| match error {
-                Error::DuplicateKey { key, .. } => input::repeated_key(
-                    &name,
-                    self.line_of_repeat(&key),
-                    &self.input.types.key_text(&key),
-                ),
-                _ => Failure::of_build(error),
-            })?;
-            (self.input).warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);
-            Ok(report)
-        })
+        let mut builder = options
+            .create(&self.target.out)
+            .map_err(Failure::of_build)?;
+        let empty = records.parser.is_empty();
+        if empty.map_err(|error| Failure::of_input(&name, 0, error))? && piped {
+            self.target.refuse_to_empty(&name)?;
+        }
+        records.for_each_batch(|batch| {
+            Ok((batch.iter()).try_for_each(|(key, value)| builder.insert(key, value))?)
+        })?;
+        interrupt::before_commit();
+        let report = builder.finish().map_err(|error| match error {
+            Error::DuplicateKey { key, .. } => input::repeated_key(
+                &name,
+                self.line_of_repeat(&key),
+                &self.input.types.key_text(&key),
+            ),
+            _ => Failure::of_build(error),
+        })?;
+        (self.input).warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);
+        Ok(report)
     }
 
     #[cfg(feature = "table")]
-    fn build_table(&self, source: Source) -> Result {
+    fn build_table(&self, source: Source) -> Result<BuildReport> {
         let policy = self.input.on_duplicate.unwrap_or(input::OnDuplicate::Error);
         let options = self.target.options(true)?.on_duplicate(policy.into());
-        let build = |out: &Path| input::batches::build(&self.input, source, out, &options);
-        self.target.write(&options, build)
+        input::batches::build(&self.input, source, &self.target.out, &options)
     }
 
     #[cfg(not(feature = "table"))]
-    fn build_table(&self, _: Source) -> Result {
+    fn build_table(&self, _: Source) -> Result<BuildReport> {
         Err(Failure::not_built("--table was given", "table"))
     }
 

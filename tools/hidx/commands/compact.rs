@@ -1,12 +1,13 @@
+use crate::lookup;
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::{Options, UpdateOptions};
+use hidx::{Kind, Options, UpdateOptions};
 
 use super::updating::Updating;
 use super::writer::Writer;
 use crate::process::failure::{Failure, Result};
+use crate::process::interrupt;
 use crate::process::terminal::{self, count, show};
-use crate::process::{interrupt, store};
 
 /// Rewrite an index without its replaced and removed records
 ///
@@ -25,7 +26,7 @@ pub struct Compact {
 impl Compact {
     pub fn run(self) -> Result {
         let Updating { path, waiting, .. } = &self.index;
-        if store::url(path)?.is_some() || path.join("manifest").exists() {
+        if lookup::open(path, false)?.stats().kind != Kind::Live {
             let updater = self.index.open(UpdateOptions::new())?;
             interrupt::before_commit();
             let report = updater.compact()?;

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::lookup::Index;
+use crate::lookup;
 use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::process::failure::Result;
@@ -29,12 +29,12 @@ impl Dump {
     pub fn run(self) -> Result {
         // Bad usage is refused before the index is looked at.
         self.output.encoder()?;
-        let index = Index::open(&self.index, false)?;
+        let index = lookup::open(&self.index, false)?;
         let style = Style::new(&self.output, &index)?;
         let stats = index.stats();
         let (mut out, mut records) = (Vec::new(), 0);
         style.begin(&mut out, &stats);
-        let outcome = index.parts().try_for_each(|reader| {
+        let outcome = index.shards().try_for_each(|reader| {
             let reader = reader?;
             let mut printer = style.printer();
             let outcome = reader.records().try_for_each(|record| {

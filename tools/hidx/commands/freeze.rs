@@ -1,10 +1,10 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 
 use super::target::Target;
 use crate::input::OnDuplicate;
-use crate::lookup::{self, Index};
+use crate::lookup;
 use crate::process::failure::{Failure, Result};
 use crate::process::interrupt;
 use crate::process::terminal::{self, show};
@@ -31,27 +31,17 @@ pub struct Freeze {
 impl Freeze {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        let index = Index::open(&self.index, false)?;
+        let index = lookup::open(&self.index, false)?;
         let (is_table, was_compressed) = (
-            lookup::is_table(&index.outline.metadata()?),
+            lookup::is_table(&index.metadata()?),
             index.stats().compressed,
         );
         let options = self
             .target
             .options(is_table)?
             .on_duplicate(self.on_duplicate.into());
-        let freeze = |out: &Path| {
-            // Once more, as OUT may be the same URL, and an update from before now counts as seen.
-            let index = if index.remote.is_some() {
-                Index::open(&self.index, false)?
-            } else {
-                index
-            };
-            options
-                .freeze(&index.whole()?, out)
-                .map_err(Failure::of_build)
-        };
-        self.target.write(&options, freeze)?;
+        let report = options.freeze(&index.download()?, &self.target.out);
+        self.target.summarize(&report.map_err(Failure::of_build)?);
         if was_compressed && !is_table && self.target.compress().is_none() {
             terminal::note(&format!(
                 "{} was compressed, and the copy is not; give --compress for that",

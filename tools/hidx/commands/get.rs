@@ -7,7 +7,7 @@ use clap::Args;
 use super::get_keys::{self, Missing};
 use crate::formats::{Encoding, literal};
 use crate::input::{self, Source};
-use crate::lookup::{Index, Table};
+use crate::lookup::{self, Index, Table};
 use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::process::failure::{Code, Failure, Result};
@@ -54,7 +54,7 @@ pub struct Get {
 
 impl Get {
     pub fn run(self) -> Result {
-        let index = Index::open(&self.index, self.preload)?;
+        let index = lookup::open(&self.index, self.preload)?;
         let speller = self.speller(&index)?;
         let Some(path) = &self.keys else {
             return self.get_one(&index, speller);
@@ -93,7 +93,7 @@ impl Get {
         let respelled = respelled.transpose()?;
         let stored = (respelled.as_ref().and_then(|it| it.0.get(0))).unwrap_or(&key);
         let style = Style::new(&self.output, index)?;
-        let reader = index.for_keys([stored].into_iter())?;
+        let reader = index.fetch([stored].into_iter())?;
         let mut rows = style.has_rows().then(|| style.printer());
         let first = reader.find(stored)?;
         let first = first.ok_or_else(|| not_found(&self.index, &types.key_text(&key)))?;

@@ -96,7 +96,7 @@ struct Worker {
 impl Worker {
     fn work(&mut self, piece: formats::Result<Piece>, turn: &mut Turn<Totals>) -> Result {
         let job = self.job.clone();
-        let known = |count| job.index.samples(count);
+        let known = |count| job.index.samples(count).unwrap_or_default();
         self.batch.clear();
         self.out.clear();
         let parsed = piece.and_then(|piece| job.list.read(piece, &mut self.batch, known));
@@ -136,7 +136,7 @@ impl Job {
         out: &mut Vec<u8>,
         turn: &mut Turn<Totals>,
     ) -> Result<u64> {
-        let reader = self.index.for_keys(keys.clone().flatten())?;
+        let reader = self.index.fetch(keys.clone().flatten())?;
         let (mut printer, mut records) = (self.style.printer(), 0);
         let found = pair_up(&reader, keys, self.how, |row, key, value| {
             let key = value.map_or_else(|| as_given(row, key), |_| key);

@@ -8,7 +8,6 @@ use serde_json::json;
 
 use crate::output;
 use crate::process::failure::Result;
-use crate::process::store;
 
 /// List the generations that a sharded index has kept, from the oldest to the present one
 #[derive(Args)]
@@ -26,8 +25,7 @@ pub struct History {
 
 impl History {
     pub fn run(self) -> Result {
-        let all =
-            store::url(&self.index)?.map_or_else(|| hidx::history(&self.index), store::history)?;
+        let all = hidx::history(&self.index)?;
         if self.json {
             return all.iter().try_for_each(
                 |Generation {

@@ -6,7 +6,7 @@ use crate::formats::literal::quote;
 use crate::output;
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count, show};
-use crate::process::{interrupt, progress, store};
+use crate::process::{interrupt, progress};
 
 /// Save the intact records of a damaged index to a new one
 ///
@@ -24,8 +24,6 @@ pub struct Repair {
 impl Repair {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        store::refuse_url(&self.index, "repair")?;
-        store::refuse_url(&self.out, "repair")?;
         let options = hidx::ReadOptions::new().progress(progress::report);
         let report = options.repair(&self.index, &self.out)?;
         terminal::clear_progress();

@@ -4,7 +4,7 @@ use clap::Args;
 use hidx::{Kind, Probes, Stats};
 use serde_json::{Value, json};
 
-use crate::lookup::{self, Index, Table};
+use crate::lookup::{self, Table};
 use crate::output;
 use crate::process::failure::Result;
 use crate::process::terminal;
@@ -32,8 +32,11 @@ pub struct Stat {
 
 impl Stat {
     pub fn run(self) -> Result {
-        let index = Index::open(&self.index, false)?;
-        let (reader, fields) = (&index.outline, fields(&index.stats(), index.generation()?));
+        let index = lookup::open(&self.index, false)?;
+        let (reader, fields) = (
+            index.outline()?,
+            fields(&index.stats(), index.generation()?),
+        );
         let mut metadata = reader.metadata()?;
         // A table whose columns cannot be shown still has its figures.
         let table = Table::open(&index).map(|table| table.map(|it| it.describe()));

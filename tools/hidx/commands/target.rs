@@ -1,17 +1,17 @@
 //! What `build` and `freeze` share.
 
 use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::{BuildOptions, BuildReport, Error, Reader};
+use hidx::{BuildOptions, BuildReport, Error};
 
 use crate::formats::literal::quote;
 use crate::lookup;
 use crate::process::failure::{Code, Failure, Result};
+use crate::process::progress;
 use crate::process::terminal::{self, count, show};
-use crate::process::{interrupt, progress, store};
 
 /// The arguments of a command that writes a frozen index.
 #[derive(Args)]
@@ -26,8 +26,7 @@ pub struct Target {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(hidx::MAX_SHARDS)))]
     shards: Option<u32>,
-    /// Keep this many earlier generations of the shards, for jobs that still read them
-    /// [default: 1 for a table or at a URL, else 0]
+    /// Keep this many earlier generations of the shards, for jobs that still read them [default: 1]
     #[arg(long, value_name = "N", requires = "shards")]
     keep: Option<u32>,
     /// Spill to disk beside OUT rather than use more memory than this
@@ -92,7 +91,7 @@ impl Target {
             .force(self.force)
             .memory(self.memory.as_u64() as usize)
             .progress(progress::report);
-        if let Some(keep) = self.keep.or(is_table.then_some(1)) {
+        if let Some(keep) = self.keep {
             options = options.keep(keep);
         }
         if let Some(shards) = self.shards {
@@ -107,35 +106,10 @@ impl Target {
         Ok(options)
     }
 
-    /// Has `build` write the index at a local path, and takes it to OUT if that is a URL.
-    pub fn write(
-        &self,
-        options: &BuildOptions,
-        build: impl FnOnce(&Path) -> Result<BuildReport>,
-    ) -> Result {
-        let upload = store::url(&self.out)?.map(|url| store::upload(url, options));
-        let upload = upload.transpose().map_err(Failure::of_build)?;
-        let local = upload.as_ref().map(store::Upload::path);
-        if let Some(directory) = local.and_then(Path::parent) {
-            interrupt::SCRATCH.get_or_init(|| directory.into());
-        }
-        let report = build(local.unwrap_or(&self.out))?;
-        if let Some(upload) = upload {
-            interrupt::before_commit();
-            upload.publish().map_err(Failure::of_build)?;
-        }
-        self.summarize(&report);
-        Ok(())
-    }
-
     /// A program that fails before it writes anything must not cost the user a good index.
     pub fn refuse_to_empty(&self, input: &str) -> Result {
-        let stats = match store::url(&self.out)? {
-            Some(url) => store::open(url, false).map(|it| it.stats()),
-            None => Reader::open(&self.out).map(|it| it.stats()),
-        };
-        let has_keys = match stats {
-            Ok(stats) => stats.keys > 0,
+        let has_keys = match lookup::open(&self.out, false) {
+            Ok(index) => !index.is_empty(),
             Err(Error::NotAnIndex { .. }) => false,
             Err(Error::Io { source, .. }) => source.kind() != ErrorKind::NotFound,
             // What is damaged may still be repaired.
@@ -152,7 +126,8 @@ impl Target {
         Err(Failure::new(Code::BadInput, message))
     }
 
-    fn summarize(&self, report: &BuildReport) {
+    pub fn summarize(&self, report: &BuildReport) {
+        report.warning.iter().for_each(|it| terminal::warn(it));
         let (keys, size) = (count(report.keys, "key"), ByteSize(report.file_bytes));
         let values = match report.values > report.keys {
             true => format!(" with {}", count(report.values, "value")),

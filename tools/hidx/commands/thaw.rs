@@ -4,10 +4,10 @@ use clap::Args;
 
 use crate::formats::literal::quote;
 use crate::input::OnDuplicate;
-use crate::lookup::Index;
+use crate::lookup;
 use crate::process::failure::{Failure, Result};
+use crate::process::interrupt;
 use crate::process::terminal::{self, count, show};
-use crate::process::{interrupt, store};
 
 /// Copy a frozen index to a live one, which can be changed
 ///
@@ -33,8 +33,7 @@ pub struct Thaw {
 impl Thaw {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        store::refuse_url(&self.out, "a live index")?;
-        let reader = Index::open(&self.frozen, false)?.whole()?;
+        let reader = lookup::open(&self.frozen, false)?.download()?;
         let (stats, metadata) = (reader.stats(), reader.metadata()?);
         let options = super::live_options(self.seed);
         let options = match self.on_duplicate {

@@ -64,8 +64,8 @@ impl Update {
         let [upserts, deletes] =
             [upserts, self.delete.as_deref()].map(|it| it.map(Source::open).transpose());
         let (upserts, deletes) = (upserts?, deletes?);
-        let index = Index::open(&self.index.path, false)?;
-        let (is_table, stats) = (lookup::is_table(&index.outline.metadata()?), index.stats());
+        let index = lookup::open(&self.index.path, false)?;
+        let (is_table, stats) = (lookup::is_table(&index.metadata()?), index.stats());
         self.input.syntax.must_choose = !is_table;
         let mut options = UpdateOptions::new().memory(self.memory.as_u64() as usize);
         for (name, value) in self.notes.checked(is_table)? {
@@ -130,7 +130,7 @@ impl Update {
         let deleted = deletes.as_ref().map(|it| it.name.clone());
         if let Some(source) = deletes {
             let (syntax, known) = (&self.input.syntax, |_: &Updater, count| {
-                index.samples(count)
+                index.samples(count).unwrap_or_default()
             });
             let remove =
                 |updater: &mut Updater, key: &[u8]| Ok(updater.remove(key).map(|()| false)?);
@@ -168,9 +168,7 @@ impl Update {
         use crate::formats::Syntax;
         use crate::input::batches::Rows;
 
-        let scratch = updater
-            .scratch()
-            .map_or(self.index.path.clone(), |it| it.join("rows"));
+        let scratch = hidx::Locate::locate(&self.index.path)?.scratch();
         let mut updater = hidx::table::TableUpdater::new(updater)?;
         let key = Vec::from_iter(updater.key().into_iter().map(String::from));
         let columns = Vec::from_iter(updater.schema().fields().iter().map(|it| it.name().clone()));

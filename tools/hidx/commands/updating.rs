@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::{UpdateOptions, UpdateReport, Updater};
+use hidx::{Phase, Progress, UpdateOptions, UpdateReport, Updater};
 
 use super::writer::Waiting;
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count, show};
-use crate::process::{interrupt, progress, store};
+use crate::process::{interrupt, progress};
 
 /// The arguments of a command that makes a new generation.
 #[derive(Args)]
@@ -39,31 +39,22 @@ impl Updating {
 
     pub fn open(&self, options: UpdateOptions) -> Result<Updater> {
         interrupt::watch()?;
-        let options = options
-            .only_writer(self.only_writer)
-            .progress(progress::report);
+        let report = |step: Progress| match (step.phase, step.done) {
+            (Phase::Wait, 0) => terminal::note("waiting for another writer to finish"),
+            _ => progress::report(step),
+        };
+        let Waiting { wait, timeout } = self.waiting;
+        let options = options.only_writer(self.only_writer).progress(report);
+        let options = options.wait(wait).timeout(timeout.unwrap_or(Duration::MAX));
         let options = self.keep.into_iter().fold(options, UpdateOptions::keep);
-        let options = self
-            .keep_for
-            .into_iter()
-            .fold(options, UpdateOptions::keep_for);
-        if let Some(url) = store::url(&self.path)? {
-            let options = (self.waiting.timeout.into_iter()).fold(options, UpdateOptions::timeout);
-            let updater = store::update(url, &options.wait(self.waiting.wait))?;
-            updater
-                .scratch()
-                .map(|it| interrupt::SCRATCH.get_or_init(|| it.into()));
-            return Ok(updater);
-        }
-        self.waiting.retry(options.open(&self.path), |limit| {
-            let options = options.wait(true).timeout(limit);
-            options.cancel_if(interrupt::never_cancels).open(&self.path)
-        })
+        let options = (self.keep_for.into_iter()).fold(options, UpdateOptions::keep_for);
+        Ok(options.open(&self.path)?)
     }
 
     /// Says what the index holds now, after what was `done`.
     pub fn summarize(&self, done: &str, report: &UpdateReport) {
         let (path, keys) = (show(&self.path), count(report.stats.keys, "key"));
+        report.warning.iter().for_each(|it| terminal::warn(it));
         let written = ByteSize(report.written_bytes);
         terminal::summary(&match (report.generation, report.rewritten) {
             (None, 0) => format!("{done}; {path} holds {keys}"),

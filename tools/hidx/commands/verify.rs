@@ -1,12 +1,12 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use hidx::Error;
+use hidx::{Error, ReadOptions};
 use serde_json::json;
 
-use crate::lookup::Index;
 use crate::output;
 use crate::process::failure::Result;
+use crate::process::progress;
 use crate::process::terminal::{self, count, show};
 
 /// Check every checksum and the index's structure
@@ -25,10 +25,12 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self) -> Result {
-        let outcome = Index::verify(&self.index)?;
+        let outcome = ReadOptions::new()
+            .progress(progress::report)
+            .verify(&self.index);
         terminal::clear_progress();
         let report = outcome.inspect_err(|error| {
-            if self.json {
+            if self.json && !matches!(error, Error::InvalidInput { .. }) {
                 let offset = match error {
                     Error::Corrupt { offset, .. } => Some(offset),
                     _ => None,

@@ -8,7 +8,7 @@ use clap::Args;
 use hidx::{Error, Index, Options, Transaction};
 
 use crate::process::failure::Result;
-use crate::process::{interrupt, progress, store, terminal};
+use crate::process::{interrupt, progress, terminal};
 
 #[derive(Args)]
 pub struct Writer {
@@ -48,7 +48,6 @@ impl Waiting {
 
 impl Writer {
     pub fn open(&self, options: Options) -> Result<Index> {
-        store::refuse_url(&self.path, "a live index")?;
         interrupt::watch()?;
         let options = options.progress(progress::report);
         let index = (self.waiting).retry(open_noting_creation(&options, &self.path), |limit| {

@@ -177,7 +177,8 @@ pub fn build(
     options: &BuildOptions,
 ) -> Result<BuildReport> {
     let name = source.name.clone();
-    let rows = Rows::open(source, &input.input, input.format, &input.syntax, out)?;
+    let scratch = hidx::Locate::locate(out)?.scratch();
+    let rows = Rows::open(source, &input.input, input.format, &input.syntax, &scratch)?;
     let rows = rows.ok_or_else(|| no_columns(&name))?;
     let failure = |error| match error {
         Error::DuplicateKey { key, .. } => input::repeated_key(&name, None, &key),

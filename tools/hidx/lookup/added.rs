@@ -51,7 +51,7 @@ impl Lookup {
             Some(table) => table.choose(on, &choice.columns)?,
             None if choice.columns.is_empty() => vec!["value".into()],
             None => {
-                let index = show(index.outline.path());
+                let index = show(index.path());
                 return refuse(&format!(
                     "{index} is not a table, so it has no --columns; name its value with --as"
                 ));
@@ -113,7 +113,7 @@ impl Lookup {
         }
         let keys = KeyColumn::compose(parts);
         let (mut added, mut buffer) = (Vec::new(), Vec::new());
-        let reader = self.index.for_keys(keys.iter().flatten())?;
+        let reader = self.index.fetch(keys.iter().flatten())?;
         let matched = pair_up(&reader, keys.iter(), self.how, |row, _, value| {
             added.clear();
             if self.how.adds_columns() {

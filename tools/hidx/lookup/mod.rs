@@ -1,7 +1,6 @@
 //! What an index has for some keys: values, or a table's rows.
 
 mod added;
-mod index;
 #[cfg(not(feature = "table"))]
 mod no_table;
 pub mod pairs;
@@ -10,14 +9,23 @@ mod seen;
 pub mod table;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 pub use added::{Choice, Lookup};
-pub use index::Index;
+pub use hidx::remote::Reader as Index;
 #[cfg(not(feature = "table"))]
 pub use no_table::Table;
 pub use seen::Seen;
 #[cfg(feature = "table")]
 pub use table::Table;
+
+use crate::process::progress;
+
+/// Opens an index of any kind, at a path or a URL.
+pub fn open(path: &Path, preload: bool) -> hidx::Result<Index> {
+    let options = hidx::ReadOptions::new().progress(progress::report);
+    options.preload(preload).open_at(path)
+}
 
 /// The metadata that makes an index a table, and that which describes its rows to Avro.
 pub const NAMES: [&str; 2] = ["hidx.table", "avro.schema"];

@@ -15,10 +15,9 @@ pub enum Table {}
 
 impl Table {
     pub fn open(index: &Index) -> Result<Option<Self>> {
-        let reader = &index.outline;
-        match is_table(&reader.metadata()?) {
+        match is_table(&index.metadata()?) {
             true => Err(Failure::not_built(
-                &format!("{} is a table", show(reader.path())),
+                &format!("{} is a table", show(index.path())),
                 "table",
             )),
             false => Ok(None),

@@ -89,7 +89,7 @@ impl Seen {
         let Some(first) = &self.first_key else {
             return format!("every row's {on} is empty or null; check --on");
         };
-        let stored = match index.samples(1).first() {
+        let stored = match index.samples(1).unwrap_or_default().first() {
             Some(key) if types.is_empty() => format!("has keys such as {}", quote(key)),
             Some(key) => {
                 format!("has keys of {}, such as {}", types.join(", "), quote(key))

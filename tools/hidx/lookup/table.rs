@@ -21,27 +21,13 @@ use crate::process::failure::{Failure, Result};
 use crate::process::terminal;
 
 #[derive(Clone)]
-pub struct Table(
-    hidx::table::Table,
-    #[cfg(feature = "remote")] Option<hidx::remote::Table>,
-);
+pub struct Table(hidx::remote::Table);
 
 impl Table {
     /// `None` for an index that is no table.
     pub fn open(index: &Index) -> Result<Option<Self>> {
-        if !is_table(&index.outline.metadata()?) {
-            return Ok(None);
-        }
-        #[cfg(feature = "remote")]
-        if let Some(reader) = &index.remote {
-            let table = hidx::remote::Table::new(reader.clone())?;
-            return Ok(Some(Self(table.outline().clone(), Some(table))));
-        }
-        Ok(Some(Self(
-            hidx::table::Table::new(index.outline.clone())?,
-            #[cfg(feature = "remote")]
-            None,
-        )))
+        let table = is_table(&index.metadata()?).then(|| hidx::remote::Table::new(index.clone()));
+        Ok(table.transpose()?.map(Self))
     }
 
     /// Gives `take` the batches of one of this table's joins, and returns how many rows matched.
@@ -52,14 +38,7 @@ impl Table {
         mut take: impl FnMut(RecordBatch) -> Result,
     ) -> Result<u64> {
         let batches = [batch];
-        #[cfg(feature = "remote")]
-        let fetched = self
-            .1
-            .as_ref()
-            .map(|it| it.fetch(join, &batches))
-            .transpose()?;
-        #[cfg(feature = "remote")]
-        let join = fetched.as_ref().unwrap_or(join);
+        let join = self.0.fetch(join, &batches)?;
         let mut run = join.run(batches);
         run.try_for_each(|joined| take(joined?))?;
         Ok(run.matched())
@@ -139,6 +118,7 @@ impl Table {
         });
         Ok(self
             .0
+            .outline()
             .join(input, on, &options.columns(columns).threads(1))?)
     }
 
@@ -166,7 +146,7 @@ impl Table {
         let numbers = UInt32Array::from_iter_values(0..parts[0].iter().len() as u32);
         let mut arrays = vec![Arc::new(numbers) as ArrayRef];
         for (part, cells) in parts.iter().enumerate() {
-            let keys = self.0.parse_keys(part, cells.iter())?;
+            let keys = self.0.outline().parse_keys(part, cells.iter())?;
             let is_number = keys.data_type().is_numeric();
             for (row, cell) in cells.iter().enumerate() {
                 match (cell, keys.is_null(row)) {
@@ -254,7 +234,7 @@ impl Table {
         let (mut out, mut text) = (Vec::new(), Vec::new());
         for &(key, value) in records {
             if value.is_some() && batch.as_ref().is_none_or(|it| it.num_rows() == row) {
-                (batch, row) = (self.0.decode(&mut found)?, 0);
+                (batch, row) = (self.0.outline().decode(&mut found)?, 0);
             }
             match batch.as_ref().filter(|_| value.is_some()) {
                 Some(batch) => {

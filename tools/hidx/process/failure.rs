@@ -7,7 +7,7 @@ use hidx::Error;
 use rustix::io::Errno;
 
 use crate::formats::ReadError;
-use crate::process::{store, terminal};
+use crate::process::terminal;
 
 #[derive(Clone, Copy)]
 pub enum Code {
@@ -37,6 +37,7 @@ impl Failure {
     }
 
     /// For something that this build of the tool cannot do.
+    #[cfg(not(feature = "parquet"))]
     pub fn not_built(what: &str, feature: &str) -> Self {
         Self::usage(format!(
             "{what}, and this hidx was built without the feature `{feature}`\n\
@@ -113,7 +114,7 @@ impl From<Error> for Failure {
         use Code::{BadInput, Damaged, Other};
         let (code, hint) = match &error {
             // The advice is for files, and a store's message has its own.
-            Error::Io { path, .. } if !matches!(store::url(path), Ok(None)) => {
+            Error::Io { path, .. } if path.to_string_lossy().contains("://") => {
                 return Self::new(Other, error.to_string());
             }
             Error::Io { source, .. } => match advice(source) {

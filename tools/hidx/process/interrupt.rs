@@ -8,7 +8,7 @@
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::{fs, io, thread};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -23,9 +23,6 @@ static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 static UNATTENDED: AtomicBool = AtomicBool::new(false);
 static COMMITTING: AtomicBool = AtomicBool::new(false);
 static NEW_FILE: Mutex<Option<PathBuf>> = Mutex::new(None);
-
-/// The temporary directory of a build that is bound for a store.
-pub static SCRATCH: OnceLock<PathBuf> = OnceLock::new();
 
 /// The index or output that this process created and has not finished. Cleaning up waits for the
 /// guard, so creating the file and naming it here can be one step.
@@ -69,7 +66,6 @@ fn die(signal: i32, new_file: Option<&PathBuf>) -> ! {
     if let Some(path) = new_file {
         let _ = fs::remove_file(path);
     }
-    let _ = SCRATCH.get().map(fs::remove_dir_all);
     terminal::clear_progress();
     if new_file.is_none() && COMMITTING.load(Ordering::SeqCst) {
         terminal::warn("interrupted after the commit began; the index has all of it or none");

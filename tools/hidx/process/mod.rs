@@ -4,5 +4,4 @@ pub mod failure;
 pub mod interrupt;
 pub mod progress;
 pub mod relay;
-pub mod store;
 pub mod terminal;

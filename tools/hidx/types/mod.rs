@@ -6,7 +6,7 @@ mod part;
 use std::str::FromStr;
 
 use clap::Args;
-use hidx::codec::{push_part, take_part};
+use hidx::parts::{push_part, take_part};
 
 use self::part::Part;
 use crate::formats::Decoded;

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 
 from .. import _hidx
-from . import opening
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -87,14 +86,9 @@ class Index(_hidx.Index, _Map):
 
     __module__ = "hidx"
 
-    def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
-        self = super().__new__(cls)
-        opening.postpone(self, Index, args, kwargs)
-        return self
-
     def __init__(
         self,
-        path: _Path | None = None,
+        path: _Path,
         *,
         create: bool = True,
         capacity: int | None = None,
@@ -103,25 +97,9 @@ class Index(_hidx.Index, _Map):
         wait: bool = False,
         timeout: _Time | None = None,
     ) -> None:
-        if opening.is_due(self, Index, path):
-            _hidx.Index._open(
-                self,
-                path,
-                create=create,
-                capacity=capacity,
-                seed=seed,
-                sync=sync,
-                wait=wait,
-                timeout=timeout,
-            )
-        elif path is None:
-            super().__init__()
-
-    vars(__new__)["__wrapped__"] = __init__  # For `help` and `inspect.signature`.
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        opening.watch_init(cls, Index)
+        _hidx.Index._open(
+            self, path, create=create, capacity=capacity, seed=seed, sync=sync, wait=wait, timeout=timeout
+        )
 
     @cached_property
     def path(self) -> Path:

@@ -11,8 +11,7 @@ from types import MemberDescriptorType
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .. import _hidx
-from .._store import Store, urls
-from . import opening
+from .._store import Place, locate
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -38,8 +37,7 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
 
     It sees one committed state until `refresh`. Threads may share it, it survives `fork`, and it
     pickles as its path and attributes. `preload=True` reads and checks the whole index up front.
-    `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through. There,
-    `ranges=True` reads a few keys by range, where else their shards would be downloaded.
+    `path` may be a URL, and `filesystem` one of `pyarrow.fs` to reach it through.
     With `generation`, it reads that one of `hidx.history`, and stays with it.
 
     A key with several values gives its first, and comes once for each when iterating.
@@ -47,37 +45,20 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
 
     __module__ = "hidx"
 
-    def __new__(cls, /, *args: Any, **kwargs: Any) -> Self:
-        self = super().__new__(cls)
-        opening.postpone(self, Reader, args, kwargs)
-        return self
-
     def __init__(
         self,
-        path: _Path | None = None,
+        path: _Path,
         *,
         preload: bool = False,
         filesystem: Any = None,
-        ranges: bool = False,
         generation: int | None = None,
     ) -> None:
-        if opening.is_due(self, Reader, path):
-            assert path is not None
-            _open(self, urls.locate(path, filesystem), preload, ranges, generation)
-        elif path is None:
-            super().__init__()
-
-    vars(__new__)["__wrapped__"] = __init__  # For `help` and `inspect.signature`.
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        opening.watch_init(cls, Reader)
+        _hidx.Reader._open(self, locate(path, filesystem), preload, generation)
 
     @cached_property
     def path(self) -> Any:
         """The absolute `Path` of the index, or its URL as a `str`."""
-        store = _hidx.Reader._store(self)
-        return store.url if store else _hidx.Reader._path(self)
+        return _hidx.Reader._origin(self)[0].path
 
     metadata = Computed(
         _hidx.Reader._metadata, "The names and values that the index was built with, as a new dict."
@@ -111,42 +92,16 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        origin = type(self), _place(self), *_hidx.Reader._options(self)
-        return _reopen, origin, _state(self)
+        return _reopen, (type(self), *_hidx.Reader._origin(self)), _state(self)
 
     def __repr__(self) -> str:
-        place = _place(self)
-        return f"hidx.Reader({place if isinstance(place, str) else place.url!r})"
+        return f"hidx.Reader({_hidx.Reader._origin(self)[0].label!r})"
 
 
-def _open(
-    reader: Reader, place: Store | str, preload: bool, ranges: bool, generation: int | None
-) -> None:
-    if isinstance(place, str):
-        _hidx.Reader._open(reader, place, preload=preload, generation=generation)
-    else:
-        _hidx.Reader._open_remote(
-            reader, place, preload=preload, ranges=ranges, generation=generation
-        )
-
-
-def _place(reader: Reader) -> Store | str:
-    return _hidx.Reader._store(reader) or str(_hidx.Reader._path(reader))
-
-
-def _reopen(
-    cls: type[Reader],
-    place: Store | str,
-    preload: bool,
-    ranges: bool = False,
-    generation: int | None = None,
-) -> Reader:
+def _reopen(cls: type[Reader], place: Place, preload: bool, generation: int | None) -> Reader:
     reader = _hidx.Reader.__new__(cls)
-    _open(reader, place, preload, ranges, generation)
+    _hidx.Reader._open(reader, place, preload, generation)
     return reader
-
-
-_reopen.__module__ = "hidx._reader"
 
 
 def _state(reader: Reader) -> object:

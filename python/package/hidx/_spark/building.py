@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,7 +15,7 @@ from pyspark.sql import functions as sf
 from .. import _hidx
 from .._errors import Error
 from .._hidx import ShardBuilder, ShardPlan
-from .._store import Store
+from .._store import Place
 from .driver import carry
 from .workers import threads
 
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 
 def build(
     rows: DataFrame,
-    place: Store | str,
+    place: Place,
     plan: ShardPlan,
     on_duplicate: _OnDuplicate,
     compress: bool,
@@ -37,10 +36,8 @@ def build(
     # A wrong argument fails here, before the shuffle.
     if keep is not None and not (isinstance(keep, int) and keep >= 0):
         raise ValueError("keep is a number of generations, from 0 on")
-    if isinstance(place, str):
-        os.makedirs(os.path.dirname(place), exist_ok=True)
-    since = _hidx._prepare(place)
-    ShardBuilder(place, plan, 0, compress=compress, metadata=metadata).discard()
+    since = _hidx._begin(place)
+    ShardBuilder(place, plan._with(since, None), 0, compress=compress, metadata=metadata).discard()
     if shares := compress and plan.shards > 1:
         # They are read twice, and the input may be dear.
         rows = rows.persist(StorageLevel.DISK_ONLY)
@@ -62,7 +59,7 @@ def build(
     empty = set(range(plan.shards)) - receipts.keys()
     with ThreadPoolExecutor(8) as pool:
         rest = list(pool.map(lambda shard: start(shard).finish(), empty))
-    plan._with(dictionary, since).publish(place, [*receipts.values(), *rest], keep=keep)
+    plan._with(since, dictionary).publish(place, [*receipts.values(), *rest], keep=keep)
 
 
 def _dictionary(rows: DataFrame, shards: int) -> bytes | None:
@@ -90,7 +87,7 @@ def _train(share: float, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Recor
 
 
 def _start(
-    place: Store | str,
+    place: Place,
     plan: ShardPlan,
     on_duplicate: _OnDuplicate,
     compress: bool,
@@ -101,7 +98,7 @@ def _start(
     metadata, dictionary = common()
     return ShardBuilder(
         place,
-        plan._with(dictionary, since),
+        plan._with(since, dictionary),
         shard,
         on_duplicate=on_duplicate,
         threads=threads(),
@@ -122,6 +119,4 @@ def _build(
         builder.insert_many(batch["key"], batch["value"])
     if builder is not None:
         receipt = builder.finish()
-        # At a URL it ends in the metadata, which the driver needs only once.
-        receipt = receipt.partition(" ")[0] if shard else receipt
         yield pa.record_batch({"shard": pa.array([shard], pa.int32()), "receipt": [receipt]})

@@ -14,7 +14,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as sf
 from pyspark.sql import types as st
 
-from .._store import Store, urls
+from .. import _store
+from .._store import Place
 
 if TYPE_CHECKING:
     from .._hidx import _Path
@@ -35,14 +36,14 @@ def carry(value: _T, size: int) -> Callable[[], _T]:
     return lambda: value
 
 
-def locate(path: _Path, filesystem: Any) -> Store | str:
-    if isinstance(place := urls.locate(path, filesystem), Store):
-        return place
-    if match := re.match("([A-Za-z][A-Za-z0-9+.-]*):/", place):
+def locate(path: _Path, filesystem: Any) -> Place:
+    name = os.fsdecode(path)
+    if filesystem is None and (match := re.match("(?!file:|hdfs:)([a-z][a-z0-9+.-]*):/[^/]", name)):
+        _store.locate(name)
         raise ValueError(f"a {match[1]}: URL is not supported; give the path where it is mounted")
-    if not place:
+    if not name:
         raise ValueError("the path is empty")
-    return os.path.abspath(place)
+    return _store.locate(name, filesystem)
 
 
 def numbered(df: DataFrame) -> DataFrame:

@@ -19,7 +19,7 @@ from pyspark.sql import types as st
 from .. import _hidx
 from .._errors import ConflictError
 from .._hidx import ShardPlan, Updater
-from .._store import Store
+from .._store import Place
 from .building import route
 from .driver import carry, named, numbered
 from .schemas import to_arrow
@@ -32,7 +32,7 @@ ROWS = "key binary, value binary, shard integer"
 
 
 def update(
-    place: Store | str,
+    place: Place,
     changes: Callable[[ShardPlan, dict[str, str]], list[DataFrame]],
     *,
     is_table: bool,
@@ -55,20 +55,16 @@ def update(
 
 def _attempt(
     updater: Updater,
-    place: Store | str,
+    place: Place,
     changes: Callable[[ShardPlan, dict[str, str]], list[DataFrame]],
     is_table: bool,
     on_duplicate: _OnDuplicate | None,
     ascending: bool | None,
 ) -> _UpdateReport:
-    pin, metadata = updater._pin()
-    fitter = (
-        _hidx._Fitter(metadata, place if isinstance(place, str) else place.url)
-        if is_table
-        else None
-    )
+    shares, metadata = updater._pin()
+    pin, plan = shares or (None, ShardPlan(1))
+    fitter = _hidx._Fitter(metadata, place.label) if is_table else None
     key = fitter.key if fitter else None
-    plan = _hidx.Generation(pin, "").plan if pin else ShardPlan(1)
     if not (parts := changes(plan, metadata)):
         return updater.finish()
     rows = reduce(lambda one, other: one.union(other), parts).repartitionById(plan.shards, "shard")
@@ -154,7 +150,7 @@ def _rows(keys: Any, values: Any, shards: Any) -> Any:
 
 
 def _start(
-    place: Store | str, pin: Callable[[], bytes], on_duplicate: _OnDuplicate | None
+    place: Place, pin: Callable[[], bytes], on_duplicate: _OnDuplicate | None
 ) -> Updater:
     return Updater._share(place, pin(), on_duplicate, threads())
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import errno
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,8 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from .. import _hidx
-from .._errors import GoneError
-from .._mappings.reader import Reader
-from .._store import Store
+from .._store import Place, locate
+from .driver import carry
 
 # The most keys, and expected bytes of values, that a task gathers: for one pass over an index that
 # is too large for the cache, and in order to ask compressed shards one after another.
@@ -26,8 +24,8 @@ _MAX_READERS = 8
 # An open shard takes two maps, and Linux allows a process 65,530 unless it is told otherwise.
 _MAX_MAPS = 25_000
 
-# Of local paths, kept between tasks with their pages mapped. The least recently used comes first.
-readers: dict[str, Reader] = {}
+# By name and version. The least recently used comes first.
+readers: dict[tuple[str, bytes | None], _hidx.Reader] = {}
 
 
 def threads() -> int:
@@ -35,80 +33,54 @@ def threads() -> int:
     return task.cpus() if task else 1
 
 
-def fresh_reader(path: str) -> Reader:
-    """Return a reader of the index as it is now."""
-    reader = readers.pop(path, None)
-    if reader is None:
-        reader = Reader(path)
-    else:
-        reader.refresh()
-    readers[path] = reader
-    while len(readers) > 1 and (len(readers) > _MAX_READERS or _maps() > _MAX_MAPS):
-        # Not closed: a task may still be using it.
-        del readers[next(iter(readers))]
-    return reader
+@dataclass(frozen=True)
+class Pin:
+    """One version of an index, or without a `version` whichever is there when a task starts."""
+
+    place: Place
+    plan: _hidx.ShardPlan
+    version: Callable[[], bytes] | None = field(repr=False)
+
+    @classmethod
+    def of(cls, place: Place, *, follow: bool = False) -> Pin:
+        """A wrong path fails here, once, and not in every task."""
+        # A link may be repointed during the job. Those above it may differ between machines.
+        while not follow and isinstance(path := place.path, Path) and path.is_symlink():
+            path.stat()
+            place = locate(path.parent / path.readlink())
+        version, plan = cls(place, _hidx.ShardPlan(1), None).open()._pin()
+        return cls(place, plan, carry(version, len(version)) if version and not follow else None)
+
+    def open(self) -> _hidx.Reader:
+        reader = _hidx.Reader()
+        reader._open(self.place, pin=self.version and self.version())
+        return reader
+
+    def kept_open(self) -> _hidx.Reader:
+        """Return the worker's reader from an earlier task, whose pages are mapped, or a new one."""
+        name = self.place.name, self.version and self.version()
+        reader = readers.pop(name, None)
+        if reader is None:
+            reader = self.open()
+            # An idle worker must not hold on to copies that it had to fetch.
+            if not reader._is_at_hand():
+                return reader
+        elif self.version is None:
+            reader.refresh()
+        readers[name] = reader
+        while len(readers) > 1 and (len(readers) > _MAX_READERS or _maps() > _MAX_MAPS):
+            # Not closed: a task may still be using it.
+            del readers[next(iter(readers))]
+        return reader
 
 
 def _maps() -> int:
     return sum(2 * reader.stats()["shards"] for reader in readers.values())
 
 
-@dataclass(frozen=True)
-class Pin:
-    """One version of an index: its manifest, or its header if it is one file."""
-
-    place: Store | str
-    head: Callable[[], bytes] = field(repr=False)
-    # Whether a URL names the manifest itself.
-    is_named: bool = False
-
-    @classmethod
-    def of(cls, place: Store | str, carry: Callable[[bytes, int], Callable[[], bytes]]) -> Pin:
-        if isinstance(place, Store):
-            (reader := _hidx.Reader())._open_remote(place, ranges=True)
-            head, is_named = reader._pin()
-            return cls(place, carry(head, len(head)), is_named)
-        # A link may be repointed during the job. Those above it may differ between machines.
-        while os.path.islink(place) and os.path.exists(place):
-            place = os.path.join(os.path.dirname(place), os.readlink(place))
-        entry = os.path.join(place, _hidx.MANIFEST) if os.path.isdir(place) else place
-        with open(entry, "rb") as file:
-            head, size = file.read(_hidx.HEADER_LEN), os.fstat(file.fileno()).st_size
-            if _hidx.kind_of(head, entry) != "sharded":
-                return cls(place, carry(head, len(head)))
-            return cls(os.path.dirname(entry), carry(head + file.read(), size))
-
-    @property
-    def plan(self) -> _hidx.ShardPlan:
-        return _hidx.Generation(self.head(), "").plan if self._is_sharded else _hidx.ShardPlan(1)
-
-    @property
-    def _is_sharded(self) -> bool:
-        return len(self.head()) > _hidx.HEADER_LEN
-
-    def open(self, *, ranges: bool = False) -> _hidx.Reader:
-        """Open it for one task, so that an idle worker holds no file."""
-        reader = _hidx.Reader()
-        if isinstance(self.place, Store):
-            reader._open_remote(self.place, ranges=ranges, pin=(self.head(), self.is_named))
-            return reader
-        if self._is_sharded:
-            return _hidx.Generation(self.head(), self.place).open(self.place)
-        with open(self.place, "rb") as file:
-            if file.read(_hidx.HEADER_LEN) != self.head():
-                reason = "The file was replaced during the job; shards= keeps earlier generations"
-                raise GoneError(errno.ENOENT, reason, self.place)
-            reader._open(self.place)
-            if not os.path.samestat(os.fstat(file.fileno()), os.stat(self.place)):
-                return self.open()
-        return reader
-
-
-def find(source: Pin | str, shuffled: bool, batches: Iterator[Any]) -> Iterator[Any]:
+def find(source: Pin, shuffled: bool, batches: Iterator[Any]) -> Iterator[Any]:
     """Answer each array of keys with its values."""
-    if isinstance(source, str):
-        return map(fresh_reader(source).get_many, batches)
-    reader = source.open()
+    reader = source.kept_open()
     return answer(reader, reader.get_many, source.plan._route, batches, shuffled=shuffled)
 
 

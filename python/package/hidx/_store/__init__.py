@@ -1,78 +1,107 @@
-"""Places in stores. The library has all the rules; this chooses the client that they go through."""
+"""Where an index lies. The library has all the rules; this adds the clients that only Python has."""
 
 from __future__ import annotations
 
 import os
 import tempfile
-from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 from .. import _hidx
 from .progress import Progress
 
 if TYPE_CHECKING:
-    from .adapter import Adapter
+    from .._hidx import _Path
 
 FIRST_PROCESS = os.getpid()
 
 
-class Store:
-    """The file or directory `path`, in `filesystem` or else in the one of the URL `root`."""
+class Place:
+    """A path or a URL that means the same in any process, and the filesystem to reach it through."""
 
-    def __init__(self, url: str, path: str, filesystem: Any = None, *, root: str = "") -> None:
-        self.url, self._path, self._root, self._given = url, path, root, filesystem
+    def __init__(self, name: str, filesystem: Any) -> None:
+        self.filesystem = filesystem
+        if self._needs_pyarrow(name):
+            self.name, self.label = name, _checked(name, filesystem)
+        else:
+            self.label = _hidx._label(name)
+            self.name = self.label if os.path.isabs(self.label) else name
+
+    def _needs_pyarrow(self, name: str) -> bool:
+        return self.filesystem is not None or name.lower().startswith("hdfs:/")
+
+    @property
+    def path(self) -> Path | str:
+        """The absolute `Path`, or the URL without its options."""
+        is_local = self.filesystem is None and os.path.isabs(self.label)
+        return Path(self.label) if is_local else self.label
 
     def __repr__(self) -> str:
-        return f"Store({self.url!r})"
+        return f"Place({self.label!r})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Another machine may have other credentials, and so chooses its own client.
-        return {name: getattr(self, name) for name in ("url", "_path", "_root", "_given")}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Place, (self.name, self.filesystem)
 
-    def parts(self) -> tuple[object, str, str, str, Progress]:
-        """Return the client, the path in it, the URL, a scratch directory and a progress line."""
-        # The library's own client belongs to one bucket.
-        is_own = isinstance(self._client, _hidx._Client)
-        path = self._path.partition("/")[2] if is_own else self._path
-        return self._client, path, self.url, _scratch(), Progress(self.url)
+    def parts(self) -> tuple[str, tuple[object, str, str] | None, str, Progress]:
+        """Return the name, a client other than the library's own, a scratch directory and a line."""
+        # Spark clears its own, even after a worker that was killed.
+        spark = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+        scratch = spark if os.path.isdir(spark) else tempfile.gettempdir()
+        return self.name, self._client, scratch, Progress(self.label)
 
     @cached_property
-    def _client(self) -> _hidx._Client | Adapter:
-        if self._given is None:
-            prefixes = "AWS_", "AZURE_", "GOOGLE_", "CLOUD_STORAGE_", "HOME"
-            settings = frozenset(it for it in os.environ.items() if it[0].startswith(prefixes))
-            if own := _own_client(self._root, settings):
-                return own
-        return through_pyarrow().Adapter(self._given, self._root)  # type: ignore[no-any-return]
+    def _client(self) -> tuple[object, str, str] | None:
+        """With the path that it knows this place by, and the label."""
+        if not self._needs_pyarrow(self.name):
+            return None
+        adapter = _through_pyarrow().Adapter(self.filesystem, self.label, self.name.partition("?")[2])
+        return adapter, adapter.path, self.label
 
 
-@lru_cache(32)
-def _own_client(root: str, settings: frozenset[tuple[str, str]]) -> _hidx._Client | None:
-    """Return one that all places of a bucket share, so that it gets its credentials once."""
-    if not root.startswith(("s3:", "gs:", "hdfs:")):
-        return _hidx._Client(root)
-    # pyarrow knows more schemes, options, variables and kinds of credentials.
-    if root.startswith("gs:") and "CLOUD_STORAGE_EMULATOR_ENDPOINT" in dict(settings):
-        return None
-    with suppress(ValueError):
-        if not (own := _hidx._Client(root)).needs_help():
-            return own
-    return None
+def locate(path: _Path | Place, filesystem: Any = None) -> Place:
+    if isinstance(path, Place):
+        return path
+    name = os.fsdecode(path)
+    is_local = filesystem is None or _through_pyarrow().is_local(filesystem)
+    return Place(name, None if is_local else filesystem)
 
 
-def through_pyarrow() -> Any:
+def _checked(name: str, filesystem: Any) -> str:
+    """Return it without options and empty parts. No message repeats it, as it may hold a password."""
+    if name.lower().startswith("hdfs:/") and "://" not in name:
+        name = f"hdfs://{name[5:]}"
+    scheme, has_host, rest = name.partition("://")
+    start = "/" * name.startswith("/")
+    if has_host:
+        rest, _, options = rest.partition("?")
+        host, _, name = rest.partition("/")
+        start = f"{scheme.lower()}://{host}/"
+        if options and filesystem is not None:
+            raise ValueError("give either filesystem= or options in the URL, not both")
+        if "@" in options or not _is_server(host):
+            raise ValueError("the URL's bucket or host is not valid; credentials do not go in the URL")
+    parts = [it for it in name.split("/") if it]
+    if {".", ".."} & set(parts):
+        raise ValueError("a path in a store cannot have . or .. in it")
+    return (start + "/".join(parts)).rstrip("/") if parts or has_host else start
+
+
+def _is_server(host: str) -> bool:
+    """The start of a password that has a slash in it looks like a port."""
+    try:
+        server = urlsplit(f"//{host}")
+        return server.password is None and server.port != 0
+    except ValueError:
+        return False
+
+
+def _through_pyarrow() -> Any:
     """Return the module that needs pyarrow."""
     try:
         import pyarrow  # noqa: F401
     except ImportError as error:
-        message = "filesystem=, HDFS and these credentials need pyarrow: pip install pyarrow"
-        raise ImportError(message) from error
+        raise ImportError("filesystem= and HDFS need pyarrow: pip install pyarrow") from error
     return import_module(".adapter", __name__)
-
-
-def _scratch() -> str:
-    # Spark clears its own, even after a worker that was killed.
-    spark = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
-    return spark if os.path.isdir(spark) else tempfile.gettempdir()

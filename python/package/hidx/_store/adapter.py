@@ -38,22 +38,20 @@ _UNREACHABLE_CLASS = re.compile("Connect|Timeout|Payload|IncompleteRead|Disconne
 
 
 class Adapter:
-    """Of `filesystem`, or else of the one that pyarrow has for the URL `root`."""
+    """Of `filesystem`, or else of pyarrow's for HDFS. `path` is what that calls `label`."""
 
-    def __init__(self, filesystem: Any, root: str) -> None:
-        self._root, self._given = root, None if filesystem is None else wrap(filesystem)
+    def __init__(self, filesystem: Any, label: str, options: str) -> None:
+        self._given = given = None if filesystem is None else wrap(filesystem)
         # fsspec notes which process made it. Any other may be as old as this package.
-        self._clients = {getattr(filesystem, "_pid", FIRST_PROCESS): self._given}
-
-    @property
-    def identity(self) -> str:
-        """What tells this store from others. It holds no credentials."""
-        if (client := self._given) is None:
-            names = "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"
-            place, _, options = self._root.partition("?")
-            server = re.findall("endpoint_override=[^&]*", options)
-            return repr((place, server, *map(os.environ.get, names)))
-        return repr((client.kind, client.prefix, *map(client.options.get, _ADDRESS)))
+        self._clients = {getattr(filesystem, "_pid", FIRST_PROCESS): given}
+        host, _, key = label.partition("://")[2].partition("/")
+        # As in Spark's own paths, a percent sign stands for itself. So pyarrow never sees the key.
+        self._root = f"hdfs://{host or 'default'}/" + f"?{options}" * bool(options)
+        self.path = f"/{key}" if given is None else given.path_of(label) if "://" in label else label
+        # What tells this store from others. It holds no credentials.
+        self.identity = repr(
+            (given.kind, given.prefix, *map(given.options.get, _ADDRESS)) if given else ("hdfs", host)
+        )
 
     def start(self, method: str, *arguments: object) -> Request:
         return Request(
@@ -135,8 +133,4 @@ def is_local(filesystem: Any) -> bool:
 
 @cache
 def _connect(root: str, pid: int) -> Arrow:
-    return Arrow(_from_uri(root))
-
-
-def _from_uri(root: str) -> Any:
-    return pyarrow.fs.FileSystem.from_uri(root)[0]
+    return Arrow(pyarrow.fs.FileSystem.from_uri(root)[0])

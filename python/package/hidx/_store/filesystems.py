@@ -54,6 +54,9 @@ class Arrow:
         # Opening a file is a request of its own.
         self._files: dict[str, Any] = {}
 
+    def path_of(self, url: str) -> str:
+        return _path_of(url)
+
     def for_child(self) -> Arrow:
         is_native = not self.kind.startswith("py::")
         return Arrow(pickle.loads(pickle.dumps(self._fs)) if is_native else self._fs)
@@ -118,6 +121,12 @@ class Fsspec:
         self.options: dict[str, Any] = {**given, **(given.get("client_kwargs") or {})}
         self.prefix = str(getattr(filesystem, "path", ""))
 
+    def path_of(self, url: str) -> str:
+        protocols = self._fs.protocol
+        if url.partition("://")[0] in ([protocols] if isinstance(protocols, str) else protocols):
+            return str(self._fs._strip_protocol(url))
+        return _path_of(url)
+
     def for_child(self) -> Fsspec:
         # fsspec keeps its instances for one process only.
         is_async = getattr(self._fs, "async_impl", False)
@@ -175,6 +184,18 @@ class Fsspec:
 
     def delete(self, path: str, step: Step) -> None:
         self._fs.rm_file(path)
+
+
+def _path_of(url: str) -> str:
+    """pyarrow's filesystems take no URLs, so this reads one as its `from_uri` does."""
+    scheme, _, rest = url.partition("://")
+    host, _, key = rest.partition("/")
+    if scheme in ("hdfs", "viewfs", "file"):
+        return f"/{key}"
+    # Azure's host is CONTAINER@ACCOUNT, the account's server, or the container.
+    if scheme in ("abfs", "abfss") and "." in host.partition("@")[0]:
+        return key
+    return f"{host.partition('@')[0]}/{key}".rstrip("/")
 
 
 def _temporary(path: str) -> str:

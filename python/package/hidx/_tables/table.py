@@ -37,14 +37,11 @@ class Table:
         *,
         preload: bool = False,
         filesystem: Any = None,
-        ranges: bool = False,
         generation: int | None = None,
     ) -> None:
         self._is_lent = isinstance(path, Reader)
         if not isinstance(path, Reader):
-            path = Reader(
-                path, preload=preload, filesystem=filesystem, ranges=ranges, generation=generation
-            )
+            path = Reader(path, preload=preload, filesystem=filesystem, generation=generation)
         elif generation is not None:
             raise ValueError("give generation= to the Reader")
         self._reader = path

@@ -32,10 +32,8 @@ def write_table(
 
     `data` is a pandas, Polars or pyarrow frame, a DuckDB relation or any other Arrow stream, and
     is read batch by batch. `on_duplicate="all"` lets a key have several rows. The other options
-    and the result are those of `Builder`. The table appears whole or not at all. With `shards`,
-    one earlier generation stays unless `keep` says otherwise.
+    and the result are those of `Builder`. The table appears whole or not at all.
     """
-    keep = 1 if keep is None and shards is not None else keep
     return _hidx._write_table(
         _parts(data),
         path,

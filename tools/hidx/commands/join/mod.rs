@@ -12,7 +12,7 @@ use crate::formats::{self, Encoding, Format, Syntax};
 use crate::input::Source;
 use crate::input::rows::SheetInput;
 use crate::lookup::pairs::How;
-use crate::lookup::{Choice, Index, Lookup};
+use crate::lookup::{self, Choice, Lookup};
 use crate::output;
 use crate::output::destination::Destination;
 use crate::process::failure::{Failure, Result};
@@ -88,7 +88,7 @@ struct Job {
 
 impl Join {
     pub fn run(self) -> Result {
-        let index = Index::open(&self.index, self.preload)?;
+        let index = lookup::open(&self.index, self.preload)?;
         let lookup = Lookup::new(index, &self.on, self.how, &self.choice)?;
         let source = Source::open(&self.input)?;
         let destination =

@@ -197,7 +197,7 @@ fn add_values(
     let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
     // Wide rows come in short batches, and repeating them must not make a long one.
     let most = batch.num_rows();
-    let reader = lookup.index.for_keys(keys.iter().flatten())?;
+    let reader = lookup.index.fetch(keys.iter().flatten())?;
     let matched = pair_up(&reader, keys.iter(), lookup.how, |row, _, value| {
         let value = value.filter(|_| lookup.how.adds_columns());
         values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);

@@ -1,0 +1,5 @@
+//! Building and updating frozen indexes.
+
+pub mod builder;
+pub mod shard;
+pub mod updater;

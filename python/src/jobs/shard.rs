@@ -1,0 +1,158 @@
+//! `hidx.ShardPlan`.
+
+use arrow_array::Int32Array;
+use hidx::BuildOptions;
+use hidx::parts::spread;
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+
+use crate::columns::arrow;
+use crate::columns::rows::{self, Rows};
+use crate::location;
+use crate::runtime::error::{self, OrRaise, closed};
+use crate::runtime::{convert, gil, interrupt};
+
+/// Assigns keys to shards. Processes that build one index must share one plan: pickle it, or
+/// give each the same `shards` and `seed`.
+#[pyclass(frozen, module = "hidx")]
+pub struct ShardPlan(pub hidx::ShardPlan, Option<Common>);
+
+/// What Spark's driver has settled for all shards: when the job began, and the dictionary's file.
+type Common = (u64, Option<Vec<u8>>);
+
+impl From<hidx::ShardPlan> for ShardPlan {
+    fn from(plan: hidx::ShardPlan) -> Self {
+        Self(plan, None)
+    }
+}
+
+impl ShardPlan {
+    pub fn lend(&self, options: BuildOptions) -> PyResult<BuildOptions> {
+        match &self.1 {
+            Some((since, dictionary)) => {
+                spread::join(options, *since, dictionary.clone()).or_raise()
+            }
+            None => Ok(options),
+        }
+    }
+}
+
+#[pymethods]
+impl ShardPlan {
+    #[new]
+    #[pyo3(signature = (shards, seed=None))]
+    fn new(shards: u32, seed: Option<u64>) -> PyResult<Self> {
+        let plan = match seed {
+            Some(seed) => hidx::ShardPlan::with_seed(shards, seed),
+            None => hidx::ShardPlan::new(shards),
+        };
+        plan.map(Self::from).or_raise()
+    }
+
+    /// The number of shards.
+    #[getter]
+    fn shards(&self) -> u32 {
+        self.0.shards()
+    }
+
+    /// The seed of the routing hash.
+    #[getter]
+    fn seed(&self) -> u64 {
+        self.0.seed()
+    }
+
+    /// Return the number of the shard that holds `key`.
+    fn shard_of(&self, key: &Bound<'_, PyAny>) -> PyResult<u32> {
+        Ok(self.0.shard_of(convert::bytes(key)?))
+    }
+
+    /// Make the shards named by `receipts` the index at `path`. Of the other shards there, only
+    /// those of `keep` earlier generations stay: by default one.
+    #[pyo3(signature = (path, receipts, *, keep=None, filesystem=None))]
+    fn publish(
+        this: &Bound<'_, Self>,
+        path: &Bound<'_, PyAny>,
+        receipts: &Bound<'_, PyAny>,
+        keep: Option<&Bound<'_, PyAny>>,
+        filesystem: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let (py, plan, keep) = (this.py(), &this.get().0, generations(keep)?);
+        let options = keep
+            .into_iter()
+            .fold(BuildOptions::new(), BuildOptions::keep);
+        let options = this.get().lend(options.cancel_if(interrupt::is_wanted))?;
+        let (location, receipts) = (location::of(path, filesystem)?, parse(receipts)?);
+        match interrupt::detached(py, || Ok(options.publish(location, plan, receipts)))? {
+            Err(hidx::Error::Maintenance { cause, .. }) => error::warn_that(
+                py,
+                format!("an old file could not be removed, and stays: {cause}"),
+            ),
+            outcome => outcome.or_raise(),
+        }
+    }
+
+    /// The same plan, for shards that were begun at `since` and borrow `dictionary`.
+    fn _with(&self, since: u64, dictionary: Option<Vec<u8>>) -> Self {
+        Self(self.0.clone(), Some((since, dictionary)))
+    }
+
+    /// `shard_of` for an Arrow array. A null key has a null shard.
+    fn _route<'py>(&self, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        let Rows::Column { column, .. } = Rows::of(keys)? else {
+            return Err(PyTypeError::new_err("expected a column"));
+        };
+        let shards = column.iter().map(|key| Some(self.0.shard_of(key?) as i32));
+        arrow::export(shards.collect::<Int32Array>(), keys)
+    }
+
+    fn __getnewargs__(&self) -> (u32, u64) {
+        (self.shards(), self.seed())
+    }
+}
+
+/// Refuse, before any work is done, a place where shards cannot be published. Return what
+/// tells the updates so far from later ones.
+#[pyfunction]
+pub fn _begin(place: &Bound<'_, PyAny>) -> PyResult<u64> {
+    let location = location::of(place, None)?;
+    interrupt::waiting(place.py(), || {
+        spread::begin(&location, &BuildOptions::new())
+    })
+}
+
+/// Trains the dictionary that shards share.
+#[pyclass(module = "hidx._hidx", name = "_Trainer")]
+pub struct Trainer(Option<spread::Trainer>);
+
+#[pymethods]
+impl Trainer {
+    #[new]
+    fn new() -> Self {
+        Self(Some(spread::Trainer::default()))
+    }
+
+    fn see(&mut self, keys: &Bound<'_, PyAny>, values: &Bound<'_, PyAny>) -> PyResult<()> {
+        let trainer = self.0.as_mut().ok_or_else(|| closed("trainer"))?;
+        let (keys, values) = (rows::dense(keys, "keys")?, rows::dense(values, "values")?);
+        (keys.iter().flatten().zip(values.iter().flatten()))
+            .for_each(|(key, value)| trainer.see(key, value));
+        Ok(())
+    }
+
+    /// Return the dictionary's file, if one is worth having. It has seen this `share` of the records.
+    fn finish(&mut self, py: Python<'_>, share: f64) -> PyResult<Option<Vec<u8>>> {
+        let trainer = self.0.take().ok_or_else(|| closed("trainer"))?;
+        gil::detach(py, || trainer.finish(share)).or_raise()
+    }
+}
+
+fn parse(receipts: &Bound<'_, PyAny>) -> PyResult<Vec<hidx::ShardReceipt>> {
+    let parse = |receipt: PyResult<Bound<PyAny>>| receipt?.extract::<&str>()?.parse().or_raise();
+    receipts.try_iter()?.map(parse).collect()
+}
+
+/// The argument `keep`.
+pub fn generations(keep: Option<&Bound<'_, PyAny>>) -> PyResult<Option<u32>> {
+    let refusal = |_| PyValueError::new_err("keep is a number of generations, from 0 on");
+    keep.map(|keep| keep.extract().map_err(refusal)).transpose()
+}

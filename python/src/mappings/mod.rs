@@ -1,0 +1,10 @@
+//! `Index`, its transactions, and `Reader`.
+
+mod batch;
+pub mod index;
+pub mod map;
+mod opened;
+mod pop;
+pub mod reader;
+mod session;
+pub mod transaction;

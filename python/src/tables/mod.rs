@@ -1,0 +1,4 @@
+//! Writing tables, and joining them.
+
+pub mod reading;
+pub mod writing;

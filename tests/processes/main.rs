@@ -1,0 +1,10 @@
+//! The library among other processes.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod fork;
+mod kills;
+mod manners;
+mod readers;
+mod surroundings;

@@ -1,0 +1,181 @@
+//! A disk and a store follow the same rules.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use hidx::remote::{Options, Upload};
+use hidx::{BuildOptions, Error, Locate, Location, Origin, ReadOptions, ShardPlan, Updater};
+
+use crate::memory::{Bucket, Fate};
+use crate::{fill, keys, publish, value_in};
+
+fn on_both(job: impl Fn(&Location)) {
+    let dir = tempfile::tempdir().unwrap();
+    job(&dir.path().join("users").locate().unwrap());
+    let client = Bucket::new(true).client();
+    job(&client.place().0);
+    // Only the cache may stay.
+    assert!(std::fs::read_dir(&client.disk).unwrap().count() <= 1);
+}
+
+fn shards() -> BuildOptions {
+    BuildOptions::new().shards(3)
+}
+
+fn served(location: &Location) -> String {
+    value_in(&ReadOptions::new().open_at(location).unwrap(), 20).unwrap()
+}
+
+fn add(location: &Location, key: &str) {
+    let mut updater = Updater::open(location).unwrap();
+    updater.insert(key, "added").unwrap();
+    updater.finish().unwrap();
+}
+
+#[test]
+fn the_same_jobs_leave_the_same_history() {
+    on_both(|location| {
+        let history = || {
+            let all = hidx::history(location).unwrap().into_iter();
+            Vec::from_iter(all.map(|it| (it.number, it.origin, it.stats.keys)))
+        };
+        for value in ["a", "b", "c"] {
+            fill(&shards(), location, 20, value).unwrap();
+        }
+        assert_eq!(history(), [(2, Origin::Build, 20), (3, Origin::Build, 20)]);
+        add(location, "new");
+        hidx::restore(location, 2).unwrap();
+        assert_eq!(
+            history()[2..],
+            [(4, Origin::Update, 21), (5, Origin::Restore, 20)]
+        );
+        assert_eq!(served(location), "b");
+        assert_eq!(hidx::verify(location).unwrap().stats.keys, 20);
+    });
+}
+
+#[test]
+fn a_pin_opens_the_version_that_gave_it() {
+    for options in [shards(), BuildOptions::new()] {
+        on_both(|location| {
+            fill(&options, location, 20, "old").unwrap();
+            let first = ReadOptions::new().open_at(location).unwrap();
+            let pin = first.pin().unwrap();
+            let pinned = |pin| value_in(&ReadOptions::new().open_pinned(location, pin)?, 20);
+            for cut in 0..pin.len() {
+                assert!(pinned(&pin[..cut]).is_err());
+            }
+            fill(&options, location, 20, "new").unwrap();
+            match first.generation().unwrap() {
+                Some(_) => assert_eq!(pinned(&pin).unwrap(), "old"),
+                None => assert!(matches!(pinned(&pin), Err(Error::Replaced { .. }))),
+            }
+        });
+    }
+}
+
+#[test]
+fn shards_that_are_built_apart_bring_their_metadata() {
+    on_both(|location| {
+        let plan = ShardPlan::new(2).unwrap();
+        let receipt = |shard, source| {
+            let options = BuildOptions::new().metadata("source", source);
+            let mut builder = options.create_shard(location, &plan, shard).unwrap();
+            for key in keys(20).filter(|key| plan.shard_of(key) == shard) {
+                builder.insert(&key, format!("{key} v")).unwrap();
+            }
+            builder.finish().unwrap().to_string().parse().unwrap()
+        };
+        let mixed = plan.publish(location, [receipt(0, "crm"), receipt(1, "erp")]);
+        assert!(matches!(mixed, Err(Error::InvalidInput { .. })));
+        plan.publish(location, [receipt(0, "crm"), receipt(1, "crm")])
+            .unwrap();
+        let reader = ReadOptions::new().open_at(location).unwrap();
+        assert_eq!(reader.metadata().unwrap()["source"], "crm");
+        assert_eq!(served(location), "v");
+    });
+}
+
+#[test]
+fn a_freeze_onto_its_source_does_not_lose_a_later_update() {
+    for options in [shards(), BuildOptions::new()] {
+        on_both(|location| {
+            fill(&options, location, 20, "v").unwrap();
+            add(location, "seen");
+            let source = || ReadOptions::new().open_at(location)?.download();
+            let stale = source().unwrap();
+            add(location, "unseen");
+            let refused = options.freeze(&stale, location);
+            assert!(
+                matches!(refused, Err(Error::Conflict { .. })),
+                "{refused:?}"
+            );
+            assert_eq!(
+                options.freeze(&source().unwrap(), location).unwrap().keys,
+                22
+            );
+        });
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_deleted_is_reported() {
+    let bucket = Bucket::new(true);
+    let client = bucket.faulty(|_, line| match line.starts_with("delete users/shard") {
+        true => Fate::Deny,
+        false => Fate::Succeed,
+    });
+    let (place, options) = (client.place(), shards().keep(0));
+    let warning = || options.create(&place.0).unwrap().finish().unwrap().warning;
+    assert_eq!(warning(), None);
+    assert!(warning().unwrap().contains("users/shard-"));
+
+    let upload = Upload::new(&place.0, &options).unwrap();
+    fill(&options, upload.path(), 20, "new").unwrap();
+    assert!(matches!(upload.publish(), Err(Error::Maintenance { .. })));
+    assert_eq!(served(&place.0), "new");
+}
+
+#[test]
+fn a_file_opens_whatever_is_answered_beneath_it() {
+    let bucket = Bucket::new(true);
+    publish(&bucket.client().place(), &BuildOptions::new(), 20, "v").unwrap();
+    for answer in [b"<html>Welcome</html>".into(), bucket.get("users"), vec![]] {
+        bucket.set("users/manifest", answer);
+        assert_eq!(served(&bucket.client().place().0), "v");
+    }
+}
+
+#[test]
+fn many_batches_through_a_small_cache_download_little_more_than_the_index() {
+    let bucket = Bucket::new(true);
+    publish(&bucket.client().place(), &shards().shards(8), 4000, "v").unwrap();
+    let size = bucket.client().place().open().unwrap().stats().file_bytes;
+    for limit in [size / 2, size / 20] {
+        let client = bucket.client();
+        let place = client.place_with(Options::new().cache_size(limit));
+        let reader = place.open().unwrap();
+        (0..20).for_each(|_| assert_eq!(value_in(&reader, 4000).unwrap(), "v"));
+        assert!(client.bytes_read.load(SeqCst) as u64 <= size * 5 / 2);
+    }
+}
+
+#[test]
+fn what_needs_a_disk_refuses_a_url() {
+    let dir = tempfile::tempdir().unwrap();
+    let url = format!("file://{}/live", dir.path().display());
+    hidx::Index::open(&url).unwrap().insert("a", "1").unwrap();
+    let reader = hidx::Reader::open(dir.path().join("live")).unwrap();
+    for url in ["s3://bucket/index", "s3:/bucket/index", "file://host/index"] {
+        let outcomes = [
+            hidx::Index::open(url).map(drop),
+            hidx::Reader::open(url).map(drop),
+            hidx::Options::new().thaw(&reader, url),
+            hidx::repair(url, dir.path().join("out")).map(drop),
+        ];
+        assert!(
+            outcomes
+                .iter()
+                .all(|it| matches!(it, Err(Error::InvalidInput { .. })))
+        );
+    }
+}
