@@ -57,7 +57,7 @@ impl Updating {
         }
         self.waiting.retry(options.open(&self.path), |limit| {
             let options = options.wait(true).timeout(limit);
-            options.cancel_if(interrupt::never_cancels).open(&self.path)
+            options.open(&self.path)
         })
     }
 

@@ -53,7 +53,7 @@ impl Writer {
         let options = options.progress(progress::report);
         let index = (self.waiting).retry(open_noting_creation(&options, &self.path), |limit| {
             let options = options.wait(true).timeout(limit);
-            options.cancel_if(interrupt::never_cancels).open(&self.path)
+            options.open(&self.path)
         })?;
         if let Some(dropped) = index.dropped_commit() {
             terminal::warn(&dropped.to_string());

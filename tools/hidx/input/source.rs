@@ -8,7 +8,7 @@ use std::path::Path;
 
 use crate::formats::{Encoding, KeyFile, Scanner};
 use crate::process::failure::{Failure, Result};
-use crate::process::{interrupt, terminal};
+use crate::process::terminal;
 
 /// An open input, which moves the progress bar as it is read.
 pub struct Source {
@@ -68,7 +68,6 @@ impl Source {
 
 impl Read for Source {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        interrupt::attend_until_readable(&self.file);
         let len = self.file.read(buffer)?;
         self.done += len as u64;
         if !self.typed {

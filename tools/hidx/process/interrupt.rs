@@ -2,16 +2,13 @@
 //!
 //! An existing index needs nothing undone, because what was not committed does not count.
 //!
-//! A thread waits for the signal. Where none can be had, the command itself looks for it
-//! whenever it reads, waits or reports progress.
+//! A thread waits for the signal. Where none can be had, the signal kills as it always does.
 
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::{fs, io, thread};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::{flag, iterator::Signals, low_level};
 
@@ -20,7 +17,6 @@ use crate::process::terminal;
 
 /// The signal that has come, or 0.
 static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
-static UNATTENDED: AtomicBool = AtomicBool::new(false);
 static COMMITTING: AtomicBool = AtomicBool::new(false);
 static NEW_FILE: Mutex<Option<PathBuf>> = Mutex::new(None);
 
@@ -40,25 +36,19 @@ pub fn watch() -> Result {
 fn install() -> io::Result<()> {
     // With any handler, passing `ulimit -f` is a failed write and no longer a kill.
     flag::register(SIGXFSZ, Arc::default())?;
-    let ignored = ignored_signals();
-    let mut wanted = vec![SIGINT, SIGTERM, SIGHUP];
-    wanted.retain(|signal| ignored & 1 << (signal - 1) == 0);
-    let mut signals = Signals::new(&wanted)?;
-    for &signal in &wanted {
-        flag::register_usize(signal, SIGNAL.clone(), signal as usize)?;
-    }
+    // A handler cannot be taken back, so none is added before the thread runs.
+    let mut signals = Signals::new([0; 0])?;
+    let handle = signals.handle();
     let watcher = thread::Builder::new().spawn(move || {
         if let Some(signal) = signals.forever().next() {
             die(signal, new_file().as_ref());
         }
     });
-    if watcher.is_err() {
-        UNATTENDED.store(true, Ordering::Relaxed);
-        // A second signal kills at once, in case we are stuck where nothing looks for the first.
-        let seen = Arc::<AtomicBool>::default();
-        for signal in wanted {
-            flag::register_conditional_default(signal, seen.clone())?;
-            flag::register(signal, seen.clone())?;
+    let ignored = ignored_signals();
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        if watcher.is_ok() && ignored & 1 << (signal - 1) == 0 {
+            handle.add_signal(signal)?;
+            flag::register_usize(signal, SIGNAL.clone(), signal as usize)?;
         }
     }
     Ok(())
@@ -98,40 +88,5 @@ pub fn before_commit() {
 pub fn yield_to_signal() {
     if let signal @ 1.. = SIGNAL.load(Ordering::SeqCst) {
         die(signal as i32, new_file().as_ref());
-    }
-}
-
-/// Whether no thread waits for signals, so that a call that blocks would be deaf to them.
-fn is_unattended() -> bool {
-    UNATTENDED.load(Ordering::Relaxed)
-}
-
-/// Does the waiting thread's job if there is none.
-pub fn attend() {
-    // The caller may be creating the index, with the guard held.
-    if is_unattended() && NEW_FILE.try_lock().is_ok() {
-        yield_to_signal();
-    }
-}
-
-/// For `cancel_if`, so that a wait for a lock [attends](attend).
-pub fn never_cancels() -> bool {
-    attend();
-    false
-}
-
-/// Call it before a read that may block: a read is resumed after a signal, and `poll` is not.
-pub fn attend_until_readable(file: impl AsFd) {
-    // The timeout covers a signal that comes just before the call.
-    let timeout = Timespec {
-        tv_sec: 1,
-        tv_nsec: 0,
-    };
-    while is_unattended() {
-        attend();
-        match poll(&mut [PollFd::new(&file, PollFlags::IN)], Some(&timeout)) {
-            Ok(0) | Err(rustix::io::Errno::INTR) => {}
-            _ => return,
-        }
     }
 }

@@ -31,7 +31,7 @@ use self::types::{Int96, is_spark};
 pub use self::types::{convert, map_leaves};
 use crate::formats::literal::quote;
 use crate::process::failure::{Failure, Result};
-use crate::process::{interrupt, terminal};
+use crate::process::terminal;
 
 pub struct ParquetInput {
     /// One that holds the rows of all parts.
@@ -135,7 +135,6 @@ impl ParquetInput {
 
     pub fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
-            interrupt::attend();
             if let Some(batch) = self.part.next()? {
                 let refuse = |cause| Failure::usage(format!("{}: {cause}", self.part.footer.name));
                 return survey::conform(batch, &self.schema)
@@ -151,7 +150,6 @@ impl ParquetInput {
 }
 
 fn open(path: &Path) -> Result<Footer> {
-    interrupt::attend();
     let name = terminal::show(path);
     let file = File::open(path).map_err(|error| Failure::of_io(&name, error))?;
     Footer::read(&name, file.into())
