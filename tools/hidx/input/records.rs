@@ -1,12 +1,12 @@
 //! Records on their way from a parser to an index, in batches.
 
 use std::sync::mpsc;
-use std::{mem, thread};
+use std::mem;
 
 use crate::formats::{self, Batch, Parser, ReadError, Sink};
 use crate::input::OnDuplicate;
 use crate::process::failure::{Failure, Result};
-use crate::process::terminal;
+use crate::process::{relay, terminal};
 use crate::types::Types;
 
 const BATCH_BYTES: usize = 256 << 10;
@@ -25,31 +25,28 @@ impl Records {
     pub fn for_each_batch(self, mut take: impl FnMut(&Batch) -> Result) -> Result {
         let (sender, receiver) = mpsc::sync_channel(4);
         let (give_back, spares) = mpsc::channel();
-        // A thread that fails to start drops all that it was given, so the job follows later.
-        let (start, job) = mpsc::channel::<Self>();
-        // The thread is not scoped: if `take` fails, we must not wait for a stalled input.
-        let parser = thread::Builder::new().spawn(move || {
-            let records = job.recv().expect("a thread that started gets its job");
-            records.parse(|batch| {
+        let (report, reports) = mpsc::channel();
+        // If `take` fails, we must not wait for a stalled input.
+        let undone = relay::detach(self, move |records| {
+            let _ = report.send(records.parse(|batch| {
                 // A used batch has its memory already.
                 let full = mem::replace(batch, spares.try_recv().unwrap_or_default());
                 sender.send(full).is_ok()
-            })
+            }));
         });
-        let Ok(parser) = parser else {
+        if let Some(records) = undone {
             let mut taken = Ok(());
-            let parsed = self.parse(|batch| {
+            let parsed = records.parse(|batch| {
                 taken = take(batch);
                 taken.is_ok()
             });
             return taken.and(parsed);
-        };
-        let _ = start.send(self);
+        }
         for batch in receiver {
             take(&batch)?;
             let _ = give_back.send(batch);
         }
-        (parser.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        reports.recv().expect("the parser reports unless it panics")
     }
 
     /// Hands each batch to `deliver`, until that returns false.

@@ -3,9 +3,10 @@
 //! Each worker takes the piece that has arrived and prepares its output. It writes that once the
 //! worker of the piece before has passed it the baton.
 
-use std::sync::mpsc::{self, Receiver};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::thread;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::{mem, thread};
+
+use hidx::parts::pool;
 
 use crate::process::failure::{Code, Failure, Result};
 
@@ -29,49 +30,48 @@ impl<B> Turn<B> {
 /// Runs `work` on each piece, and returns the baton after the last or the earliest failure.
 ///
 /// Each worker has a clone of `work`, which may keep buffers.
-pub fn run<P, B: Send + 'static>(
+pub fn run<P: Send, B: Send + 'static>(
     pieces: impl Iterator<Item = P> + Send + 'static,
     baton: B,
     mut work: impl FnMut(P, &mut Turn<B>) -> Result + Clone + Send + 'static,
 ) -> Result<B> {
-    let (first, coming) = mpsc::channel();
-    let _ = first.send(baton);
-    let queue = Arc::new(Mutex::new(Some((pieces, coming))));
-    // The worker that meets the end or the first failure returns the outcome.
-    let mut take_part = move || loop {
-        let mut queue = queue.lock().unwrap_or_else(PoisonError::into_inner);
-        let (mut pieces, coming) = queue.take()?;
-        let Some(piece) = pieces.next() else {
-            drop(queue);
-            return coming.recv().ok().map(Ok);
-        };
-        let (pass_on, next) = mpsc::channel();
-        *queue = Some((pieces, next));
-        drop(queue);
-
-        let baton = None;
-        let mut turn = Turn { baton, coming };
-        let outcome = work(piece, &mut turn);
-        turn.wait().ok()?;
-        match outcome {
-            Ok(()) => pass_on.send(turn.baton?).ok()?,
-            Err(failure) => return Some(Err(failure)),
-        }
-    };
-    // The threads are not scoped: after a failure, we must not wait for a stalled input.
     let (report, reports) = mpsc::channel();
-    let mut worker = move || {
-        if let Some(outcome) = take_part() {
-            let _ = report.send(outcome);
-        }
+    let serve = move || {
+        let (first, mut last) = mpsc::channel();
+        let _ = first.send(baton);
+        let jobs = pieces.map(|piece| {
+            let (pass_on, next) = mpsc::channel();
+            (piece, mem::replace(&mut last, next), pass_on)
+        });
+        let take_turn = move |(piece, coming, pass_on): (P, _, Sender<B>)| {
+            let baton = None;
+            let mut turn = Turn { baton, coming };
+            let outcome = work(piece, &mut turn);
+            turn.wait()?;
+            outcome.map(|()| drop(turn.baton.map(|baton| pass_on.send(baton))))
+        };
+        // The pool waits for its workers, and one may be reading a stalled input. So a failure is
+        // reported from within.
+        let watch = |outcome| match outcome {
+            Some(Err(failure)) => report.send(Err(failure)).map(|()| false),
+            _ => Ok(true),
+        };
+        let cores = pool::cores(0);
+        let _ = pool::run(cores, 2 * cores, jobs, take_turn, watch);
+        let _ = last.recv().map(|baton| report.send(Ok(baton)));
     };
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    let workers = (0..cores).map_while(|_| thread::Builder::new().spawn(worker.clone()).ok());
-    if workers.count() == 0 {
-        worker();
+    if let Some(serve) = detach(serve, |serve| serve()) {
+        serve();
     }
-    drop(worker);
-    reports.recv().expect("a worker reports unless it panics")
+    reports.recv().expect("the pool reports unless it panics")
+}
+
+/// Has `job` done on a thread that nobody waits for, or gives it back if none can be had.
+pub fn detach<T: Send + 'static>(job: T, work: impl FnOnce(T) + Send + 'static) -> Option<T> {
+    // A thread that fails to start drops all that it was given, so the job follows later.
+    let (start, coming) = mpsc::channel();
+    let _ = thread::Builder::new().spawn(move || coming.recv().map(work));
+    start.send(job).err().map(|unsent| unsent.0)
 }
 
 /// The items of `next`, up to and including its first error.
