@@ -84,9 +84,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         return;
     };
     let _ = Syntax::default().open(Scanner::of(input.into()), "-".as_ref(), None);
-    // Where a decompressor notices damage does depend on the size of its reads, and UTF-16 is
-    // not waited for after a first line feed.
-    let exempt: [&[u8]; 4] = [b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"P*M\x18", b"\n\0"];
+    // Where a decompressor notices damage does depend on the size of its reads.
+    let exempt: [&[u8]; 3] = [b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"P*M\x18"];
     if exempt.iter().any(|start| input.starts_with(start)) {
         return;
     }

@@ -42,57 +42,49 @@ fn zstd_that_is_cut_or_changed_is_refused() {
 }
 
 #[test]
-fn other_files_are_named_whatever_the_encoding() {
+fn what_is_not_text_is_refused() {
     let dir = Dir::new();
     dir.store("index", &records(&[("a", "1")]));
     let tar = [&b"a.tsv"[..], &[0; 252], b"ustar\0"].concat();
-    let cases: [(&[u8], &str); 13] = [
-        (b"\xfd7zXZ\0\0\x04\t\n", "xz -dc"),
-        (b"BZh91AY&SY\n\t", "bzip2 -dc"),
-        (b"BZh91AY&SYa\tbc\x06\xdd", "bzip2 -dc"),
-        (b"\x04\x22\x4d\x18\x64\x40", "lz4 -dc"),
-        (b"PK\x03\x04\x14\0", "xlsx"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "xls"),
-        (b"PAR1\x15\x04\t", "Parquet"),
-        (b"ARROW1\0\0", "Arrow"),
-        (b"SQLite format 3\0\x10", "sqlite3 -csv"),
-        (b"\xff\xfe\0\0a\0\0\0", "UTF-32"),
-        (&gzip(&tar), "tar -xOf"),
-        (&gzip(&gzip(b"a\t1\n")), "twice"),
-        (&dir.read("index"), "hidx dump"),
+    let cases: [&[u8]; 8] = [
+        b"\xfd7zXZ\0\0\x04\t\n",
+        b"PK\x03\x04\x14\0",
+        b"SQLite format 3\0\x10",
+        b"\xff\xfe\0\0a\0\0\0",
+        b"a\0\t\0b\0\n\0",
+        &gzip(&tar),
+        &gzip(&gzip(b"a\t1\n")),
+        &dir.read("index"),
     ];
-    for (bytes, advice) in cases {
-        for command in [
-            "build out",
-            "load index --encoding bytes --keys-only",
-            "get index --keys -",
-            "del index --keys - --encoding bytes",
-        ] {
-            dir.pipe(command, bytes).exits(2, &[advice]);
+    for command in [
+        "build out",
+        "load index --encoding windows-1252 --keys-only",
+        "get index --keys -",
+        "del index --keys - --encoding utf-8",
+    ] {
+        for bytes in cases {
+            dir.pipe(command, bytes).exits(2, &["not text"]);
         }
+        dir.pipe(command, b"PAR1\x15\x04\t").exits(2, &["Parquet"]);
     }
+    dir.pipe("build out", b"BZh91AY&SYa\tbc\x06\xdd")
+        .exits(2, &["not text"]);
     assert_eq!(dir.names(), ["index"]);
     assert_eq!(dir.records("index"), records(&[("a", "1")]));
 }
 
 #[test]
-fn a_key_may_look_like_the_mark_of_bzip2() {
-    for key in ["code1AY&SY", "BZh91AY&SY and more"] {
-        let found = built("in", "--keys-only", format!("{key}\n"), &[]);
-        assert_eq!(found, records(&[(key, "")]));
-    }
-}
-
-#[test]
-fn zeros_may_follow_gzip_but_nothing_else() {
-    let members = [gzip(b"a\t1\n"), gzip(b"b\t2\n"), vec![0; 100_000]].concat();
+fn only_gzip_may_follow_gzip() {
+    let members = [gzip(b"a\t1\n"), gzip(b"b\t2\n")].concat();
     assert_eq!(
         built("in.gz", "", &members, &[]),
         records(&[("a", "1"), ("b", "2")])
     );
-    let dir = Dir::new();
-    dir.pipe("build out", [&members[..], b"junk"].concat())
-        .exits(2, &["damaged"]);
+    for rest in [&b"junk"[..], &[0; 512]] {
+        Dir::new()
+            .pipe("build out", [&members, rest].concat())
+            .exits(2, &["damaged"]);
+    }
 }
 
 #[test]

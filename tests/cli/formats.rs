@@ -135,7 +135,6 @@ fn files_as_people_save_them_give_the_same_index() {
             format!("\n{}", clean.replace('\n', "\n\r\n  \n")).into(),
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(clean, u16::to_le_bytes),
             gzip(&utf16(&marked, u16::to_le_bytes)),
             [gzip(head), gzip(tail)].concat(),
             marked.into(),
@@ -148,6 +147,8 @@ fn files_as_people_save_them_give_the_same_index() {
                 bytes.escape_ascii()
             );
         }
+        let unmarked = utf16(clean, u16::to_le_bytes);
+        assert_eq!(built(file, "--encoding utf-16le", unmarked, &[]), expected);
         let legacy: Vec<u8> = clean.chars().map(|c| c as u8).collect();
         assert_eq!(
             built(file, "--encoding windows-1252", legacy, &[]),

@@ -9,7 +9,6 @@ mod batch;
 mod cdb;
 pub mod cells;
 mod comments;
-mod container;
 mod csv;
 mod db;
 mod gdbm;
@@ -217,7 +216,7 @@ pub struct Syntax {
     #[arg(long)]
     pub hex: bool,
     /// The text's encoding, such as windows-1252, or `bytes` to take it as it is
-    /// [default: UTF-8 or UTF-16]
+    /// [default: UTF-8, or UTF-16 with a byte-order mark]
     #[arg(long, value_name = "LABEL")]
     pub encoding: Option<Encoding>,
     /// Whether a jsonl key, and a value, is wanted as JSON, so that a string keeps its quotes.
@@ -309,7 +308,7 @@ impl Parser {
             Format::Db => db::read(self.scanner, sink),
             Format::Gdbm => gdbm::read(self.scanner, sink),
             Format::Map => map::read(self.scanner, self.charset, &self.syntax, sink),
-            Format::Parquet => Err(ReadError::Foreign(container::PARQUET)),
+            Format::Parquet => Err(ReadError::Foreign(text::PARQUET)),
         }
     }
 }

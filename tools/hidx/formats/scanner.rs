@@ -233,7 +233,7 @@ impl Scanner {
             }
             // UTF-16 and binary files have stray CRs too, and then that is the cause to name.
             (next, _) if next == Some(&0) || self.rest()[..at].contains(&0) => {
-                Err(bad(self.line, text::NUL))
+                Err(bad(self.line, text::NOT_TEXT))
             }
             _ => Err(bad(self.line, MIXED_ENDS)),
         }

@@ -1,16 +1,27 @@
-//! Character encodings: the one place where people's text becomes UTF-8.
+//! Compression and character encodings: the one place where people's text becomes UTF-8.
 
 use std::io::{self, Read};
 use std::str::FromStr;
 
-use encoding_rs::{Decoder, DecoderResult, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Decoder, DecoderResult, UTF_8};
+use flate2::read::MultiGzDecoder;
 
-use super::{Decoded, Result, Scanner, container};
+use super::{Decoded, ReadError, Result, Scanner, bad, cdb};
 
 pub const BOM: &[u8] = "\u{feff}".as_bytes();
 
-pub const NUL: &str = "a NUL byte, so this may not be text; dump a database with its own tool \
-    (such as `cdb -d`) first, or give --encoding utf-16le for UTF-16, or --encoding bytes to keep it";
+/// How much of the first line has to look like text.
+const HEAD_BYTES: usize = 512;
+/// The window of `zstd --long=31`. Memory is touched only as data arrives.
+const ZSTD_WINDOW_LOG: u32 = 31;
+
+pub const NOT_TEXT: &str = "this is not text: it has a NUL byte or other binary data. Unpack an \
+    archive (only gzip and zstd are read), save a workbook as csv, or dump a database or an index \
+    with its own tool. If it is text, give --encoding utf-16le for UTF-16, or --encoding bytes";
+
+pub const PARQUET: &str = "a Parquet file. With the feature `parquet`, `hidx build --table` and \
+    `hidx join` read one that is not inside gzip or zstd. Otherwise pipe it in as csv with \
+    `duckdb -csv -c \"from read_parquet('FILE')\"`, and give --format csv";
 
 /// The value of `--encoding`.
 #[derive(Clone, Copy)]
@@ -59,59 +70,66 @@ impl Charset {
         let Encoding::Label(encoding) = self.encoding else {
             return Ok(());
         };
-        if str::from_utf8(text).is_err() {
-            return Err(format!(
+        match str::from_utf8(text) {
+            Ok(_) if self.allow_nul || memchr::memchr(0, text).is_none() => Ok(()),
+            // Text in another encoding has hardly any control codes below the tab.
+            _ if text.iter().any(|&byte| byte < b'\t') => Err(NOT_TEXT.into()),
+            _ => Err(format!(
                 "the text is not valid {}; name its encoding, as in --encoding windows-1252, \
                  or keep it as it is with --encoding bytes",
                 encoding.name()
-            ));
+            )),
         }
-        if !self.allow_nul && memchr::memchr(0, text).is_some() {
-            return Err(NUL.into());
-        }
-        Ok(())
     }
 }
 
 /// Decompresses, drops a byte-order mark and converts to UTF-8. A mark outranks the given label.
 pub fn decode(scanner: Scanner, given: Option<Encoding>) -> Result<(Scanner, Charset)> {
-    let mut scanner = container::unwrap(scanner)?;
-    let mut encoding = given;
-    let mut marked = scanner.starts_with(BOM)?;
-    if marked {
-        scanner.consume(BOM.len());
-        encoding = given.filter(|given| matches!(given, Encoding::Bytes));
-    } else if !matches!(given, Some(Encoding::Bytes)) {
-        marked = scanner.starts_with(b"\xff\xfe")? || scanner.starts_with(b"\xfe\xff")?;
-        // Without a mark, UTF-16 shows in its first two characters, if they are ASCII.
-        // A line feed alone may be a whole question, so no more is waited for.
-        if scanner.rest() != b"\n" && scanner.need(2)? && scanner.rest()[..2].contains(&0) {
-            scanner.need(4)?;
-        }
-        encoding = match (scanner.rest(), given) {
-            ([0xff, 0xfe, ..], _) | ([1..0x80, 0, 1..0x80, 0, ..], None) => {
-                Some(Encoding::Label(UTF_16LE))
-            }
-            ([0xfe, 0xff, ..], _) | ([0, 1..0x80, 0, 1..0x80, ..], None) => {
-                Some(Encoding::Label(UTF_16BE))
-            }
-            _ => given,
-        };
-        scanner.consume(if marked { 2 } else { 0 });
+    let mut scanner = decompress(scanner)?;
+    // Only the first line is looked at, because the next may not come until it is answered.
+    scanner.peek_line(HEAD_BYTES)?;
+    if scanner.rest().starts_with(b"PAR1\x15") {
+        return Err(ReadError::Foreign(PARQUET));
     }
-    let encoding = encoding.unwrap_or(Encoding::Label(UTF_8));
+    let is_bytes = matches!(given, Some(Encoding::Bytes));
+    let mark = encoding_rs::Encoding::for_bom(scanner.rest());
+    let mark = mark.filter(|(label, _)| *label == UTF_8 || !is_bytes);
+    scanner.consume(mark.map_or(0, |(_, len)| len));
+    let encoding = match mark {
+        Some((label, _)) if !is_bytes => Encoding::Label(label),
+        _ => given.unwrap_or(Encoding::Label(UTF_8)),
+    };
     if let Encoding::Label(label) = encoding
         && label != UTF_8
     {
         let decoder = Some(label.new_decoder_without_bom_handling());
         scanner = Scanner::new(Transcoder { scanner, decoder });
     }
+    // Any bytes are valid in most encodings, so a binary file has to show by its NUL.
+    let len = scanner.peek_line(HEAD_BYTES)?.min(HEAD_BYTES);
+    let head = &scanner.rest()[..len];
+    if !is_bytes && head.contains(&0) && cdb::lengths(head).is_none() {
+        return Err(bad(1, NOT_TEXT));
+    }
     let charset = Charset {
         encoding,
         allow_nul: given.is_some(),
-        marked,
+        marked: mark.is_some(),
     };
     Ok((scanner, charset))
+}
+
+fn decompress(mut scanner: Scanner) -> Result<Scanner> {
+    if scanner.starts_with(b"\x1f\x8b")? {
+        return Ok(Scanner::new(MultiGzDecoder::new(scanner)));
+    }
+    // pzstd starts with a frame that is to be skipped.
+    if scanner.starts_with(b"\x28\xb5\x2f\xfd")? || scanner.starts_with(b"P*M\x18")? {
+        let mut decoder = zstd::Decoder::new(scanner).map_err(ReadError::Io)?;
+        (decoder.window_log_max(ZSTD_WINDOW_LOG)).map_err(ReadError::Io)?;
+        return Ok(Scanner::new(decoder));
+    }
+    Ok(scanner)
 }
 
 /// Turns a malformed sequence into the byte 0xFF, which is never UTF-8, so that

@@ -71,7 +71,7 @@ pub struct Join {
     #[arg(value_parser = formats::parse_mark)]
     comment: Option<u8>,
     /// The text's encoding, such as windows-1252, or `bytes` to take it as it is
-    /// [default: UTF-8 or UTF-16]
+    /// [default: UTF-8, or UTF-16 with a byte-order mark]
     #[arg(long, value_name = "LABEL", help_heading = "Input")]
     encoding: Option<Encoding>,
 }
