@@ -208,13 +208,13 @@ def test_sound_files_are_not_called_damaged(tool):
             return key.hex()
 
     factory = encryption.CryptoFactory(lambda _: Keys())
-    for is_plain, cause in [(True, 'the column "secret" is encrypted'), (False, "it is encrypted")]:
+    for is_plain in (True, False):
         how = encryption.EncryptionConfiguration(
             "k", column_keys={"k": ["secret"]}, plaintext_footer=is_plain
         )
         keys = factory.file_encryption_properties(encryption.KmsConnectionConfig(), how)
         pq.write_table(pa.table({"id": [1], "secret": [2]}), "hidden", encryption_properties=keys)
-        assert cause in refusal("hidden")
+        assert "it is encrypted" in refusal("hidden")
 
 
 def test_other_rows_do_not_get_the_input_s_labels(run):

@@ -1,7 +1,7 @@
 //! Records on their way from a parser to an index, in batches.
 
-use std::sync::mpsc;
 use std::mem;
+use std::sync::mpsc;
 
 use crate::formats::{self, Batch, Parser, ReadError, Sink};
 use crate::input::OnDuplicate;

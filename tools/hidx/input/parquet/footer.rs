@@ -9,12 +9,19 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use parquet::arrow::ARROW_SCHEMA_META_KEY;
 use parquet::basic::{Compression, ConvertedType};
-use parquet::file::metadata::{FileMetaData, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{FileMetaData, FooterTail, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::reader::{ChunkReader, Length};
+use thrift::protocol::{TCompactInputProtocol, TInputProtocol};
 
 use super::guard::{guarded, without_panic};
-use super::thrift;
 use crate::formats::literal::quote;
 use crate::process::failure::{Failure, Result};
+
+/// A list takes two levels, so this is twice what a table can hold.
+const MAX_DEPTH: usize = 100;
+
+const ENCRYPTED: &str = "it is encrypted; decrypt it with the program that has the key, or give \
+                         its frame to hidx.write_table or Table.join in Python";
 
 /// An open Parquet file.
 pub struct Footer {
@@ -28,7 +35,10 @@ pub struct Footer {
 impl Footer {
     pub fn read(name: &str, file: Arc<File>) -> Result<Self> {
         let refuse = |cause| Failure::usage(format!("{name}: {cause}"));
-        thrift::check(&file).map_err(refuse)?;
+        // Other faults are left for the library to name.
+        if let Ok(Some(cause)) = without_panic(|| find_obstacle(&file)) {
+            return Err(refuse(cause));
+        }
         let metadata = guarded(name, || {
             ParquetMetaDataReader::new().parse_and_finish(&*file)
         })?;
@@ -50,6 +60,57 @@ impl Footer {
         let pair = pairs.iter().find(|pair| pair.key == key)?;
         Some(pair.value.as_deref().unwrap_or_default())
     }
+}
+
+/// The library follows a schema by recursion, and a stack that overflows cannot be caught. It also
+/// takes an encrypted column for damage.
+///
+/// The footer's field 2 lists the schema's elements depth first, and field 5 of each is the number
+/// of its children. The footer's field 8 tells of encryption.
+fn find_obstacle(file: &File) -> std::result::Result<Option<String>, Box<dyn std::error::Error>> {
+    let end = file.len().saturating_sub(8);
+    let tail = FooterTail::try_from(&file.get_bytes(end, 8)?[..])?;
+    if tail.is_encrypted_footer() {
+        return Ok(Some(ENCRYPTED.into()));
+    }
+    let start = end.saturating_sub(tail.metadata_length() as u64);
+    let mut footer = TCompactInputProtocol::new(file.get_read(start)?);
+    footer.read_struct_begin()?;
+    loop {
+        let field = footer.read_field_begin()?;
+        match field.id {
+            None => return Ok(None),
+            Some(8) => return Ok(Some(ENCRYPTED.into())),
+            Some(2) if is_too_deep(&mut footer)? => {
+                let cause = format!("its columns nest over {MAX_DEPTH} levels deep; flatten them");
+                return Ok(Some(cause));
+            }
+            Some(2) => {}
+            Some(_) => footer.skip(field.field_type)?,
+        }
+    }
+}
+
+fn is_too_deep(schema: &mut impl TInputProtocol) -> thrift::Result<bool> {
+    // For each group that is open, the children still to come.
+    let mut open: Vec<i32> = Vec::new();
+    for _ in 0..schema.read_list_begin()?.size {
+        while open.pop_if(|left| *left <= 0).is_some() {}
+        if open.len() > MAX_DEPTH {
+            return Ok(true);
+        }
+        open.last_mut().into_iter().for_each(|left| *left -= 1);
+        schema.read_struct_begin()?;
+        loop {
+            let field = schema.read_field_begin()?;
+            match field.id {
+                None => break schema.read_struct_end()?,
+                Some(5) => open.push(schema.read_i32()?),
+                Some(_) => schema.skip(field.field_type)?,
+            }
+        }
+    }
+    Ok(false)
 }
 
 fn check_support(footer: &ParquetMetaData) -> std::result::Result<(), String> {

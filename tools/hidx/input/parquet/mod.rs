@@ -8,7 +8,6 @@ mod pages;
 pub mod pandas;
 mod part;
 mod survey;
-mod thrift;
 mod types;
 
 use std::collections::{HashMap, VecDeque};
