@@ -233,7 +233,8 @@ fn every_type_is_shown_as_json() {
             Arc::new(decimals(10i128.pow(37), 1)),
             "1000000000000000000000000000000000000.0",
         ),
-        (Arc::new(decimals(12, -2)), "12e2"),
+        (Arc::new(decimals(12, -2)), "1200"),
+        (Arc::new(decimals(0, -2)), "0"),
         (Arc::new(Date32Array::from(vec![-1])), r#""1969-12-31""#),
         (
             Arc::new(Date32Array::from(vec![i32::MAX])),

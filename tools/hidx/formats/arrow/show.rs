@@ -1,12 +1,18 @@
 //! Arrow's values as cells of text.
+//!
+//! Arrow's own formatters drop a time's last zeros, spell bytes as hexadecimal and NaN as null, and
+//! fail on far dates.
 
-use std::fmt::Display;
 use std::io::Write;
 
 use arrow_array::cast::AsArray;
 use arrow_array::temporal_conversions::date32_to_datetime;
 use arrow_array::types::*;
-use arrow_array::{Array, ArrayRef, downcast_dictionary_array, downcast_integer_array};
+use arrow_array::{
+    Array, ArrayRef, downcast_dictionary_array, downcast_integer_array, downcast_temporal_array,
+};
+use arrow_buffer::ArrowNativeType;
+use arrow_data::decimal::{DecimalNativeType, format_decimal};
 use arrow_schema::{DataType, Field, IntervalUnit, TimeUnit};
 
 use crate::formats::cells::{self, Cell};
@@ -56,26 +62,11 @@ pub fn cell<'a>(
         DataType::Decimal64(_, scale) => decimal(value!(Decimal64Type), *scale, text),
         DataType::Decimal128(_, scale) => decimal(value!(Decimal128Type), *scale, text),
         DataType::Decimal256(_, scale) => decimal(value!(Decimal256Type), *scale, text),
-        DataType::Date32 => date(value!(Date32Type).into(), text),
-        DataType::Date64 => date(value!(Date64Type).div_euclid(1000 * DAY_SECONDS), text),
-        DataType::Time32(unit) | DataType::Time64(unit) => {
-            let ticks = match array.data_type() {
-                DataType::Time32(TimeUnit::Second) => value!(Time32SecondType).into(),
-                DataType::Time32(_) => value!(Time32MillisecondType).into(),
-                DataType::Time64(TimeUnit::Microsecond) => value!(Time64MicrosecondType),
-                _ => value!(Time64NanosecondType),
-            };
-            time(ticks, *unit, text);
-            Cell::Word(text)
-        }
+        DataType::Date32 => date(ticks(array, row), text),
+        DataType::Date64 => date(ticks(array, row).div_euclid(1000 * DAY_SECONDS), text),
+        DataType::Time32(unit) | DataType::Time64(unit) => time(ticks(array, row), *unit, text),
         DataType::Timestamp(unit, zone) => {
-            let ticks = match unit {
-                TimeUnit::Second => value!(TimestampSecondType),
-                TimeUnit::Millisecond => value!(TimestampMillisecondType),
-                TimeUnit::Microsecond => value!(TimestampMicrosecondType),
-                TimeUnit::Nanosecond => value!(TimestampNanosecondType),
-            };
-            let day = DAY_SECONDS * per_second(*unit);
+            let (ticks, day) = (ticks(array, row), DAY_SECONDS * per_second(*unit));
             date(ticks.div_euclid(day), text);
             text.push(b'T');
             time(ticks.rem_euclid(day), *unit, text);
@@ -91,7 +82,7 @@ pub fn cell<'a>(
                 TimeUnit::Nanosecond => value!(DurationNanosecondType),
             };
             text.extend_from_slice(if ticks < 0 { b"-PT" } else { b"PT" });
-            decimal(ticks.unsigned_abs(), digits(*unit) as i8, text);
+            decimal(i128::from(ticks).abs(), digits(*unit) as i8, text);
             text.push(b'S');
             Cell::Word(text)
         }
@@ -118,33 +109,23 @@ pub fn cell<'a>(
         DataType::List(item) => list(item, array.as_list::<i32>().value(row), text),
         DataType::LargeList(item) => list(item, array.as_list::<i64>().value(row), text),
         DataType::FixedSizeList(item, _) => list(item, array.as_fixed_size_list().value(row), text),
-        DataType::Struct(fields) => {
-            let mut inner = Vec::new();
-            for (field, column) in fields.iter().zip(array.as_struct().columns()) {
-                jsonl::write_name(text, field.name());
-                cells::write_json(text, cell(field, column, row, &mut inner));
-            }
-            close(text)
-        }
+        DataType::Struct(fields) => join(b"{}", fields.len(), text, |at, text, inner| {
+            jsonl::write_json(text, fields[at].name());
+            text.push(b':');
+            let column = array.as_struct().column(at);
+            cells::write_json(text, cell(&fields[at], column, row, inner));
+        }),
         DataType::Map(..) => {
-            let (entries, mut inner) = (array.as_map().value(row), Vec::new());
-            for entry in 0..entries.len() {
-                let mut name = Vec::new();
-                cells::write_json(
-                    &mut name,
-                    cell(&entries.fields()[0], entries.column(0), entry, &mut inner),
-                );
-                let string = serde_json::from_slice::<String>(&name);
-                jsonl::write_name(
-                    text,
-                    &string.unwrap_or_else(|_| String::from_utf8_lossy(&name).into()),
-                );
-                cells::write_json(
-                    text,
-                    cell(&entries.fields()[1], entries.column(1), entry, &mut inner),
-                );
-            }
-            close(text)
+            let entries = array.as_map().value(row);
+            let (fields, columns) = (entries.fields(), entries.columns());
+            join(b"{}", entries.len(), text, |at, text, inner| {
+                match cell(&fields[0], &columns[0], at, inner) {
+                    Cell::Json(name) => cells::write_json(text, Cell::Word(name)),
+                    name => cells::write_json(text, name),
+                }
+                text.push(b':');
+                cells::write_json(text, cell(&fields[1], &columns[1], at, inner));
+            })
         }
         DataType::Dictionary(..) => downcast_dictionary_array!(
             array => array.key(row).map_or(Cell::Null, |key| cell(field, array.values(), key, text)),
@@ -177,18 +158,14 @@ fn float(value: impl Into<f64> + serde::Serialize + Copy, text: &mut Vec<u8>) ->
 }
 
 /// Appends `units` times ten to the power of `-scale`, with every digit.
-fn decimal(units: impl Display, scale: i8, text: &mut Vec<u8>) -> Cell<'_> {
-    let units = units.to_string();
-    let (sign, digits) = units.split_at(usize::from(units.starts_with('-')));
-    let _ = match usize::try_from(scale) {
-        Ok(0) => write!(text, "{units}"),
-        Ok(scale) => {
-            let (whole, part) = digits.split_at(digits.len().saturating_sub(scale));
-            write!(text, "{sign}{whole:0>1}.{part:0>scale$}")
-        }
-        Err(_) => write!(text, "{units}e{}", scale.unsigned_abs()),
-    };
+fn decimal(units: impl DecimalNativeType, scale: i8, text: &mut Vec<u8>) -> Cell<'_> {
+    text.extend(format_decimal(units, scale).bytes());
     Cell::Json(text)
+}
+
+/// The count behind a date, a time or a timestamp.
+fn ticks(array: &dyn Array, row: usize) -> i64 {
+    downcast_temporal_array!(array => array.value(row).to_i64().unwrap_or(0), _ => 0)
 }
 
 /// Appends the date so many days after 1970 began.
@@ -206,18 +183,14 @@ fn date(days: i64, text: &mut Vec<u8>) -> Cell<'_> {
 }
 
 /// Appends a time of day, with as many digits as the unit has.
-fn time(ticks: i64, unit: TimeUnit, text: &mut Vec<u8>) {
+fn time(ticks: i64, unit: TimeUnit, text: &mut Vec<u8>) -> Cell<'_> {
     let (all, part) = (ticks / per_second(unit), ticks % per_second(unit));
-    let _ = write!(
-        text,
-        "{:02}:{:02}:{:02}",
-        all / 3600,
-        all / 60 % 60,
-        all % 60
-    );
+    let (hours, minutes, seconds) = (all / 3600, all / 60 % 60, all % 60);
+    let _ = write!(text, "{hours:02}:{minutes:02}:{seconds:02}");
     if let width @ 1.. = digits(unit) as usize {
         let _ = write!(text, ".{part:0width$}");
     }
+    Cell::Word(text)
 }
 
 fn digits(unit: TimeUnit) -> u32 {
@@ -234,17 +207,24 @@ pub fn per_second(unit: TimeUnit) -> i64 {
 }
 
 fn list<'a>(field: &Field, items: ArrayRef, text: &'a mut Vec<u8>) -> Cell<'a> {
-    let mut inner = Vec::new();
-    text.push(b'[');
-    for item in 0..items.len() {
-        text.extend((item > 0).then_some(b','));
-        cells::write_json(text, cell(field, &items, item, &mut inner));
-    }
-    text.push(b']');
-    Cell::Json(text)
+    join(b"[]", items.len(), text, |at, text, inner| {
+        cells::write_json(text, cell(field, &items, at, inner));
+    })
 }
 
-fn close(object: &mut Vec<u8>) -> Cell<'_> {
-    object.extend_from_slice(if object.is_empty() { b"{}" } else { b"}" });
-    Cell::Json(object)
+/// An array or an object. `write` appends an item, and has a buffer for it.
+fn join<'a>(
+    brackets: &[u8; 2],
+    len: usize,
+    text: &'a mut Vec<u8>,
+    write: impl Fn(usize, &mut Vec<u8>, &mut Vec<u8>),
+) -> Cell<'a> {
+    let mut inner = Vec::new();
+    text.push(brackets[0]);
+    for at in 0..len {
+        text.extend((at > 0).then_some(b','));
+        write(at, text, &mut inner);
+    }
+    text.push(brackets[1]);
+    Cell::Json(text)
 }
