@@ -131,6 +131,20 @@ fn the_last_line_of_jsonl_may_change_a_type() {
 }
 
 #[test]
+fn jsonl_keeps_every_digit_and_character() {
+    let dir = Dir::new();
+    let big = "-99999999999999999999999999999999999999";
+    let line = |zero: &str, text: &str| {
+        format!(
+            r#"{{"id":9007199254740993,"u":[{zero},18446744073709551615],"d":{big},"f":[5e-324,0.1],"s":"{text}"}}"#
+        ) + "\n"
+    };
+    dir.pipe("build table --table --key id", line("-0", r"\ud842\udfb7"))
+        .ok();
+    assert_eq!(dir.run("dump table").ok().text(), line("0", "\u{20bb7}"));
+}
+
+#[test]
 fn json_that_no_type_holds_is_kept_as_text() {
     let wide: String = (0..1001).map(|n| format!("\"k{n}\":0,")).collect();
     let wide = format!("{{{}}}", wide.trim_end_matches(','));

@@ -11,9 +11,9 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use hidx::table::TableBuilder;
 use hidx::{BuildOptions, BuildReport, Error};
 
-use crate::formats::arrow::json_arrays::{Arrays, CHANGED};
+use crate::formats::arrow::json_arrays;
 use crate::formats::arrow::json_types::Columns;
-use crate::formats::arrow::text;
+use crate::formats::arrow::{names, text};
 use crate::formats::grid::{self, Grid};
 use crate::formats::json_object::Object;
 use crate::formats::literal::quote;
@@ -29,7 +29,8 @@ const BATCH_BYTES: usize = 1 << 20;
 /// What a cell takes in a batch beyond its text, at most.
 const CELL_BYTES: usize = 16;
 
-type Batches = Box<dyn FnMut() -> Result<Option<RecordBatch>> + Send>;
+/// Gives the columns of some more rows, and none at the end.
+type Batches = Box<dyn FnMut() -> Result<Vec<ArrayRef>> + Send>;
 
 /// The rows to be written.
 pub struct Rows {
@@ -96,7 +97,7 @@ impl Rows {
     /// Gives the columns of text the names that a table has for them, whatever their letter case.
     /// Without a header they are in the table's order.
     pub fn name_after(&mut self, known: &[String], has_header: bool) -> Result {
-        let mut names = Vec::from_iter(self.schema.fields().iter().map(|it| it.name().clone()));
+        let mut names = names(&self.schema);
         if !self.is_text {
             return Ok(());
         } else if !has_header && names.len() != known.len() {
@@ -128,26 +129,18 @@ impl Rows {
     }
 
     pub fn next(&mut self) -> Result<Option<RecordBatch>> {
-        let Some(batch) = (self.batches)()? else {
+        let columns = (self.batches)()?;
+        if columns.iter().all(|it| it.is_empty()) {
             return Ok(None);
-        };
-        match self.is_text {
-            true => RecordBatch::try_new(self.schema.clone(), batch.into_parts().1)
-                .map(Some)
-                .map_err(unfit),
-            false => Ok(Some(batch)),
         }
+        let batch = RecordBatch::try_new(self.schema.clone(), columns);
+        batch.map(Some).map_err(unfit)
     }
 }
 
 #[cfg(feature = "parquet")]
 fn of_parquet(order: &Order<'_>, mut input: Box<super::parquet::ParquetInput>) -> Result<Rows> {
-    let names: Vec<_> = input
-        .schema
-        .fields()
-        .iter()
-        .map(|it| it.name().clone())
-        .collect();
+    let names = names(&input.schema);
     let (key, mut kept) = choose(order, &names, formats::find_field)?;
     let is_label = |name| super::parquet::pandas::is_unnamed_index(&input.schema, name);
     if order.columns.is_empty() {
@@ -155,17 +148,12 @@ fn of_parquet(order: &Order<'_>, mut input: Box<super::parquet::ParquetInput>) -
     }
     let schema = Arc::new(input.schema.project(&kept).map_err(unfit)?);
     input.note_lost_types(&schema);
-    let batches = move || {
-        input
-            .next()?
-            .map(|it| it.project(&kept).map_err(unfit))
-            .transpose()
-    };
+    let project = move |it: RecordBatch| kept.iter().map(|&at| it.column(at).clone()).collect();
     Ok(Rows {
         name: order.name.into(),
         schema,
         key,
-        batches: Box::new(batches),
+        batches: Box::new(move || Ok(input.next()?.map(&project).unwrap_or_default())),
         is_text: false,
     })
 }
@@ -178,29 +166,21 @@ pub fn build(
 ) -> Result<BuildReport> {
     let name = source.name.clone();
     let rows = Rows::open(source, &input.input, input.format, &input.syntax, out)?;
-    let rows = rows.ok_or_else(|| no_columns(&name))?;
+    let empty = format!("{name} is empty, and a table needs columns; nothing was written");
+    let mut rows = rows.ok_or(Failure::usage(empty))?;
     let failure = |error| match error {
         Error::DuplicateKey { key, .. } => input::repeated_key(&name, None, &key),
         _ => Failure::of_build(error),
     };
-    let builder = TableBuilder::create(out, rows.schema, &rows.key, options);
+    let builder = TableBuilder::create(out, rows.schema.clone(), &rows.key, options);
     // One worker reads the next batch while another adds the last.
     let add = |batch: Result<RecordBatch>, turn: &mut Turn<TableBuilder>| {
         turn.wait()?.insert(&batch?).map_err(Failure::of_build)
     };
-    let builder = relay::run(
-        relay::until_error(rows.batches),
-        builder.map_err(failure)?,
-        add,
-    )?;
+    let batches = relay::until_error(move || rows.next());
+    let builder = relay::run(batches, builder.map_err(failure)?, add)?;
     interrupt::before_commit();
     builder.finish().map_err(failure)
-}
-
-fn no_columns(name: &str) -> Failure {
-    Failure::usage(format!(
-        "{name} is empty, and a table needs columns; nothing was written"
-    ))
 }
 
 fn unfit(error: arrow_schema::ArrowError) -> Failure {
@@ -278,26 +258,13 @@ fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
             .map(|it| Arc::new(it.finish()) as ArrayRef)
             .collect())
     };
-    let batches = batches(schema.clone(), move || {
-        read().map_err(|error| Failure::of_input(&name, 0, error))
-    });
+    let batches = Box::new(move || read().map_err(|error| Failure::of_input(&name, 0, error)));
     Ok(Rows {
         name: order.name.into(),
         schema,
         key,
         batches,
         is_text: true,
-    })
-}
-
-/// Calls `read` until it gives no rows.
-fn batches(
-    schema: SchemaRef,
-    mut read: impl FnMut() -> Result<Vec<ArrayRef>> + Send + 'static,
-) -> Batches {
-    Box::new(move || {
-        let batch = RecordBatch::try_new(schema.clone(), read()?).map_err(unfit)?;
-        Ok((batch.num_rows() > 0).then_some(batch))
     })
 }
 
@@ -322,20 +289,22 @@ fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Option<Rows>> {
         terminal::note(&format!("{}: {note}", order.name))
     });
     let schema = Arc::new(Schema::new(columns.arrow()));
-    let name = order.name.to_owned();
-    let batches = batches(schema.clone(), move || {
+    let (name, width) = (order.name.to_owned(), schema.flattened_fields().len());
+    let mut decoder = json_arrays::decoder(schema.clone()).map_err(unfit)?;
+    let batches = Box::new(move || {
         let failure = |error| Failure::of_input(&name, 0, error);
-        let (mut arrays, mut bytes) = (Arrays::new(&columns), 0);
+        let mut bytes = 0;
         while bytes < BATCH_BYTES
             && let Some(line) = objects.next().map_err(failure)?
         {
             if let Some(object) = &line.object {
-                let cells = arrays.push_row(object);
+                let cells = json_arrays::push_row(&mut decoder, &columns, object);
                 let cells = cells.map_err(|cause| failure(bad(line.number, cause)))?;
-                bytes += line.text.len() + CELL_BYTES * cells;
+                bytes += line.text.len() + CELL_BYTES * (width + cells);
             }
         }
-        arrays.finish().map_err(unfit)
+        let batch = decoder.flush().map_err(unfit)?;
+        Ok(batch.map_or(Vec::new(), |it| it.into_parts().1))
     });
     let key = order.key.into();
     Ok(Some(Rows {
@@ -350,20 +319,15 @@ fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Option<Rows>> {
 /// Reads all the objects. Returns their types, and the objects again.
 fn find_types(order: &Order<'_>, mut objects: Objects) -> Result<(Columns, Objects)> {
     let failure = |error| Failure::of_input(order.name, 0, error);
-    let beside = order
-        .out
-        .parent()
-        .filter(|it| it.is_dir())
-        .unwrap_or(Path::new("."));
+    let beside = order.out.parent().filter(|it| it.is_dir());
+    let beside = beside.unwrap_or(Path::new("."));
     let spill_failure = |error| Failure::of_io(&terminal::show(beside), error);
-    let spill = order
-        .reopen
-        .is_none()
-        .then(|| tempfile::tempfile_in(beside));
-    let mut spill = spill
-        .transpose()
-        .map_err(spill_failure)?
-        .map(BufWriter::new);
+    let mut spill = match order.reopen {
+        Some(_) => None,
+        None => Some(BufWriter::new(
+            tempfile::tempfile_in(beside).map_err(spill_failure)?,
+        )),
+    };
     let chosen = order.key.iter().chain(order.columns);
     let chosen: HashSet<_> = chosen.map(String::as_bytes).collect();
     let wanted = |name: &[u8]| order.columns.is_empty() || chosen.contains(name);
@@ -380,16 +344,18 @@ fn find_types(order: &Order<'_>, mut objects: Objects) -> Result<(Columns, Objec
             (spill.write_all(text).and_then(|()| spill.write_all(b"\n"))).map_err(spill_failure)?;
         }
     }
-    if let Some(spill) = spill {
-        let mut file = spill
-            .into_inner()
-            .map_err(|it| spill_failure(it.into_error()))?;
-        file.rewind().map_err(spill_failure)?;
+    if let Some(mut spill) = spill {
+        // This flushes it.
+        spill.rewind().map_err(spill_failure)?;
+        let (file, _) = spill.into_parts();
         return Ok((columns, objects.restart(Scanner::new(file))));
     }
     match order.reopen.map(|reopen| reopen()).transpose()? {
         Some(SheetInput::Text(Sheet::Objects(objects))) => Ok((columns, objects)),
-        _ => Err(failure(bad(1, CHANGED))),
+        _ => Err(failure(bad(
+            1,
+            "the file changed while it was read; run the command again",
+        ))),
     }
 }
 

@@ -1,156 +1,81 @@
 //! Turns JSON objects into Arrow's arrays, once their types are known.
+//!
+//! `arrow-json` gets values and not text, as its parser cannot keep an array or an object as text,
+//! sets no bound on cells, and takes some escaped characters past U+1FFFF for others.
 
-use std::sync::Arc;
+use std::cell::Cell;
 
-use arrow_array::builder::{
-    BooleanBuilder, Decimal128Builder, Float64Builder, Int64Builder, NullBufferBuilder,
-    StringBuilder, UInt64Builder,
-};
-use arrow_array::{ArrayRef, ListArray, StructArray};
-use arrow_buffer::OffsetBuffer;
-use arrow_schema::{ArrowError, DataType, FieldRef, Fields};
+use arrow_json::{ReaderBuilder, StructMode, reader::Decoder};
+use arrow_schema::{ArrowError, SchemaRef};
+use serde::ser::{Error, Serialize, Serializer};
 
-use super::json_types::{Columns, Type, number};
+use super::json_types::{Columns, Type};
 use crate::formats::Decoded;
 use crate::formats::json_object::{Object, contents, items};
 
-pub const CHANGED: &str = "the file changed while it was read; run the command again";
-
-/// The cells that a line may have beyond one for each of its bytes. An object in a list has a
-/// cell for every field that any other has.
+/// The cells that a line's lists may have beyond one for each of its bytes. An object in a list
+/// has a cell for every field that any other has.
 const SPARE_CELLS: usize = 1 << 22;
+const SPARSE: &str = "the objects in its lists lack millions of fields that others have; \
+                      leave that column out with --value";
 
-/// The rows so far of an object's fields.
-pub struct Arrays<'t> {
-    columns: &'t Columns,
-    builders: Vec<Builder<'t>>,
+pub fn decoder(schema: SchemaRef) -> Result<Decoder, ArrowError> {
+    // The size only reserves memory, which a wide schema would multiply.
+    let builder = ReaderBuilder::new(schema).with_batch_size(1);
+    builder
+        .with_struct_mode(StructMode::ListOnly)
+        .build_decoder()
 }
 
-enum Builder<'t> {
-    Boolean(BooleanBuilder),
-    Signed(Int64Builder),
-    Unsigned(UInt64Builder),
-    Decimal(Decimal128Builder),
-    Float(Float64Builder),
-    Text(StringBuilder),
-    /// With each list's length.
-    List(FieldRef, Box<Self>, Vec<usize>, NullBufferBuilder),
-    Struct(Fields, Arrays<'t>, NullBufferBuilder),
-}
-
-impl<'t> Arrays<'t> {
-    pub fn new(columns: &'t Columns) -> Self {
-        let builders = columns.fields.iter().map(|(_, kind)| Builder::new(kind));
-        let builders = builders.collect();
-        Self { columns, builders }
-    }
-
-    /// Adds a row, and returns the number of its cells. Fields that are no columns are passed over.
-    pub fn push_row(&mut self, object: &Object<'_>) -> Decoded<usize> {
-        let most = SPARE_CELLS + object.text.len();
-        let mut room = most;
-        self.push(Some(object), &mut room).map(|()| most - room)
-    }
-
-    fn push(&mut self, object: Option<&Object<'_>>, room: &mut usize) -> Decoded<()> {
-        let mut values = vec![None; self.builders.len()];
-        for (guess, (name, json)) in object.iter().flat_map(|it| it.fields()).enumerate() {
-            if let Some(place) = self.columns.place(name, guess) {
-                values[place] = Some(json);
-            }
-        }
-        let mut cells = self.builders.iter_mut().zip(values);
-        cells.try_for_each(|(builder, json)| builder.push(json, room))
-    }
-
-    /// Takes the rows out.
-    pub fn finish(&mut self) -> Result<Vec<ArrayRef>, ArrowError> {
-        self.builders.iter_mut().map(Builder::finish).collect()
+/// Adds a row, and returns how many cells its lists have.
+pub fn push_row(decoder: &mut Decoder, columns: &Columns, object: &Object<'_>) -> Decoded<usize> {
+    let most = SPARE_CELLS + object.text.len();
+    let room = Cell::new(most);
+    match decoder.serialize(&[values(columns, object, &room)]) {
+        Ok(()) => Ok(most - room.get()),
+        Err(ArrowError::JsonError(cause)) => Err(cause),
+        Err(other) => Err(other.to_string()),
     }
 }
 
-impl<'t> Builder<'t> {
-    fn new(kind: &'t Type) -> Self {
-        let nulls = NullBufferBuilder::new(0);
-        match (kind, kind.arrow()) {
-            (Type::List(items), DataType::List(field)) => {
-                Self::List(field, Self::new(items).into(), Vec::new(), nulls)
-            }
-            (Type::Struct(columns), DataType::Struct(fields)) => {
-                Self::Struct(fields, Arrays::new(columns), nulls)
-            }
-            (_, DataType::Boolean) => Self::Boolean(BooleanBuilder::new()),
-            (_, DataType::Int64) => Self::Signed(Int64Builder::new()),
-            (_, DataType::UInt64) => Self::Unsigned(UInt64Builder::new()),
-            (_, DataType::Float64) => Self::Float(Float64Builder::new()),
-            (_, decimal @ DataType::Decimal128(..)) => {
-                Self::Decimal(Decimal128Builder::new().with_data_type(decimal))
-            }
-            _ => Self::Text(StringBuilder::new()),
+/// A type, the JSON of one of its values, and the cells that the line may still have.
+struct Value<'a>(&'a Type, &'a [u8], &'a Cell<usize>);
+
+/// One for each column. Fields that are no columns are passed over.
+fn values<'a>(columns: &'a Columns, object: &Object<'a>, room: &'a Cell<usize>) -> Vec<Value<'a>> {
+    let mut values = Vec::from_iter(columns.fields.iter().map(|it| Value(&it.1, b"null", room)));
+    for (guess, (name, json)) in object.fields().enumerate() {
+        if let Some(place) = columns.place(name, guess) {
+            values[place].1 = json;
         }
     }
+    values
+}
 
-    fn push(&mut self, json: Option<&[u8]>, room: &mut usize) -> Decoded<()> {
-        fn parse<T: std::str::FromStr>(json: Option<&[u8]>) -> Decoded<Option<T>> {
-            json.map(|json| number(json).ok_or(CHANGED.into()))
-                .transpose()
-        }
-        *room = room.checked_sub(1).ok_or(
-            "the objects in its lists lack millions of fields that others have; \
-             leave that column out with --value",
-        )?;
-        let json = json.filter(|json| *json != b"null");
-        match self {
-            Self::Boolean(builder) => builder.append_option(parse(json)?),
-            Self::Signed(builder) => builder.append_option(parse(json)?),
-            // Only a signed parser knows that -0 is no negative number.
-            Self::Unsigned(builder) => {
-                builder.append_option(parse::<i128>(json)?.map(|it| it as u64))
+impl Serialize for Value<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let &Self(kind, json, room) = self;
+        match (kind, json) {
+            (_, b"null") => out.serialize_none(),
+            (Type::Boolean, b"true" | b"false") => out.serialize_bool(json == b"true"),
+            // The parser for unsigned integers takes no sign.
+            (Type::Integer(..), b"-0") => out.serialize_str("0"),
+            (Type::List(kind), _) => {
+                let items = items(json).map_err(Error::custom)?;
+                let left =
+                    (items.iter()).try_fold(room.get(), |it, _| it.checked_sub(kind.cells()));
+                room.set(left.ok_or_else(|| Error::custom(SPARSE))?);
+                out.collect_seq(items.into_iter().map(|item| Value(kind, item, room)))
             }
-            Self::Decimal(builder) => builder.append_option(parse(json)?),
-            Self::Float(builder) => builder.append_option(parse(json)?),
-            Self::Text(builder) => {
-                let text = json.map(contents).transpose()?;
-                builder.append_option(text.as_deref().map(super::text).transpose()?);
+            (Type::Struct(columns), _) if !columns.fields.is_empty() => {
+                let object = Object::parse(json).map_err(Error::custom)?;
+                out.collect_seq(values(columns, &object, room))
             }
-            Self::List(_, inner, lengths, nulls) => {
-                let items = json.map(items).transpose()?.unwrap_or_default();
-                items
-                    .iter()
-                    .try_for_each(|item| inner.push(Some(item), room))?;
-                lengths.push(items.len());
-                nulls.append(json.is_some());
-            }
-            Self::Struct(_, inner, nulls) => {
-                inner.push(json.map(Object::parse).transpose()?.as_ref(), room)?;
-                nulls.append(json.is_some());
+            // Numbers too, so that they keep their digits until they have their type.
+            _ => {
+                let text = contents(json).map_err(Error::custom)?;
+                out.serialize_str(super::text(&text).map_err(Error::custom)?)
             }
         }
-        Ok(())
-    }
-
-    fn finish(&mut self) -> Result<ArrayRef, ArrowError> {
-        Ok(match self {
-            Self::Boolean(builder) => Arc::new(builder.finish()),
-            Self::Signed(builder) => Arc::new(builder.finish()),
-            Self::Unsigned(builder) => Arc::new(builder.finish()),
-            Self::Decimal(builder) => Arc::new(builder.finish()),
-            Self::Float(builder) => Arc::new(builder.finish()),
-            Self::Text(builder) => Arc::new(builder.finish()),
-            Self::List(field, inner, lengths, nulls) => {
-                let offsets = OffsetBuffer::from_lengths(lengths.drain(..));
-                Arc::new(ListArray::try_new(
-                    field.clone(),
-                    offsets,
-                    inner.finish()?,
-                    nulls.finish(),
-                )?)
-            }
-            Self::Struct(fields, inner, nulls) => Arc::new(StructArray::try_new(
-                fields.clone(),
-                inner.finish()?,
-                nulls.finish(),
-            )?),
-        })
     }
 }

@@ -1,4 +1,6 @@
 //! The narrowest type that holds every value of a JSON field, however late in the file it comes.
+//!
+//! `arrow-json`'s own inference would make floats of integers past 63 bits.
 
 use std::collections::HashMap;
 
@@ -170,6 +172,14 @@ impl Type {
         let overflows = number::<f64>(json)?.is_infinite() && !json.ends_with(b"Infinity");
         let rounds = matches!(*self, Self::Integer(low, high) if !is_exact(low) || !is_exact(high));
         (!overflows && !rounds).then_some(Self::Float)
+    }
+
+    /// How many cells a value takes even if it is null.
+    pub fn cells(&self) -> usize {
+        match self {
+            Self::Struct(columns) => columns.fields.iter().fold(1, |sum, it| sum + it.1.cells()),
+            _ => 1,
+        }
     }
 
     pub fn arrow(&self) -> DataType {
