@@ -6,17 +6,12 @@ use super::csv::shape::Shape;
 use super::csv::{note_header, open_rows, refuse};
 use super::literal::{self, quote};
 use super::sheet::Dialect;
+use super::suspects::Suspects;
 use super::{Charset, Decoded, Result, Scanner, Sink, Syntax, bad};
 
 pub struct Grid {
     pub dialect: Dialect,
-    /// The header's cells, or the columns' numbers.
-    pub names: Vec<String>,
-    /// The columns that [`Syntax::key`] names.
-    pub keys: Vec<usize>,
-    /// The number of columns up to the last that has a name, or a cell in the first rows.
-    #[cfg_attr(not(feature = "table"), allow(dead_code))]
-    pub filled: usize,
+    pub columns: Columns,
     /// The lines above the first row.
     pub preamble: Vec<u8>,
     /// The header's text and its line end.
@@ -24,11 +19,11 @@ pub struct Grid {
     /// Whether it was taken for tsv only because its start has no quoted cell.
     pub is_guessed_tsv: bool,
     /// The latest row.
-    row: Row,
+    pub(super) row: Row,
     /// Set while `row` has been read but not handed out.
     held: Option<Written>,
-    rows: Rows,
-    columns: Columns,
+    pub(super) rows: Rows,
+    pub(super) shape: Shape,
     pub charset: Charset,
 }
 
@@ -61,7 +56,7 @@ impl Grid {
             };
             let text = rows.scanner.kept();
             charset.check(text).map_err(|cause| bad(row.line, cause))?;
-            if !written.is_comment && !row.is_blank() {
+            if !written.is_comment && row.is_record() {
                 if titles == 0 {
                     break written;
                 }
@@ -73,35 +68,32 @@ impl Grid {
             }
             preamble.extend_from_slice(text);
         };
-        let syntax = Syntax {
-            keys_only: true,
-            ..syntax.clone()
-        };
-        let columns = Columns::choose(&row, shape.filled(), &syntax, sink);
+        let columns = Columns::choose(&row, shape.filled(), syntax, sink);
         let columns = columns.map_err(|cause| refuse(&row, cause))?;
         if !syntax.no_header && !columns.named {
             note_header(&row, &shape, sink);
         }
         rows.key_column = Some(columns.keys[0]);
+        // The first row has shown that this is text, and `dump --raw` writes NUL as it is.
         charset.allow_nul = true;
         let (text, end) = rows.scanner.kept().split_at(first.len);
         Ok(Some(Self {
             dialect,
-            names: columns.names.clone(),
-            keys: columns.keys.clone(),
-            filled: match syntax.no_header {
-                true => row.len(),
-                false => shape.filled().clamp(row.filled(), row.len()),
-            },
             preamble,
             header: (!syntax.no_header).then(|| (text.into(), end.into())),
             is_guessed_tsv: false,
             row,
             held: syntax.no_header.then_some(first),
             rows,
+            shape,
             columns,
             charset,
         }))
+    }
+
+    /// A watch on the rows that follow. Call it before the first.
+    pub fn suspects(&self) -> Suspects {
+        Suspects::below(self.header.as_ref().map(|_| &self.row))
     }
 
     /// Whether the next line may have to be waited for.
@@ -117,7 +109,7 @@ impl Grid {
                 None => return Ok(None),
             },
         };
-        let (row, width) = (&self.row, self.names.len());
+        let (row, width) = (&self.row, self.columns.names.len());
         let (mut text, end) = self.rows.scanner.kept().split_at(written.len);
         (self.charset.check(text)).map_err(|cause| bad(row.line, cause))?;
         // An empty row of the right width is a row of nulls, as data frames write it.

@@ -87,6 +87,31 @@ impl<'a> Object<'a> {
     }
 }
 
+/// The fields that no line has had yet, each with the first line and its complaint.
+pub struct Absent(Vec<(String, Option<(u64, String)>)>);
+
+impl Absent {
+    pub fn new(names: &[String]) -> Self {
+        Self(names.iter().map(|name| (name.clone(), None)).collect())
+    }
+
+    pub fn see(&mut self, object: &Object<'_>, line: u64) {
+        self.0.retain_mut(|(name, first)| {
+            first.get_or_insert_with(|| (line, object.lacks(name)));
+            object.find(name) == Ok(None)
+        });
+    }
+
+    /// A field that no line has is more likely misspelled than optional.
+    pub fn finish(&self, option: &str) -> super::Result<()> {
+        let Some((_, Some((line, lack)))) = self.0.first() else {
+            return Ok(());
+        };
+        let cause = format!("here and on every other line, {lack}; choose one with {option}");
+        Err(super::bad(*line, cause))
+    }
+}
+
 /// The JSON text of each item of an array.
 #[cfg(feature = "table")]
 pub fn items(array: &[u8]) -> Decoded<Vec<&[u8]>> {

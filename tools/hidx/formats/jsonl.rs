@@ -9,7 +9,7 @@ use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 use serde::ser::Serialize;
 
 use super::comments::{self, is_comment};
-use super::json_object::{Object, contents};
+use super::json_object::{Absent, Object, contents};
 use super::literal::quote;
 use super::{Charset, Decoded, Result, Scanner, Sink, Syntax, append, bad, join_key, tsv};
 
@@ -33,8 +33,7 @@ pub fn read(
     sink: &mut dyn Sink,
 ) -> Result<()> {
     let mut watch_fields = syntax.key.is_empty() && syntax.value.is_empty() && !syntax.keys_only;
-    // The `--value` fields that no line has had yet, each with the first line and its complaint.
-    let mut absent: Option<Vec<(&str, u64, String)>> = None;
+    let mut absent = Absent::new(&syntax.value);
     let mut joined = Vec::new();
     while let Some((line, text)) = scanner.next_line(line_limit)? {
         let Some(text) = tsv::content(text).filter(|text| !is_comment(text, syntax.comment)) else {
@@ -51,18 +50,9 @@ pub fn read(
                 "line {line}: only the fields key and value are stored; --key key stores whole lines"
             ));
         }
-        let absent = absent.get_or_insert_with(|| {
-            let names = syntax.value.iter().map(String::as_str);
-            let lacking = names.filter_map(|name| Some((name, line, object.require(name).err()?)));
-            lacking.collect()
-        });
-        absent.retain(|(name, ..)| object.find(name) == Ok(None));
+        absent.see(&object, line);
     }
-    // A field that no line has is more likely misspelled than optional.
-    match absent.and_then(|absent| absent.into_iter().next()) {
-        Some((_, line, cause)) => Err(bad(line, format!("here and on every other line, {cause}"))),
-        None => Ok(()),
-    }
+    absent.finish("--value")
 }
 
 fn key<'a>(

@@ -34,16 +34,13 @@ use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 pub use batch::Batch;
 pub use comments::parse_mark;
+#[cfg(feature = "table")]
+pub use csv::columns::{find_column, find_field};
 pub use csv::parse_delimiter;
 pub use key_column::KeyColumn;
 pub use keys::KeyFile;
 pub use scanner::Scanner;
 pub use text::{BOM, Charset, Encoding};
-#[cfg(feature = "table")]
-pub use {
-    csv::columns::{find_column, find_field},
-    suspects::Suspects,
-};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
 pub enum Format {

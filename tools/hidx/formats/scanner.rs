@@ -90,6 +90,11 @@ impl Scanner {
         self.kept = Some(self.start);
     }
 
+    /// Undoes `keep`.
+    pub fn forget(&mut self) {
+        self.kept = None;
+    }
+
     /// What was consumed since the last call of `keep`.
     #[inline]
     pub fn kept(&self) -> &[u8] {

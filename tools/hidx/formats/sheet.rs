@@ -75,6 +75,7 @@ impl Sheet {
             return Ok(Self::Objects(objects));
         }
         let mut syntax = syntax.clone();
+        syntax.keys_only = true;
         // A file that is named .tsv may have been saved as csv with tabs, as pandas does.
         let may_be_tsv = syntax.delimiter.is_none()
             && !matches!(claim, Claim::Given(Format::Csv) | Claim::Named(Format::Csv));

@@ -1,5 +1,6 @@
 //! Rows that were stored as records, though people often mean them as something else.
 
+use super::csv::rows::Row;
 use super::{Sink, comments};
 
 #[derive(Default)]
@@ -12,9 +13,26 @@ pub struct Suspects {
     first_keyless: Option<u64>,
     /// The line of the latest row, if that is called a total.
     total: Option<u64>,
+    header: Option<Vec<u8>>,
+    second_header: Option<u64>,
 }
 
 impl Suspects {
+    pub fn below(header: Option<&Row>) -> Self {
+        Self {
+            header: header.map(|row| row.text().into()),
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub fn see_row(&mut self, row: &Row, key: &[u8]) {
+        self.see(row.line, row.cell(0), key);
+        if self.header.as_deref() == Some(row.text()) {
+            self.second_header.get_or_insert(row.line);
+        }
+    }
+
     /// Takes a row's first cell and its key, as they were written.
     #[inline]
     pub fn see(&mut self, line: u64, first: &[u8], key: &[u8]) {
@@ -48,15 +66,15 @@ impl Suspects {
                 comments::ADVICE
             ));
         }
-        if let Some(line) = self.first_keyless {
-            sink.note(&format!(
-                "line {line}: a row was stored under the empty key"
-            ));
-        }
-        if let Some(line) = self.total {
-            sink.note(&format!(
-                "line {line}: the last row looks like a total, but was stored as a record"
-            ));
+        let again = "the header comes again and was stored as a record; \
+                     when joining files, drop their headers with `tail -n +2`";
+        let total = "the last row looks like a total, but was stored as a record";
+        for (line, what) in [
+            (self.second_header, again),
+            (self.first_keyless, "a row was stored under the empty key"),
+            (self.total, total),
+        ] {
+            line.inspect(|line| sink.note(&format!("line {line}: {what}")));
         }
     }
 }

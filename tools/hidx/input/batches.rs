@@ -18,7 +18,7 @@ use crate::formats::grid::{self, Grid};
 use crate::formats::json_object::Object;
 use crate::formats::literal::quote;
 use crate::formats::sheet::{Objects, Sheet};
-use crate::formats::{self, Decoded, Format, Scanner, Suspects, Syntax, bad, find_column};
+use crate::formats::{self, Decoded, Format, Scanner, Syntax, bad, find_column};
 use crate::input::rows::{Notes, SheetInput};
 use crate::input::{self, Input, Source};
 use crate::process::failure::{Failure, Result};
@@ -209,16 +209,14 @@ fn choose(
 }
 
 fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
-    let (key, mut kept) = choose(order, &grid.names, find_column)?;
-    // Spreadsheets add columns that have neither a name nor cells.
-    kept.retain(|&at| at < grid.filled || !order.columns.is_empty() || grid.keys.contains(&at));
+    let (key, mut kept) = choose(order, &grid.columns.names, find_column)?;
+    let (dialect, filled, first_key) = (grid.dialect, grid.columns.filled, grid.columns.keys[0]);
     let all = order.columns.is_empty();
-    let field = |&at: &usize| Field::new(&grid.names[at], DataType::Utf8, true);
+    // Spreadsheets add columns that have neither a name nor cells.
+    kept.retain(|&at| at < filled || !all || grid.columns.keys.contains(&at));
+    let field = |&at: &usize| Field::new(&grid.columns.names[at], DataType::Utf8, true);
     let schema = Arc::new(Schema::new(kept.iter().map(field).collect::<Vec<_>>()));
-    let (name, mut suspects) = (order.name.to_owned(), Suspects::default());
-    let (dialect, filled, first_key) = (grid.dialect, grid.filled, grid.keys[0]);
-    let names: Vec<u8> = grid.names.join(",").into();
-    let mut header = grid.header.as_ref().map(|_| names);
+    let (name, mut suspects) = (order.name.to_owned(), grid.suspects());
     let notes = name.clone();
     let mut read = move || -> formats::Result<Vec<ArrayRef>> {
         let mut columns: Vec<_> = kept.iter().map(|_| StringBuilder::new()).collect();
@@ -237,13 +235,7 @@ fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
                     "a cell in a column that has no name; name it in the header".into(),
                 ));
             }
-            if header.take_if(|names| *names == row.text()).is_some() {
-                terminal::note(&format!(
-                    "{notes}: line {}: the header comes again and was stored as a row",
-                    row.line
-                ));
-            }
-            suspects.see(row.line, row.cell(0), row.cell(first_key));
+            suspects.see_row(row, row.cell(first_key));
             for (column, &place) in columns.iter_mut().zip(&kept) {
                 column.append_value(
                     grid::contents(dialect, row.cell(place), &mut buffer)

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::formats::KeyColumn;
 use crate::formats::grid::{self, Grid};
-use crate::formats::json_object::{Object, contents};
+use crate::formats::json_object::{Absent, Object, contents};
 use crate::formats::literal::quote;
 use crate::formats::sheet::{Objects, Sheet};
 use crate::formats::{Decoded, ReadError, Result, bad};
@@ -51,8 +51,7 @@ pub struct Cutter {
     check_name: CheckName,
     /// The key's fields.
     on: Vec<String>,
-    /// The key's fields that no line has had yet, each with the first line and its complaint.
-    absent: Option<Vec<(String, ReadError)>>,
+    absent: Absent,
     /// The line end for a last line that has none.
     end: Vec<u8>,
     ended: bool,
@@ -89,7 +88,7 @@ impl Cutter {
             sheet,
             check_name,
             on: on.into(),
-            absent: None,
+            absent: Absent::new(on),
             end: end.into(),
             ended: false,
         }
@@ -104,7 +103,8 @@ impl Cutter {
 
     /// Returns whether more may follow.
     fn cut_grid(&mut self, grid: &mut Grid, piece: &mut Piece) -> Result<bool> {
-        let (dialect, width, columns) = (grid.dialect, grid.names.len(), grid.keys.clone());
+        let (width, columns) = (grid.columns.names.len(), grid.columns.keys.clone());
+        let dialect = grid.dialect;
         let mut buffer = Vec::new();
         while let Some(line) = grid.next()? {
             if let Some(row) = line.row {
@@ -149,7 +149,7 @@ impl Cutter {
                 for (part, name) in piece.parts.iter_mut().zip(&self.on) {
                     part.push(key_part(object, name).map_err(at)?.as_deref());
                 }
-                self.watch_fields(object, line.number);
+                self.absent.see(object, line.number);
                 let inside = &line.text[..line.text.trim_ascii_end().len() - 1];
                 let start = piece.text.len();
                 piece.text.extend_from_slice(line.text);
@@ -168,21 +168,7 @@ impl Cutter {
                 return Ok(true);
             }
         }
-        // A field that no line has is more likely misspelled than optional.
-        let absent = self.absent.take().into_iter().flatten().next();
-        absent.map_or(Ok(false), |(_, error)| Err(error))
-    }
-
-    fn watch_fields(&mut self, object: &Object<'_>, line: u64) {
-        let absent = self.absent.get_or_insert_with(|| {
-            let complain = |name: &String| {
-                let lack = object.lacks(name);
-                let cause = format!("here and on every other line, {lack}; choose one with --on");
-                (name.clone(), bad(line, cause))
-            };
-            self.on.iter().map(complain).collect()
-        });
-        absent.retain(|(name, _)| object.find(name) == Ok(None));
+        self.absent.finish("--on").map(|()| false)
     }
 }
 

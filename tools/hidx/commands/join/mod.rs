@@ -86,6 +86,14 @@ struct Job {
     raw: bool,
 }
 
+impl Job {
+    /// Refuses a column of the input that a new one would hide.
+    fn check_names(&self, names: &[String]) -> Result {
+        let checked = (names.iter()).try_for_each(|it| self.lookup.check_name(it.as_bytes()));
+        checked.map_err(|cause| Failure::usage(format!("{}: {cause}", self.name)))
+    }
+}
+
 impl Join {
     pub fn run(self) -> Result {
         let index = Index::open(&self.index, self.preload)?;

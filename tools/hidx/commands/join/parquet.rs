@@ -11,10 +11,10 @@ use hidx::table::Join;
 
 use super::Job;
 use super::tally::Tally;
-use crate::formats::arrow::show;
+use crate::formats::arrow::{names, show};
 use crate::formats::cells::Cell;
 use crate::formats::literal::quote;
-use crate::formats::{KeyColumn, find_field};
+use crate::formats::{Decoded, KeyColumn, find_field};
 use crate::input::parquet::ParquetInput;
 use crate::lookup::pairs::{How, pair_up};
 use crate::lookup::{Lookup, Seen, Table};
@@ -30,17 +30,10 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
         ));
     }
     let refuse = |cause| Failure::usage(format!("{}: {cause}", job.name));
-    let own = input.schema.fields();
-    let names: Vec<_> = own.iter().map(|field| field.name().clone()).collect();
-    (names
-        .iter()
-        .try_for_each(|it| job.lookup.check_name(it.as_bytes())))
-    .map_err(refuse)?;
-    let on = job
-        .on
-        .iter()
-        .map(|name| find_field(&names, name).map_err(refuse));
-    let on: Vec<usize> = on.collect::<Result<_>>()?;
+    let names = names(&input.schema);
+    job.check_names(&names)?;
+    let on = job.on.iter().map(|name| find_field(&names, name));
+    let on = on.collect::<Decoded<_>>().map_err(refuse)?;
     let (adder, added) = Adder::new(&job, &input.schema, on)?;
 
     let added = added.into_iter().zip(&job.lookup.names);

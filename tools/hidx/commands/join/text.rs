@@ -31,11 +31,7 @@ pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Resul
         }
         head.extend_from_slice(&grid.preamble);
         if let Some((header, its_end)) = &grid.header {
-            (grid
-                .names
-                .iter()
-                .try_for_each(|it| lookup.check_name(it.as_bytes())))
-            .map_err(|cause| Failure::usage(format!("{name}: {cause}")))?;
+            job.check_names(&grid.columns.names)?;
             end = if its_end.is_empty() { end } else { its_end };
             head.extend_from_slice(header);
             cells.names(&mut head, &lookup.names);

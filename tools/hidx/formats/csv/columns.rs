@@ -11,13 +11,15 @@ pub struct Columns {
     pub names: Vec<String>,
     /// At least one.
     pub keys: Vec<usize>,
-    values: Vec<(usize, String)>,
+    values: Vec<usize>,
+    /// The number of columns up to the last that has a name, or a cell in the first rows.
+    #[cfg_attr(not(feature = "table"), allow(dead_code))]
+    pub filled: usize,
     /// Whether the user called a column by its name, which shows that there is a header.
     pub named: bool,
-    /// The line of the first row, and the fewest and the most cells that it allows.
+    /// The line of the first row, and the fewest cells that it allows.
     first_line: u64,
     fewest: usize,
-    most: usize,
 }
 
 impl Columns {
@@ -104,10 +106,12 @@ impl Columns {
         let needed = keys.iter().chain(&values).max().map_or(0, |last| last + 1);
         Ok(Self {
             keys,
-            values: values
-                .into_iter()
-                .map(|at| (at, names[at].clone()))
-                .collect(),
+            values,
+            filled: if syntax.no_header {
+                first.len()
+            } else {
+                filled
+            },
             names,
             named,
             first_line: first.line,
@@ -115,13 +119,12 @@ impl Columns {
                 true => 0,
                 false => first.filled().max(needed),
             },
-            most: first.len(),
         })
     }
 
     #[inline]
     pub fn check_width(&self, row: &Row) -> Decoded<()> {
-        if row.len() < self.fewest || row.filled() > self.most {
+        if row.len() < self.fewest || row.filled() > self.names.len() {
             let advice = match row.len() < self.fewest {
                 true => "complete the row or give --short-rows",
                 false => "shorten the row",
@@ -131,7 +134,7 @@ impl Columns {
                  quote any cell that holds the delimiter, or give --delimiter",
                 row.len(),
                 self.first_line,
-                self.most
+                self.names.len()
             ));
         }
         Ok(())
@@ -151,14 +154,14 @@ impl Columns {
     pub fn value<'a>(&self, row: &'a Row, object: &'a mut Vec<u8>) -> Decoded<&'a [u8]> {
         match self.values.as_slice() {
             [] => Ok(&[]),
-            [(column, _)] => Ok(row.cell(*column)),
+            [column] => Ok(row.cell(*column)),
             several => {
                 object.clear();
-                for (column, name) in several {
+                for column in several {
                     let cell = str::from_utf8(row.cell(*column)).map_err(|_| {
                         "a JSON object cannot hold bytes that are not UTF-8; name the --encoding"
                     })?;
-                    jsonl::write_name(object, name);
+                    jsonl::write_name(object, &self.names[*column]);
                     jsonl::write_json(object, cell);
                 }
                 object.push(b'}');

@@ -5,12 +5,13 @@ pub mod rows;
 pub mod shape;
 pub mod write;
 
-use self::columns::{Columns, column_number};
+use self::columns::column_number;
 use self::rows::{Row, Rows};
 use self::shape::{SAMPLE_BYTES, Shape};
 use crate::formats::comments;
+use crate::formats::grid::Grid;
 use crate::formats::literal::quote;
-use crate::formats::suspects::Suspects;
+use crate::formats::sheet::Dialect;
 use crate::formats::{Charset, ReadError, Result, Scanner, Sink, Syntax, bad};
 
 pub fn parse_delimiter(text: &str) -> std::result::Result<u8, &'static str> {
@@ -48,59 +49,36 @@ pub fn open_rows(
 
 pub fn read(
     scanner: Scanner,
-    mut charset: Charset,
+    charset: Charset,
     syntax: &Syntax,
     sink: &mut dyn Sink,
 ) -> Result<()> {
-    let (mut rows, shape) = open_rows(scanner, charset, syntax, sink)?;
-    let mut first = Row::default();
-    for titles_left in (0..=shape.titles).rev() {
-        if !rows.next(&mut first)? {
-            return Ok(());
-        }
-        (charset.check(first.text())).map_err(|cause| bad(first.line, cause))?;
-        if titles_left > 0 {
-            let (line, title) = (first.line, quote(first.cell(0)));
-            sink.note(&format!(
-                "line {line}: passed over {title}, a title above the header"
-            ));
-        }
-    }
-    let columns = Columns::choose(&first, shape.filled(), syntax, sink);
-    let columns = columns.map_err(|cause| refuse(&first, cause))?;
-    if !syntax.no_header && !columns.named {
-        note_header(&first, &shape, sink);
-    }
-    rows.key_column = Some(columns.keys[0]);
-    // The first row has shown that this is not UTF-16, and `dump --raw` writes NUL as it is.
-    charset.allow_nul = true;
-
-    let mut header = (!syntax.no_header).then_some(&first);
-    let mut widest = first.len().max(shape.usual_width());
-    let mut suspects = Suspects::default();
-    let (mut row, mut joined, mut object) = (first.clone(), Vec::new(), Vec::new());
-    let mut more = syntax.no_header || rows.next(&mut row)?;
+    let pick = |shape: &Shape| Dialect::Csv(shape.delimiter);
+    let Some(mut grid) = Grid::open(scanner, charset, syntax, pick, sink)? else {
+        return Ok(());
+    };
+    let mut suspects = grid.suspects();
+    let (rows, row, columns, shape) = (&mut grid.rows, &mut grid.row, &grid.columns, &grid.shape);
+    // A record needs only its cells, and not how they were written.
+    rows.scanner.forget();
+    let mut widest = row.len().max(shape.usual_width());
+    let (mut joined, mut object) = (Vec::new(), Vec::new());
+    let mut more = syntax.no_header || rows.next(row)?;
     if more && shape.starts_with_names(syntax) {
         sink.note(&format!(
             "line {}: {} looks like a row of names or units, but was stored as a record",
             row.line,
-            show(&row, &shape)
+            show(row, shape)
         ));
     }
     while more {
         let line = row.line;
         let at = |cause| bad(line, cause);
-        charset.check(row.text()).map_err(at)?;
-        (columns.check_width(&row)).map_err(|cause| refuse(&row, cause))?;
-        let key = columns.key(&row, &mut joined).map_err(at)?;
-        sink.record(line, key, columns.value(&row, &mut object).map_err(at)?)?;
-        suspects.see(line, row.cell(0), key);
-        if header.take_if(|it| it.text() == row.text()).is_some() {
-            sink.note(&format!(
-                "line {line}: the header comes again and was stored as a record; \
-                 when joining files, drop their headers with `tail -n +2`"
-            ));
-        }
+        grid.charset.check(row.text()).map_err(at)?;
+        (columns.check_width(row)).map_err(|cause| refuse(row, cause))?;
+        let key = columns.key(row, &mut joined).map_err(at)?;
+        sink.record(line, key, columns.value(row, &mut object).map_err(at)?)?;
+        suspects.see_row(row, key);
         if row.len() > widest {
             widest = usize::MAX;
             sink.note(&format!(
@@ -108,7 +86,7 @@ pub fn read(
                  if a cell holds the delimiter, quote it, or the cells after it are shifted"
             ));
         }
-        more = rows.next(&mut row)?;
+        more = rows.next(row)?;
     }
     suspects.report(sink);
     Ok(())

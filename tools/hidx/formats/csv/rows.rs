@@ -57,6 +57,11 @@ impl Row {
         self.filled() == 0 || self.text().trim_ascii().is_empty()
     }
 
+    pub fn is_record(&self) -> bool {
+        // This is how `dump` writes an empty key with an empty value.
+        !self.is_blank() || (self.len() == 2 && self.quoted_empty.len() == 2)
+    }
+
     fn clear(&mut self, line: u64) {
         self.line = line;
         self.ends.clear();
@@ -116,11 +121,9 @@ impl Rows {
             if self.drop_mark()? || Self::pass_over_line(&mut self.scanner, self.comment)? {
                 continue;
             }
-            // This is how `dump` writes an empty key with an empty value.
-            let explicit = self.scanner.starts_with(b"\"\",\"\"")?;
             self.read_row(row)?;
             self.scanner.end_line()?;
-            if !row.is_blank() || (explicit && row.len() == 2) {
+            if row.is_record() {
                 return Ok(true);
             }
         }
