@@ -161,14 +161,19 @@ impl serde_json::ser::Formatter for NoControls {
         out: &mut W,
         text: &str,
     ) -> io::Result<()> {
-        if super::literal::is_printable(text.as_bytes()) {
-            return out.write_all(text.as_bytes());
-        }
-        let mut start = 0;
-        for (at, c) in text.char_indices().filter(|(_, c)| c.is_control()) {
-            write!(out, "{}\\u{:04x}", &text[start..at], u32::from(c))?;
-            start = at + c.len_utf8();
-        }
-        out.write_all(&text.as_bytes()[start..])
+        without_controls(out, text)
     }
+}
+
+/// Writes compact JSON, or part of a string in it, with each control character escaped.
+pub fn without_controls(out: &mut (impl Write + ?Sized), text: &str) -> io::Result<()> {
+    if super::literal::is_printable(text.as_bytes()) {
+        return out.write_all(text.as_bytes());
+    }
+    let mut start = 0;
+    for (at, c) in text.char_indices().filter(|(_, c)| c.is_control()) {
+        write!(out, "{}\\u{:04x}", &text[start..at], u32::from(c))?;
+        start = at + c.len_utf8();
+    }
+    out.write_all(&text.as_bytes()[start..])
 }

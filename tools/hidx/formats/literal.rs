@@ -55,45 +55,37 @@ fn write_unusual_field(out: &mut Vec<u8>, field: &[u8]) {
 
 /// Appends `b"..."`. Characters that can be shown stay as they are.
 pub fn write(out: &mut Vec<u8>, bytes: &[u8]) {
-    fn escape(out: &mut Vec<u8>, bytes: &[u8]) {
-        for &byte in bytes {
-            let [high, low] = hex_digits(byte);
-            out.extend_from_slice(&[b'\\', b'x', high, low]);
-        }
-    }
     out.extend_from_slice(OPENING);
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            let mut buffer = [0; 4];
-            let encoded = c.encode_utf8(&mut buffer).as_bytes();
-            match c {
-                '\t' => out.extend_from_slice(b"\\t"),
-                '\n' => out.extend_from_slice(b"\\n"),
-                '\r' => out.extend_from_slice(b"\\r"),
-                '\\' | '"' => out.extend_from_slice(&[b'\\', c as u8]),
-                ' '..='~' => out.push(c as u8),
-                _ if c.is_control() || encoded == BOM => escape(out, encoded),
-                _ => out.extend_from_slice(encoded),
-            }
-        }
-        escape(out, chunk.invalid());
-    }
+    escape(out, bytes, |c| {
+        c.is_control() || matches!(c, '\\' | '"' | '\u{feff}')
+    });
     out.push(b'"');
 }
 
 /// Lines for a terminal: all control codes but tabs and line ends are spelled out.
 pub fn tame(bytes: &[u8]) -> Vec<u8> {
     let mut out = Vec::new();
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().replace("\r\n", "\n").chars() {
-            match c.is_control() && !matches!(c, '\t' | '\n') {
-                true => out.extend(c.escape_default().map(|c| c as u8)),
-                false => out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
-            }
-        }
-        out.extend(chunk.invalid().escape_ascii());
+    for line in bytes.split_inclusive(|&byte| byte == b'\n') {
+        let text = line.strip_suffix(b"\r\n");
+        let is_odd = |c: char| c.is_control() && !matches!(c, '\t' | '\n');
+        escape(&mut out, text.unwrap_or(line), is_odd);
+        out.extend(text.map(|_| b'\n'));
     }
     out
+}
+
+/// Appends bytes, with escapes for odd characters and for what is not UTF-8.
+fn escape(out: &mut Vec<u8>, bytes: &[u8], is_odd: impl Fn(char) -> bool) {
+    for chunk in bytes.utf8_chunks() {
+        let mut rest = chunk.valid();
+        while let Some((at, odd)) = rest.match_indices(&is_odd).next() {
+            out.extend_from_slice(&rest.as_bytes()[..at]);
+            out.extend(odd.as_bytes().escape_ascii());
+            rest = &rest[at + odd.len()..];
+        }
+        out.extend_from_slice(rest.as_bytes());
+        out.extend(chunk.invalid().escape_ascii());
+    }
 }
 
 /// Decodes a field that starts with [`OPENING`] into `out`.
@@ -124,17 +116,15 @@ pub fn read(field: &[u8], out: &mut Vec<u8>) -> Decoded<()> {
     ))
 }
 
-fn hex_digits(byte: u8) -> [u8; 2] {
-    [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
-}
-
 pub fn hex_byte(high: u8, low: u8) -> Option<u8> {
     let digit = |digit| char::from(digit).to_digit(16);
     Some((digit(high)? << 4 | digit(low)?) as u8)
 }
 
 pub fn write_hex(out: &mut Vec<u8>, bytes: &[u8]) {
-    out.extend(bytes.iter().flat_map(|&byte| hex_digits(byte)));
+    let start = out.len();
+    out.resize(start + 2 * bytes.len(), 0);
+    hex::encode_to_slice(bytes, &mut out[start..]).expect("there is just room");
 }
 
 /// Decodes hexadecimal into `out`.

@@ -28,17 +28,11 @@ fn bar() -> MutexGuard<'static, Bar> {
     BAR.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Prints a message with no control code but its line feeds.
+/// Prints a message with no control code but its tabs and line feeds.
 pub fn say(message: &str) {
-    let mut text = String::new();
-    for c in message.chars().chain(['\n']) {
-        match c.is_control() && c != '\n' {
-            true => text.extend(c.escape_default()),
-            false => text.push(c),
-        }
-    }
+    let text = literal::tame(format!("{message}\n").as_bytes());
     // There is nowhere to report a failure of standard error.
-    let print = || drop(io::stderr().write_all(text.as_bytes()));
+    let print = || drop(io::stderr().write_all(&text));
     match &*bar() {
         Bar::Shown(bar) => bar.suspend(print),
         _ => print(),

@@ -38,16 +38,6 @@ pub fn compact(text: &[u8]) -> Result<String, serde_json::Error> {
         .collect())
 }
 
-/// Appends compact JSON so that no control character stands for itself.
-pub fn without_controls(json: &str, out: &mut Vec<u8>) {
-    for c in json.chars() {
-        match c.is_control() {
-            true => out.extend(format!("\\u{:04x}", u32::from(c)).bytes()),
-            false => out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
-        }
-    }
-}
-
 pub fn from_message_pack(mut stored: &[u8], text: &mut Vec<u8>) -> Decoded<()> {
     // It counts two for each level.
     let value = rmpv::decode::read_value_with_max_depth(&mut stored, 260);

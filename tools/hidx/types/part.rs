@@ -6,8 +6,8 @@ use std::str::FromStr;
 use hidx::codec::{Decode, Encode};
 
 use super::json;
-use crate::formats::Decoded;
 use crate::formats::literal::quote;
+use crate::formats::{Decoded, jsonl};
 
 #[derive(Clone, Copy)]
 pub enum Part {
@@ -151,7 +151,7 @@ impl Part {
             Self::Json => {
                 let json =
                     json::compact(stored).map_err(|cause| format!("it is not JSON ({cause})"));
-                json::without_controls(&json?, text);
+                let _ = jsonl::without_controls(text, &json?);
             }
         }
         Ok(match self {
