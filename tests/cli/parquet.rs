@@ -251,7 +251,7 @@ fn a_directory_from_spark_is_one_input() {
         .iter()
         .map(|it| &it.key)
         .collect();
-    assert_eq!(keys, ["origin", SPARK_SCHEMA, "ARROW:schema"]);
+    assert_eq!(keys, [SPARK_SCHEMA, "origin", "ARROW:schema"]);
     let spark = &open(&dir, "out").schema().metadata()[SPARK_SCHEMA].clone();
     let spark: serde_json::Value = serde_json::from_str(spark).unwrap();
     let fields = spark["fields"].as_array().unwrap();

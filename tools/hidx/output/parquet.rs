@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
-use parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowSchemaConverter, ArrowWriter};
+use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::{ColumnOrder, ConvertedType, LogicalType};
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
@@ -42,29 +42,24 @@ impl ParquetOutput {
             .map(|it| storable(&without_false_order(it)));
         let fields = fields.collect::<Result<Vec<_>>>()?;
 
-        let (mut metadata, mut pairs) = (input.schema.metadata().clone(), input.entries.clone());
+        let mut metadata = input.schema.metadata().clone();
         let spark = metadata.remove(spark_schema::NAME);
         let added = &fields[input.schema.fields().len()..];
         let spark = spark.and_then(|it| spark_schema::extend(&it, added));
-        pairs.retain(|pair| ![spark_schema::NAME, ARROW_SCHEMA_META_KEY].contains(&&pair.key[..]));
-        pairs.extend(spark.map(|it| KeyValue::new(spark_schema::NAME.into(), it)));
+        metadata.extend(spark.map(|it| (spark_schema::NAME, it)));
         let labels = metadata.get("pandas").filter(|_| !keeps_rows);
-        if let Some(description) = labels.and_then(|it| pandas::without_range(it)) {
-            pairs.retain(|pair| pair.key != "pandas");
-            pairs.push(KeyValue::new("pandas".into(), description.clone()));
-            metadata.insert("pandas", description);
-        }
+        let labels = labels.and_then(|it| pandas::without_range(it));
+        metadata.extend(labels.map(|it| ("pandas", it)));
+        let pairs = metadata.clone().into_iter();
+        let pairs = pairs
+            .map(|(name, value)| KeyValue::new(name, value))
+            .collect();
         let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
 
         let footer = input.footer.file_metadata();
         let mut properties = WriterProperties::builder().set_key_value_metadata(Some(pairs));
-        if let Some(chunk) = input
-            .footer
-            .row_groups()
-            .iter()
-            .flat_map(|it| it.columns())
-            .next()
-        {
+        let mut groups = input.footer.row_groups().iter();
+        if let Some(chunk) = groups.find_map(|it| it.columns().first()) {
             properties = properties.set_compression(chunk.compression());
         }
         let types =

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use parquet::basic::LogicalType;
-use parquet::file::metadata::{KeyValue, ParquetMetaData};
+use parquet::file::metadata::ParquetMetaData;
 
 use self::calendar::OldCalendar;
 use self::footer::Footer;
@@ -37,8 +37,6 @@ pub struct ParquetInput {
     pub schema: SchemaRef,
     /// That of the first part.
     pub footer: Arc<ParquetMetaData>,
-    /// Its metadata, as far as that holds for the rows as they are read.
-    pub entries: Vec<KeyValue>,
     part: Part,
     /// The parts still to be opened.
     coming: VecDeque<PathBuf>,
@@ -81,11 +79,7 @@ impl ParquetInput {
             }
         }
         let footer = first.metadata.clone();
-        let entries = footer.file_metadata().key_value_metadata();
-        let mut entries = entries.cloned().unwrap_or_default();
         let is_old = OldCalendar::of(&first).is_some();
-        let still_holds = |name: &str| !(is_old && calendar::MARKS.contains(&name));
-        entries.retain(|it| still_holds(&it.key));
         let part = Part::open(first, &int96)?;
         let mut survey = Survey::new(&part);
         survey.add(&part)?;
@@ -93,14 +87,13 @@ impl ParquetInput {
             survey.add(&Part::open(open(path)?, &int96)?)?;
         }
         let mut schema = survey.finish();
-        schema.metadata.retain(|name, _| still_holds(name));
+        (schema.metadata).retain(|name, _| !(is_old && calendar::MARKS.contains(&name.as_ref())));
         for note in part.notes.iter().chain(&pandas::range_index(&schema)) {
             terminal::note(&format!("{}: {note}", part.footer.name));
         }
         Ok(Self {
             schema: schema.into(),
             footer,
-            entries,
             part,
             coming,
             int96,
