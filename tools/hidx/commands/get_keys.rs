@@ -1,7 +1,5 @@
 //! `get --keys`: a stream of keys in, their records out, in order, on all cores.
 
-use std::sync::Arc;
-
 use clap::ValueEnum;
 
 use crate::formats::keys::Piece;
@@ -34,7 +32,6 @@ struct Totals {
 
 struct Job {
     index: Index,
-    name: String,
     how: How,
     style: Style,
     /// The table, if the keys have to be respelled for it.
@@ -56,9 +53,8 @@ pub fn run(
     style.begin(&mut out, &index.stats());
     output::print(&out)?;
 
-    let job = Arc::new(Job {
+    let job = Job {
         index,
-        name,
         how: match missing {
             Missing::Skip => How::Inner,
             Missing::Empty => How::Left,
@@ -67,18 +63,26 @@ pub fn run(
         list: KeyList::new(style.types.key()),
         style,
         speller,
-    });
-    let mut worker = Worker {
-        job: job.clone(),
-        batch: Batch::default(),
-        out: Vec::new(),
+    };
+    let (job, name, mut batch, mut text) = (&job, &name, Batch::default(), Vec::new());
+    let work = move |piece: formats::Result<Piece>, turn: &mut Turn<Totals>| {
+        let known = |count| job.index.samples(count);
+        batch.clear();
+        text.clear();
+        let parsed = piece.and_then(|piece| job.list.read(piece, &mut batch, known));
+        let answered = job.answer_batch(&batch, &mut text, turn);
+        // The answers before a failure are good.
+        let totals = turn.wait()?;
+        output::print(&text)?;
+        totals.records += answered?;
+        totals.lines += parsed.map_err(|error| Failure::of_input(name, totals.lines, error))?;
+        Ok(())
     };
     let pieces = relay::until_error(move || keys.next_piece());
-    let work = move |piece, turn: &mut _| worker.work(piece, turn);
     let totals = relay::run(pieces, Totals::default(), work)?;
-    job.list.explain(&job.name);
+    job.list.explain(name);
     if let Some(table) = &job.speller {
-        (totals.seen).warn_of_cells(&job.name, &table.key(), &table.key_types());
+        (totals.seen).warn_of_cells(name, &table.key(), &table.key_types());
     }
 
     out.clear();
@@ -86,48 +90,27 @@ pub fn run(
     output::print(&out)
 }
 
-#[derive(Clone)]
-struct Worker {
-    job: Arc<Job>,
-    batch: Batch,
-    out: Vec<u8>,
-}
-
-impl Worker {
-    fn work(&mut self, piece: formats::Result<Piece>, turn: &mut Turn<Totals>) -> Result {
-        let job = self.job.clone();
-        let known = |count| job.index.samples(count);
-        self.batch.clear();
-        self.out.clear();
-        let parsed = piece.and_then(|piece| job.list.read(piece, &mut self.batch, known));
-        let answered = self.answer(turn);
-        // The answers before a failure are good.
-        let totals = turn.wait()?;
-        output::print(&self.out)?;
-        totals.records += answered?;
-        totals.lines +=
-            parsed.map_err(|error| Failure::of_input(&job.name, totals.lines, error))?;
-        Ok(())
-    }
-
-    /// Looks up the batch, and returns the number of records.
-    fn answer(&mut self, turn: &mut Turn<Totals>) -> Result<u64> {
-        let Self { job, batch, out } = self;
+impl Job {
+    /// Returns the number of records.
+    fn answer_batch(
+        &self,
+        batch: &Batch,
+        out: &mut Vec<u8>,
+        turn: &mut Turn<Totals>,
+    ) -> Result<u64> {
         let given = batch.iter().map(|(key, _)| key.bytes);
-        let Some(table) = &job.speller else {
-            return job.answer(given.map(Some), |_, key| key, out, turn);
+        let Some(table) = &self.speller else {
+            return self.answer(given.map(Some), |_, key| key, out, turn);
         };
         let (stored, mut seen) = table.respell(given.clone())?;
         let given = Vec::from_iter(given);
-        let records = job.answer(stored.iter(), |row, _| given[row], out, turn)?;
+        let records = self.answer(stored.iter(), |row, _| given[row], out, turn)?;
         let totals = turn.wait()?;
         seen.locate(|row| totals.lines + batch.iter().nth(row).map_or(0, |(key, _)| key.line));
         totals.seen.merge(seen);
         Ok(records)
     }
-}
 
-impl Job {
     /// `as_given` tells how to print a key that is absent.
     fn answer<'k>(
         &'k self,

@@ -22,8 +22,7 @@ use crate::formats::{self, Decoded, Format, Scanner, Syntax, bad, find_column};
 use crate::input::rows::{Notes, SheetInput};
 use crate::input::{self, Input, Source};
 use crate::process::failure::{Failure, Result};
-use crate::process::relay::{self, Turn};
-use crate::process::{interrupt, terminal};
+use crate::process::{interrupt, relay, terminal};
 
 const BATCH_BYTES: usize = 1 << 20;
 /// What a cell takes in a batch beyond its text, at most.
@@ -173,12 +172,10 @@ pub fn build(
         _ => Failure::of_build(error),
     };
     let builder = TableBuilder::create(out, rows.schema.clone(), &rows.key, options);
-    // One worker reads the next batch while another adds the last.
-    let add = |batch: Result<RecordBatch>, turn: &mut Turn<TableBuilder>| {
-        turn.wait()?.insert(&batch?).map_err(Failure::of_build)
-    };
-    let batches = relay::until_error(move || rows.next());
-    let builder = relay::run(batches, builder.map_err(failure)?, add)?;
+    let mut builder = builder.map_err(failure)?;
+    for batch in relay::read_ahead(relay::until_error(move || rows.next()), || false) {
+        builder.insert(&batch?).map_err(Failure::of_build)?;
+    }
     interrupt::before_commit();
     builder.finish().map_err(failure)
 }

@@ -3,7 +3,8 @@
 //! Each worker takes the piece that has arrived and prepares its output. It writes that once the
 //! worker of the piece before has passed it the baton.
 
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::{mem, thread};
 
 use hidx::parts::pool;
@@ -30,40 +31,51 @@ impl<B> Turn<B> {
 /// Runs `work` on each piece, and returns the baton after the last or the earliest failure.
 ///
 /// Each worker has a clone of `work`, which may keep buffers.
-pub fn run<P: Send, B: Send + 'static>(
+pub fn run<P: Send + 'static, B: Send>(
     pieces: impl Iterator<Item = P> + Send + 'static,
     baton: B,
-    mut work: impl FnMut(P, &mut Turn<B>) -> Result + Clone + Send + 'static,
+    mut work: impl FnMut(P, &mut Turn<B>) -> Result + Clone + Send,
 ) -> Result<B> {
-    let (report, reports) = mpsc::channel();
-    let serve = move || {
-        let (first, mut last) = mpsc::channel();
-        let _ = first.send(baton);
-        let jobs = pieces.map(|piece| {
-            let (pass_on, next) = mpsc::channel();
-            (piece, mem::replace(&mut last, next), pass_on)
-        });
-        let take_turn = move |(piece, coming, pass_on): (P, _, Sender<B>)| {
-            let baton = None;
-            let mut turn = Turn { baton, coming };
-            let outcome = work(piece, &mut turn);
-            turn.wait()?;
-            outcome.map(|()| drop(turn.baton.map(|baton| pass_on.send(baton))))
-        };
-        // The pool waits for its workers, and one may be reading a stalled input. So a failure is
-        // reported from within.
-        let watch = |outcome| match outcome {
-            Some(Err(failure)) => report.send(Err(failure)).map(|()| false),
-            _ => Ok(true),
-        };
-        let cores = pool::cores(0);
-        let _ = pool::run(cores, 2 * cores, jobs, take_turn, watch);
-        let _ = last.recv().map(|baton| report.send(Ok(baton)));
+    let (first, mut last) = mpsc::channel();
+    let _ = first.send(baton);
+    let failed = AtomicBool::new(false);
+    let jobs = read_ahead(pieces, || failed.load(Relaxed)).map(|piece| {
+        let (pass_on, next) = mpsc::channel();
+        (piece, mem::replace(&mut last, next), pass_on)
+    });
+    let take_turn = move |(piece, coming, pass_on): (P, _, Sender<B>)| {
+        let baton = None;
+        let mut turn = Turn { baton, coming };
+        let outcome = work(piece, &mut turn);
+        turn.wait()?;
+        outcome.map(|()| drop(turn.baton.map(|baton| pass_on.send(baton))))
     };
-    if let Some(serve) = detach(serve, |serve| serve()) {
-        serve();
-    }
-    reports.recv().expect("the pool reports unless it panics")
+    let cores = pool::cores(0);
+    pool::run(cores, cores, jobs, take_turn, |outcome| {
+        let outcome = outcome.transpose().map(|_| true);
+        outcome.inspect_err(|_| failed.store(true, Relaxed))
+    })?;
+    Ok(last.recv().expect("the last piece passed it on"))
+}
+
+/// Draws `items` on a thread of their own, so that a stalled input is waited for only until `stop`.
+pub fn read_ahead<T: Send + 'static>(
+    items: impl Iterator<Item = T> + Send + 'static,
+    stop: impl Fn() -> bool + Send,
+) -> impl Iterator<Item = T> + Send {
+    let (sender, receiver) = mpsc::sync_channel(1);
+    let mut undone = detach(items, move |items| {
+        let _ = (items.map(Some).chain([None])).try_for_each(|item| sender.send(item));
+    });
+    std::iter::from_fn(move || {
+        while undone.is_none() && !stop() {
+            match receiver.recv_timeout(pool::TICK) {
+                Err(RecvTimeoutError::Timeout) => {}
+                item => return item.expect("the reader tells of the end unless it panics"),
+            }
+        }
+        undone.as_mut()?.next()
+    })
 }
 
 /// Has `job` done on a thread that nobody waits for, or gives it back if none can be had.

@@ -17,7 +17,7 @@ use crate::formats::literal::quote;
 use crate::formats::{Decoded, KeyColumn, find_field};
 use crate::input::parquet::ParquetInput;
 use crate::lookup::pairs::{How, pair_up};
-use crate::lookup::{Lookup, Seen, Table};
+use crate::lookup::{Seen, Table};
 use crate::output::destination::Destination;
 use crate::output::parquet::{ParquetOutput, cannot_write};
 use crate::process::failure::{Failure, Result};
@@ -42,7 +42,7 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
     let keeps_rows = job.lookup.how == How::Left && stats.values == stats.keys;
     let output = ParquetOutput::new(&input, added, keeps_rows, destination)?;
 
-    let work = move |batch: Result<RecordBatch>, turn: &mut Turn<(ParquetOutput, Tally)>| {
+    let work = |batch: Result<RecordBatch>, turn: &mut Turn<(ParquetOutput, Tally)>| {
         let (batch, mut written) = (batch?, 0);
         let seen = adder.add(&batch, &mut |columns| {
             written += columns[0].len();
@@ -56,23 +56,18 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
     tally.finish(&job, output.finish()?)
 }
 
-#[derive(Clone)]
-enum Adder {
+enum Adder<'a> {
     /// With the input's schema as the join knows it.
-    Columns(Box<(Table, Join)>, SchemaRef),
-    Value {
-        lookup: Lookup,
-        on: Vec<usize>,
-        raw: bool,
-    },
+    Columns(&'a Table, Box<Join>, SchemaRef),
+    /// With the key's columns.
+    Value(&'a Job, Vec<usize>),
 }
 
 type Take<'a> = &'a mut dyn FnMut(Vec<ArrayRef>) -> Result;
 
-impl Adder {
+impl<'a> Adder<'a> {
     /// Also returns the new fields.
-    fn new(job: &Job, input: &Schema, on: Vec<usize>) -> Result<(Self, Vec<Field>)> {
-        let lookup = job.lookup.clone();
+    fn new(job: &'a Job, input: &Schema, on: Vec<usize>) -> Result<(Self, Vec<Field>)> {
         let Some((table, columns)) = &job.lookup.table else {
             on.iter()
                 .try_for_each(|&at| check_key(&job.name, input.field(at)))?;
@@ -81,11 +76,7 @@ impl Adder {
             } else {
                 DataType::Utf8
             };
-            let raw = job.raw;
-            return Ok((
-                Self::Value { lookup, on, raw },
-                vec![Field::new("", kind, true)],
-            ));
+            return Ok((Self::Value(job, on), vec![Field::new("", kind, true)]));
         };
         // The library would see a clash with names that are about to be changed.
         let chosen: HashSet<_> = columns.iter().collect();
@@ -97,19 +88,18 @@ impl Adder {
             input.fields().iter().map(apart).collect::<Vec<_>>(),
         ));
         let on: Vec<_> = on.iter().map(|&at| input.field(at).name()).collect();
-        let join = table.join(input.clone(), &on, lookup.how, columns)?;
+        let join = table.join(input.clone(), &on, job.lookup.how, columns)?;
         let output = join.schema();
         let added = output.fields()[input.fields().len()..].iter();
         let added = added.map(|field| Field::clone(field)).collect();
-        Ok((Self::Columns(Box::new((table.clone(), join)), input), added))
+        Ok((Self::Columns(table, join.into(), input), added))
     }
 
     /// Gives `take` the columns of each batch that comes out.
     fn add(&self, batch: &RecordBatch, take: Take<'_>) -> Result<Seen> {
         match self {
-            Self::Value { lookup, on, raw } => add_values(lookup, on, *raw, batch, take),
-            Self::Columns(both, schema) => {
-                let (table, join) = &**both;
+            Self::Value(job, on) => add_values(job, on, batch, take),
+            Self::Columns(table, join, schema) => {
                 let batch = RecordBatch::try_new(schema.clone(), batch.columns().into());
                 let batch = batch.map_err(cannot_write)?;
                 let matched = table.run(join, batch.clone(), |it| take(it.columns().into()))?;
@@ -146,27 +136,16 @@ fn check_key(name: &str, field: &Field) -> Result {
     )))
 }
 
-fn add_values(
-    lookup: &Lookup,
-    on: &[usize],
-    raw: bool,
-    batch: &RecordBatch,
-    take: Take<'_>,
-) -> Result<Seen> {
+fn add_values(job: &Job, on: &[usize], batch: &RecordBatch, take: Take<'_>) -> Result<Seen> {
+    let lookup = &job.lookup;
     let spell = |&at: &usize| {
+        let (field, column) = (batch.schema_ref().field(at), batch.column(at));
         let (mut keys, mut text) = (KeyColumn::default(), Vec::new());
         for row in 0..batch.num_rows() {
-            keys.push(
-                match show::cell(
-                    batch.schema_ref().field(at),
-                    batch.column(at),
-                    row,
-                    &mut text,
-                ) {
-                    Cell::Null => None,
-                    Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => Some(it),
-                },
-            );
+            keys.push(match show::cell(field, column, row, &mut text) {
+                Cell::Null => None,
+                Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => Some(it),
+            });
         }
         keys
     };
@@ -180,7 +159,7 @@ fn add_values(
         rows.clear();
         match (lookup.how.adds_columns(), values.finish()) {
             (false, _) => {}
-            (true, bytes) if raw => columns.push(Arc::new(bytes)),
+            (true, bytes) if job.raw => columns.push(Arc::new(bytes)),
             (true, bytes) => columns.push(Arc::new(StringArray::try_from_binary(bytes).map_err(
                 |_| Failure::usage("a value is not UTF-8; give --raw to add the values as binary"),
             )?)),

@@ -6,7 +6,6 @@ use crate::formats::BOM;
 use crate::formats::cells::CellWriter;
 use crate::formats::sheet::{Dialect, Sheet};
 use crate::input::pieces::{Cutter, Piece};
-use crate::lookup::Lookup;
 use crate::output;
 use crate::output::destination::Destination;
 use crate::process::failure::{Failure, Result};
@@ -14,7 +13,7 @@ use crate::process::relay::{self, OUTPUT_BYTES, Turn};
 use crate::process::terminal;
 
 pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Result {
-    let (lookup, name) = (job.lookup.clone(), &job.name);
+    let (lookup, name) = (&job.lookup, &job.name);
     let dialect = match &sheet {
         Sheet::Grid(grid) => grid.dialect,
         _ => Dialect::Jsonl,
@@ -43,39 +42,14 @@ pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Resul
         output::note_altered_cells();
     }
 
-    let end = end.to_vec();
-    let checker = lookup.clone();
+    let (end, checker) = (end.to_vec(), lookup.clone());
     let check_name = Box::new(move |name: &[u8]| checker.check_name(name));
     let pieces = Cutter::new(sheet, check_name, &job.on, &end);
-    let mut worker = Worker {
-        name: name.clone(),
-        has_decimal_points: matches!(dialect, Dialect::Csv(b',') | Dialect::Jsonl),
-        lookup,
-        cells,
-        out: Vec::new(),
-    };
-    let work = move |piece, turn: &mut _| worker.answer(piece, turn);
-    let (destination, tally) = relay::run(pieces, (destination, Tally::default()), work)?;
-    tally.finish(&job, destination)
-}
-
-type Baton = (Destination, Tally);
-
-#[derive(Clone)]
-struct Worker {
-    name: String,
-    /// Where commas part the cells, numbers cannot have decimal commas.
-    has_decimal_points: bool,
-    lookup: Lookup,
-    cells: CellWriter,
-    out: Vec<u8>,
-}
-
-impl Worker {
-    fn answer(&mut self, piece: Piece, turn: &mut Turn<Baton>) -> Result {
-        let Self {
-            lookup, cells, out, ..
-        } = self;
+    // Where commas part the cells, numbers cannot have decimal commas.
+    let has_decimal_points = matches!(dialect, Dialect::Csv(b',') | Dialect::Jsonl);
+    let mut out = Vec::new();
+    let work = move |piece: Piece, turn: &mut Turn<(Destination, Tally)>| {
+        let (cells, out) = (&mut cells, &mut out);
         let mut asides = piece.asides.iter().peekable();
         let mut catch_up = |out: &mut Vec<u8>, row: usize| {
             while let Some((_, line)) = asides.next_if(|aside| aside.0 <= row) {
@@ -98,7 +72,7 @@ impl Worker {
             Ok(())
         })?;
         seen.locate(|row| piece.rows[row].line);
-        seen.dotted.first.take_if(|_| self.has_decimal_points);
+        seen.dotted.first.take_if(|_| has_decimal_points);
         catch_up(out, piece.rows.len());
         let (destination, tally) = turn.wait()?;
         destination.print(out)?;
@@ -106,6 +80,8 @@ impl Worker {
         if cells.altered {
             output::note_altered_cells();
         }
-        (piece.error).map_or(Ok(()), |error| Err(Failure::of_input(&self.name, 0, error)))
-    }
+        (piece.error).map_or(Ok(()), |error| Err(Failure::of_input(name, 0, error)))
+    };
+    let (destination, tally) = relay::run(pieces, (destination, Tally::default()), work)?;
+    tally.finish(&job, destination)
 }
