@@ -4,10 +4,10 @@ use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::LazyLock;
+use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use crate::formats::literal;
 
@@ -15,28 +15,13 @@ use crate::formats::literal;
 const PATIENCE: Duration = Duration::from_millis(400);
 
 static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stderr().is_terminal());
-static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
-static BAR: Mutex<Bar> = Mutex::new(Bar::NotYet);
-
-enum Bar {
-    NotYet,
-    Shown(ProgressBar),
-    Gone,
-}
-
-fn bar() -> MutexGuard<'static, Bar> {
-    BAR.lock().unwrap_or_else(PoisonError::into_inner)
-}
+static BAR: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::hidden);
 
 /// Prints a message with no control code but its tabs and line feeds.
 pub fn say(message: &str) {
     let text = literal::tame(format!("{message}\n").as_bytes());
     // There is nowhere to report a failure of standard error.
-    let print = || drop(io::stderr().write_all(&text));
-    match &*bar() {
-        Bar::Shown(bar) => bar.suspend(print),
-        _ => print(),
-    }
+    BAR.suspend(|| drop(io::stderr().write_all(&text)));
 }
 
 pub fn note(text: &str) {
@@ -80,24 +65,22 @@ pub fn count(number: u64, noun: &str) -> String {
 
 /// Shows `done` out of `total`, or `done` as bytes if there is no total.
 pub fn progress(label: impl Display, done: u64, total: Option<u64>) {
-    if !*IS_TERMINAL || STARTED.elapsed() < PATIENCE {
+    if !*IS_TERMINAL || BAR.elapsed() < PATIENCE || BAR.is_finished() {
         return;
     }
-    let mut state = bar();
-    if let Bar::NotYet = *state {
-        *state = Bar::Shown(ProgressBar::no_length());
-    }
-    let Bar::Shown(bar) = &*state else { return };
     let label = label.to_string();
-    if bar.message() != label {
+    if BAR.message() != label {
         let template = match total {
             Some(_) => "{msg:12} {wide_bar} {percent:>3}%",
             None => "{msg:12} {bytes}",
         };
-        bar.set_style(ProgressStyle::with_template(template).expect("both templates are valid"));
-        bar.set_message(label);
+        BAR.set_style(ProgressStyle::with_template(template).expect("both templates are valid"));
+        BAR.set_message(label);
     }
-    bar.update(|state| {
+    if BAR.is_hidden() {
+        BAR.set_draw_target(ProgressDrawTarget::stderr());
+    }
+    BAR.update(|state| {
         state.set_len(total.unwrap_or(u64::MAX));
         state.set_pos(done);
     });
@@ -105,7 +88,7 @@ pub fn progress(label: impl Display, done: u64, total: Option<u64>) {
 
 /// Takes the bar away for good.
 pub fn clear_progress() {
-    if let Bar::Shown(bar) = std::mem::replace(&mut *bar(), Bar::Gone) {
-        bar.finish_and_clear();
+    if !BAR.is_finished() {
+        BAR.finish_and_clear();
     }
 }
