@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
 
-use serde::de::{Deserializer, MapAccess, Visitor};
+use serde::de::{Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::Decoded;
@@ -24,16 +24,15 @@ impl<'a> Object<'a> {
         if text.trim_ascii_start().starts_with(b"[") {
             return Err("a JSON array, not an object a line; convert it with `jq -c '.[]'`".into());
         }
-        let mut fields = Vec::new();
-        let mut keep = |name: Range<usize>, value: Range<usize>| {
-            fields.push((contents(&text[name])?, &text[value]));
-            Ok(())
-        };
-        let masked = mask_non_finite(text);
-        split(&masked, &mut keep).map_err(|error| {
-            let error = error.to_string().replace(" line 1 column", " column");
-            format!("bad JSON ({error}); put one whole object on each line, as `jq -c .` does")
-        })?;
+        let masked = &mask_non_finite(text);
+        let mut json = serde_json::Deserializer::from_slice(masked);
+        let fields = json.deserialize_map(Splitter { text, masked });
+        let fields = fields
+            .and_then(|it| json.end().map(|()| it))
+            .map_err(|error| {
+                let error = error.to_string().replace(" line 1 column", " column");
+                format!("bad JSON ({error}); put one whole object on each line, as `jq -c .` does")
+            })?;
         let text = text.trim_ascii();
         Ok(Self { text, fields })
     }
@@ -166,32 +165,24 @@ fn mask_non_finite(text: &[u8]) -> Cow<'_, [u8]> {
     masked
 }
 
-type Keep<'k> = &'k mut dyn FnMut(Range<usize>, Range<usize>) -> Decoded<()>;
-
-/// Tells `keep` where in `text` each name and value is.
-fn split(text: &[u8], keep: Keep<'_>) -> serde_json::Result<()> {
-    let mut json = serde_json::Deserializer::from_slice(text);
-    json.deserialize_map(Fields { text, keep })?;
-    json.end()
-}
-
-struct Fields<'a, 'k> {
+/// Cuts `text` where the parser finds the names and values of `masked`.
+struct Splitter<'a, 'm> {
     text: &'a [u8],
-    keep: Keep<'k>,
+    masked: &'m [u8],
 }
 
-impl<'a> Visitor<'a> for Fields<'a, '_> {
-    type Value = ();
+impl<'a, 'm> Visitor<'m> for Splitter<'a, 'm> {
+    type Value = Vec<(Cow<'a, [u8]>, &'a [u8])>;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("an object")
     }
 
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<(), A::Error> {
-        let place = |part| place(self.text, part);
+    fn visit_map<A: MapAccess<'m>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let (mut fields, cut) = (Vec::new(), |part| &self.text[place(self.masked, part)]);
         while let Some((name, value)) = map.next_entry()? {
-            (self.keep)(place(name), place(value)).map_err(serde::de::Error::custom)?;
+            fields.push((contents(cut(name)).map_err(Error::custom)?, cut(value)));
         }
-        Ok(())
+        Ok(fields)
     }
 }

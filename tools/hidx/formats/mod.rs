@@ -245,13 +245,11 @@ impl Syntax {
         })
     }
 
-    pub fn check_parquet(&self) -> Result<()> {
-        let key = Vec::new();
-        Self {
-            key,
-            ..self.clone()
-        }
-        .check(Format::Parquet)
+    /// Checks the options for whole rows, which have a key in any format.
+    pub fn check_rows(&self, format: Format) -> Result<()> {
+        let mut others = self.clone();
+        others.key.clear();
+        others.check(format)
     }
 
     /// An option that did nothing would leave the user with an index they did not ask for.

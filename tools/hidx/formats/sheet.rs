@@ -51,21 +51,10 @@ impl Sheet {
             Claim::None if starts_like_json(&mut scanner, syntax.comment)? => Format::Jsonl,
             Claim::None => Format::Csv,
         };
-        let refuse = |option| {
-            let format = format.name();
-            let message = format!("--{option} does not apply to {format} input; leave it out");
-            Err(ReadError::Usage(message))
-        };
-        if format != Format::Csv && syntax.delimiter.is_some() {
-            return refuse("delimiter");
-        }
+        // Rows of tsv have a header and cells as those of csv have, but no choice of delimiter.
+        let is_like_csv = format == Format::Tsv && syntax.delimiter.is_none();
+        syntax.check_rows(if is_like_csv { Format::Csv } else { format })?;
         if format == Format::Jsonl {
-            if syntax.no_header {
-                return refuse("no-header");
-            }
-            if syntax.short_rows {
-                return refuse("short-rows");
-            }
             let comment = syntax.comment;
             let objects = Objects {
                 scanner,

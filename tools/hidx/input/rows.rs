@@ -51,7 +51,7 @@ impl SheetInput {
             }
         };
         if is_parquet {
-            syntax.check_parquet().map_err(failure)?;
+            syntax.check_rows(Format::Parquet).map_err(failure)?;
             return Self::parquet(&name, path, file, scanner);
         }
         let sheet = Sheet::open(scanner, claim, syntax, &mut Notes(&name));

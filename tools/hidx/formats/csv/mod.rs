@@ -102,7 +102,8 @@ fn show(row: &Row, shape: &Shape) -> String {
 
 /// Names a header that was only assumed, if there is cause to doubt it.
 pub fn note_header(header: &Row, shape: &Shape, sink: &mut dyn Sink) {
-    let doubt = if shape.header_is_like_data() {
+    let looks = shape.header();
+    let doubt = if looks.as_ref().is_some_and(|it| it.is_like_data()) {
         "it looks like data; to store it, give --no-header"
     } else if matches!(header.cell(0), [b'#', _, ..]) {
         "if it is a comment, give --comment '#'"
@@ -111,7 +112,7 @@ pub fn note_header(header: &Row, shape: &Shape, sink: &mut dyn Sink) {
          if it is data, give --no-header"
     } else if shape.titles > 0 {
         "if it is data, remove the title and give --no-header"
-    } else if shape.header_is_like_its_rows() {
+    } else if looks.is_some_and(|it| it.is_like_its_rows()) {
         "if it is data, give --no-header"
     } else {
         return;

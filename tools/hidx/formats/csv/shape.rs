@@ -91,12 +91,8 @@ impl Shape {
         first.is_some_and(|first| first.rows_below > 1 && first.is_only_names())
     }
 
-    pub fn header_is_like_data(&self) -> bool {
-        first_row(&self.table).is_some_and(|first| first.is_like_data())
-    }
-
-    pub fn header_is_like_its_rows(&self) -> bool {
-        first_row(&self.table).is_some_and(|first| first.is_like_its_rows())
+    pub fn header(&self) -> Option<FirstRow> {
+        first_row(&self.table)
     }
 }
 
