@@ -191,21 +191,32 @@ fn a_late_quoted_cell_in_tsv_is_not_guessed_at() {
     }
 }
 
+/// A value may have 1 GiB, so with less memory than that, the memory ends first.
 #[test]
-#[ignore = "pipes gigabytes"]
-fn an_endless_cell_is_refused_within_4_gb_at_every_door() {
+#[cfg(target_os = "linux")]
+fn an_endless_cell_is_an_error_at_every_door() {
     let dir = Dir::new();
     store(&dir, "table", &batch(vec![("id", integers(&[7]))]));
-    for (start, end) in [(r#"k,v\n7,""#, ""), (r#"{"k":7,"v":""#, r#""}\n"#)] {
+    let endless = r"tr '\0' x < /dev/zero";
+    let long = r#"head -c 70000000 /dev/zero | tr '\0' x; printf '"}\n'"#;
+    for (start, rest, code, cause) in [
+        (r#"k,v\n""#, endless, 2, "1 MiB"),
+        (r#"k,v\n7,""#, endless, 4, "ulimit -v"),
+        (r#"{"k":7,"v":""#, endless, 4, "ulimit -v"),
+        // This row fits, but not the copies that its way would take.
+        (r#"{"k":7,"v":""#, long, 4, "ulimit -v"),
+    ] {
         for command in ["join table --on k", "build new --table --key k"] {
-            let script = format!(
-                "ulimit -v 4000000; {{ printf '{start}'; head -c 1200000000 /dev/zero | tr '\\0' x; \
-                 printf '{end}'; }} | \"$0\" {command}"
-            );
+            let script =
+                format!("ulimit -v 400000; {{ printf '{start}'; {rest}; }} | \"$0\" {command}");
             let mut shell = dir.program("sh", "-c");
-            Run::of(shell.arg(script).arg(env!("CARGO_BIN_EXE_hidx")), b"").exits(2, &["1 GiB"]);
+            // Otherwise the C library reserves 64 MiB for each thread.
+            shell.env("MALLOC_ARENA_MAX", "1");
+            shell.arg(script).arg(env!("CARGO_BIN_EXE_hidx"));
+            Run::of(&mut shell, b"").exits(code, &[cause]);
         }
     }
+    assert_eq!(dir.names(), ["table"]);
 }
 
 #[test]
