@@ -46,7 +46,7 @@ fn what_is_not_text_is_refused() {
     let dir = Dir::new();
     dir.store("index", &records(&[("a", "1")]));
     let tar = [&b"a.tsv"[..], &[0; 252], b"ustar\0"].concat();
-    let cases: [&[u8]; 8] = [
+    let cases: [&[u8]; 7] = [
         b"\xfd7zXZ\0\0\x04\t\n",
         b"PK\x03\x04\x14\0",
         b"SQLite format 3\0\x10",
@@ -54,7 +54,6 @@ fn what_is_not_text_is_refused() {
         b"a\0\t\0b\0\n\0",
         &gzip(&tar),
         &gzip(&gzip(b"a\t1\n")),
-        &dir.read("index"),
     ];
     for command in [
         "build out",
@@ -66,6 +65,8 @@ fn what_is_not_text_is_refused() {
             dir.pipe(command, bytes).exits(2, &["not text"]);
         }
         dir.pipe(command, b"PAR1\x15\x04\t").exits(2, &["Parquet"]);
+        dir.pipe(command, dir.read("index"))
+            .exits(2, &["hidx dump"]);
     }
     dir.pipe("build out", b"BZh91AY&SYa\tbc\x06\xdd")
         .exits(2, &["not text"]);

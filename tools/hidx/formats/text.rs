@@ -16,12 +16,15 @@ const HEAD_BYTES: usize = 512;
 const ZSTD_WINDOW_LOG: u32 = 31;
 
 pub const NOT_TEXT: &str = "this is not text: it has a NUL byte or other binary data. Unpack an \
-    archive (only gzip and zstd are read), save a workbook as csv, or dump a database or an index \
-    with its own tool. If it is text, give --encoding utf-16le for UTF-16, or --encoding bytes";
+    archive (only gzip and zstd are read), save a workbook as csv, or dump a database with its \
+    own tool. If it is text, give --encoding utf-16le for UTF-16, or --encoding bytes";
 
 pub const PARQUET: &str = "a Parquet file. With the feature `parquet`, `hidx build --table` and \
     `hidx join` read one that is not inside gzip or zstd. Otherwise pipe it in as csv with \
     `duckdb -csv -c \"from read_parquet('FILE')\"`, and give --format csv";
+
+const INDEX: &str =
+    "an hidx index; the index is the first argument, and `hidx dump FILE` prints one as text";
 
 /// The value of `--encoding`.
 #[derive(Clone, Copy)]
@@ -88,8 +91,10 @@ pub fn decode(scanner: Scanner, given: Option<Encoding>) -> Result<(Scanner, Cha
     let mut scanner = decompress(scanner)?;
     // Only the first line is looked at, because the next may not come until it is answered.
     scanner.peek_line(HEAD_BYTES)?;
-    if scanner.rest().starts_with(b"PAR1\x15") {
-        return Err(ReadError::Foreign(PARQUET));
+    for (mark, what) in [(b"PAR1\x15", PARQUET), (b"\x89hidx", INDEX)] {
+        if scanner.rest().starts_with(mark) {
+            return Err(ReadError::Foreign(what));
+        }
     }
     let is_bytes = matches!(given, Some(Encoding::Bytes));
     let mark = encoding_rs::Encoding::for_bom(scanner.rest());
