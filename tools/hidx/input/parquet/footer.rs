@@ -11,7 +11,7 @@ use parquet::arrow::ARROW_SCHEMA_META_KEY;
 use parquet::basic::{Compression, ConvertedType};
 use parquet::file::metadata::{FileMetaData, FooterTail, ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::reader::{ChunkReader, Length};
-use thrift::protocol::{TCompactInputProtocol, TInputProtocol};
+use thrift::protocol::{TCompactInputProtocol, TInputProtocol, TType};
 
 use super::guard::{guarded, without_panic};
 use crate::formats::literal::quote;
@@ -75,12 +75,14 @@ fn find_obstacle(file: &File) -> std::result::Result<Option<String>, Box<dyn std
     }
     let start = end.saturating_sub(tail.metadata_length() as u64);
     let mut footer = TCompactInputProtocol::new(file.get_read(start)?);
+    let mut is_encrypted = false;
     footer.read_struct_begin()?;
     loop {
         let field = footer.read_field_begin()?;
+        // Damage can look like this too, but then the rest seldom parses.
+        is_encrypted |= field.id == Some(8) && field.field_type == TType::Struct;
         match field.id {
-            None => return Ok(None),
-            Some(8) => return Ok(Some(ENCRYPTED.into())),
+            None => return Ok(is_encrypted.then(|| ENCRYPTED.into())),
             Some(2) if is_too_deep(&mut footer)? => {
                 let cause = format!("its columns nest over {MAX_DEPTH} levels deep; flatten them");
                 return Ok(Some(cause));
