@@ -9,7 +9,6 @@ mod batch;
 mod cdb;
 pub mod cells;
 mod comments;
-mod container;
 mod csv;
 mod db;
 mod gdbm;
@@ -35,16 +34,13 @@ use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 pub use batch::Batch;
 pub use comments::parse_mark;
+#[cfg(feature = "table")]
+pub use csv::columns::{find_column, find_field};
 pub use csv::parse_delimiter;
 pub use key_column::KeyColumn;
 pub use keys::KeyFile;
 pub use scanner::Scanner;
 pub use text::{BOM, Charset, Encoding};
-#[cfg(feature = "table")]
-pub use {
-    csv::columns::{find_column, find_field},
-    suspects::Suspects,
-};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
 pub enum Format {
@@ -217,7 +213,7 @@ pub struct Syntax {
     #[arg(long)]
     pub hex: bool,
     /// The text's encoding, such as windows-1252, or `bytes` to take it as it is
-    /// [default: UTF-8 or UTF-16]
+    /// [default: UTF-8, or UTF-16 with a byte-order mark]
     #[arg(long, value_name = "LABEL")]
     pub encoding: Option<Encoding>,
     /// Whether a jsonl key, and a value, is wanted as JSON, so that a string keeps its quotes.
@@ -249,13 +245,11 @@ impl Syntax {
         })
     }
 
-    pub fn check_parquet(&self) -> Result<()> {
-        let key = Vec::new();
-        Self {
-            key,
-            ..self.clone()
-        }
-        .check(Format::Parquet)
+    /// Checks the options for whole rows, which have a key in any format.
+    pub fn check_rows(&self, format: Format) -> Result<()> {
+        let mut others = self.clone();
+        others.key.clear();
+        others.check(format)
     }
 
     /// An option that did nothing would leave the user with an index they did not ask for.
@@ -309,7 +303,7 @@ impl Parser {
             Format::Db => db::read(self.scanner, sink),
             Format::Gdbm => gdbm::read(self.scanner, sink),
             Format::Map => map::read(self.scanner, self.charset, &self.syntax, sink),
-            Format::Parquet => Err(ReadError::Foreign(container::PARQUET)),
+            Format::Parquet => Err(ReadError::Foreign(text::PARQUET)),
         }
     }
 }

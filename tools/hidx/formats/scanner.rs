@@ -90,6 +90,11 @@ impl Scanner {
         self.kept = Some(self.start);
     }
 
+    /// Undoes `keep`.
+    pub fn forget(&mut self) {
+        self.kept = None;
+    }
+
     /// What was consumed since the last call of `keep`.
     #[inline]
     pub fn kept(&self) -> &[u8] {
@@ -233,7 +238,7 @@ impl Scanner {
             }
             // UTF-16 and binary files have stray CRs too, and then that is the cause to name.
             (next, _) if next == Some(&0) || self.rest()[..at].contains(&0) => {
-                Err(bad(self.line, text::NUL))
+                Err(bad(self.line, text::NOT_TEXT))
             }
             _ => Err(bad(self.line, MIXED_ENDS)),
         }

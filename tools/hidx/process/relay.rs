@@ -3,9 +3,11 @@
 //! Each worker takes the piece that has arrived and prepares its output. It writes that once the
 //! worker of the piece before has passed it the baton.
 
-use std::sync::mpsc::{self, Receiver};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::thread;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::{mem, thread};
+
+use hidx::parts::pool;
 
 use crate::process::failure::{Code, Failure, Result};
 
@@ -29,49 +31,59 @@ impl<B> Turn<B> {
 /// Runs `work` on each piece, and returns the baton after the last or the earliest failure.
 ///
 /// Each worker has a clone of `work`, which may keep buffers.
-pub fn run<P, B: Send + 'static>(
+pub fn run<P: Send + 'static, B: Send>(
     pieces: impl Iterator<Item = P> + Send + 'static,
     baton: B,
-    mut work: impl FnMut(P, &mut Turn<B>) -> Result + Clone + Send + 'static,
+    mut work: impl FnMut(P, &mut Turn<B>) -> Result + Clone + Send,
 ) -> Result<B> {
-    let (first, coming) = mpsc::channel();
+    let (first, mut last) = mpsc::channel();
     let _ = first.send(baton);
-    let queue = Arc::new(Mutex::new(Some((pieces, coming))));
-    // The worker that meets the end or the first failure returns the outcome.
-    let mut take_part = move || loop {
-        let mut queue = queue.lock().unwrap_or_else(PoisonError::into_inner);
-        let (mut pieces, coming) = queue.take()?;
-        let Some(piece) = pieces.next() else {
-            drop(queue);
-            return coming.recv().ok().map(Ok);
-        };
+    let failed = AtomicBool::new(false);
+    let jobs = read_ahead(pieces, || failed.load(Relaxed)).map(|piece| {
         let (pass_on, next) = mpsc::channel();
-        *queue = Some((pieces, next));
-        drop(queue);
-
+        (piece, mem::replace(&mut last, next), pass_on)
+    });
+    let take_turn = move |(piece, coming, pass_on): (P, _, Sender<B>)| {
         let baton = None;
         let mut turn = Turn { baton, coming };
         let outcome = work(piece, &mut turn);
-        turn.wait().ok()?;
-        match outcome {
-            Ok(()) => pass_on.send(turn.baton?).ok()?,
-            Err(failure) => return Some(Err(failure)),
-        }
+        turn.wait()?;
+        outcome.map(|()| drop(turn.baton.map(|baton| pass_on.send(baton))))
     };
-    // The threads are not scoped: after a failure, we must not wait for a stalled input.
-    let (report, reports) = mpsc::channel();
-    let mut worker = move || {
-        if let Some(outcome) = take_part() {
-            let _ = report.send(outcome);
+    let cores = pool::cores(0);
+    pool::run(cores, cores, jobs, take_turn, |outcome| {
+        let outcome = outcome.transpose().map(|_| true);
+        outcome.inspect_err(|_| failed.store(true, Relaxed))
+    })?;
+    Ok(last.recv().expect("the last piece passed it on"))
+}
+
+/// Draws `items` on a thread of their own, so that a stalled input is waited for only until `stop`.
+pub fn read_ahead<T: Send + 'static>(
+    items: impl Iterator<Item = T> + Send + 'static,
+    stop: impl Fn() -> bool + Send,
+) -> impl Iterator<Item = T> + Send {
+    let (sender, receiver) = mpsc::sync_channel(1);
+    let mut undone = detach(items, move |items| {
+        let _ = (items.map(Some).chain([None])).try_for_each(|item| sender.send(item));
+    });
+    std::iter::from_fn(move || {
+        while undone.is_none() && !stop() {
+            match receiver.recv_timeout(pool::TICK) {
+                Err(RecvTimeoutError::Timeout) => {}
+                item => return item.expect("the reader tells of the end unless it panics"),
+            }
         }
-    };
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    let workers = (0..cores).map_while(|_| thread::Builder::new().spawn(worker.clone()).ok());
-    if workers.count() == 0 {
-        worker();
-    }
-    drop(worker);
-    reports.recv().expect("a worker reports unless it panics")
+        undone.as_mut()?.next()
+    })
+}
+
+/// Has `job` done on a thread that nobody waits for, or gives it back if none can be had.
+pub fn detach<T: Send + 'static>(job: T, work: impl FnOnce(T) + Send + 'static) -> Option<T> {
+    // A thread that fails to start drops all that it was given, so the job follows later.
+    let (start, coming) = mpsc::channel();
+    let _ = thread::Builder::new().spawn(move || coming.recv().map(work));
+    start.send(job).err().map(|unsent| unsent.0)
 }
 
 /// The items of `next`, up to and including its first error.

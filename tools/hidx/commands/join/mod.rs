@@ -71,7 +71,7 @@ pub struct Join {
     #[arg(value_parser = formats::parse_mark)]
     comment: Option<u8>,
     /// The text's encoding, such as windows-1252, or `bytes` to take it as it is
-    /// [default: UTF-8 or UTF-16]
+    /// [default: UTF-8, or UTF-16 with a byte-order mark]
     #[arg(long, value_name = "LABEL", help_heading = "Input")]
     encoding: Option<Encoding>,
 }
@@ -84,6 +84,14 @@ struct Job {
     /// The input's columns that make the key.
     on: Vec<String>,
     raw: bool,
+}
+
+impl Job {
+    /// Refuses a column of the input that a new one would hide.
+    fn check_names(&self, names: &[String]) -> Result {
+        let checked = (names.iter()).try_for_each(|it| self.lookup.check_name(it.as_bytes()));
+        checked.map_err(|cause| Failure::usage(format!("{}: {cause}", self.name)))
+    }
 }
 
 impl Join {

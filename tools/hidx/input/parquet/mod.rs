@@ -8,7 +8,6 @@ mod pages;
 pub mod pandas;
 mod part;
 mod survey;
-mod thrift;
 mod types;
 
 use std::collections::{HashMap, VecDeque};
@@ -20,7 +19,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use parquet::basic::LogicalType;
-use parquet::file::metadata::{KeyValue, ParquetMetaData};
+use parquet::file::metadata::ParquetMetaData;
 
 use self::calendar::OldCalendar;
 use self::footer::Footer;
@@ -31,15 +30,13 @@ use self::types::{Int96, is_spark};
 pub use self::types::{convert, map_leaves};
 use crate::formats::literal::quote;
 use crate::process::failure::{Failure, Result};
-use crate::process::{interrupt, terminal};
+use crate::process::terminal;
 
 pub struct ParquetInput {
     /// One that holds the rows of all parts.
     pub schema: SchemaRef,
     /// That of the first part.
     pub footer: Arc<ParquetMetaData>,
-    /// Its metadata, as far as that holds for the rows as they are read.
-    pub entries: Vec<KeyValue>,
     part: Part,
     /// The parts still to be opened.
     coming: VecDeque<PathBuf>,
@@ -82,11 +79,7 @@ impl ParquetInput {
             }
         }
         let footer = first.metadata.clone();
-        let entries = footer.file_metadata().key_value_metadata();
-        let mut entries = entries.cloned().unwrap_or_default();
         let is_old = OldCalendar::of(&first).is_some();
-        let still_holds = |name: &str| !(is_old && calendar::MARKS.contains(&name));
-        entries.retain(|it| still_holds(&it.key));
         let part = Part::open(first, &int96)?;
         let mut survey = Survey::new(&part);
         survey.add(&part)?;
@@ -94,14 +87,13 @@ impl ParquetInput {
             survey.add(&Part::open(open(path)?, &int96)?)?;
         }
         let mut schema = survey.finish();
-        schema.metadata.retain(|name, _| still_holds(name));
+        (schema.metadata).retain(|name, _| !(is_old && calendar::MARKS.contains(&name.as_ref())));
         for note in part.notes.iter().chain(&pandas::range_index(&schema)) {
             terminal::note(&format!("{}: {note}", part.footer.name));
         }
         Ok(Self {
             schema: schema.into(),
             footer,
-            entries,
             part,
             coming,
             int96,
@@ -135,7 +127,6 @@ impl ParquetInput {
 
     pub fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
-            interrupt::attend();
             if let Some(batch) = self.part.next()? {
                 let refuse = |cause| Failure::usage(format!("{}: {cause}", self.part.footer.name));
                 return survey::conform(batch, &self.schema)
@@ -151,7 +142,6 @@ impl ParquetInput {
 }
 
 fn open(path: &Path) -> Result<Footer> {
-    interrupt::attend();
     let name = terminal::show(path);
     let file = File::open(path).map_err(|error| Failure::of_io(&name, error))?;
     Footer::read(&name, file.into())
