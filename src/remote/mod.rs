@@ -37,7 +37,5 @@ pub use crate::location::store::{Options, Reader, Upload};
 pub mod parts {
     pub use crate::location::store::call::Attempt;
     pub use crate::location::store::client::{Client, Content, Entry, Part, transient};
-    pub use crate::location::store::cloud::Cloud;
     pub use crate::location::store::place::Place;
-    pub use crate::location::store::url::Url;
 }

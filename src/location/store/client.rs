@@ -34,7 +34,7 @@ pub trait Client: Send + Sync {
     /// All that is directly in a directory; nothing if there is no such directory.
     fn list(&self, directory: &str, attempt: &Attempt) -> io::Result<Vec<Entry>>;
 
-    /// Removes a file.
+    /// Removes a file. That it is gone already is no failure.
     fn delete(&self, path: &str, attempt: &Attempt) -> io::Result<()>;
 }
 

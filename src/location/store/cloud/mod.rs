@@ -1,28 +1,32 @@
 //! The back end for S3, GCS, Azure and HTTP, on the crate `object_store`.
-//!
-//! Its runtime has no threads: the callers' threads drive it while they wait.
 
 mod answers;
+mod aws;
+mod azure;
 mod connect;
-mod profile;
+mod driver;
 mod settings;
 
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::pin::pin;
-use std::sync::{Arc, Mutex, TryLockError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, PoisonError, TryLockError};
+use std::time::{Duration, SystemTime};
 
-use futures_util::StreamExt;
-use object_store::multipart::MultipartStore;
+use object_store::Error::{AlreadyExists, Generic, NotFound, NotSupported, Precondition};
+use object_store::client::HttpRequestBody;
+use object_store::list::PaginatedListOptions;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectStoreExt, PutMode, UpdateVersion};
-use tokio::runtime::{Handle, Runtime};
+use object_store::{
+    Attribute, Attributes, GetOptions, ObjectStoreExt, PutMode, PutOptions, PutPayload,
+    UpdateVersion,
+};
+use tokio::runtime::Handle;
 
-use self::answers::Refusal;
-use self::connect::Link;
+use self::answers::{Piece, Refusal};
+use self::connect::{Connection, Server, Store};
 use self::settings::{Service, Settings};
-use super::call::{Attempt, Call, TICK};
+use super::call::{Attempt, Call};
 use super::client::{Client, Content, Entry, PIECE, Part, transient};
 use super::process::PerProcess;
 use super::url::Url;
@@ -34,9 +38,17 @@ const MOST_PARTS: u64 = 10_000;
 /// Credentials that are refused after this long may have expired, and are looked for again.
 const FRESH: Duration = Duration::from_secs(10);
 
+/// Each shared client may keep a socket for every request that it had in flight.
+const MOST_SHARED: usize = 8;
+
+/// The one that was asked for last comes first.
+static SHARED: PerProcess<Mutex<Vec<Arc<Cloud>>>> = PerProcess::new();
+
 /// A client of one bucket, container or server.
-pub struct Cloud {
+struct Cloud {
     settings: Settings,
+    /// All of it, since the libraries read variables of their own.
+    environment: Vec<(OsString, OsString)>,
     state: PerProcess<Mutex<State>>,
 }
 
@@ -47,44 +59,6 @@ struct State {
     region: Option<String>,
 }
 
-struct Connection {
-    client: Link,
-    driver: Driver,
-    since: Instant,
-}
-
-pub struct Driver(Option<Runtime>);
-
-impl Driver {
-    fn new() -> io::Result<Self> {
-        let mut builder = tokio::runtime::Builder::new_current_thread();
-        // The threads that look up names should be gone before a call returns.
-        builder.enable_all().thread_keep_alive(Duration::ZERO);
-        Ok(Self(Some(builder.build()?)))
-    }
-
-    fn wait<R>(&self, attempt: &Attempt, job: impl Future<Output = R>) -> io::Result<R> {
-        let (mut job, runtime) = (pin!(job), self.0.as_ref().ok_or(ErrorKind::NotConnected)?);
-        loop {
-            // The check is made outside the runtime, as it runs the user's code.
-            match runtime.block_on(async { tokio::time::timeout(TICK, &mut job).await }) {
-                Ok(result) => return Ok(result),
-                Err(_) => attempt.check()?,
-            }
-        }
-    }
-}
-
-impl Drop for Driver {
-    fn drop(&mut self) {
-        // A plain drop would panic within another runtime.
-        self.0
-            .take()
-            .into_iter()
-            .for_each(Runtime::shutdown_background);
-    }
-}
-
 /// The client for `url`, the path that it knows the URL by, and what messages call that. This
 /// makes no request yet. `settings` outrank the environment.
 pub fn reach(
@@ -92,27 +66,26 @@ pub fn reach(
     settings: &[(String, String)],
 ) -> Result<(Arc<dyn Client>, String, String)> {
     let url = Url::parse(url)?;
-    Ok((
-        Arc::new(Cloud::new(&url, settings)?),
-        url.key.clone(),
-        url.label(),
-    ))
+    let mut cloud = Arc::new(Cloud {
+        settings: Settings::new(url.clone(), settings)?,
+        environment: std::env::vars_os().collect(),
+        state: PerProcess::new(),
+    });
+    if cloud.settings.service != Service::Http {
+        let shared = SHARED.get();
+        let mut shared = shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_same =
+            |it: &Arc<Cloud>| it.settings == cloud.settings && it.environment == cloud.environment;
+        if let Some(at) = shared.iter().position(is_same) {
+            cloud = shared.remove(at);
+        }
+        shared.insert(0, cloud.clone());
+        shared.truncate(MOST_SHARED);
+    }
+    Ok((cloud, url.key.clone(), url.label()))
 }
 
 impl Cloud {
-    /// Makes no request yet. `settings` outrank the environment.
-    pub fn new(url: &Url, settings: &[(String, String)]) -> Result<Self> {
-        Ok(Self {
-            settings: Settings::new(url, settings)?,
-            state: PerProcess::new(),
-        })
-    }
-
-    /// Whether the credentials are of a kind that this cannot get by itself.
-    pub fn needs_help(&self) -> bool {
-        self.settings.needs_help()
-    }
-
     fn with_state<R>(&self, attempt: &Attempt, job: impl FnOnce(&mut State) -> R) -> io::Result<R> {
         let state = self.state.get();
         loop {
@@ -127,40 +100,36 @@ impl Cloud {
     }
 
     fn connection(&self, attempt: &Attempt) -> io::Result<Arc<Connection>> {
-        self.with_state(attempt, |state| {
-            if let Some(connection) = &state.connection {
-                return Ok(connection.clone());
+        self.with_state(attempt, |state| match &state.connection {
+            Some(it) if it.until.is_none_or(|end| SystemTime::now() < end) => Ok(it.clone()),
+            _ => {
+                let connection = self.settings.connect(state.region.as_deref(), attempt)?;
+                Ok(state.connection.insert(connection.into()).clone())
             }
-            let driver = Driver::new()?;
-            let connection = Connection {
-                client: (self.settings).connect(state.region.as_deref(), &driver, attempt)?,
-                driver,
-                since: Instant::now(),
-            };
-            Ok(state.connection.insert(connection.into()).clone())
         })?
     }
 
     fn request<R: Send>(
         &self,
-        path: &str,
         attempt: &Attempt,
-        job: impl AsyncFn(&Link, &Path) -> object_store::Result<R> + Sync,
+        job: impl AsyncFn(&Server) -> object_store::Result<R> + Sync,
     ) -> io::Result<R> {
-        let refusal = |_| io::Error::new(ErrorKind::InvalidInput, "the path has a control code");
-        let path = Path::parse(path).map_err(refusal)?;
         let run = || {
             // A new connection may be needed for the credentials, and another for the region.
             let mut renewals = 0..2;
             loop {
                 let connection = self.connection(attempt)?;
-                let error =
-                    match (connection.driver).wait(attempt, job(&connection.client, &path))? {
-                        Ok(result) => return Ok(result),
-                        Err(error) => error,
-                    };
+                let error = match connection.driver.wait(attempt, job(&connection.server))? {
+                    Ok(result) => return Ok(result),
+                    Err(error) => error,
+                };
                 if !self.renew(&connection, &error, attempt)? || renewals.next().is_none() {
-                    return Err(self.explain(&connection.client, &error));
+                    let error = answers::explain(&error);
+                    let mut text = self.settings.without_secrets(error.to_string());
+                    if connection.is_anonymous && error.kind() == ErrorKind::PermissionDenied {
+                        text += "; no credentials were found";
+                    }
+                    return Err(io::Error::new(error.kind(), text));
                 }
             }
         };
@@ -199,39 +168,48 @@ impl Cloud {
         })
     }
 
-    fn explain(&self, client: &Link, error: &object_store::Error) -> io::Error {
-        let error = answers::explain(error);
-        let mut text = self.settings.without_secrets(error.to_string());
-        if client.is_anonymous && error.kind() == ErrorKind::PermissionDenied {
-            text += "; no credentials were found";
-        }
-        io::Error::new(error.kind(), text)
+    /// A request that only a store answers.
+    fn ask<R: Send>(
+        &self,
+        path: &str,
+        attempt: &Attempt,
+        job: impl AsyncFn(&dyn Store, &Path) -> object_store::Result<R> + Sync,
+    ) -> io::Result<R> {
+        let source =
+            || "an HTTP server can only be read; build on its disk, or in its bucket".into();
+        self.request(attempt, async |server| match server {
+            Server::Store(store) => job(&**store, &Path::parse(path)?).await,
+            Server::Web(_) => Err(NotSupported { source: source() }),
+        })
     }
 
     /// Each request is retried by itself, so that one failure does not cost all the parts.
-    fn put_parts(&self, path: &str, content: Content, attempt: &Attempt) -> io::Result<()> {
-        let (call, size) = (attempt.call, content.size());
-        let start = async |client: &Link, path: &Path| client.parts()?.create_multipart(path).await;
-        let id = call.retry(|attempt| self.request(path, attempt, start))?;
+    fn put_parts(&self, path: &str, content: Content, is_new: bool, call: &Call) -> io::Result<()> {
+        let start = async |store: &dyn Store, path: &Path| {
+            let attributes = attributes(is_new || store.as_azure().is_some());
+            store.create_multipart_opts(path, attributes.into()).await
+        };
+        let (id, size) = (call.retry(|it| self.ask(path, it, start))?, content.size());
         let each = PIECE.max(size.div_ceil(MOST_PARTS));
         let numbers = Vec::from_iter(0..size.div_ceil(each));
         let parts = call.each(&numbers, PARTS_AT_ONCE, |&n| {
-            let bytes = content.read(n * each..size.min((n + 1) * each))?;
-            let bytes = object_store::PutPayload::from(bytes);
-            let put = async |client: &Link, path: &Path| {
-                let parts = client.parts()?;
-                parts.put_part(path, &id, n as usize, bytes.clone()).await
+            let bytes = PutPayload::from(content.read(n * each..size.min((n + 1) * each))?);
+            let put = async |store: &dyn Store, path: &Path| {
+                store.put_part(path, &id, n as usize, bytes.clone()).await
             };
-            call.retry(|attempt| self.request(path, attempt, put))
+            call.retry(|attempt| self.ask(path, attempt, put))
         });
         let outcome = parts.and_then(|parts| {
-            let end = async |client: &Link, path: &Path| {
-                let store = client.parts()?;
-                store.complete_multipart(path, &id, parts.clone()).await
+            let end = async |store: &dyn Store, path: &Path| {
+                let end = store.complete_multipart(path, &id, parts.clone());
+                match store.as_azure() {
+                    Some(it) if !is_new => azure::changed(it, azure::NO_CACHE, end).await,
+                    _ => end.await,
+                }
             };
             let mut is_repeat = false;
             call.retry(|attempt| {
-                let outcome = self.request(path, attempt, end);
+                let outcome = self.ask(path, attempt, end);
                 match (outcome, std::mem::replace(&mut is_repeat, true)) {
                     // The upload is gone if it was the reply that was lost.
                     (Err(error), true) if error.kind() == ErrorKind::NotFound => {
@@ -246,26 +224,44 @@ impl Cloud {
             })
         });
         if outcome.is_err() {
-            let abort = async |it: &Link, path: &Path| it.parts()?.abort_multipart(path, &id).await;
-            let _ = Call::aftermath().retry(|attempt| self.request(path, attempt, abort));
+            let abort = async |it: &dyn Store, path: &Path| it.abort_multipart(path, &id).await;
+            let _ = Call::aftermath().retry(|attempt| self.ask(path, attempt, abort));
         }
         outcome.map(drop)
     }
 
-    fn check_writable(&self) -> io::Result<()> {
-        let reason = "an HTTP server can only be read; build on its disk, or in its bucket";
-        match self.settings.is_writable() {
-            true => Ok(()),
-            false => Err(io::Error::new(ErrorKind::InvalidInput, reason)),
-        }
+    /// One request for a range.
+    fn get(
+        &self,
+        path: &str,
+        range: Range<u64>,
+        attempt: &Attempt,
+    ) -> io::Result<(Vec<u8>, Piece)> {
+        let (mut notes, bytes) = self.request(attempt, async |server| match server {
+            Server::Store(store) => {
+                let options = GetOptions::new().with_range(Some(range.clone()));
+                let found = store.get_opts(&Path::parse(path)?, options).await?;
+                Ok((found.extensions.clone(), found.bytes().await?))
+            }
+            Server::Web(client) => {
+                let store = "HTTP";
+                let failure = |source| Generic { store, source };
+                let request = http::Request::get(self.settings.url.with_path(path))
+                    .header("range", format!("bytes={}-{}", range.start, range.end - 1))
+                    .body(HttpRequestBody::empty());
+                let answer = async { Ok(client.execute(request?).await?.into_parts()) };
+                let (head, body) = answer.await.map_err(failure)?;
+                let bytes = body.bytes().await.map_err(|it| failure(it.into()))?;
+                Ok((head.extensions, bytes))
+            }
+        })?;
+        Ok((bytes.into(), notes.remove().unwrap_or_default()))
     }
 }
 
-impl Link {
-    fn parts(&self) -> object_store::Result<&dyn MultipartStore> {
-        let source = "the store can only be read".into();
-        (self.parts.as_deref()).ok_or(object_store::Error::NotSupported { source })
-    }
+/// Unless it is told not to, GCS lets anyone keep a public file for an hour, as do many CDNs.
+fn attributes(may_be_kept: bool) -> Attributes {
+    Attributes::from_iter((!may_be_kept).then_some((Attribute::CacheControl, "no-cache")))
 }
 
 impl Client for Cloud {
@@ -274,41 +270,29 @@ impl Client for Cloud {
     }
 
     fn read(&self, path: &str, range: Range<u64>, attempt: &Attempt) -> io::Result<Part> {
-        let read = async |client: &Link, path: &Path| {
-            let options = GetOptions::new().with_range(Some(range.clone()));
-            let found = match client.store.get_opts(path, options).await {
-                Err(error) if Refusal::within(&error).is_some_and(Refusal::is_past_the_end) => {
-                    return Ok((Part::default(), 0));
-                }
-                found => found?,
-            };
-            let tags = [&found.meta.e_tag, &found.meta.version].map(|it| it.as_deref());
-            let tag = tags[0].map(|tag| format!("{tag}\n{}", tags[1].unwrap_or_default()));
-            let promised = found.range.end.saturating_sub(found.range.start);
-            let mut bytes = Vec::with_capacity(promised.min(PIECE + 1) as usize);
-            let mut chunks = found.into_stream();
-            while bytes.len() as u64 <= promised
-                && let Some(chunk) = chunks.next().await
-            {
-                bytes.extend_from_slice(&chunk?);
-                attempt.alive();
+        let (mut bytes, Piece { tag, mut may_go_on }) = self.get(path, range.clone(), attempt)?;
+        while may_go_on {
+            attempt.alive();
+            let rest = range.start + bytes.len() as u64..range.end;
+            let (more, piece) = self.get(path, rest, attempt)?;
+            if piece.tag != tag && !more.is_empty() {
+                return Err(transient("the file changed while it was read"));
             }
-            Ok((Part { bytes, tag }, promised))
-        };
-        match self.request(path, attempt, read)? {
-            (part, promised) if part.bytes.len() as u64 == promised => Ok(part),
-            _ => Err(transient("it sent more or fewer bytes than it announced")),
+            bytes.extend(more);
+            may_go_on = piece.may_go_on;
         }
+        Ok(Part { bytes, tag })
     }
 
-    fn put(&self, path: &str, content: Content, _: bool, attempt: &Attempt) -> io::Result<()> {
-        self.check_writable()?;
+    fn put(&self, path: &str, content: Content, is_new: bool, attempt: &Attempt) -> io::Result<()> {
         if content.size() > PIECE {
-            return self.put_parts(path, content, attempt);
+            return self.put_parts(path, content, is_new, attempt.call);
         }
-        let bytes = object_store::PutPayload::from(content.read(0..content.size())?);
-        let put = async |client: &Link, path: &Path| client.store.put(path, bytes.clone()).await;
-        self.request(path, attempt, put).map(drop)
+        let bytes = PutPayload::from(content.read(0..content.size())?);
+        self.ask(path, attempt, async |store, path| {
+            let options = attributes(is_new).into();
+            store.put_opts(path, bytes.clone(), options).await.map(drop)
+        })
     }
 
     fn put_if(
@@ -318,16 +302,15 @@ impl Client for Cloud {
         tag: Option<&str>,
         attempt: &Attempt,
     ) -> io::Result<bool> {
-        self.check_writable()?;
         let put = |mode: PutMode| {
             // A condition needs it in one request, which gets the time that its parts would have.
             if let more @ 1.. = bytes.len() as u64 / PIECE {
                 attempt.allow(more as u32);
             }
-            self.request(path, attempt, async |client: &Link, path: &Path| {
-                use object_store::Error::{AlreadyExists, NotFound, Precondition};
-                let (bytes, options) = (bytes.to_vec().into(), mode.clone().into());
-                match client.store.put_opts(path, bytes, options).await {
+            self.ask(path, attempt, async |store, path| {
+                let mut options = PutOptions::from(attributes(false));
+                options.mode = mode.clone();
+                match store.put_opts(path, bytes.to_vec().into(), options).await {
                     Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
                     Err(NotFound { .. }) if tag.is_some() => Ok(false),
                     outcome => outcome.map(|_| true),
@@ -348,33 +331,47 @@ impl Client for Cloud {
             || (self.settings.service == Service::S3 && update(e_tag.trim_matches('"'))?))
     }
 
+    /// Each page is retried by itself, and has the time limit to itself.
     fn list(&self, directory: &str, attempt: &Attempt) -> io::Result<Vec<Entry>> {
-        self.check_writable()?;
-        let list = async |client: &Link, path: &Path| {
-            let found = client.store.list_with_delimiter(Some(path)).await?;
-            let files = (found.objects.into_iter()).map(|it| {
-                (
-                    it.location,
-                    Some(it.size),
-                    Some(it.last_modified.timestamp()),
-                )
-            });
-            let inner = found.common_prefixes.into_iter().map(|it| (it, None, None));
+        let prefix = (!directory.is_empty()).then(|| format!("{directory}/"));
+        let (mut entries, mut options) = (Vec::new(), PaginatedListOptions::default());
+        options.delimiter = Some("/".into());
+        loop {
+            let list = async |store: &dyn Store, _: &Path| {
+                let page = store.list_paginated(prefix.as_deref(), options.clone());
+                page.await
+            };
+            let page = attempt.call.retry(|it| self.ask(directory, it, list))?;
+            let (files, inner) = (page.result.objects, page.result.common_prefixes);
+            let files = files.iter().map(|it| (&it.location, Some(it)));
+            let all = files.chain(inner.iter().map(|it| (it, None)));
             // Some clients mark a directory with an object of its own name.
-            let entries = files.chain(inner).filter(|it| it.0 != *path);
-            let entries = entries.map(|(path, size, written)| Entry {
+            let all = all.filter(|it| it.0.as_ref() != directory);
+            entries.extend(all.map(|(path, file)| Entry {
                 name: path.filename().unwrap_or_default().into(),
-                size,
-                written,
-            });
-            Ok(entries.collect())
-        };
-        self.request(directory, attempt, list)
+                size: file.map(|it| it.size),
+                written: file.map(|it| it.last_modified.timestamp()),
+            }));
+            match page.page_token.filter(|it| !it.is_empty()) {
+                None => return Ok(entries),
+                next if next == options.page_token => {
+                    return Err(io::Error::other("the store's listing does not end"));
+                }
+                next => options.page_token = next,
+            }
+        }
     }
 
     fn delete(&self, path: &str, attempt: &Attempt) -> io::Result<()> {
-        self.check_writable()?;
-        let delete = async |client: &Link, path: &Path| client.store.delete(path).await;
-        self.request(path, attempt, delete)
+        self.ask(path, attempt, async |store, path| {
+            let outcome = match store.as_azure() {
+                Some(it) => (azure::changed(it, azure::DELETE, it.head(path)).await).map(drop),
+                None => store.delete(path).await,
+            };
+            match outcome {
+                Err(NotFound { .. }) => Ok(()),
+                outcome => outcome,
+            }
+        })
     }
 }

@@ -1,6 +1,7 @@
 //! A client's settings, from its URL, the environment and the user.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::str::FromStr;
 
 use object_store::aws::AmazonS3ConfigKey;
@@ -13,6 +14,9 @@ use crate::location::store::url::Url;
 /// By the names of their variables, in lower case.
 pub type Values = BTreeMap<String, String>;
 
+/// `aws-config` looks for these in the environment by itself.
+const ONLY_VARIABLES: &str = "aws_web_ aws_role_ aws_container_ aws_endpoint_url_sts";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Service {
     S3,
@@ -21,15 +25,16 @@ pub enum Service {
     Http,
 }
 
+#[derive(PartialEq)]
 pub struct Settings {
     pub service: Service,
-    /// The bucket or the container, or for HTTP the URL of the server with its options.
-    pub bucket: String,
+    /// Of the bucket or the container, or the whole one for HTTP.
+    pub url: Url,
     pub values: Values,
 }
 
 impl Settings {
-    pub fn new(url: &Url, given: &[(String, String)]) -> Result<Self> {
+    pub fn new(mut url: Url, given: &[(String, String)]) -> Result<Self> {
         let (service, prefix) = match &url.scheme[..] {
             "s3" | "s3a" => (Service::S3, "aws_"),
             "gs" => (Service::Google, "google_"),
@@ -41,82 +46,62 @@ impl Settings {
                 )));
             }
         };
-        if let Some((name, _)) = given.iter().find(|it| !is_known(&it.0)) {
+        let is_setting = |name| is_known(name) && !has_word(name, ONLY_VARIABLES);
+        if let Some((name, _)) = given.iter().find(|it| !is_setting(&it.0)) {
             return Err(Error::invalid(format!("there is no setting {name:?}")));
         }
-        let variables = std::env::vars_os().filter_map(|(name, value)| {
+        let mut given = Values::from_iter(given.iter().cloned());
+        if service != Service::Http {
+            given.extend(options_of(service, &url.options)?);
+            (url.key, url.options) = Default::default();
+        }
+        let mut values = Values::from_iter(std::env::vars_os().filter_map(|(name, value)| {
             let name = name.into_string().ok()?.to_ascii_lowercase();
             Some((name, value.into_string().ok().filter(|it| !it.is_empty())?))
-        });
-        let mut values = Values::from_iter(variables.filter(|it| it.0.starts_with(prefix)));
-        // What the user gives must not be mixed with, or outranked by, the environment's like.
-        for (name, _) in given {
-            let outranked: &[&str] = match &name[..] {
-                "aws_access_key_id" => &["aws_session_token"],
-                "aws_profile" => &[
-                    "aws_access_key_id",
-                    "aws_secret_access_key",
-                    "aws_session_token",
-                ],
-                "aws_endpoint_url" => &["aws_endpoint_url_s3"],
-                _ => &[],
+        }));
+        // As with Google's own clients, an emulator gets none of the user's credentials.
+        let emulator = values
+            .remove("storage_emulator_host")
+            .or(values.remove("cloud_storage_emulator_endpoint"));
+        if let Some(server) = emulator.filter(|_| !given.contains_key("google_base_url")) {
+            let scheme = if server.contains("://") {
+                ""
+            } else {
+                "http://"
             };
-            values.retain(|name, _| !outranked.contains(&&name[..]));
+            let server = server.trim_end_matches('/').trim_end_matches("/storage/v1");
+            values.insert("google_base_url".into(), format!("{scheme}{server}"));
+            values.insert("google_skip_signature".into(), "true".into());
         }
-        values.extend(given.iter().filter(|it| it.0.starts_with(prefix)).cloned());
-        let bucket = url.host.clone();
+        // What the user gives must not be mixed with, or outranked by, the environment's like.
+        for name in given.keys() {
+            let outranked = match &name[..] {
+                "aws_access_key_id" => "aws_session_token",
+                "aws_profile" => "aws_access_key aws_secret aws_session aws_web aws_role",
+                "aws_endpoint_url" | "aws_endpoint_url_s3" => "aws_endpoint",
+                _ => continue,
+            };
+            values.retain(|name, _| !has_word(name, outranked));
+        }
+        if given.keys().any(|it| it.starts_with("aws_endpoint_url")) {
+            values.insert("aws_ignore_configured_endpoint_urls".into(), "false".into());
+        }
+        values.extend(given);
+        values.retain(|name, _| name.starts_with(prefix) && is_known(name));
         let mut settings = Self {
             service,
-            bucket,
+            url,
             values,
         };
-        settings.take_from(url)?;
+        if service == Service::Azure {
+            settings.find_account();
+        }
+        check(&mut settings.values).map_err(Error::invalid)?;
         Ok(settings)
     }
 
-    fn take_from(&mut self, url: &Url) -> Result<()> {
-        let options = ::url::form_urlencoded::parse(url.options.as_bytes());
-        let mut options: Values = options.into_owned().collect();
-        match self.service {
-            Service::Http => {
-                let mark = if url.options.is_empty() { "" } else { "?" };
-                self.bucket = format!("{}://{}/{mark}{}", url.scheme, url.host, url.options);
-                options.clear();
-            }
-            // As pyarrow names them.
-            Service::S3 => {
-                let region = options.remove("region");
-                self.values
-                    .extend(region.map(|it| ("aws_region".into(), it)));
-                if let Some(mut server) = options.remove("endpoint_override") {
-                    if let Some(scheme) =
-                        options.remove("scheme").filter(|_| !server.contains("://"))
-                    {
-                        server = format!("{scheme}://{server}");
-                    }
-                    self.values.insert("aws_endpoint_url_s3".into(), server);
-                }
-            }
-            Service::Azure => self.find_account(url),
-            Service::Google => {}
-        }
-        if !options.is_empty() {
-            return Err(Error::invalid(
-                "the only options in a URL are S3's region, endpoint_override and scheme",
-            ));
-        }
-        let is_valid = match self.service {
-            Service::Http => is_url(&self.bucket),
-            _ => self.bucket.is_ascii(),
-        };
-        match is_valid {
-            true => check(&mut self.values).map_err(Error::invalid),
-            false => Err(Error::invalid("the URL's bucket or host is not valid")),
-        }
-    }
-
     /// Azure's account and server are in the URL, in a connection string, or in variables.
-    fn find_account(&mut self, url: &Url) {
+    fn find_account(&mut self) {
         const ACCOUNT: &str = "azure_storage_account_name";
         const SERVER: &str = "azure_storage_endpoint";
         let account_of = |server: &str| server.split('.').next().unwrap_or_default().to_owned();
@@ -135,10 +120,11 @@ impl Settings {
                 part("EndpointSuffix")?
             ))
         };
-        let in_url = url.host.split_once('@');
+        let host = self.url.host.clone();
+        let in_url = host.split_once('@');
         if let Some((container, server)) = in_url {
             self.values.insert(ACCOUNT.into(), account_of(server));
-            self.bucket = container.into();
+            self.url.host = container.into();
         }
         // One for another account must not lead the requests there.
         if self
@@ -163,81 +149,90 @@ impl Settings {
         }
     }
 
-    pub fn is_writable(&self) -> bool {
-        self.service != Service::Http
-    }
-
     pub fn identity(&self) -> String {
-        let is_address = |name: &str| {
-            name.contains("endpoint")
-                || name.ends_with("account_name")
-                || name.ends_with("base_url")
-        };
+        let is_address = |name| has_word(name, "endpoint account_name base_url profile");
         let address = Vec::from_iter(self.values.iter().filter(|it| is_address(it.0)));
-        let bucket = self.bucket.split('?').next();
-        format!("{} {bucket:?} {address:?}", self.service as u8)
+        format!("{} {} {address:?}", self.service as u8, self.url.host)
     }
 
-    pub fn without_secrets(&self, mut text: String) -> String {
-        let words = ["key", "secret", "token"];
-        let is_secret = |name: &str| words.iter().any(|it| name.contains(it));
-        let secrets = self
-            .values
-            .iter()
-            .filter(|it| is_secret(it.0))
-            .map(|it| &it.1[..]);
+    pub fn without_secrets(&self, text: String) -> String {
+        let secrets = (self.values.iter()).filter(|it| has_word(it.0, "key secret token"));
         // A shorter one would be struck out all over the message.
-        for secret in secrets
-            .chain(self.bucket.split('?').nth(1))
-            .filter(|it| it.len() >= 8)
-        {
-            text = text.replace(secret, "...");
-        }
-        text
+        let secrets = secrets.filter(|it| it.1.len() >= 8);
+        secrets.fold(text, |text, it| text.replace(it.1, "..."))
     }
+}
+
+/// The settings that a store's URL has under pyarrow's names.
+fn options_of(service: Service, text: &str) -> Result<Values> {
+    let options = ::url::form_urlencoded::parse(text.trim_start_matches('?').as_bytes());
+    let (mut options, mut settings) = (Values::from_iter(options.into_owned()), Values::new());
+    if service == Service::S3 {
+        settings.extend(options.remove("region").map(|it| ("aws_region".into(), it)));
+        if let Some(mut server) = options.remove("endpoint_override") {
+            if let Some(scheme) = options.remove("scheme").filter(|_| !server.contains("://")) {
+                server = format!("{scheme}://{server}");
+            }
+            settings.insert("aws_endpoint_url_s3".into(), server);
+        }
+    }
+    let reason = "the only options in a URL are S3's region, endpoint_override and scheme";
+    (options.is_empty().then_some(settings)).ok_or_else(|| Error::invalid(reason))
 }
 
 /// Trims the values, and refuses those on which `object_store` would panic.
 pub fn check(values: &mut Values) -> Result<(), String> {
     for (name, value) in values {
         *value = value.trim().into();
-        let is_address = name.ends_with("endpoint")
-            || name.contains("endpoint_url")
-            || name.ends_with("base_url");
+        let ends = ["_endpoint", "_endpoint_url", "_s3", "_base_url"];
+        let is_address = ends.iter().any(|it| name.ends_with(it)) && !name.contains("_use_");
         if is_address && !value.contains("://") {
             value.insert_str(0, "https://");
         }
-        let is_word = |it: &str| {
-            it.chars()
-                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-        };
+        let is_letter = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
         let is_valid = match is_address {
-            true => is_url(value),
-            false if name.ends_with("region") || name.ends_with("account_name") => is_word(value),
+            true => {
+                value.parse::<http::Uri>().is_ok()
+                    && ::url::Url::parse(value).is_ok_and(|it| it.has_host())
+            }
+            false if name.ends_with("region") || name.ends_with("account_name") => {
+                value.chars().all(is_letter)
+            }
             // Google's key is JSON, and goes into no header.
             false => name.contains("service_account") || !value.contains(char::is_control),
         };
-        if !is_valid && is_known(name) {
+        if !is_valid {
             return Err(format!("the value of {} is not valid", name.to_uppercase()));
         }
     }
     Ok(())
 }
 
-fn is_url(text: &str) -> bool {
-    text.parse::<http::Uri>().is_ok() && ::url::Url::parse(text).is_ok_and(|it| it.has_host())
+pub fn is_on(value: Option<&String>) -> bool {
+    value.is_some_and(|it| ["true", "1", "on", "yes", "y"].contains(&&it.to_lowercase()[..]))
+}
+
+pub fn invalid(message: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, message)
+}
+
+/// Whether `name` has one of these `words` in it.
+pub fn has_word(name: &str, words: &str) -> bool {
+    words.split(' ').any(|it| name.contains(it))
 }
 
 fn is_known(name: &str) -> bool {
-    const OURS: [&str; 5] = [
-        "aws_profile",
-        "aws_config_file",
-        "aws_shared_credentials_file",
-        "aws_ec2_metadata_disabled",
-        "azure_storage_connection_string",
-    ];
-    OURS.contains(&name)
-        || (name.starts_with("aws_") && AmazonS3ConfigKey::from_str(name).is_ok())
-        || (name.starts_with("azure_") && AzureConfigKey::from_str(name).is_ok())
-        || (name.starts_with("google_") && GoogleConfigKey::from_str(name).is_ok())
+    const AWS: &str = "profile default_profile config_file shared_credentials_file ca_bundle \
+        ignore_configured_endpoint_urls use_fips_endpoint use_dualstack_endpoint ec2_metadata_disabled \
+        ec2_metadata_v1_disabled ec2_metadata_service_endpoint ec2_metadata_service_endpoint_mode";
+    match name.split_once('_') {
+        Some(("aws", rest)) => {
+            AWS.split(' ').any(|it| it == rest) || AmazonS3ConfigKey::from_str(name).is_ok()
+        }
+        Some(("azure", rest)) => {
+            rest == "storage_connection_string" || AzureConfigKey::from_str(name).is_ok()
+        }
+        Some(("google", _)) => GoogleConfigKey::from_str(name).is_ok(),
+        _ => false,
+    }
 }
