@@ -1,8 +1,17 @@
 //! Indexes at a URL, against a store in memory and a small web server on loopback.
 
+#[cfg(feature = "cli")]
+mod bucket;
+#[cfg(feature = "cli")]
+mod credentials;
 mod memory;
 mod publishing;
 mod reading;
+mod server;
+#[cfg(feature = "cli")]
+mod stores;
+#[cfg(feature = "cli")]
+mod tool;
 mod updating;
 mod web;
 
