@@ -3,19 +3,16 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
-use hidx::Error;
-use hidx::remote::Options;
-
 use crate::bucket::{Bucket, Kind, element};
 use crate::server::{Request, Server, refusal, reply};
 use crate::tool::Tool;
 
 const GET: &str = "get s3://shop/users k";
 const KEYS: &str = "aws_access_key_id = dummy-plain\naws_secret_access_key = x\n";
-const LATER: &str = "2999-01-01T00:00:00Z";
+pub const LATER: &str = "2999-01-01T00:00:00Z";
 
 /// A bucket with an index, and a tool without credentials.
-fn setting() -> (Bucket, Tool) {
+pub fn setting() -> (Bucket, Tool) {
     let bucket = Bucket::new(Kind::S3);
     bucket.owner().put("build s3://shop/users", "v").unwrap();
     let tool = bucket.stranger();
@@ -30,7 +27,7 @@ fn lookup(bucket: &Bucket, tool: &Tool) -> Request {
     bucket.server.requests().pop().unwrap()
 }
 
-fn json(id: &str, end: &str) -> String {
+pub fn json(id: &str, end: &str) -> String {
     format!(
         r#"{{"Version": 1, "AccessKeyId": "{id}", "SecretAccessKey": "x", "Token": "dummy-token",
         "SessionToken": "dummy-token", "Expiration": "{end}"}}"#
@@ -38,7 +35,7 @@ fn json(id: &str, end: &str) -> String {
 }
 
 /// A default profile with a program, which counts its runs in the file `runs`.
-fn with_process(tool: &Tool, end: &str) {
+pub fn with_process(tool: &Tool, end: &str) {
     tool.write(
         "keys",
         &json("dummy-process", end).replace("\"Token\"", "\"Other\""),
@@ -47,10 +44,6 @@ fn with_process(tool: &Tool, end: &str) {
         ".aws/config",
         "[default]\ncredential_process = echo >> runs && cat keys\n",
     );
-}
-
-fn runs() -> u64 {
-    std::fs::metadata("runs").unwrap().len()
 }
 
 #[test]
@@ -66,6 +59,11 @@ fn keys_and_regions_come_from_the_chosen_profile() {
         let request = lookup(&bucket, tool.set(name, "work"));
         assert!(request.has("dummy-plain/") && request.has("/eu-west-9/"));
     }
+    let loose = "[work]\n  aws_access_key_id: dummy-loose\n # x\n  aws_secret_access_key = a:b\n";
+    tool.write(".aws/credentials", loose);
+    assert!(lookup(&bucket, &tool).has("dummy-loose/"));
+    tool.write(".aws/credentials", "[work]\nlogin_session = x\n");
+    tool.assert_fails(GET, "export-credentials");
     tool.set("AWS_ACCESS_KEY_ID", "dummy-own")
         .set("AWS_SECRET_ACCESS_KEY", "x");
     let request = lookup(&bucket, tool.set("AWS_DEFAULT_REGION", "eu-west-8"));
@@ -351,62 +349,4 @@ fn a_bundle_of_certificates_is_trusted() {
     assert!(without.unwrap_err().contains("certificate"));
     assert!(empty.unwrap_err().contains("CA bundle"));
     assert_eq!([by_profile.unwrap(), by_variable.unwrap()], ["v", "v"]);
-}
-
-/// It runs itself again, to have an environment of its own and no other test's threads at `fork`.
-#[test]
-#[allow(unsafe_code)]
-fn a_process_gets_its_credentials_once() {
-    if std::env::var_os("IS_ALONE").is_none() {
-        let (_bucket, mut tool) = setting();
-        with_process(tool.set("IS_ALONE", "yes"), LATER);
-        let name = "--exact credentials::a_process_gets_its_credentials_once";
-        let output = tool
-            .command(std::env::current_exe().unwrap(), name)
-            .output()
-            .unwrap();
-        assert!(
-            output.status.success() && tool.home.path().join("runs").exists(),
-            "{output:?}"
-        );
-        return;
-    }
-    let get = |options: Options| options.open("s3://shop/users")?.get("k");
-    let in_region = |n: u32| get(Options::new().setting("aws_region", format!("r-{n}"))).unwrap();
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .build()
-        .unwrap();
-    runtime.block_on(async { in_region(0) });
-    in_region(0);
-    assert_eq!(runs(), 1);
-
-    // SAFETY: the only other thread is the harness's, which waits. The child skips its exit handlers.
-    unsafe {
-        let (child, mut status) = (libc::fork(), -1);
-        if child == 0 {
-            libc::alarm(60);
-            libc::_exit(i32::from(in_region(0).is_none()));
-        }
-        libc::waitpid(child, &mut status, 0);
-        assert_eq!(status, 0);
-    }
-    in_region(0);
-    assert_eq!(
-        runs(),
-        2,
-        "the child has its own, and leaves its parent's alone"
-    );
-
-    (1..=8).chain([0]).for_each(|n| drop(in_region(n)));
-    assert_eq!(runs(), 11, "only a few clients are kept");
-
-    std::fs::write("keys", json("dummy", "2001-01-01T00:00:00Z")).unwrap();
-    in_region(9);
-    assert!(runs() > 12, "keys that have expired are got again");
-
-    let waits = "touch started && while test -e started; do sleep 0.1; done";
-    std::fs::write("waits", waits).unwrap();
-    std::fs::write(".aws/config", "[default]\ncredential_process = sh waits\n").unwrap();
-    let impatient = Options::new().cancel_if(|| std::fs::exists("started").unwrap());
-    assert!(matches!(get(impatient), Err(Error::Cancelled)));
 }

@@ -9,6 +9,8 @@ mod publishing;
 mod reading;
 mod server;
 #[cfg(feature = "cli")]
+mod sharing;
+#[cfg(feature = "cli")]
 mod stores;
 #[cfg(feature = "cli")]
 mod tool;

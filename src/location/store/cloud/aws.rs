@@ -33,6 +33,12 @@ const DOMAINS: [(&str, &str); 4] = [
     ("us-isob-", "sc2s.sgov.gov"),
 ];
 
+/// In place of causes that may quote a token, or what a program has printed.
+const UNTOLD: &str =
+    "a credential_process, a sign-in or a token failed; `aws sts get-caller-identity` says why";
+const NO_LOGIN: &str = "for `aws login`, use a second profile with \
+    `credential_process = aws configure export-credentials --profile NAME`";
+
 pub struct Profiles(EnvConfigFiles, ProfileSet);
 
 impl Profiles {
@@ -57,7 +63,8 @@ impl Profiles {
             let path = path
                 .strip_prefix("~/")
                 .map_or(path.into(), |it| home.join(it));
-            files = files.with_contents(kind, std::fs::read_to_string(path).unwrap_or_default());
+            let text = std::fs::read_to_string(path).unwrap_or_default();
+            files = files.with_contents(kind, tidied(&text));
         }
         let chosen = (values.get("aws_profile")).or(values.get("aws_default_profile"));
         let (files, name) = (files.build(), chosen.map_or("default", |it| it));
@@ -175,10 +182,11 @@ impl Profiles {
             Err(error) => {
                 let cause = explain(&error);
                 let kind = Some(cause.kind()).filter(|&it| it == TRANSIENT);
-                // Other causes quote tokens, or what a program has printed.
+                let is_answer = causes(&error).any(|it| it.is::<HttpError>());
                 let cause = match cause.to_string() {
-                    it if it.starts_with("ProfileFile ") || causes(&error).any(|it| it.is::<HttpError>()) => it,
-                    _ => "a credential_process, a sign-in or a token failed; `aws sts get-caller-identity` says why".into(),
+                    it if it.contains("credentials-login") => NO_LOGIN.into(),
+                    it if is_answer || it.starts_with("ProfileFile ") => it,
+                    _ => UNTOLD.into(),
                 };
                 let message = format!("{source} gave no credentials: {cause}");
                 return Err(io::Error::new(
@@ -202,6 +210,28 @@ impl Profiles {
             .expiry()
             .map(|end| end - Duration::from_secs(300).min(left(end) / 2)))
     }
+}
+
+/// Amazon's tool also takes entries that are indented, or have `:` for `=`. The crate does not.
+fn tidied(text: &str) -> String {
+    let (mut tidy, mut margin) = (String::new(), usize::MAX);
+    for line in text.lines() {
+        let entry = line.trim_start();
+        let depth = line.len() - entry.len();
+        tidy += &match entry.split_once(['=', ':']) {
+            _ if entry.is_empty() || entry.starts_with(['#', ';']) => "\n".into(),
+            _ if depth > margin => format!("{line}\n"),
+            Some((name, value)) if !entry.starts_with('[') => {
+                margin = depth;
+                format!("{name}={value}\n")
+            }
+            _ => {
+                margin = usize::MAX;
+                format!("{entry}\n")
+            }
+        };
+    }
+    tidy
 }
 
 /// Our HTTP client, as Amazon's crates want it.
