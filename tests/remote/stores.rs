@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::bucket::{Bucket, Kind, element};
-use crate::server::{Request, refusal, reply};
+use crate::server::{Request, Server, refusal, reply};
 
 fn buckets() -> [Bucket; 3] {
     [Kind::Google, Kind::S3, Kind::Azure].map(Bucket::new)
@@ -209,4 +209,26 @@ fn google_s_credentials_are_used_refused_or_done_without() {
         tool.set("GOOGLE_BEARER_TOKEN", "dummy").run(get).unwrap(),
         "1"
     );
+}
+
+#[test]
+fn azure_deletes_with_a_managed_identity() {
+    let bucket = Bucket::new(Kind::Azure);
+    // It is about to expire, so that one is fetched within each request.
+    let end = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 200;
+    let token = format!(r#"{{"access_token": "dummy-token", "expires_on": "{end}"}}"#);
+    let identity = Server::start(move |_| reply(200, "", &token));
+    let mut tool = bucket.stranger();
+    tool.set("AZURE_SKIP_SIGNATURE", "false")
+        .set("IDENTITY_ENDPOINT", &identity.address);
+    tool.put("build az://shop/users", "1").unwrap();
+    assert!(
+        bucket
+            .server
+            .requests()
+            .iter()
+            .any(|it| it.method == "DELETE" && it.has("dummy-token"))
+    );
+    assert_eq!(bucket.state().objects.len(), 1);
+    assert!(identity.requests().iter().all(|it| it.method == "GET"));
 }
