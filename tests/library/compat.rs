@@ -344,8 +344,7 @@ fn make_updated_shards(dir: &Path, hex: impl Fn(&[u8]) -> String) {
     pairs
         .iter()
         .for_each(|(key, values)| trainer.see(key, values));
-    let options =
-        hidx::parts::spread::join(options, 0, trainer.finish(0.0).unwrap()).unwrap();
+    let options = hidx::parts::spread::join(options, 0, trainer.finish(0.0).unwrap()).unwrap();
     let plan = hidx::ShardPlan::with_seed(2, 1).unwrap();
     let receipts = [0, 1].map(|shard| {
         let mut builder = options.create_shard(&path, &plan, shard).unwrap();

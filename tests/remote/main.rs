@@ -1,9 +1,20 @@
 //! Indexes at a URL, against a store in memory and a small web server on loopback.
 
+#[cfg(feature = "cli")]
+mod bucket;
+#[cfg(feature = "cli")]
+mod credentials;
 mod locations;
 mod memory;
 mod publishing;
 mod reading;
+mod server;
+#[cfg(feature = "cli")]
+mod sharing;
+#[cfg(feature = "cli")]
+mod stores;
+#[cfg(feature = "cli")]
+mod tool;
 mod updating;
 mod web;
 

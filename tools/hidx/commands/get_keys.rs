@@ -66,7 +66,7 @@ pub fn run(
     };
     let (job, name, mut batch, mut text) = (&job, &name, Batch::default(), Vec::new());
     let work = move |piece: formats::Result<Piece>, turn: &mut Turn<Totals>| {
-        let known = |count| job.index.samples(count);
+        let known = |count| job.index.samples(count).unwrap_or_default();
         batch.clear();
         text.clear();
         let parsed = piece.and_then(|piece| job.list.read(piece, &mut batch, known));
