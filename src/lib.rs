@@ -77,6 +77,7 @@
 // | `live` | the log, the table, commits, checkpoints and rebuilds |
 // | `disk` | all file I/O, and all that differs between systems |
 // | `base` | errors, hashing, encodings, progress and the one pool of threads |
+#[macro_use]
 mod base;
 mod disk;
 mod frozen;
@@ -95,7 +96,9 @@ mod typed;
 /// crate, so this module may change in any release.
 pub mod parts {
     pub use crate::base::pool;
+    pub use crate::disk::Process;
     pub use crate::handles::turns::Turns;
+    pub use crate::jobs::freeze::{freeze_newest, start_freeze};
     pub use crate::jobs::spread;
     #[cfg(feature = "table")]
     pub use crate::table::evolve::Fitter;

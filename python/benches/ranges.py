@@ -30,7 +30,7 @@ def rows(count: int) -> Any:
 def from_hidx(name: str, ids: list[int]) -> int:
     with tempfile.TemporaryDirectory() as cache:
         os.environ["HIDX_CACHE"] = cache
-        table = hidx.Table(f"s3://bucket/{name}", ranges=True)
+        table = hidx.Table(f"s3://bucket/{name}")
         return len(table.join(pa.table({"id": ids}), how="inner"))
 
 

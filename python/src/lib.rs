@@ -20,7 +20,7 @@ mod tables;
 
 use pyo3::prelude::*;
 
-use crate::runtime::{exit, handle, interrupt};
+use crate::runtime::{exit, interrupt};
 
 /// Check every byte of an index and return its warnings. Damage raises `CorruptError`.
 #[pyfunction]
@@ -51,7 +51,6 @@ mod _hidx {
 
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
-        handle::count_forks()?;
         exit::install(module.py())?;
         module.add("__version__", env!("CARGO_PKG_VERSION"))
     }

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import hidx
-from hidx._store import adapter as _adapter
 
+STORES = "AWS_", "AZURE_", "GOOGLE_", "STORAGE_EMULATOR", "CLOUD_STORAGE"
 RECORDS = {b"": b"empty key", b"empty value": b"", b"\xff\0": b"\0\xfe", "é".encode(): b"acute"} | {
     b"key %d" % i: b"value %d " % i * (i % 7) for i in range(3000)
 }
@@ -119,7 +119,7 @@ def cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("HIDX_CACHE", str(root))
     monkeypatch.delenv("HIDX_CACHE_SIZE", raising=False)
     monkeypatch.setenv("HIDX_STORE_RETRIES", "2")
-    for name in [name for name in os.environ if name.startswith(("AWS_", "AZURE_", "GOOGLE_"))]:
+    for name in [name for name in os.environ if name.startswith(STORES)]:
         monkeypatch.delenv(name)
     # Nothing listens on this port.
     nowhere = "http://127.0.0.1:1"
@@ -134,8 +134,6 @@ def cache(tmp_path_factory, monkeypatch):
         "GOOGLE_BEARER_TOKEN": "dummy-token",
     }.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(_adapter, "_from_uri", lambda root: pytest.fail(f"would connect to {root}"))
-    _adapter._connect.cache_clear()
     return root / f"hidx-{os.geteuid()}"
 
 

@@ -16,7 +16,6 @@ from s3 import Fault
 from stored import KEYS, SHARD_GET, build, flipped, holds
 
 import hidx
-from hidx._store import progress as _progress
 
 
 def size(cache):
@@ -234,11 +233,13 @@ def test_where_the_cache_is_and_how_large(url, fs, tmp_path, monkeypatch):
     ):
         monkeypatch.setenv("HOME", str(tmp_path / home))
         monkeypatch.setenv("XDG_CACHE_HOME", str(xdg))
-        hidx.Reader(url, filesystem=fs)
+        assert holds(hidx.Reader(url, filesystem=fs))
         assert (tmp_path / expected / own).is_dir()
     for text, fits in {"0": False, "12": False, "1.5k": False, "20G": True, "1 TiB": True}.items():
+        monkeypatch.setenv("HIDX_CACHE", str(tmp_path / text))
         monkeypatch.setenv("HIDX_CACHE_SIZE", text)
-        assert hidx.Reader(url, filesystem=fs)._fits() == fits
+        assert holds(hidx.Reader(url, filesystem=fs))
+        assert (len(list((tmp_path / text / own).iterdir())) == 4) == fits
     monkeypatch.setenv("HIDX_CACHE_SIZE", "-1")
     with pytest.raises(ValueError, match="HIDX_CACHE_SIZE"):
         hidx.Reader(url, filesystem=fs)
@@ -253,9 +254,9 @@ def test_a_full_disk_is_not_blamed_on_the_store(url, fs, cache, disk_full_at):
     assert not list(cache.iterdir()) and holds(reader)
 
 
-def test_progress_shows_on_a_terminal_only(url, fs, monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
+def test_progress_shows_on_a_terminal_only(url, fs, server, monkeypatch, capsys):
     build(url, fs)
+    server.faults.append(Fault(SHARD_GET, lambda: time.sleep(1.3)))
     assert hidx.Reader(url, filesystem=fs)[KEYS[0]] and capsys.readouterr().err == ""
     screen, terminal = pty.openpty()
     with open(terminal, "w") as stderr, monkeypatch.context() as patch:

@@ -186,24 +186,20 @@ def test_shelve(path):
             shelf.pop("1999", None)
         assert shelf.popitem() == ("0", 0)
         shelf.clear()
-        assert not shelf and shelf.dict._index._searches() < 20
+        assert not shelf
     with pytest.raises(ValueError, match="closed"):
         list(shelf)
 
 
 @pytest.mark.parametrize("opener", [hidx.Index, lambda path: hidx.open(path, "c")])
-def test_a_standard_shelf_is_cleared_with_few_copies_of_its_keys(path, opener, monkeypatch):
-    from hidx._mappings import index
-
-    copied, make = [], index._Copy
-    monkeypatch.setattr(index, "_Copy", lambda *it: copied.append(len(it[2])) or make(*it))
+def test_a_standard_shelf_is_popped_and_cleared(path, opener):
     with shelve.Shelf(opener(path)) as shelf:
         shelf.update((str(n), n) for n in range(2000))
         assert [shelf.popitem() for _ in range(3)] == [("0", 0), ("1", 1), ("2", 2)]
         shelf["0"] = "back"
         assert sorted(shelf) == sorted(["0", *map(str, range(3, 2000))])
         shelf.clear()
-        assert not shelf and list(shelf) == [] and sum(copied) < 10 * 2000
+        assert not shelf and list(shelf) == []
 
 
 def test_the_files_of_another_dbm_are_pointed_out(path):

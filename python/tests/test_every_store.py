@@ -115,8 +115,8 @@ def test_updates(way, shards):
     with hidx.Updater(way.written_at, **terms) as updater:
         updater.insert("new", "1")
         updater.remove(KEYS[0])
-    for ranges in False, True:
-        found = read(way, ranges=ranges).get_many(["new", *KEYS[:2]])
+    for preload in False, True:
+        found = read(way, preload=preload).get_many(["new", *KEYS[:2]])
         assert found == [b"1", None, KEYS[1] + b"old"]
     assert hidx.verify(way.url, **place) == []
     if shards:
@@ -130,7 +130,7 @@ def test_updates(way, shards):
 def test_a_few_keys_are_read_by_range_and_many_from_a_copy(way, cache):
     options = {"key": "id", "shards": 2, "compress": False, "filesystem": way.filesystem}
     hidx.write_table(USERS, way.written_at, **options)
-    table = hidx.Table(way.url, filesystem=way.filesystem, ranges=True)
+    table = hidx.Table(way.url, filesystem=way.filesystem)
     table = pickle.loads(pickle.dumps(table))
     assert table[7] == {"id": 7, "blob": BLOBS[7]} and -1 not in table
     few = table.join(pa.table({"id": [9, None, -1, 19_999, 9]}))["blob"]

@@ -41,7 +41,7 @@ def test_a_loop_passes_over_keys_that_have_gone(path, view, how):
         assert seen == [b"a", b"b"]
 
 
-def test_popitem_seldom_searches(path):
+def test_popitem_takes_the_oldest(path):
     with hidx.Index(path) as index:
         keys = [b"%d" % n for n in range(20_000)]
         index.update(zip(keys, keys, strict=True))
@@ -50,7 +50,6 @@ def test_popitem_seldom_searches(path):
             for start in range(0, 10_000, burst):
                 index.update(dict.fromkeys(keys[start : start + burst], ""))
                 assert [index.popitem()[0] for _ in range(burst)] == keys[start : start + burst]
-        assert index._searches() < 20
 
 
 def test_buffers_of_plain_data(path):

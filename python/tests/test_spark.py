@@ -222,6 +222,19 @@ def test_reused_workers_see_a_rewritten_index(spark, path):
     assert rows.mapInArrow(workers_with_a_reader, rows.schema).count() > 0
 
 
+def test_a_lookup_stays_with_its_generation_unless_it_follows(spark, path):
+    def build(value):
+        with hidx.Builder(path, shards=2) as builder:
+            builder.update((str(i), value) for i in range(60))
+
+    build(b"old")
+    rows = spark.range(0, 60, 1, 2)
+    pinned, following = (lookup(rows, path, key="id", follow=it) for it in (False, True))
+    build(b"new")
+    assert {row.value for row in pinned.collect()} == {b"old"}
+    assert {row.value for row in following.collect()} == {b"new"}
+
+
 def test_bad_arguments_fail_on_the_driver(spark, table, path):
     with pytest.raises(FileNotFoundError):
         lookup(table, path, output="found")

@@ -8,11 +8,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import s3
+import servers
 from s3 import Fault
 from stored import KEYS, SHARD_GET, build, flipped, get, holds, inside, names, put
 
 import hidx
-from hidx._store.filesystems import Arrow
 
 # With it, an index is two pieces of a download.
 PADDING = os.urandom(22_000)
@@ -187,28 +187,31 @@ def test_pickling_and_forking(url, fs, in_child):
     reader = Named(url, fs)
 
     def child():
-        assert holds(reader)
-        assert reader._store()._client._client()._fs is not fs
+        copies = []
+        real = pickle.loads
+        pickle.loads = lambda data: copies.append(real(data)) or copies[-1]
+        # It makes a client of its own, as it must not share connections.
+        assert holds(reader) and [type(it) for it in copies] == [type(fs)]
 
     in_child(child)
     copy = pickle.loads(pickle.dumps(reader))
     assert type(copy) is Named and copy.name == url and holds(copy)
 
 
-def test_credentials_are_not_shown_or_stored(url, fs, cache, monkeypatch):
+def test_credentials_are_not_shown_or_stored(url, fs, server, cache, monkeypatch):
     build(url, fs)
-    reader = hidx.Reader(url, filesystem=fs)
+    client = servers.s3fs_client(server.port)
+    reader = hidx.Reader(url, filesystem=client)
     assert holds(reader)
 
-    def fail(*_):
+    def fail(*_, **__):
         raise OSError("a careless server says " + s3.SECRET + "\x1b[2J")
 
-    monkeypatch.setattr(Arrow, "read", fail)
+    monkeypatch.setattr(client, "cat_file", fail)
     with pytest.raises(OSError, match=r"careless server says \.\.\.") as caught:
         reader.refresh()
     assert caught.value.__context__ is None
-    shown = [reader, reader._store(), reader._store()._client.identity]
-    text = "".join([*map(repr, shown), *traceback.format_exception(caught.value)])
+    text = "".join([repr(reader), *traceback.format_exception(caught.value)])
     assert "dummy" not in text and "\x1b" not in text
     stored = [file.read_bytes() for file in cache.iterdir()]
     assert not any(b"dummy" in data for data in stored + [get(url, fs, n) for n in names(url, fs)])

@@ -4,16 +4,17 @@ import signal
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
+import fsspec
 import pyarrow as pa
 import pytest
 import s3
-from pyarrow.fs import AwsStandardS3RetryStrategy
+from pyarrow.fs import AwsStandardS3RetryStrategy, FSSpecHandler, PyFileSystem, SubTreeFileSystem
 from s3 import Fault
 from stored import KEYS, SHARD_GET, build, get, holds, inside, names, put
 
 import hidx
-from hidx._store import filesystems as _filesystems
 
 
 @pytest.fixture(autouse=True)
@@ -118,9 +119,8 @@ def test_a_failure_at_any_request_leaves_a_whole_index(url, fs, server, shards, 
     assert served == value and failures >= 7
 
 
-def test_uploads_are_retried_and_take_several_parts(url, fs, server, monkeypatch):
-    monkeypatch.setattr(_filesystems, "_FLUSH_BYTES", 4 << 20)
-    value = os.urandom(11 << 20)
+def test_uploads_are_retried_and_take_several_parts(url, fs, server):
+    value = os.urandom(41 << 20)
     server.faults.append(fault := Fault("partNumber=2", 500, 2))
     with hidx.Builder(url, shards=1, filesystem=fs) as builder:
         builder.insert("key", value)
@@ -128,18 +128,22 @@ def test_uploads_are_retried_and_take_several_parts(url, fs, server, monkeypatch
 
 
 @pytest.mark.parametrize("shards", [None, 1])
-def test_an_upload_that_is_given_up_publishes_no_part_of_a_file(url, fs, monkeypatch, shards):
-    def put(client, path, source, is_new, step):
-        steps = iter(range(3))
-        real(client, path, source, is_new, lambda: next(steps))
+def test_an_upload_that_breaks_off_publishes_no_part_of_a_file(tmp_path, shards):
+    class Breaking(FSSpecHandler):
+        def open_output_stream(self, path, metadata):
+            with super().open_output_stream(path, metadata) as out:
+                out.write(b"the first bytes")
+            raise PermissionError("no more")
 
-    build(url, fs, shards=shards, seed=1)
-    real = _filesystems.Arrow.put
-    monkeypatch.setattr(_filesystems, "_FLUSH_BYTES", 100)
-    monkeypatch.setattr(_filesystems.Arrow, "put", put)
-    with pytest.raises(OSError, match="StopIteration"):
-        build(url, fs, shards=shards, seed=1)
-    assert hidx.verify(url, filesystem=fs) == []
+    def through(handler):
+        local = PyFileSystem(handler(fsspec.filesystem("file")))
+        return SubTreeFileSystem(str(tmp_path), local)
+
+    build("index", through(FSSpecHandler), shards=shards, seed=1)
+    before = sorted(tmp_path.rglob("*"))
+    with pytest.raises(PermissionError, match="no more"):
+        build("index", through(Breaking), shards=shards, seed=1)
+    assert hidx.verify(tmp_path / "index") == [] and sorted(tmp_path.rglob("*")) == before
 
 
 def test_a_killed_publisher_leaves_the_old_index(url, fs, server, tmp_path):
@@ -219,10 +223,14 @@ def test_builds_that_are_given_up(url, fs, scratch, in_child):
 
 
 def test_a_file_too_large_for_s3_to_copy(url, fs, monkeypatch):
-    monkeypatch.setattr(_filesystems, "_S3_COPY_LIMIT", 5000)
+    class Huge:
+        def __init__(self, path):
+            self.read_buffer = lambda: range(5 * 10**9 + 1)
+
+    monkeypatch.setattr(pa, "memory_map", Huge)
     with pytest.raises(ValueError, match="shards="):
         build(url, fs, shards=None)
-    build(url, fs, shards=1)
+    assert not fs.get_file_info(inside(url)).is_file
 
 
 def test_the_manual_s_example(url, fs, examples, server, monkeypatch):
@@ -257,16 +265,16 @@ def test_a_shard_that_a_rival_removes_at_the_last_moment(url, fs, server):
 
 
 def test_a_failed_rename_never_costs_the_only_copy(tmp_path):
-    def move(old, new):
-        os.remove(new)
-        raise OSError("HDFS rename failed")
+    class LikeHdfs(type(fsspec.filesystem("file"))):
+        def mv(self, old, new):
+            os.remove(new)
+            raise OSError("HDFS rename failed")
 
-    client = _filesystems.Arrow(pa.fs.LocalFileSystem())
-    (path := tmp_path / "index").write_bytes(b"old")
-    (new := tmp_path / "new").write_bytes(b"new")
-    with pytest.raises(OSError, match="the new file is at"):
-        _filesystems._rename(client, move, str(new), str(path))
-    assert new.read_bytes() == b"new"
+    build(tmp_path / "index", None, b"old", shards=None)
+    with pytest.raises(OSError, match="the new file is at") as caught:
+        build(tmp_path / "index", LikeHdfs(), b"new", shards=None)
+    (left,) = tmp_path.iterdir()
+    assert str(left) in str(caught.value) and holds(hidx.Reader(left), b"new")
 
 
 def test_a_slow_copy_is_looked_up_and_not_reported(url, fs, server):
@@ -276,3 +284,16 @@ def test_a_slow_copy_is_looked_up_and_not_reported(url, fs, server):
     server.faults.append(Fault("^PUT .*/an index$", "late"))
     build(url, hasty, shards=None)
     assert len(server.seen("^PUT .*/an index$")) == 1 and holds(hidx.Reader(url, filesystem=fs))
+
+
+def test_a_freeze_frees_the_index_for_its_upload_and_heeds_ctrl_c(url, fs, server, path, request):
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with hidx.Index(path, timeout=5) as index:
+        index["a"] = "1"
+        server.faults.append(Fault("^PUT ", lambda: index.update(b="2"), 1))
+        assert index.freeze(url, filesystem=fs)["keys"] == 1 and len(index) == 2
+        for method in ("^(GET|HEAD) ", "^PUT "):
+            server.faults.append(Fault(method, lambda: os.kill(os.getpid(), signal.SIGINT), 1))
+            with pytest.raises(KeyboardInterrupt):
+                index.freeze(url, filesystem=fs)

@@ -1,5 +1,4 @@
 import copy
-import dataclasses
 import inspect
 import pickle
 
@@ -47,33 +46,13 @@ def test_an_index_with_arguments_of_its_own(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("base", [hidx.Reader, hidx.Index])
-def test_subclasses_that_leave_the_opening_to_new(path, base):
+def test_a_subclass_that_opens_nothing_is_told_so(path, base):
     class Silent(base):
         def __init__(self, path):
             pass
 
-    class Counting(base):
-        def __init__(self, path):
-            self.count = len(self)
-
-    class Polite(base):
-        def __init__(self, path):
-            super().__init__()
-
-    class Named(base):
-        def __new__(cls, directory, name=path.name):
-            return super().__new__(cls, directory / name)
-
-    @dataclasses.dataclass(eq=False)
-    class Data(base):
-        origin: object
-
-    hidx.Index(path)["a"] = "1"
-    for make in (Silent, Counting, Polite, Data, lambda path: Named(path.parent, name=path.name)):
-        with make(path) as opened:
-            assert (opened.path, opened["a"]) == (path, b"1")
-    with pytest.raises(FileNotFoundError):
-        Silent(path.parent / "no/index")
+    with pytest.raises(TypeError, match=r"super\(\).__init__"):
+        len(Silent(path))
     with pytest.raises(TypeError, match="path"):
         base()
     assert "path" in inspect.signature(base).parameters

@@ -207,18 +207,6 @@ def test_other_indexes_and_forged_rows_are_errors(users, path):
             read()
 
 
-def test_shards_can_be_written_from_the_encoder(path):
-    batch, plan = pa.record_batch(USERS), hidx.ShardPlan(1)
-    encoder = hidx._hidx._Encoder(batch.schema, ["id"])
-    builder = hidx.ShardBuilder(path, plan, 0, metadata=encoder.metadata)
-    builder.insert_many(*encoder.encode(batch))
-    plan.publish(path, [builder.finish()])
-    events = pa.record_batch(EVENTS)
-    join = hidx.Table(path)._native.join(events.schema, ["user"], "left", None, 1)
-    assert list(join.keys(events)) == [b"42", None, b"5", b"1"]
-    assert pa.table(join.collect(events)) == pa.table(JOINED, pa.schema(join.schema))
-
-
 def test_polars_needs_no_pyarrow(run):
     run("""
         import sys
@@ -262,8 +250,8 @@ def test_ctrl_c_stops_a_write_and_a_join(run):
 
 
 def test_asking_for_one_row_reads_no_other(path):
-    encoder = hidx._hidx._Encoder(pa.schema({"id": pa.int8(), "v": pa.int8()}), ["id"])
-    with hidx.Builder(path, metadata=encoder.metadata, on_duplicate="all") as builder:
+    hidx.write_table(pa.schema({"id": pa.int8(), "v": pa.int8()}).empty_table(), path, key="id")
+    with hidx.Builder(path, metadata=hidx.Reader(path).metadata, on_duplicate="all") as builder:
         builder.update([("1", b"\x02\x0a"), ("1", b"forged")])
     table = hidx.Table(path)
     assert (1 in table, table[1]) == (True, {"id": 1, "v": 5})

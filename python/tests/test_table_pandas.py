@@ -192,14 +192,10 @@ def test_objects_of_one_kind_may_have_any_gaps(path):
     assert hidx.Table(path)[2] == {"text": None, "at": None, "lists": [2.0], "id": 2}
 
 
-def test_the_slices_of_a_categorical_share_its_categories():
-    from hidx._tables.pandas_frames import parts
-
-    frame = pd.DataFrame({"v": pd.Categorical(map(str, range(40_000)))})
-    chunks = [part["v"].chunk(0) for part in parts(frame)]
-    assert len(chunks) > 1
-    assert len({chunk.dictionary.buffers()[2].address for chunk in chunks}) == 1
-    assert pa.chunked_array(chunks).to_pylist() == frame["v"].tolist()
+def test_a_categorical_that_is_written_in_slices_keeps_its_categories(path):
+    frame = pd.DataFrame({"id": range(40_000), "v": pd.Categorical(map(str, range(40_000)))})
+    hidx.write_table(frame, path, key="id")
+    pd.testing.assert_frame_equal(hidx.Table(path).join(frame[["id"]]), frame)
 
 
 @pytest.mark.parametrize(

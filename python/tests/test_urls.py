@@ -1,4 +1,4 @@
-"""Which filesystem a URL stands for. A mock takes the place of each, so nothing is contacted."""
+"""Which filesystem a URL stands for. Nothing is contacted but our own servers."""
 
 from pathlib import Path
 
@@ -8,47 +8,76 @@ import pytest
 from stored import build, holds
 
 import hidx
-from hidx import _hidx
-from hidx._store import adapter as _adapter
-from hidx._store import urls as _urls
 
 
 @pytest.fixture
-def roots(monkeypatch):
-    asked, mock = [], pyarrow.fs._MockFileSystem()
-    monkeypatch.setattr(_adapter, "_from_uri", lambda root: asked.append(root) or mock)
+def hdfs(monkeypatch):
+    """Gives the URLs that pyarrow is asked for. `?fails=` has the words of an error, in hex."""
+    asked = []
+
+    class Connecting(pyarrow.fs.FileSystem):
+        @staticmethod
+        def from_uri(root):
+            asked.append(root)
+            raise OSError(bytes.fromhex(root.partition("?fails=")[2]).decode())
+
+    monkeypatch.setattr(pyarrow.fs, "FileSystem", Connecting)
     return asked
 
 
 @pytest.mark.parametrize(
-    ("url", "root", "inside"),
+    ("url", "root"),
     [
-        ("s3://bucket/a/b", "s3://bucket/", "bucket/a/b"),
-        ("S3A://bucket//a b/%41#/", "s3://bucket/", "bucket/a b/%41#"),
-        ("s3://bucket", "s3://bucket/", "bucket"),
-        ("s3://bucket/a?region=eu-west-1", "s3://bucket/?region=eu-west-1", "bucket/a"),
-        (b"gs://bucket/a", "gs://bucket/", "bucket/a"),
-        ("hdfs://ada@node:8020/a", "hdfs://ada@node:8020/", "/a"),
-        ("hdfs:///a", "hdfs://default/", "/a"),
-        ("hdfs:/a", "hdfs://default/", "/a"),
+        ("hdfs://ada@node:8020/a", "hdfs://ada@node:8020/"),
+        ("hdfs:///a?user=ada", "hdfs://default/?user=ada"),
+        ("hdfs:/a", "hdfs://default/"),
     ],
 )
-def test_each_scheme_has_its_filesystem(roots, url, root, inside):
-    store = _urls.locate(url)
-    assert not roots and (store._root, store._path) == (root, inside)
-    assert isinstance(store._client, _adapter.Adapter if "hdfs" in root else _hidx._Client)
-    assert "region" not in store.url
+def test_hdfs_is_reached_through_pyarrow(hdfs, url, root):
+    with pytest.raises(OSError):
+        hidx.Reader(url)
+    assert hdfs == [root]
 
 
-@pytest.mark.parametrize("url", ["gs://bucket/a/b?retry_limit_seconds=9", "s3a://bucket"])
-def test_pyarrow_takes_the_options_and_credentials_that_only_it_knows(
-    roots, url, path, monkeypatch
-):
-    path.write_text("[default]\nsso_session = work\n")
-    monkeypatch.setenv("AWS_CONFIG_FILE", str(path))
-    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
-    build(url, None)
-    assert holds(hidx.Reader(url)) and len(roots) == 1
+def test_the_spellings_of_one_url(url, server, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.port}")
+    build(url + "/%41#", None)
+    odd = url.replace("s3:", "S3A:").replace("/day", "//day") + "/%41#/?region=us-east-1"
+    for spelling in (odd, odd.encode()):
+        reader = hidx.Reader(spelling)
+        assert holds(reader) and "region" not in reader.path
+    with pytest.raises(FileNotFoundError):
+        hidx.Reader(url + "/A#")
+
+
+def test_an_option_that_only_pyarrow_knows_is_refused():
+    with pytest.raises(ValueError, match="option"):
+        hidx.Reader("gs://bucket/a/b?retry_limit_seconds=9")
+
+
+@pytest.mark.parametrize(
+    ("url", "inside"),
+    [
+        ("abfss://box@account.dfs.core.windows.net/a/b", "box/a/b"),
+        ("abfs://account.dfs.core.windows.net/box/a/b", "box/a/b"),
+        ("az://box/a/b", "box/a/b"),
+    ],
+)
+def test_a_filesystem_finds_the_container_in_a_url(url, inside, tmp_path):
+    build(url, pyarrow.fs.SubTreeFileSystem(str(tmp_path), pyarrow.fs.LocalFileSystem()))
+    assert holds(hidx.Reader(tmp_path / inside))
+
+
+def test_fsspec_reads_its_own_urls(tmp_path):
+    class Mounted(type(fsspec.filesystem("file"))):
+        protocol = "mount"
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return path.replace("mount://server:21", str(tmp_path))
+
+    build("mount://server:21/a/b", Mounted())
+    assert holds(hidx.Reader(tmp_path / "a/b"))
 
 
 @pytest.mark.parametrize(
@@ -73,6 +102,13 @@ def test_a_bad_url_is_refused_and_not_repeated(url, tmp_path, monkeypatch):
             call(url)
         assert "hunter2" not in str(caught.value)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("url", ["s3://KEY:/hunter2@bucket/a", "s3://KEY:12/hunter2@bucket/a"])
+def test_a_filesystem_is_given_no_password(url):
+    with pytest.raises(ValueError, match="credentials") as caught:
+        hidx.Reader(url, filesystem=fsspec.filesystem("memory"))
+    assert "hunter2" not in str(caught.value)
 
 
 def test_a_live_index_is_refused_at_a_url():
@@ -131,13 +167,9 @@ def test_a_filesystem_of_fsspec():
         ("Unable to load libhdfs", OSError),
     ],
 )
-def test_a_failure_to_connect_is_told_by_its_kind(monkeypatch, words, error):
-    def fail(root):
-        raise OSError(words)
-
-    monkeypatch.setattr(_adapter, "_from_uri", fail)
+def test_a_failure_to_connect_is_told_by_its_kind(hdfs, words, error):
     with pytest.raises(OSError, match="hdfs://b/index") as caught:
-        hidx.Reader("hdfs://b/index")
+        hidx.Reader("hdfs://b/index?fails=" + words.encode().hex())
     assert type(caught.value) is error
 
 

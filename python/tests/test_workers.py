@@ -1,17 +1,21 @@
+"""What Spark's workers do, without the cost of a cluster."""
+
 import shutil
 from pathlib import Path
 
+import fsspec
 import pyarrow as pa
 import pytest
 
 import hidx
-from hidx._spark import workers as _workers
-from hidx._store import urls as _urls
+from hidx._spark import workers
+from hidx._store import locate
 
 
 @pytest.fixture(autouse=True)
 def no_readers(monkeypatch):
-    monkeypatch.setattr(_workers, "readers", {})
+    monkeypatch.setattr(workers, "readers", {})
+    monkeypatch.setattr(workers, "carry", lambda value, _: lambda: value)
 
 
 def test_the_kept_readers_stay_within_the_limit_on_maps(path, tmp_path):
@@ -20,17 +24,18 @@ def test_the_kept_readers_stay_within_the_limit_on_maps(path, tmp_path):
         builder.update(zip(keys, keys, strict=True))
     for n in range(9):
         (link := tmp_path / str(n)).symlink_to(path)
-        assert all(_workers.fresh_reader(str(link)).get_many(keys))
+        assert all(workers.Pin.of(locate(link), follow=True).kept_open().get_many(keys))
         assert Path("/proc/self/maps").read_text().count(str(path)) < 65_530 // 2
 
 
 def test_a_reader_is_kept_while_its_index_is_there(path):
     hidx.Builder(path, shards=2).finish()
-    assert _workers.fresh_reader(str(path)) is _workers.fresh_reader(str(path))
+    pin = workers.Pin.of(locate(path), follow=True)
+    assert pin.kept_open() is pin.kept_open()
     shutil.rmtree(path)
     with pytest.raises(FileNotFoundError):
-        _workers.fresh_reader(str(path))
-    assert not _workers.readers
+        pin.kept_open()
+    assert not workers.readers
 
 
 def test_a_pin_outlasts_a_repointed_link(tmp_path):
@@ -38,7 +43,7 @@ def test_a_pin_outlasts_a_repointed_link(tmp_path):
         with hidx.Builder(tmp_path / name, shards=2) as builder:
             builder.insert("key", name)
     (link := tmp_path / "current").symlink_to("old")
-    pin = _workers.Pin.of(str(link), lambda head, _: lambda: head)
+    pin = workers.Pin.of(locate(link))
     link.unlink()
     link.symlink_to("new")
     assert pin.open().get("key") == b"old"
@@ -47,13 +52,22 @@ def test_a_pin_outlasts_a_repointed_link(tmp_path):
 @pytest.mark.parametrize("limit", ["1G", "1"])
 def test_gathered_and_grouped_keys_get_their_own_values(url, fs, monkeypatch, limit):
     monkeypatch.setenv("HIDX_CACHE_SIZE", limit)
-    monkeypatch.setattr(_workers, "_FOR_A_PASS", (900, 1 << 20))
-    monkeypatch.setattr(_workers, "_FOR_GROUPING", (900, 1 << 20))
     values = {n: b"a value that repeats itself, %d" % n for n in range(0, 6000, 2)}
     with hidx.Builder(url, shards=3, compress=True, filesystem=fs) as builder:
         builder.insert_many(pa.array(values), pa.array(values.values()))
     assert hidx.Reader(url, filesystem=fs).stats()["dictionary_bytes"]
-    pin = _workers.Pin.of(_urls.locate(url, fs), lambda head, _: lambda: head)
-    batches = [[*range(n, n + 400), None] for n in range(0, 2000, 400)] + [[]]
-    found = _workers.find(pin, False, (pa.array(keys, pa.int64()) for keys in batches))
+    pin = workers.Pin.of(locate(url, fs))
+    # More than are gathered at once for grouping.
+    batches = [[*range(n, n + 4000), None] for n in range(0, 3000, 100)] + [[]]
+    found = workers.find(pin, False, (pa.array(keys, pa.int64()) for keys in batches))
     assert [it.to_pylist() for it in found] == [[*map(values.get, keys)] for keys in batches]
+
+
+def test_a_kept_reader_serves_neither_another_filesystem_nor_another_version(path):
+    memory = fsspec.filesystem("memory")
+    for value, filesystem in ((b"old", None), (b"new", None), (b"other", memory)):
+        with hidx.Builder(path, filesystem=filesystem) as builder:
+            builder.insert("key", value)
+        for follow in (False, True):
+            pin = workers.Pin.of(locate(path, filesystem), follow=follow)
+            assert pin.kept_open()["key"] == value and len(workers.readers) == 1

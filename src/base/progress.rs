@@ -1,6 +1,5 @@
 //! Reports from long jobs, and cancelling them.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,18 +42,12 @@ pub enum Phase {
     Wait,
 }
 
-impl fmt::Display for Phase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Copy => "copying",
-            Self::Deduplicate => "deduplicating",
-            Self::Build => "building",
-            Self::Check => "checking",
-            Self::Compress => "compressing",
-            Self::Transfer => "transferring",
-            Self::Wait => "waiting",
-        })
-    }
+words!(Phase: Copy "copying", Deduplicate "deduplicating", Build "building",
+    Check "checking", Compress "compressing", Transfer "transferring", Wait "waiting");
+
+/// About this `time`, so that rivals do not come back together.
+pub fn jittered(time: Duration) -> Duration {
+    time.mul_f64(0.75 + (Seed::random().0 % 512) as f64 / 1024.0)
 }
 
 /// The user's callbacks, if any. Each call that asks them fails with [`Error::Cancelled`] if the
@@ -98,9 +91,9 @@ impl Watcher {
         }
     }
 
-    /// Waits for about this `time`. It varies, so that rivals do not come back together.
+    /// Waits for about this `time`.
     pub fn pause(&self, time: Duration) -> Result<()> {
-        let mut left = time.mul_f64(0.75 + (Seed::random().0 % 512) as f64 / 1024.0);
+        let mut left = jittered(time);
         while !left.is_zero() {
             self.check()?;
             std::thread::sleep(left.min(TICK));
@@ -154,13 +147,7 @@ impl Watcher {
     }
 }
 
-impl fmt::Debug for Watcher {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Watcher");
-        out.field("progress", &self.progress.is_some());
-        out.field("cancel", &self.cancel.is_some()).finish()
-    }
-}
+debug!(Watcher, |it| progress: it.progress.is_some(), cancel: it.cancel.is_some());
 
 // The callbacks are only ever called, so a panic cannot leave them in a state that we rely on.
 impl std::panic::UnwindSafe for Watcher {}

@@ -1,7 +1,5 @@
 //! What an index says about itself.
 
-use std::fmt;
-
 /// The kinds of index. Each displays as its name in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -14,15 +12,7 @@ pub enum Kind {
     Sharded,
 }
 
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Live => "live",
-            Self::Frozen => "frozen",
-            Self::Sharded => "sharded",
-        })
-    }
-}
+words!(Kind: Live "live", Frozen "frozen", Sharded "sharded");
 
 /// How a frozen file holds its records. The builder chooses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,14 +24,7 @@ pub enum Layout {
     Fixed,
 }
 
-impl fmt::Display for Layout {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::General => "general",
-            Self::Fixed => "fixed",
-        })
-    }
-}
+words!(Layout: General "general", Fixed "fixed");
 
 /// Counts and sizes, from [`Reader::stats`](crate::Reader::stats) or
 /// [`Index::stats`](crate::Index::stats). For a sharded index they are sums.

@@ -23,6 +23,7 @@ pub use identity::Identity;
 pub use identity::LIKE_FAT;
 pub use lock::{Patience, TIMEOUT, Wait};
 pub use map::{Bytes, Line, Lines};
+pub use process::Process;
 #[cfg(all(test, target_os = "linux"))]
 pub use process::wait_until_freed;
 pub use process::{dispose, this_thread};

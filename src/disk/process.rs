@@ -22,6 +22,7 @@ pub struct Process {
 }
 
 impl Process {
+    /// The one that calls.
     pub fn current() -> Self {
         // Not a `Once`, which a child could inherit half done. Counting twice does no harm.
         static COUNTING: AtomicBool = AtomicBool::new(false);

@@ -1,6 +1,5 @@
 //! The read-write handle.
 
-use std::fmt;
 use std::path::Path;
 
 use crate::base::error::{Error, Result};
@@ -296,10 +295,4 @@ impl<'a> IntoIterator for &'a Index {
     }
 }
 
-impl fmt::Debug for Index {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Index");
-        out.field("path", &self.path()).field("len", &self.len());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Index, |it| path: it.path(), len: it.len());

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
-use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -184,8 +183,10 @@ impl Pinned {
         keys: impl IntoIterator<Item = &'k [u8]>,
         mut take: impl FnMut(&'k [u8], Vec<u8>) -> Result<()>,
     ) -> Result<Option<Cow<'_, Reader>>> {
-        let (None, State::Fetched(it)) = (self.at_hand(), &self.0) else {
-            return Ok(self.at_hand());
+        // Asked once, as another thread may let go of what is at hand.
+        let it = match (self.at_hand(), &self.0) {
+            (None, State::Fetched(it)) => it,
+            (reader, _) => return Ok(reader),
         };
         let opened = it.records.gather(&mut keys.into_iter(), &mut take)?;
         Ok(opened.map(|opened| Cow::Owned(it.reader(opened))))
@@ -368,6 +369,7 @@ impl Pinned {
     /// A file's own copy, encoded.
     pub(crate) fn metadata_in(&self, file: usize) -> Result<Vec<u8>> {
         let found = match &self.0 {
+            State::Mapped(it) if self.version().manifest.is_none() => it.metadata(),
             State::Mapped(_) => self.files(&[file])?[&file].metadata(),
             State::Fetched(it) => it.records.metadata(file),
         };
@@ -407,10 +409,4 @@ impl State {
     }
 }
 
-impl fmt::Debug for Pinned {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Reader");
-        out.field("url", &self.path()).field("len", &self.len());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Pinned, |it| url: it.path(), len: it.len());

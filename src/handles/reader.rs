@@ -1,7 +1,6 @@
 //! Reading an index of any kind.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -306,10 +305,4 @@ impl<'a> IntoIterator for &'a Reader {
     }
 }
 
-impl fmt::Debug for Reader {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Reader");
-        out.field("path", &self.path()).field("len", &self.len());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Reader, |it| path: it.path(), len: it.len());

@@ -1,6 +1,5 @@
 //! Changes that are made all together or not at all.
 
-use std::fmt;
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::MutexGuard;
@@ -225,10 +224,4 @@ impl<'a> IntoIterator for &'a Transaction<'_> {
     }
 }
 
-impl fmt::Debug for Transaction<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Transaction");
-        out.field("path", &self.path()).field("len", &self.len());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Transaction<'_>, |it| path: it.path(), len: it.len());

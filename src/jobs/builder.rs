@@ -1,7 +1,5 @@
 //! Writing frozen indexes.
 
-use std::fmt;
-
 use super::shards::Splitter;
 use crate::base::error::Result;
 use crate::base::hash::Seed;
@@ -30,7 +28,7 @@ use crate::shards::{ShardPlan, Terms};
 /// assert_eq!(Reader::open(&path)?.get("http")?, Some(&b"80"[..]));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct BuildOptions {
     pub(crate) settings: Settings,
@@ -43,24 +41,10 @@ pub struct BuildOptions {
     pub(crate) shared: Option<Shared>,
 }
 
-impl Default for BuildOptions {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
 impl BuildOptions {
     /// The defaults: one file, a random seed, 256 MiB, all cores, the last duplicate wins.
     pub fn new() -> Self {
-        Self {
-            settings: Settings::default(),
-            seed: None,
-            on_duplicate: None,
-            metadata: Metadata::new(),
-            terms: Terms::DEFAULT,
-            shards: None,
-            shared: None,
-        }
+        Self::default()
     }
 
     /// Fixes the seed, so that the same records in the same order give the same bytes.
@@ -308,13 +292,7 @@ impl Builder {
     }
 }
 
-impl fmt::Debug for Builder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Builder")
-            .field("path", &self.0.1.home)
-            .finish_non_exhaustive()
-    }
-}
+debug!(Builder, |it| path: it.0.1.home);
 
 /// What a build wrote.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,6 +5,7 @@ use crate::base::progress::{Phase, Watcher};
 use crate::disk;
 use crate::frozen::{OnDuplicate, Value};
 use crate::handles::index::Index;
+use crate::handles::pinned::Pinned;
 use crate::handles::reader::Reader;
 use crate::handles::transaction::Transaction;
 use crate::jobs::builder::{BuildOptions, BuildReport, Builder};
@@ -46,15 +47,33 @@ impl BuildOptions {
         };
         let target = out.0.resolve()?.label();
         if target == path || disk::resolve(path).is_ok_and(|it| it == target) {
-            options.terms.since = Some(last_change(&head));
+            options.terms.since.get_or_insert(last_change(&head));
         }
+        let (total, watcher) = (source.stats().values, &self.settings.watcher);
         let builder = options.start(&out, source.routing_seed())?;
-        builder.finish_with(
-            source.records(),
-            source.stats().values,
-            &self.settings.watcher,
-        )
+        builder.filled(source.records(), total, watcher)?.finish()
     }
+}
+
+/// Freezes the newest state of `source`. That may be `out` under another name, so the updates at
+/// `out` are noted before it is read.
+pub fn freeze_newest(
+    options: &BuildOptions,
+    mut source: Pinned,
+    out: impl Locate,
+) -> Result<BuildReport> {
+    let (mut options, out) = (options.clone(), out.locate()?);
+    options.terms = options.publisher(&out, options.shards.is_none())?.terms;
+    source.refresh()?;
+    options.freeze(&source.download()?, &out)
+}
+
+/// The part of [`Index::freeze_with`] that needs the index.
+pub fn start_freeze(index: &Index, options: &BuildOptions, out: impl Locate) -> Result<Builder> {
+    let mut options = options.clone();
+    options.seed = options.seed.or(index.writer.settings().seed);
+    let records = Records::new(Source::Live(index.writer.view()));
+    (options.create(out)?).filled(records, index.len(), &options.settings.watcher)
 }
 
 impl Index {
@@ -85,29 +104,24 @@ impl Index {
     /// # Errors
     /// As for [`BuildOptions::freeze`].
     pub fn freeze_with(&self, options: &BuildOptions, out: impl Locate) -> Result<BuildReport> {
-        let mut options = options.clone();
-        options.seed = options.seed.or(self.writer.settings().seed);
-        let records = Records::new(Source::Live(self.writer.view()));
-        options
-            .create(out)?
-            .finish_with(records, self.len(), &options.settings.watcher)
+        start_freeze(self, options, out)?.finish()
     }
 }
 
 impl Builder {
-    pub(crate) fn finish_with<'a>(
+    pub(crate) fn filled<'a>(
         mut self,
         pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
         total: u64,
         watcher: &Watcher,
-    ) -> Result<BuildReport> {
+    ) -> Result<Self> {
         let mut buffer = Vec::new();
         for (done, pair) in (1..).zip(pairs) {
             let (key, value) = pair?;
             self.insert(key, value.read(&mut buffer)?)?;
             watcher.count(Phase::Copy, done, total)?;
         }
-        self.finish()
+        Ok(self)
     }
 }
 

@@ -4,7 +4,6 @@
 //! in scratch files, are sorted roughly by hash to find the repeated keys, and are then copied.
 
 use std::borrow::Borrow;
-use std::fmt;
 use std::path::PathBuf;
 
 use crate::base::bytes::u64_at;
@@ -161,13 +160,7 @@ impl<'a> Loader<'a> {
     }
 }
 
-impl fmt::Debug for Loader<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Loader");
-        out.field("path", &self.writer.path());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Loader<'_>, |it| path: it.writer.path());
 
 /// The passes over the staged records.
 struct Load {

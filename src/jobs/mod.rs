@@ -1,7 +1,7 @@
 //! What makes a whole index, or a new generation of one.
 
 pub mod builder;
-mod freeze;
+pub mod freeze;
 pub mod loader;
 pub mod repair;
 pub mod shards;

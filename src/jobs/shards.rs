@@ -1,6 +1,5 @@
 //! Building shards, one by one or all in one go.
 
-use std::fmt;
 use std::path::PathBuf;
 
 use super::builder::BuildOptions;
@@ -192,14 +191,7 @@ impl ShardBuilder {
     }
 }
 
-impl fmt::Debug for ShardBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("ShardBuilder");
-        out.field("dir", &self.publisher.home)
-            .field("shard", &self.shard);
-        out.finish_non_exhaustive()
-    }
-}
+debug!(ShardBuilder, |it| dir: it.publisher.home, shard: it.shard);
 
 /// Takes records for all shards, and builds the shards one after another.
 pub struct Splitter {

@@ -17,7 +17,7 @@ use crate::base::stats::Kind;
 use crate::disk::{self, Access, Temp, Wait};
 use crate::frozen::header::Header;
 use crate::shards::generations::{Contents, OVERTAKEN, STRAY_AGE, Succession, UPDATED};
-use crate::shards::manifest::{MAX_LEN, Manifest};
+use crate::shards::manifest::Manifest;
 use crate::shards::names::{MANIFEST, Name, attempt, is_upload};
 use crate::shards::{Origin, Terms};
 
@@ -55,6 +55,7 @@ impl Publisher {
             disk::create_dir(&entry)?;
         }
         entry.extend((!is_file).then_some(MANIFEST));
+        (scratch.iter()).try_for_each(|it| it.keeper().answer_for(&entry))?;
         Ok(Self {
             home,
             terms,
@@ -177,15 +178,19 @@ impl Publisher {
             Some(Err(error)) if error.is_io(ErrorKind::HostUnreachable) => return Err(error),
             _ => {}
         }
-        let (kind, len) = match self.is_file {
-            true => (Kind::Frozen, LEN),
-            false => (Kind::Sharded, MAX_LEN + 1),
+        let kind = if self.is_file {
+            Kind::Frozen
+        } else {
+            Kind::Sharded
         };
         let replace = Replace::for_build(kind, force);
         // This waits for the previous publisher to finish removing files.
         let claim = claim(&self.entry, replace, &self.watcher)?;
         // Before the listing, so that a condition on it covers all that is learnt after it.
-        let mut head = home.start_of(self.name(), len)?;
+        let mut head = match self.is_file {
+            true => home.start_of("", LEN)?,
+            false => home.present()?,
+        };
         if let Some(head) = head.as_mut().filter(|it| !it.bytes.is_empty()) {
             let label = home.0.label(self.name());
             replace.check(
@@ -265,6 +270,7 @@ impl Publisher {
         if let Err(Error::Conflict { .. } | Error::BadShard { .. }) = outcome
             && self.scratch.is_some()
             && let Ok(contents) = self.home.contents(Contents::kept)
+            && contents.names.contains_key(MANIFEST) == contents.manifests.contains_key(MANIFEST)
         {
             let named = BTreeSet::from_iter(contents.manifests.values().flat_map(Manifest::names));
             ours.retain(|name| !named.contains(name));
@@ -298,6 +304,7 @@ impl Publisher {
         temp.file().write_at(0, &new.encode())?;
         if let Some((name, bytes)) = &succession.copy {
             let path = self.dir().join(name);
+            (self.scratch.iter()).try_for_each(|it| it.keeper().answer_for(&path))?;
             let copy = Temp::create(&path, Access::like(&self.entry), Wait::No)?;
             copy.file().write_at(0, bytes)?;
             copy.publish(&watcher, || Ok(()))?;

@@ -179,8 +179,17 @@ impl Location {
 
     /// With the present manifest, and the kept ones that `choose` names.
     pub(crate) fn contents(&self, choose: impl Fn(&Contents) -> Vec<String>) -> Result<Contents> {
-        let present = self.start_of(MANIFEST, MAX_LEN + 1)?;
-        self.contents_with(present.as_ref(), &self.0.list()?, choose)
+        self.contents_with(self.present()?.as_ref(), &self.0.list()?, choose)
+    }
+
+    /// The bytes in the manifest's place, if any, even if they are damaged at every read.
+    pub(crate) fn present(&self) -> Result<Option<Head>> {
+        match self.manifest(MANIFEST) {
+            Ok((_, head)) => Ok(Some(head)),
+            Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
+            Err(error @ (Error::Io { .. } | Error::Cancelled)) => Err(error),
+            Err(_) => self.start_of(MANIFEST, MAX_LEN + 1),
+        }
     }
 
     pub(crate) fn contents_with(
@@ -200,7 +209,11 @@ impl Location {
         }
         let kept = choose(&contents);
         for (name, bytes) in kept.iter().zip(self.0.read_each(&kept, MAX_LEN + 1)?) {
-            match bytes.and_then(|it| decode(&it, &self.0.label(name))) {
+            let mut outcome = bytes.and_then(|it| decode(&it, &self.0.label(name)));
+            if let Err(Error::Corrupt { .. }) = outcome {
+                outcome = self.manifest(name).map(|it| it.0);
+            }
+            match outcome {
                 Err(error @ Error::Io { .. }) if !is_no_file(&error) => return Err(error),
                 // One that cannot be read holds up all removals, also if a rival has just removed it.
                 outcome => contents.add(name, outcome),

@@ -1,6 +1,5 @@
 //! The iterators of [`Index`](crate::Index) and [`Reader`](crate::Reader).
 
-use std::fmt;
 use std::iter::{Fuse, FusedIterator};
 use std::path::Path;
 
@@ -93,11 +92,7 @@ impl<'a, I: Iterator<Item: AsRef<[u8]>>> Iterator for GetMany<'a, I> {
 
 impl<I: Iterator<Item: AsRef<[u8]>>> FusedIterator for GetMany<'_, I> {}
 
-impl<I: Iterator> fmt::Debug for GetMany<'_, I> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("GetMany").finish_non_exhaustive()
-    }
-}
+debug!(GetMany<'_, I>);
 
 /// The first values of a sequence of keys, from [`Reader::find_many`](crate::Reader::find_many).
 #[must_use = "iterators are lazy"]
@@ -124,11 +119,7 @@ impl<'a, I: Iterator<Item: AsRef<[u8]>>> Iterator for FindMany<'a, I> {
 
 impl<I: Iterator<Item: AsRef<[u8]>>> FusedIterator for FindMany<'_, I> {}
 
-impl<I: Iterator> fmt::Debug for FindMany<'_, I> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("FindMany").finish_non_exhaustive()
-    }
-}
+debug!(FindMany<'_, I>);
 
 /// Each value with its key, from [`Reader::records`](crate::Reader::records). It ends after an
 /// error.
@@ -184,11 +175,7 @@ impl<'a> Iterator for Records<'a> {
 
 impl FusedIterator for Records<'_> {}
 
-impl fmt::Debug for Records<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Records").finish_non_exhaustive()
-    }
-}
+debug!(Records<'_>);
 
 /// All keys and values, from [`Reader::iter`](crate::Reader::iter) or
 /// [`Index::iter`](crate::Index::iter). It ends after an error.
@@ -215,11 +202,7 @@ impl<'a> Iterator for Iter<'a> {
 
 impl FusedIterator for Iter<'_> {}
 
-impl fmt::Debug for Iter<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Iter").finish_non_exhaustive()
-    }
-}
+debug!(Iter<'_>);
 
 impl<'a> Records<'a> {
     /// Each key once.

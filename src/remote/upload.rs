@@ -1,6 +1,5 @@
 //! A build on the local disk that is published later.
 
-use std::fmt;
 use std::path::Path;
 
 use crate::base::error::{Error, Result};
@@ -74,10 +73,4 @@ impl Upload {
     }
 }
 
-impl fmt::Debug for Upload {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Upload");
-        out.field("url", &self.0.home).field("path", &self.path());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Upload, |it| url: it.0.home, path: it.path());

@@ -33,13 +33,15 @@ pub struct Terms {
     pub since: Option<u64>,
 }
 
-impl Terms {
-    pub const DEFAULT: Self = Self {
-        force: false,
-        keep: 1,
-        keep_for: Duration::ZERO,
-        since: None,
-    };
+impl Default for Terms {
+    fn default() -> Self {
+        Self {
+            force: false,
+            keep: 1,
+            keep_for: Duration::ZERO,
+            since: None,
+        }
+    }
 }
 
 /// In milliseconds since 1970, as all times here.

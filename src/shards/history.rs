@@ -1,6 +1,5 @@
 //! The generations of a sharded index, as users see them.
 
-use std::fmt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -38,16 +37,7 @@ pub enum Origin {
     Restore,
 }
 
-impl fmt::Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Build => "build",
-            Self::Update => "update",
-            Self::Compaction => "compaction",
-            Self::Restore => "restore",
-        })
-    }
-}
+words!(Origin: Build "build", Update "update", Compaction "compaction", Restore "restore");
 
 impl Contents {
     pub fn history(&self) -> Vec<Generation> {

@@ -1,7 +1,5 @@
 //! Writing a table.
 
-use std::fmt;
-
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 
@@ -117,9 +115,4 @@ impl TableBuilder {
     }
 }
 
-impl fmt::Debug for TableBuilder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("TableBuilder");
-        out.field("path", &self.location).finish_non_exhaustive()
-    }
-}
+debug!(TableBuilder, |it| path: it.location);

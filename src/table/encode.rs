@@ -1,7 +1,6 @@
 //! Record batches to keys and rows.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, LargeBinaryArray, RecordBatch};
@@ -162,13 +161,7 @@ impl Encoder {
     }
 }
 
-impl fmt::Debug for Encoder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Encoder");
-        out.field("key", &self.layout.key_names());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(Encoder, |it| key: it.layout.key_names());
 
 /// Gives `sink` the keys and the rows of `batch`, some at a time.
 pub fn in_pieces(

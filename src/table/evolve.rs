@@ -1,6 +1,5 @@
 //! Encoding batches as rows of a table that exists, whose schema grows where it must.
 
-use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -322,11 +321,7 @@ impl Fitter {
     }
 }
 
-impl fmt::Debug for Fitter {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Fitter").finish_non_exhaustive()
-    }
-}
+debug!(Fitter);
 
 /// Those of the dictionaries within a column, in the order of their numbers.
 fn categories_of(layout: &Layout, column: &Column) -> Vec<Categories> {

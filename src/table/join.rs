@@ -1,7 +1,6 @@
 //! Adding a table's columns to record batches.
 
 use std::collections::HashSet;
-use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -234,13 +233,7 @@ impl Join {
     }
 }
 
-impl fmt::Debug for Join {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Join");
-        out.field("path", &self.reader.path());
-        out.field("how", &self.how).finish_non_exhaustive()
-    }
-}
+debug!(Join, |it| path: it.reader.path(), how: it.how);
 
 fn as_announced(array: ArrayRef, field: &Field) -> ArrayRef {
     use DataType::{LargeUtf8, Utf8, Utf8View};
@@ -347,8 +340,4 @@ impl Iterator for Joined<'_> {
 
 impl FusedIterator for Joined<'_> {}
 
-impl fmt::Debug for Joined<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Joined").finish_non_exhaustive()
-    }
-}
+debug!(Joined<'_>);

@@ -1,6 +1,5 @@
 //! Reading a table.
 
-use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
 
@@ -128,13 +127,7 @@ impl Table {
     }
 }
 
-impl fmt::Debug for Table {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("Table");
-        out.field("path", &self.reader.path());
-        out.field("key", &self.key()).finish_non_exhaustive()
-    }
-}
+debug!(Table, |it| path: it.reader.path(), key: it.key());
 
 /// The batches of [`Table::scan`]. It ends after an error.
 #[must_use = "iterators are lazy"]

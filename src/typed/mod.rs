@@ -9,8 +9,9 @@ use std::marker::PhantomData;
 use std::path::Path;
 
 use crate::base::error::{Error, Result, Shown};
+use crate::handles::{index::Index, reader::Reader, shared::SharedIndex, transaction::Transaction};
+use crate::jobs::builder::Builder;
 use crate::typed::codec::{CodecError, Decode, Encode, describe};
-use crate::{Builder, Index, Reader, SharedIndex, Transaction};
 
 /// A handle `H` whose keys and values go through the [codecs](crate::typed::codec) `K` and `V`.
 ///

@@ -241,7 +241,7 @@ impl Job {
         ledger: &RefCell<Ledger>,
     ) -> crate::Result<()> {
         // So little memory that large records spill.
-        let options = BuildOptions::new().seed(seed).threads(1).memory(0);
+        let options = BuildOptions::new().seed(seed).threads(1).memory(0).keep(0);
         let build = |options: BuildOptions| {
             let mut builder = options.create(path)?;
             // A duplicate makes the build start over in a second file.

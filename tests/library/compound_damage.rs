@@ -253,7 +253,8 @@ fn shards_of_different_content_have_different_names() {
             let value = pairs.get_mut(key.as_bytes()).unwrap();
             (value.iter_mut().zip(*bits)).for_each(|(byte, bits)| *byte ^= bits);
         }
-        build(&BuildOptions::new().seed(42).shards(1), dir.path(), &pairs).unwrap();
+        let options = BuildOptions::new().seed(42).shards(1).keep(0);
+        build(&options, dir.path(), &pairs).unwrap();
         assert!(names.insert(entries(dir.path()).pop().unwrap()));
     }
 }

@@ -91,7 +91,7 @@ fn resharding_in_place_keeps_the_routing() {
     let (stats, files) = (verify(&dir).unwrap().stats, files(&dir));
     assert_eq!(
         (stats.kind, stats.shards, files.len()),
-        (Kind::Sharded, 5, 6)
+        (Kind::Sharded, 5, (1 + 5) + (1 + 4))
     );
     assert_eq!(
         stats.file_bytes,
@@ -195,7 +195,7 @@ fn shards_built_apart_are_published_together() {
     assert_holds(&Reader::open(&dir).unwrap(), "old");
     plan.publish(&dir, receipts).unwrap();
     assert_holds(&Reader::open(&dir).unwrap(), "new");
-    assert_eq!(files(&dir).len(), 4);
+    assert_eq!(files(&dir).len(), (1 + 3) + (1 + 2));
 }
 
 #[test]

@@ -145,7 +145,9 @@ fn kill_again_and_again(kind: &str, rounds: u32) {
                 None => drop(Index::open(&path).unwrap()),
             }
             let left = names(dir.path());
-            assert_eq!(left.len(), if path.is_dir() { 5 } else { 1 }, "{left:?}");
+            // Two generations of three shards and a manifest, unless this is the first.
+            let expected: &[usize] = if path.is_dir() { &[5, 9] } else { &[1] };
+            assert!(expected.contains(&left.len()), "{left:?}");
             commits = check(kind, &path);
         }
     }

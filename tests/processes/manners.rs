@@ -129,11 +129,11 @@ fn replacements_keep_mode_owner_and_links() {
             let _ = chown(&file, Some(NOBODY), Some(NOBODY - 1));
             chmod(&file, 0o606);
         }
-        let before: Vec<_> = files().map(|file| mode_and_owner(&file)).collect();
+        let before = mode_and_owner(&files().next().unwrap());
         let mut reader = Reader::open(&link).unwrap();
         write(&link, &pairs("new"));
 
-        assert!(files().map(|file| mode_and_owner(&file)).eq(before));
+        assert!(files().all(|file| mode_and_owner(&file) == before));
         assert!(entries(dir.path()).iter().all(|path| path.is_symlink()));
         assert_eq!(contents(&real), pairs("new"));
         assert_eq!(entries(elsewhere.path()), [real]);

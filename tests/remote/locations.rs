@@ -179,3 +179,39 @@ fn what_needs_a_disk_refuses_a_url() {
         );
     }
 }
+
+#[test]
+fn a_lookup_finds_its_key_while_a_clone_downloads() {
+    let client = Bucket::new(true).client();
+    fill(&shards(), &client.place().0, 20, "v").unwrap();
+    let (reader, key) = (client.place().open().unwrap(), keys(20).next().unwrap());
+    std::thread::scope(|scope| {
+        let other = scope.spawn(|| (0..500).for_each(|_| drop(reader.download().unwrap())));
+        while !other.is_finished() {
+            assert!(reader.get(&key).unwrap().is_some());
+        }
+    });
+}
+
+#[test]
+fn freezing_in_place_keeps_an_update_that_came_after_the_opening() {
+    on_both(|location| {
+        fill(&shards(), location, 20, "v").unwrap();
+        let source = ReadOptions::new().open_at(location).unwrap();
+        add(location, "new");
+        let report = hidx::parts::freeze_newest(&shards().shards(2), source, location);
+        assert_eq!(report.unwrap().keys, 21);
+    });
+}
+
+#[test]
+fn a_manifest_that_is_damaged_on_its_way_is_read_again() {
+    let bucket = Bucket::new(true);
+    for value in ["a", "b"] {
+        fill(&shards(), &bucket.client().place().0, 20, value).unwrap();
+    }
+    for at in 0..6 {
+        let client = bucket.faulty(move |n, _| if n == at { Fate::Flip } else { Fate::Succeed });
+        assert_eq!(client.place().history().unwrap().len(), 2, "request {at}");
+    }
+}

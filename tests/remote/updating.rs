@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use fastrand::Rng;
-use hidx::remote::{Options, Reader};
+use hidx::remote::Reader;
 use hidx::{BuildOptions, Error, OnDuplicate, Result, UpdateOptions, UpdateReport};
 
 use crate::memory::{Bucket, Fate, Place};

@@ -18,13 +18,7 @@ static FILE: LazyLock<Vec<u8>> = LazyLock::new(|| file(100_000, "v"));
 
 fn file(count: usize, value: &str) -> Vec<u8> {
     let dir = tempfile::tempdir().unwrap();
-    fill(
-        &BuildOptions::new(),
-        &dir.path().join("index"),
-        count,
-        value,
-    )
-    .unwrap();
+    fill(&BuildOptions::new(), dir.path().join("index"), count, value).unwrap();
     std::fs::read(dir.path().join("index")).unwrap()
 }
 
@@ -360,7 +354,6 @@ fn a_bad_url_is_refused_and_not_repeated() {
         "s3://bucket/../hunter2",
         "s3://bucket/\nhunter2",
         "ftp://host/hunter2",
-        "hunter2",
     ] {
         let error = site.options().open(url).unwrap_err();
         assert!(

@@ -25,7 +25,9 @@ from ._spark.workers import Pin
 from ._tables.common import names, warn_if_crossed
 
 if TYPE_CHECKING:
-    from ._hidx import _OnDuplicate, _Path, _Time, _UpdateReport
+    from typing_extensions import Unpack
+
+    from ._hidx import _OnDuplicate, _Path, _Terms, _UpdateReport
     from ._tables.common import How, Names
 
 __all__ = ["join", "lookup", "update", "update_table", "value_of", "write", "write_table"]
@@ -64,27 +66,18 @@ def update_table(
     delete: DataFrame | None = None,
     on_duplicate: Literal["error", "all"] | None = None,
     metadata: Mapping[str, str] | None = None,
-    keep: int | None = None,
-    keep_for: _Time | None = None,
-    wait: bool = False,
-    timeout: _Time | None = None,
-    only_writer: bool = False,
-    filesystem: Any = None,
+    **options: Unpack[_Terms],
 ) -> _UpdateReport:
     """Do what `hidx.update_table` does, with each shard's share built on an executor."""
     if on_duplicate not in (None, "error", "all"):
         raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
     return updating.update(
-        locate(path, filesystem),
+        locate(path, options.get("filesystem")),
         partial(updating.table_changes, upsert, delete),
         is_table=True,
         on_duplicate=on_duplicate,
         metadata=metadata,
-        keep=keep,
-        keep_for=keep_for,
-        wait=wait,
-        timeout=timeout,
-        only_writer=only_writer,
+        **options,
     )
 
 
@@ -180,12 +173,7 @@ def update(
     value: Column | str = "value",
     on_duplicate: Literal["error", "min", "max", "all"] = "error",
     metadata: Mapping[str, str] | None = None,
-    keep: int | None = None,
-    keep_for: _Time | None = None,
-    wait: bool = False,
-    timeout: _Time | None = None,
-    only_writer: bool = False,
-    filesystem: Any = None,
+    **options: Unpack[_Terms],
 ) -> _UpdateReport:
     """Change an index of bytes, as `update_table` does a table. The columns are as for `write`."""
     policy, ascending = _order(on_duplicate)
@@ -198,17 +186,13 @@ def update(
             parts.append(rows.toDF("key", "value").dropna(subset=["key"] if cell is None else None))
 
     return updating.update(
-        locate(path, filesystem),
+        locate(path, options.get("filesystem")),
         partial(updating.byte_changes, parts),
         is_table=False,
         on_duplicate=policy,
         ascending=ascending,
         metadata=metadata,
-        keep=keep,
-        keep_for=keep_for,
-        wait=wait,
-        timeout=timeout,
-        only_writer=only_writer,
+        **options,
     )
 
 
@@ -239,7 +223,9 @@ def lookup(
     return df.select("*", _once(find(column)).alias(output))
 
 
-def value_of(path: _Path, key: Column | str, *, follow: bool = False, filesystem: Any = None) -> Column:
+def value_of(
+    path: _Path, key: Column | str, *, follow: bool = False, filesystem: Any = None
+) -> Column:
     """Return what `lookup` adds, as an expression."""
     find = partial(workers.find, Pin.of(locate(path, filesystem), follow=follow), False)
     column: Column = _udf(find, st.BinaryType(), "hidx_value_of")(key)

@@ -170,12 +170,11 @@ impl Builder {
         this
     }
 
-    #[pyo3(signature = (error_type, _error, _traceback, /))]
+    #[pyo3(signature = (error_type, /, *_rest))]
     fn __exit__(
         this: &Bound<'_, Self>,
         error_type: &Bound<'_, PyAny>,
-        _error: &Bound<'_, PyAny>,
-        _traceback: &Bound<'_, PyAny>,
+        _rest: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
         (this.as_super().get()).leave(error_type, || Self::finish(this).map(drop))
     }

@@ -27,6 +27,7 @@ use crate::runtime::{convert, interrupt};
 pub struct Updater;
 
 type Metadata = BTreeMap<String, String>;
+type Start = (Vec<u8>, ShardPlan);
 type This<'py> = Bound<'py, Updater>;
 type Report<'py> = PyResult<Bound<'py, PyDict>>;
 
@@ -130,12 +131,11 @@ impl Updater {
         this
     }
 
-    #[pyo3(signature = (error_type, _error, _traceback, /))]
+    #[pyo3(signature = (error_type, /, *_rest))]
     fn __exit__(
         this: &This<'_>,
         error_type: &Bound<'_, PyAny>,
-        _error: &Bound<'_, PyAny>,
-        _traceback: &Bound<'_, PyAny>,
+        _rest: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
         (this.as_super().get()).leave(error_type, || Self::finish(this).map(drop))
     }
@@ -187,7 +187,7 @@ impl Updater {
     }
 
     /// Return what its shares start from and their plan, unless it is a single file, and the metadata.
-    fn _pin(this: &This<'_>) -> PyResult<(Option<(Vec<u8>, ShardPlan)>, Metadata)> {
+    fn _pin(this: &This<'_>) -> PyResult<(Option<Start>, Metadata)> {
         Self::with(this, |updater| {
             let pin = spread::pin(updater).map(|(pin, plan)| (pin, plan.into()));
             Ok((pin, updater.metadata().clone()))

@@ -134,12 +134,13 @@ impl Index {
         let options = builder::with_content(options, compress, metadata)?;
         let out = &location::of(out, filesystem)?;
         // As a write, or it could publish half of a transaction.
-        let report = interrupt::restarting(this.py(), || {
+        let builder = interrupt::restarting(this.py(), || {
             Map::write_long(this.as_super(), |it| {
-                it.index.freeze_with(&options, out).or_raise()
+                hidx::parts::start_freeze(&it.index, &options, out).or_raise()
             })
-        });
-        convert::build_report(this.py(), report?)
+        })?;
+        let report = interrupt::waiting(this.py(), || builder.finish())?;
+        convert::build_report(this.py(), report)
     }
 
     fn _is_open(this: &This<'_>) -> bool {

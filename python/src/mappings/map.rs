@@ -283,9 +283,4 @@ impl Map {
     fn _pending_bytes(this: &This<'_>) -> PyResult<usize> {
         Self::read(this, |session, _| Ok(session.pending_bytes))
     }
-
-    /// How often `popitem` has searched the log.
-    fn _searches(this: &This<'_>) -> PyResult<u64> {
-        Self::read(this, |session, _| Ok(session.candidates.searches))
-    }
 }

@@ -12,7 +12,6 @@ pub struct Candidates {
     /// Whether every key of the index is among them.
     complete: bool,
     popped: usize,
-    pub searches: u64,
 }
 
 impl Candidates {
@@ -32,7 +31,6 @@ impl Candidates {
             .map(|record| Ok(record?.0.into()))
             .collect::<hidx::Result<_>>()?;
         self.complete = self.keys.len() as u64 == index.len();
-        self.searches += 1;
         Ok(self.keys.front().cloned())
     }
 

@@ -99,13 +99,8 @@ impl Transaction {
         Ok(this)
     }
 
-    #[pyo3(signature = (error_type, _error, _traceback, /))]
-    fn __exit__(
-        &self,
-        error_type: &Bound<'_, PyAny>,
-        _error: &Bound<'_, PyAny>,
-        _traceback: &Bound<'_, PyAny>,
-    ) -> PyResult<()> {
+    #[pyo3(signature = (error_type, /, *_rest))]
+    fn __exit__(&self, error_type: &Bound<'_, PyAny>, _rest: &Bound<'_, PyAny>) -> PyResult<()> {
         let succeeded = error_type.is_none();
         if error_type.is(error_type.py().get_type::<PyGeneratorExit>()) {
             return self.abandon(error_type.py());

@@ -4,30 +4,15 @@
 //! the GIL. So no call re-enters, and a daemon thread is never stopped at exit with the lock.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use hidx::parts::Turns;
+use hidx::parts::{Process, Turns};
 use pyo3::prelude::*;
 
 use crate::runtime::error::{Error, OrRaise, closed};
 use crate::runtime::exit::{self, Abandon};
 use crate::runtime::{gil, interrupt};
-
-/// How many forks lie behind this process. Cheaper to read than the process id.
-static FORKS: AtomicU64 = AtomicU64::new(0);
-
-pub fn count_forks() -> std::io::Result<()> {
-    extern "C" fn in_child() {
-        FORKS.fetch_add(1, Relaxed);
-    }
-    // SAFETY: the handler is async-signal-safe, and Python never unloads an extension module.
-    match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
-        0 => Ok(()),
-        errno => Err(std::io::Error::from_raw_os_error(errno)),
-    }
-}
 
 pub trait Writer: Send + Sized + 'static {
     /// What becomes of it when the program has not said.
@@ -67,14 +52,14 @@ impl Drop for Turn {
 }
 
 struct Shared<T> {
-    forks: u64,
+    process: Process,
     writer: Mutex<Option<T>>,
 }
 
 impl<T> Shared<T> {
     /// Ask before locking: the thread that held the lock at the fork does not exist in the child.
     fn is_inherited(&self) -> bool {
-        self.forks != FORKS.load(Relaxed)
+        self.process.has_forked()
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<T>> {
@@ -94,7 +79,7 @@ impl<T: Writer> Abandon for Shared<T> {
 impl<T: Writer> Handle<T> {
     pub fn new(py: Python<'_>, name: &'static str, writer: T) -> Self {
         let shared = Arc::new(Shared {
-            forks: FORKS.load(Relaxed),
+            process: Process::current(),
             writer: Mutex::new(Some(writer)),
         });
         exit::enrol(py, Arc::<Shared<T>>::downgrade(&shared));

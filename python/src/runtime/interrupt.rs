@@ -42,8 +42,8 @@ pub fn restarting<R>(py: Python<'_>, mut job: impl FnMut() -> PyResult<R>) -> Py
     loop {
         py.check_signals()?;
         match Watch::default().over(&mut job) {
-            (Err(_), watch) if watch.cancelled => {}
-            (result, _) => return result,
+            (Err(_), watch) if watch.cancelled && watch.raised.is_none() => {}
+            (result, watch) => return watch.raised.map_or(result, Err),
         }
     }
 }

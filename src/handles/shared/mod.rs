@@ -4,7 +4,6 @@ pub mod group;
 pub mod store;
 mod value;
 
-use std::fmt;
 use std::path::Path;
 use std::sync::{self, Arc};
 
@@ -259,10 +258,4 @@ impl SharedIndex {
     }
 }
 
-impl fmt::Debug for SharedIndex {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut out = f.debug_struct("SharedIndex");
-        out.field("path", &self.path()).field("len", &self.len());
-        out.finish_non_exhaustive()
-    }
-}
+debug!(SharedIndex, |it| path: it.path(), len: it.len());

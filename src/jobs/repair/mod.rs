@@ -274,7 +274,7 @@ impl Job<'_> {
             _ => self.out.into(),
         };
         claim(&disk::resolve(&entry)?, Replace::Nothing, self.watcher)?;
-        let built = builder.finish_with(records, values, self.watcher)?;
+        let built = builder.filled(records, values, self.watcher)?.finish()?;
         (self.report.saved, self.report.values) = (built.keys, built.values);
         Ok(())
     }

@@ -10,7 +10,6 @@ mod policy;
 pub mod share;
 mod site;
 
-use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -361,13 +360,7 @@ impl Job {
     }
 }
 
-impl fmt::Debug for Updater {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Updater")
-            .field("path", &self.path())
-            .finish_non_exhaustive()
-    }
-}
+debug!(Updater, |it| path: it.path());
 
 /// [`Updater::compact`] with the default options and no changes.
 ///

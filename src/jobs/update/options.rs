@@ -51,7 +51,7 @@ impl UpdateOptions {
             settings: Settings::default(),
             terms: Terms {
                 keep_for: Duration::from_secs(24 * 3600),
-                ..Terms::DEFAULT
+                ..Terms::default()
             },
             on_duplicate: None,
             metadata: Metadata::new(),

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use super::client::TRANSIENT;
 use crate::base::error::Error;
-use crate::base::hash::Seed;
 use crate::base::pool;
 pub use crate::base::pool::TICK;
+use crate::base::progress::jittered;
 use crate::base::progress::{Phase, Watcher};
 
 /// Before the first retry. Each further pause is four times as long.
@@ -146,11 +146,6 @@ impl Call {
         let results = outcomes.into_iter().collect::<Result<_, E>>()?;
         self.check().map(|()| results)
     }
-}
-
-/// So that rivals do not come back together.
-pub fn jittered(pause: Duration) -> Duration {
-    pause.mul_f64(0.75 + (Seed::random().0 % 512) as f64 / 1024.0)
 }
 
 fn unreachable(cause: impl std::fmt::Display) -> io::Error {

@@ -48,9 +48,8 @@ impl Copies {
         })
     }
 
-    /// The most bytes that are held at once. A job that has downloaded more than the index
-    /// has is going round in circles. So from then on it
-    /// holds all, if that takes at most half of the free space.
+    /// The most bytes that are held at once. A job that has downloaded more than the index has is
+    /// going round in circles. So from then on it holds all, if that takes at most half of the free space.
     fn limit(&self) -> Result<u64> {
         if !self.is_unlimited.load(Relaxed) && self.patience.load(Relaxed) == 0 {
             let size = self.version.manifest.stats().file_bytes;

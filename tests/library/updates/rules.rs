@@ -144,7 +144,10 @@ fn the_generations_of_the_last_day_stay() {
     change(&keeping_nothing(), path, &all(1, "y"), &[]).unwrap();
     assert_eq!((numbers(path), names(path, "").len()), (vec![9], 1 + 4 + 1));
     four_shards(path);
-    assert_eq!((numbers(path), names(path, "").len()), (vec![10], 1 + 4));
+    assert_eq!(
+        (numbers(path), names(path, "").len()),
+        (vec![9, 10], 1 + 4 + (1 + 4 + 1))
+    );
 }
 
 #[test]

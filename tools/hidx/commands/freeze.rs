@@ -40,7 +40,7 @@ impl Freeze {
             .target
             .options(is_table)?
             .on_duplicate(self.on_duplicate.into());
-        let report = options.freeze(&index.download()?, &self.target.out);
+        let report = hidx::parts::freeze_newest(&options, index, &self.target.out);
         self.target.summarize(&report.map_err(Failure::of_build)?);
         if was_compressed && !is_table && self.target.compress().is_none() {
             terminal::note(&format!(

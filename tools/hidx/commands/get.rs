@@ -93,7 +93,7 @@ impl Get {
         let respelled = respelled.transpose()?;
         let stored = (respelled.as_ref().and_then(|it| it.0.get(0))).unwrap_or(&key);
         let style = Style::new(&self.output, index)?;
-        let reader = index.fetch([stored].into_iter())?;
+        let reader = index.fetch([stored])?;
         let mut rows = style.has_rows().then(|| style.printer());
         let first = reader.find(stored)?;
         let first = first.ok_or_else(|| not_found(&self.index, &types.key_text(&key)))?;

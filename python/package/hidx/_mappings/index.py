@@ -98,7 +98,14 @@ class Index(_hidx.Index, _Map):
         timeout: _Time | None = None,
     ) -> None:
         _hidx.Index._open(
-            self, path, create=create, capacity=capacity, seed=seed, sync=sync, wait=wait, timeout=timeout
+            self,
+            path,
+            create=create,
+            capacity=capacity,
+            seed=seed,
+            sync=sync,
+            wait=wait,
+            timeout=timeout,
         )
 
     @cached_property

@@ -41,7 +41,7 @@ def update(
     **options: Any,
 ) -> _UpdateReport:
     """`changes` gives the rows for the plan and the metadata that the index has."""
-    limit, start = options["timeout"], time.monotonic()
+    limit, start = options.get("timeout"), time.monotonic()
     limit = limit.total_seconds() if isinstance(limit, timedelta) else limit
     while True:
         try:
@@ -49,7 +49,7 @@ def update(
                 return _attempt(updater, place, changes, is_table, on_duplicate, ascending)
         except ConflictError:
             # Each conflict is another writer's success, so the queue moves on.
-            if not options["wait"] or (limit is not None and time.monotonic() - start >= limit):
+            if not options.get("wait") or (limit is not None and time.monotonic() - start >= limit):
                 raise
 
 
@@ -149,9 +149,7 @@ def _rows(keys: Any, values: Any, shards: Any) -> Any:
     )
 
 
-def _start(
-    place: Place, pin: Callable[[], bytes], on_duplicate: _OnDuplicate | None
-) -> Updater:
+def _start(place: Place, pin: Callable[[], bytes], on_duplicate: _OnDuplicate | None) -> Updater:
     return Updater._share(place, pin(), on_duplicate, threads())
 
 

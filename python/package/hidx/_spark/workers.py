@@ -24,8 +24,8 @@ _MAX_READERS = 8
 # An open shard takes two maps, and Linux allows a process 65,530 unless it is told otherwise.
 _MAX_MAPS = 25_000
 
-# By name and version. The least recently used comes first.
-readers: dict[tuple[str, bytes | None], _hidx.Reader] = {}
+# One version of each index, by name. The least recently used comes first.
+readers: dict[str, tuple[bytes | None, _hidx.Reader]] = {}
 
 
 def threads() -> int:
@@ -58,16 +58,19 @@ class Pin:
 
     def kept_open(self) -> _hidx.Reader:
         """Return the worker's reader from an earlier task, whose pages are mapped, or a new one."""
-        name = self.place.name, self.version and self.version()
-        reader = readers.pop(name, None)
-        if reader is None:
+        # The name does not tell one filesystem from another.
+        if self.place.filesystem is not None:
+            return self.open()
+        name, wanted = self.place.name, self.version and self.version()
+        version, reader = readers.pop(name, (None, None))
+        if reader is None or version != wanted:
             reader = self.open()
             # An idle worker must not hold on to copies that it had to fetch.
             if not reader._is_at_hand():
                 return reader
         elif self.version is None:
             reader.refresh()
-        readers[name] = reader
+        readers[name] = wanted, reader
         while len(readers) > 1 and (len(readers) > _MAX_READERS or _maps() > _MAX_MAPS):
             # Not closed: a task may still be using it.
             del readers[next(iter(readers))]
@@ -75,7 +78,7 @@ class Pin:
 
 
 def _maps() -> int:
-    return sum(2 * reader.stats()["shards"] for reader in readers.values())
+    return sum(2 * reader.stats()["shards"] for _, reader in readers.values())
 
 
 def find(source: Pin, shuffled: bool, batches: Iterator[Any]) -> Iterator[Any]:

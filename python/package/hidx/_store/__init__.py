@@ -1,4 +1,4 @@
-"""Where an index lies. The library has all the rules; this adds the clients that only Python has."""
+"""Where an index lies. The library has all the rules; this adds Python's own clients."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ FIRST_PROCESS = os.getpid()
 
 
 class Place:
-    """A path or a URL that means the same in any process, and the filesystem to reach it through."""
+    """A path or a URL that means the same in any process, and the filesystem that reaches it."""
 
     def __init__(self, name: str, filesystem: Any) -> None:
         self.filesystem = filesystem
@@ -46,7 +46,7 @@ class Place:
         return Place, (self.name, self.filesystem)
 
     def parts(self) -> tuple[str, tuple[object, str, str] | None, str, Progress]:
-        """Return the name, a client other than the library's own, a scratch directory and a line."""
+        """Return the name, any client of Python's, a scratch directory and a progress line."""
         # Spark clears its own, even after a worker that was killed.
         spark = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
         scratch = spark if os.path.isdir(spark) else tempfile.gettempdir()
@@ -57,7 +57,9 @@ class Place:
         """With the path that it knows this place by, and the label."""
         if not self._needs_pyarrow(self.name):
             return None
-        adapter = _through_pyarrow().Adapter(self.filesystem, self.label, self.name.partition("?")[2])
+        adapter = _through_pyarrow().Adapter(
+            self.filesystem, self.label, self.name.partition("?")[2]
+        )
         return adapter, adapter.path, self.label
 
 
@@ -70,7 +72,7 @@ def locate(path: _Path | Place, filesystem: Any = None) -> Place:
 
 
 def _checked(name: str, filesystem: Any) -> str:
-    """Return it without options and empty parts. No message repeats it, as it may hold a password."""
+    """Return it without options and empty parts. It may hold a password, so no message has it."""
     if name.lower().startswith("hdfs:/") and "://" not in name:
         name = f"hdfs://{name[5:]}"
     scheme, has_host, rest = name.partition("://")
@@ -81,8 +83,8 @@ def _checked(name: str, filesystem: Any) -> str:
         start = f"{scheme.lower()}://{host}/"
         if options and filesystem is not None:
             raise ValueError("give either filesystem= or options in the URL, not both")
-        if "@" in options or not _is_server(host):
-            raise ValueError("the URL's bucket or host is not valid; credentials do not go in the URL")
+        if "@" in options or (":" in host and "@" in name) or not _is_server(host):
+            raise ValueError("the URL's host is not valid; credentials do not go in the URL")
     parts = [it for it in name.split("/") if it]
     if {".", ".."} & set(parts):
         raise ValueError("a path in a store cannot have . or .. in it")

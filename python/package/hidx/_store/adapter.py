@@ -47,10 +47,14 @@ class Adapter:
         host, _, key = label.partition("://")[2].partition("/")
         # As in Spark's own paths, a percent sign stands for itself. So pyarrow never sees the key.
         self._root = f"hdfs://{host or 'default'}/" + f"?{options}" * bool(options)
-        self.path = f"/{key}" if given is None else given.path_of(label) if "://" in label else label
+        self.path = (
+            f"/{key}" if given is None else given.path_of(label) if "://" in label else label
+        )
         # What tells this store from others. It holds no credentials.
         self.identity = repr(
-            (given.kind, given.prefix, *map(given.options.get, _ADDRESS)) if given else ("hdfs", host)
+            (given.kind, given.prefix, *map(given.options.get, _ADDRESS))
+            if given
+            else ("hdfs", host)
         )
 
     def start(self, method: str, *arguments: object) -> Request:

@@ -10,7 +10,9 @@ from .._columns import is_a
 from .common import Names, as_stream, is_polars, names
 
 if TYPE_CHECKING:
-    from .._hidx import _BuildReport, _OnDuplicate, _Path, _Time, _UpdateReport
+    from typing_extensions import Unpack
+
+    from .._hidx import _BuildReport, _OnDuplicate, _Path, _Terms, _UpdateReport
 
 
 def write_table(
@@ -57,14 +59,9 @@ def update_table(
     delete: Any = None,
     on_duplicate: _OnDuplicate | None = None,
     metadata: Mapping[str, str] | None = None,
-    keep: int | None = None,
-    keep_for: _Time | None = None,
-    wait: bool = False,
-    timeout: _Time | None = None,
-    only_writer: bool = False,
     memory: int | None = None,
     threads: int | None = None,
-    filesystem: Any = None,
+    **options: Unpack[_Terms],
 ) -> _UpdateReport:
     """Change some rows of the table at `path`, all or nothing.
 
@@ -80,14 +77,9 @@ def update_table(
         path,
         on_duplicate=on_duplicate,
         metadata=metadata,
-        keep=keep,
-        keep_for=keep_for,
-        wait=wait,
-        timeout=timeout,
-        only_writer=only_writer,
         memory=memory,
         threads=threads,
-        filesystem=filesystem,
+        **options,
     ) as updater:
         return updater._change_table(upserts, deletes)
 
