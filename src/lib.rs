@@ -98,7 +98,7 @@ pub mod parts {
     pub use crate::base::pool;
     pub use crate::disk::Process;
     pub use crate::handles::turns::Turns;
-    pub use crate::jobs::freeze::{freeze_newest, start_freeze};
+    pub use crate::jobs::freeze::{filled_from, freeze_newest, seeded_like};
     pub use crate::jobs::spread;
     #[cfg(feature = "table")]
     pub use crate::table::evolve::Fitter;

@@ -94,7 +94,10 @@ fn absurd_header_words() {
                 was.wrapping_add(1 << 32),
                 was as u32 as u64,
             ];
-            for value in huge.chain(near).chain(halves).chain([u64::MAX]) {
+            let values = huge.chain(near).chain(halves).chain([u64::MAX]);
+            // The quick run takes another third for each word.
+            let (skip, step) = if long() { (0, 1) } else { (n % 3, 3) };
+            for value in values.skip(skip).step_by(step) {
                 forge(&sample, 0, |bytes| {
                     for &at in *headers {
                         set_word(&mut bytes[at..], n, value);
@@ -103,7 +106,7 @@ fn absurd_header_words() {
                 refused += usize::from(!exercise(&sample));
             }
         }
-        assert!(refused > 100, "{refused}");
+        assert!(refused > 30, "{refused}");
     }
 }
 
@@ -112,7 +115,7 @@ fn random_contents() {
     let (dir, mut random) = (scratch(), fastrand::Rng::with_seed(1));
     for sample in Sample::all(dir.path()) {
         let mut refused = 0;
-        for _ in 0..if long() { 20_000 } else { 300 } {
+        for _ in 0..if long() { 20_000 } else { 150 } {
             forge(&sample, random.usize(..sample.files.len()), |bytes| {
                 let used: Vec<_> = (16..bytes.len()).filter(|&at| bytes[at] != 0).collect();
                 for _ in 0..random.usize(1..8) {

@@ -181,11 +181,13 @@ def test_an_index_four_times_the_limit(url, fs, server, cache, monkeypatch):
     server.faults.append(Fault(SHARD_GET, lambda: looks.append((size(cache), len(mapped(cache))))))
     reader = hidx.Reader(url, filesystem=fs)
     assert holds(reader) and len(server.seen(SHARD_GET)) == 12
-    cached = len(list(cache.iterdir()))
-    assert holds(reader) and len(server.seen(SHARD_GET)) == 24 - cached < 24
+    assert all(maps <= 4 for _, maps in looks)
+    assert max(len(mapped(cache)) for _ in hidx.Reader(url, filesystem=fs)) <= 6 + 4
+    server.requests.clear()
+    # A reader that goes round and round comes to hold all shards.
+    assert all(holds(reader) for _ in range(10)) and len(server.seen(SHARD_GET)) <= 2 * 12
     assert all(reader[key] == key + b"v" for key in KEYS[:20])
-    assert all(used <= limit and maps <= 4 for used, maps in looks)
-    assert max(len(mapped(cache)) for _ in reader) <= 6
+    assert all(used <= limit for used, _ in looks)
     reader.close()
     assert not mapped(cache)
 
@@ -208,7 +210,7 @@ def test_the_cache_is_private(url, fs, cache, tmp_path):
 
     def is_refused():
         with pytest.raises(PermissionError, match="HIDX_CACHE"):
-            hidx.Reader(url, filesystem=fs)
+            holds(hidx.Reader(url, filesystem=fs))
 
     cache.chmod(0o2770)
     assert holds(hidx.Reader(url, filesystem=fs)) and not cache.stat().st_mode & 0o077

@@ -45,7 +45,7 @@ def test_writing_and_reading_through_faults(rows, table, url, fs, server, capsys
     found = lookup(rows, url.replace("s3:", "s3a:"), filesystem=fs)
     assert_joined(found, rows, table)
     assert not any(fault.times for fault in [upload, *downloads])
-    assert len(server.seen(SHARD_GET)) == 3 + 3
+    assert len(server.seen(SHARD_GET)) == 1 + 3 + 3  # The metadata, the shards, the faults.
 
     found.explain("extended")
     plan = capsys.readouterr().out

@@ -163,7 +163,7 @@ def test_a_replaced_file_fails_a_join(spark, path):
     hidx.write_table(pa.table({"id": [0], "a": [1]}), path, key="id")
     found = join(spark.range(1, numPartitions=1), path)
     hidx.write_table(pa.table({"id": [0], "a": [2]}), path, key="id")
-    with pytest.raises(PythonException, match="replaced during the job"):
+    with pytest.raises(PythonException, match="replaced or removed while in use"):
         found.collect()
 
 

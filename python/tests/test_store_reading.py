@@ -159,7 +159,8 @@ def test_what_is_no_frozen_index_is_refused(url, fs, path):
 @pytest.mark.parametrize("shards", [None, 4])
 def test_a_reader_keeps_its_version_until_it_refreshes(url, fs, shards):
     build(url, fs, b"old", shards)
-    reader = hidx.Reader(url, filesystem=fs)
+    # A single file has no earlier generation in the store.
+    reader = hidx.Reader(url, filesystem=fs, preload=not shards)
     build(url, fs, b"new", shards)
     assert holds(reader, b"old")
     assert reader.refresh() and holds(reader, b"new") and not reader.refresh()
@@ -172,7 +173,7 @@ def test_a_file_that_is_replaced_during_its_download(url, fs, server, path):
         Fault("^GET .*index$", lambda: None, 2),
         Fault("^GET .*index$", lambda: put(url, fs, "", path.read_bytes()), 1),
     ]
-    assert holds(hidx.Reader(url, filesystem=fs), b"new" + PADDING)
+    assert holds(hidx.Reader(url, filesystem=fs, preload=True), b"new" + PADDING)
     assert not any(fault.times for fault in server.faults)
 
 
@@ -191,7 +192,7 @@ def test_pickling_and_forking(url, fs, in_child):
         real = pickle.loads
         pickle.loads = lambda data: copies.append(real(data)) or copies[-1]
         # It makes a client of its own, as it must not share connections.
-        assert holds(reader) and [type(it) for it in copies] == [type(fs)]
+        assert holds(reader) and {type(it) for it in copies} == {type(fs)}
 
     in_child(child)
     copy = pickle.loads(pickle.dumps(reader))

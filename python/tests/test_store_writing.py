@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import fsspec
 import pyarrow as pa
@@ -57,7 +58,7 @@ def test_shards_built_apart(url, fs, server):
         with pytest.raises(ValueError, match=reason):
             plan.publish(url, bad, filesystem=fs)
     plan.publish(url, (receipt + "\n" for receipt in receipts), filesystem=fs)
-    assert not server.seen(SHARD_GET)
+    assert len(server.seen(SHARD_GET)) == 1  # For the metadata.
     reader = hidx.Reader(url, filesystem=fs)
     assert holds(reader) and reader.metadata == {"a b": "é\n"}
 
@@ -88,10 +89,10 @@ def test_generations_and_going_back(url, fs):
 
 def test_keep_on_local_paths(path):
     for value in (b"a", b"b"):
-        build(path, None, value)
+        build(path, None, value, keep=0)
     assert len(os.listdir(path)) == 5
     reader, plan = hidx.Reader(path), hidx.ShardPlan(4)
-    build(path, None, b"c", keep=1)
+    build(path, None, b"c")
     plan.publish(path, shards_of(path, None, plan, b"d"), keep=2)
     assert holds(reader, b"b") and len(os.listdir(path)) == 15
     for bad in ({"keep": -1, "shards": 2}, {"keep": "1", "shards": 2}, {"keep": 1}):
@@ -267,14 +268,14 @@ def test_a_shard_that_a_rival_removes_at_the_last_moment(url, fs, server):
 def test_a_failed_rename_never_costs_the_only_copy(tmp_path):
     class LikeHdfs(type(fsspec.filesystem("file"))):
         def mv(self, old, new):
-            os.remove(new)
+            Path(new).unlink(missing_ok=True)
             raise OSError("HDFS rename failed")
 
     build(tmp_path / "index", None, b"old", shards=None)
     with pytest.raises(OSError, match="the new file is at") as caught:
         build(tmp_path / "index", LikeHdfs(), b"new", shards=None)
-    (left,) = tmp_path.iterdir()
-    assert str(left) in str(caught.value) and holds(hidx.Reader(left), b"new")
+    (left,) = (it for it in tmp_path.iterdir() if str(it) in str(caught.value))
+    assert holds(hidx.Reader(left), b"new")
 
 
 def test_a_slow_copy_is_looked_up_and_not_reported(url, fs, server):
@@ -291,9 +292,10 @@ def test_a_freeze_frees_the_index_for_its_upload_and_heeds_ctrl_c(url, fs, serve
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with hidx.Index(path, timeout=5) as index:
         index["a"] = "1"
-        server.faults.append(Fault("^PUT ", lambda: index.update(b="2"), 1))
-        assert index.freeze(url, filesystem=fs)["keys"] == 1 and len(index) == 2
-        for method in ("^(GET|HEAD) ", "^PUT "):
+        server.faults.append(Fault("^HEAD ", lambda: index.update(before=""), 1))
+        server.faults.append(Fault("^PUT .*/an index$", lambda: index.update(after=""), 1))
+        assert index.freeze(url, filesystem=fs)["keys"] == 2 and len(index) == 3
+        for method in ("^HEAD ", "^PUT "):
             server.faults.append(Fault(method, lambda: os.kill(os.getpid(), signal.SIGINT), 1))
             with pytest.raises(KeyboardInterrupt):
                 index.freeze(url, filesystem=fs)

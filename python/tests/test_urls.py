@@ -36,7 +36,7 @@ def hdfs(monkeypatch):
 def test_hdfs_is_reached_through_pyarrow(hdfs, url, root):
     with pytest.raises(OSError):
         hidx.Reader(url)
-    assert hdfs == [root]
+    assert set(hdfs) == {root}
 
 
 def test_the_spellings_of_one_url(url, server, monkeypatch):

@@ -68,12 +68,17 @@ pub fn freeze_newest(
     options.freeze(&source.download()?, &out)
 }
 
-/// The part of [`Index::freeze_with`] that needs the index.
-pub fn start_freeze(index: &Index, options: &BuildOptions, out: impl Locate) -> Result<Builder> {
+/// The first of the two steps of [`Index::freeze_with`] that need the index: its seed.
+pub fn seeded_like(index: &Index, options: &BuildOptions) -> BuildOptions {
     let mut options = options.clone();
     options.seed = options.seed.or(index.writer.settings().seed);
+    options
+}
+
+/// The second: its records.
+pub fn filled_from(index: &Index, options: &BuildOptions, builder: Builder) -> Result<Builder> {
     let records = Records::new(Source::Live(index.writer.view()));
-    (options.create(out)?).filled(records, index.len(), &options.settings.watcher)
+    builder.filled(records, index.len(), &options.settings.watcher)
 }
 
 impl Index {
@@ -104,7 +109,7 @@ impl Index {
     /// # Errors
     /// As for [`BuildOptions::freeze`].
     pub fn freeze_with(&self, options: &BuildOptions, out: impl Locate) -> Result<BuildReport> {
-        start_freeze(self, options, out)?.finish()
+        filled_from(self, options, seeded_like(self, options).create(out)?)?.finish()
     }
 }
 

@@ -6,7 +6,7 @@ use crate::base::pool::in_order;
 
 /// Each thread gets about this many tasks at a time. That bounds the results in waiting, and
 /// how long a caller has to wait for the next.
-const TASKS_A_THREAD: usize = 4;
+pub const TASKS_A_THREAD: usize = 4;
 
 pub enum Step<T, R> {
     Task(T),
@@ -79,31 +79,5 @@ impl<T: Send, R: Send> Waves<T, R> {
                 self.steps.push_front(step);
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::ops::Range;
-    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-    use super::*;
-
-    #[test]
-    fn results_do_not_pile_up_behind_tasks_that_split() {
-        let made = AtomicUsize::new(0);
-        let work = |Range { start, end }: Range<usize>| {
-            made.fetch_add(1, Relaxed);
-            let middle = (start + 1).midpoint(end);
-            let halves = [start + 1..middle, middle..end].into_iter();
-            let tasks = halves.filter(|half| !half.is_empty()).map(Step::Task);
-            [Step::Result(start)].into_iter().chain(tasks).collect()
-        };
-        let mut waves = Waves::new(vec![0..1000, 1000..2000], 2);
-        for taken in 0..2000 {
-            assert_eq!(waves.next(work, || None), Some(taken));
-            assert!(made.load(Relaxed) - taken <= 2 * TASKS_A_THREAD + 1);
-        }
-        assert_eq!(waves.next(work, || None), None);
     }
 }

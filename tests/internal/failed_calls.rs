@@ -122,7 +122,7 @@ fn with_unsynced_commits() {
 #[test]
 fn amid_checkpoints_and_rebuilds() {
     for (n, ops) in IN_STEPS.into_iter().enumerate() {
-        live(ops, true, [5, 2, 3, 7, 7][n]);
+        live(ops, true, [11, 5, 7, 17, 17][n]);
         if effort(false, true) {
             live(ops, false, 1);
         }

@@ -266,7 +266,7 @@ impl Job {
                     receipts.push(builder.finish()?);
                     ledger.borrow_mut().shards = receipts.len();
                 }
-                plan.publish(path, receipts)
+                options.publish(path, &plan, receipts)
             }
         }
     }

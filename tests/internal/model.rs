@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use fastrand::Rng;
 
-use super::{eager, skip_syncs};
+use super::{eager, effort, skip_syncs};
 use crate::base::hash::forced::{RULE, Rule};
 use crate::{Iter, Reader, Result, verify};
 
@@ -129,7 +129,7 @@ fn run(seed: u64, rule: Option<Rule>, steps: usize) {
 
 #[test]
 fn with_the_real_hash() {
-    (0..12).for_each(|seed| run(seed, None, 8000));
+    (0..effort(6, 12)).for_each(|seed| run(seed, None, 8000));
 }
 
 #[test]
@@ -146,12 +146,12 @@ fn with_hashes_that_wrap_around_the_end() {
 fn with_a_hash_of_all_zeros() {
     [0, 2]
         .into_iter()
-        .for_each(|seed| run(seed, Some(|_| 0), 2000));
+        .for_each(|seed| run(seed, Some(|_| 0), effort(1200, 2000)));
 }
 
 #[test]
 fn with_a_hash_of_all_ones() {
     [3, 5]
         .into_iter()
-        .for_each(|seed| run(seed, Some(|_| u64::MAX), 2000));
+        .for_each(|seed| run(seed, Some(|_| u64::MAX), effort(1200, 2000)));
 }

@@ -256,7 +256,12 @@ fn damage_every_way(make: fn(&Path) -> Sample) {
             };
             trial.run(&case, thorough || long());
         };
-        for at in 0..original.len() {
+        // Much of a small file is padding, of which the quick run takes a sample.
+        let is_padding = |at: usize| {
+            let around = original[at.saturating_sub(16)..].iter().take(32);
+            around.copied().all(|byte| byte == 0)
+        };
+        for at in (0..original.len()).filter(|&at| long() || at % STRIDE == 0 || !is_padding(at)) {
             let masks = [1 << ((at / 8 + at) % 8), 0xff, 1, 2, 4, 8, 16, 32, 64, 128];
             for mask in &masks[if long() { 1..10 } else { 0..1 }] {
                 run(at..at + 1, at % STRIDE == 0, &|bytes| bytes[at] ^= mask);

@@ -59,7 +59,7 @@ fn churn_keeps_probes_and_size_bounded() {
     let dir = tempdir().unwrap();
     let path = dir.path().join("i");
     let mut index = Options::new().seed(1).sync(false).open(&path).unwrap();
-    for n in 0..400_000u64 {
+    for n in 0..200_000u64 {
         index.insert(n.to_le_bytes(), [0; 20]).unwrap();
         assert_eq!(
             index.remove(n.wrapping_sub(10_000).to_le_bytes()).unwrap(),

@@ -84,14 +84,15 @@ fn resharding_in_place_keeps_the_routing() {
     build(&dir, 4, "a");
     let mut reader = Reader::open(&dir).unwrap();
     assert!(!reader.refresh().unwrap());
-    BuildOptions::new().shards(5).freeze(&reader, &dir).unwrap();
+    let options = BuildOptions::new().shards(5).keep(0);
+    options.freeze(&reader, &dir).unwrap();
     assert_holds(&reader, "a");
     assert!(reader.refresh().unwrap());
     assert_holds(&reader, "a");
     let (stats, files) = (verify(&dir).unwrap().stats, files(&dir));
     assert_eq!(
         (stats.kind, stats.shards, files.len()),
-        (Kind::Sharded, 5, (1 + 5) + (1 + 4))
+        (Kind::Sharded, 5, 6)
     );
     assert_eq!(
         stats.file_bytes,

@@ -9,3 +9,9 @@ mod random;
 mod support;
 mod types;
 mod updates;
+mod waves;
+
+/// What the source that `waves` takes in imports.
+mod base {
+    pub use hidx::parts::pool;
+}

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use hidx::parts::{filled_from, seeded_like};
 use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -133,10 +134,16 @@ impl Index {
         let options = builder::options("last", None, None, None)?;
         let options = builder::with_content(options, compress, metadata)?;
         let out = &location::of(out, filesystem)?;
-        // As a write, or it could publish half of a transaction.
+        let options = &Map::read(this.as_super(), |it, _| {
+            Ok(seeded_like(&it.index, &options))
+        })?;
+        // Other threads wait only for the copying, and not for a store.
         let builder = interrupt::restarting(this.py(), || {
+            let mut builder = Some(interrupt::waiting(this.py(), || options.create(out))?);
+            // As a write, or it could publish half of a transaction.
             Map::write_long(this.as_super(), |it| {
-                hidx::parts::start_freeze(&it.index, &options, out).or_raise()
+                let builder = builder.take().expect("a write is made once");
+                filled_from(&it.index, options, builder).or_raise()
             })
         })?;
         let report = interrupt::waiting(this.py(), || builder.finish())?;

@@ -22,6 +22,8 @@ pub fn install(_: Python<'_>) -> PyResult<()> {
     extern "C" fn at_exit() {
         close_all();
     }
+    // It runs already. But unless pyo3 has seen that, it panics at an error in a late finalizer.
+    Python::initialize();
     // SAFETY: the GIL is held, and `at_exit` does not call into Python.
     match unsafe { ffi::Py_AtExit(Some(at_exit)) } {
         0 => Ok(()),

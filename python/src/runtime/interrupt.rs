@@ -1,6 +1,7 @@
 //! Ctrl-C during long calls. [`is_wanted`] answers the library's `cancel_if`.
 //!
-//! Python learns of a signal only with the GIL, which is too dear to take at every question.
+//! Python learns of a signal only with the GIL. While no other thread has that, it is taken at
+//! every question, and otherwise now and then.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -12,6 +13,8 @@ use crate::runtime::{error, gil};
 
 /// How long the handler of a signal may have to wait.
 pub const PATIENCE: Duration = Duration::from_millis(50);
+/// A call that is over so soon never takes the GIL. One that waits ten of these for it has a rival.
+const MOMENT: Duration = Duration::from_micros(200);
 
 thread_local! {
     static WATCH: Cell<Option<Watch>> = const { Cell::new(None) };
@@ -92,7 +95,7 @@ struct Watch {
     runs_handlers: bool,
     /// Only the main thread hears of signals. Most calls are never asked, and need not find out.
     is_main: Option<bool>,
-    looked_at: Option<Instant>,
+    next_look: Option<Instant>,
     cancelled: bool,
     raised: Option<PyErr>,
 }
@@ -107,7 +110,9 @@ impl Watch {
     fn ask(&mut self, at_once: bool) -> bool {
         if !*self.is_main.get_or_insert_with(gil::is_main_thread) {
             return gil::is_exiting();
-        } else if !at_once && self.looked_at.get_or_insert_with(Instant::now).elapsed() < PATIENCE {
+        }
+        let now = Instant::now();
+        if !at_once && now < *self.next_look.get_or_insert(now + MOMENT) {
             return false;
         }
         let is_wanted = gil::attach(|py| match self.runs_handlers {
@@ -117,7 +122,7 @@ impl Watch {
             }
             false => is_interrupted(py),
         });
-        self.looked_at = Some(Instant::now());
+        self.next_look = Some(now + PATIENCE * u32::from(now.elapsed() > 10 * MOMENT));
         is_wanted.unwrap_or(false)
     }
 }
