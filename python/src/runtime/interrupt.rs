@@ -13,8 +13,8 @@ use crate::runtime::{error, gil};
 
 /// How long the handler of a signal may have to wait.
 pub const PATIENCE: Duration = Duration::from_millis(50);
-/// A call that is over so soon never takes the GIL. One that waits ten of these for it has a rival.
-const MOMENT: Duration = Duration::from_micros(200);
+/// A wait for the GIL that is longer shows that another thread wants it.
+const MOMENT: Duration = Duration::from_millis(2);
 
 thread_local! {
     static WATCH: Cell<Option<Watch>> = const { Cell::new(None) };
@@ -53,7 +53,11 @@ pub fn restarting<R>(py: Python<'_>, mut job: impl FnMut() -> PyResult<R>) -> Py
 
 /// For a commit: Ctrl-C puts off its rebuild, and Python handles the signal afterwards.
 pub fn hurried<R>(job: impl FnOnce() -> R) -> R {
-    Watch::default().over(job).0
+    let watch = Watch {
+        next_look: Some(Instant::now() + PATIENCE),
+        ..Watch::default()
+    };
+    watch.over(job).0
 }
 
 /// Whether the long call on this thread should end.
@@ -112,7 +116,7 @@ impl Watch {
             return gil::is_exiting();
         }
         let now = Instant::now();
-        if !at_once && now < *self.next_look.get_or_insert(now + MOMENT) {
+        if !at_once && self.next_look.is_some_and(|it| now < it) {
             return false;
         }
         let is_wanted = gil::attach(|py| match self.runs_handlers {
@@ -122,7 +126,7 @@ impl Watch {
             }
             false => is_interrupted(py),
         });
-        self.next_look = Some(now + PATIENCE * u32::from(now.elapsed() > 10 * MOMENT));
+        self.next_look = Some(now + PATIENCE * u32::from(now.elapsed() > MOMENT));
         is_wanted.unwrap_or(false)
     }
 }
