@@ -266,7 +266,11 @@ impl Job {
                     receipts.push(builder.finish()?);
                     ledger.borrow_mut().shards = receipts.len();
                 }
-                options.publish(path, &plan, receipts)
+                match options.publish(path, &plan, receipts) {
+                    // It is published, and the next writer clears up.
+                    Err(Error::Maintenance { .. }) => Ok(()),
+                    outcome => outcome,
+                }
             }
         }
     }

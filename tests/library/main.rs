@@ -6,8 +6,6 @@ mod common;
 mod api;
 mod bytes;
 mod compat;
-mod compound_damage;
-mod damage;
 mod features;
 mod generations;
 mod last_commit;
