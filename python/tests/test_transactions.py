@@ -1,6 +1,5 @@
 import asyncio
 import contextvars
-import fcntl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -195,15 +194,21 @@ def test_a_pool_thread_waits_for_a_block_that_it_began_for_another_job(index):
 
 
 def test_a_wait_behind_a_long_call_ends_too(path):
+    def copy_until_told():
+        for _ in range(50):
+            if not told.is_set():
+                index.freeze(path.with_name("frozen"))
+
+    told = threading.Event()
     with hidx.Index(path, timeout=0.02) as index, ThreadPoolExecutor(1) as pool:
-        hidx.Builder(frozen := path.with_name("frozen")).finish()
-        with frozen.open() as file:
-            fcntl.flock(file, fcntl.LOCK_EX)  # The freeze waits for this.
-            freeze = pool.submit(index.freeze, frozen)
-            with pytest.raises(TimeoutError, match="another thread"):
-                while not freeze.done():
-                    index["a"] = ""
-        freeze.result()
+        index.update((str(n), bytes(1 << 20)) for n in range(200))
+        index.commit()
+        copying = pool.submit(copy_until_told)
+        with pytest.raises(TimeoutError, match="another thread"):
+            while not copying.done():
+                index.pop("absent", None)
+        told.set()
+        copying.result()
 
 
 @pytest.mark.parametrize("step", [inner, hidx.Index.commit])
