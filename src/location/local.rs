@@ -1,6 +1,6 @@
 //! The back end for a disk.
 
-use std::io::ErrorKind::{NotADirectory, NotFound};
+use std::io::ErrorKind::{InvalidFilename, NotADirectory, NotFound};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -72,6 +72,8 @@ impl Backend for Local {
     fn list(&self) -> Result<Listing> {
         let names = match disk::list_dir(&self.path) {
             Err(error) if error.is_io(NotFound) || error.is_io(NotADirectory) => Vec::new(),
+            // Windows may say this of a file.
+            Err(error) if cfg!(windows) && error.is_io(InvalidFilename) => Vec::new(),
             names => names?,
         };
         let dir = self.path.clone();

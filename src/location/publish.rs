@@ -200,8 +200,9 @@ impl Publisher {
         }
         head.iter_mut().for_each(|it| it.file = None);
         let listing = home.0.list()?;
-        // A new ext4 volume is empty but for this directory.
-        let is_ours = |it: &String| it == "lost+found" || is_upload(it) || target_of(it).is_some();
+        // A new ext4 volume has the first, and Windows lists our nameless files while they are open.
+        let is_system = |it: &str| it == "lost+found" || (cfg!(windows) && it.starts_with(".tmp"));
+        let is_ours = |it: &String| is_system(it) || is_upload(it) || target_of(it).is_some();
         if self.is_file && (!listing.names.is_empty() || home.0.parent().1.is_empty()) {
             exists("", "a directory")
         } else if !listing.names.contains(MANIFEST) && !force && !listing.names.iter().all(is_ours)
