@@ -23,6 +23,8 @@ pub use identity::Identity;
 pub use identity::LIKE_FAT;
 pub use lock::{Patience, TIMEOUT, Wait};
 pub use map::{Bytes, Line, Lines};
+#[cfg(feature = "remote")]
+pub use process::PerProcess;
 pub use process::Process;
 #[cfg(all(test, target_os = "linux"))]
 pub use process::wait_until_freed;

@@ -2,9 +2,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
 
 use super::system;
 
@@ -53,21 +55,38 @@ pub fn this_thread() -> u64 {
     NUMBER.with(|number| *number)
 }
 
-/// A value for all threads, which a forked child starts afresh.
-pub struct PerProcess<T>([Mutex<Option<(Process, T)>>; 64]);
+/// A value for all threads, which a forked child starts afresh. It leaves its parent's alone: that
+/// may be locked for good, and closing a connection would disturb the parent's use of it.
+pub struct PerProcess<T>(ArcSwapOption<Own<T>>);
+
+struct Own<T>(Process, Arc<Mutex<T>>);
 
 impl<T: Default> PerProcess<T> {
     pub const fn new() -> Self {
-        Self([const { Mutex::new(None) }; 64])
+        Self(ArcSwapOption::const_empty())
     }
 
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        // A child takes the next, as it may inherit its parent's locked by a thread that it lacks.
+        work(&mut self.get().lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn get(&self) -> Arc<Mutex<T>> {
         let process = Process::current();
-        let place = self.0[process.forks % self.0.len()].lock();
-        let mut place = place.unwrap_or_else(PoisonError::into_inner);
-        place.take_if(|it| it.0 != process);
-        work(&mut place.get_or_insert_with(|| (process, T::default())).1)
+        loop {
+            let present = self.0.load();
+            if let Some(own) = present.as_ref().filter(|it| it.0 == process) {
+                return own.1.clone();
+            }
+            (self.0).compare_and_swap(&present, Some(Arc::new(Own(process, Arc::default()))));
+        }
+    }
+}
+
+impl<T> Drop for Own<T> {
+    fn drop(&mut self) {
+        if self.0 != Process::current() {
+            std::mem::forget(self.1.clone());
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use super::target::kind_of;
 use super::version::Version;
 use super::{Backend, Content, Head, Listing, Location, Status};
 use crate::base::error::{Error, Result};
-use crate::base::header::LEN;
+use crate::base::header::{self, LEN};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
 use crate::disk::{self, File};
@@ -97,7 +97,9 @@ impl Backend for Local {
             Opened::Sharded(shards.of(version.number().ok().flatten(), file).into())
         } else {
             let file = file.map_or_else(|| version.open_file(), Ok)?;
-            match kind_of(&file)? {
+            // The file is read again only if its first header is damaged.
+            let told = header::decode(&version.head, &self.path, 0).map(|it| it.kind);
+            match told.or_else(|_| kind_of(&file))? {
                 Kind::Live => Opened::Live(Snapshot::open(file)?.into()),
                 _ => Opened::Frozen(open_alone(&file)?.into()),
             }

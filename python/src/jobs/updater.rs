@@ -98,7 +98,9 @@ impl Updater {
         let options = shard::generations(keep)?
             .into_iter()
             .fold(options, UpdateOptions::keep);
-        let keep_for = keep_for.map(duration).transpose()?;
+        let keep_for = keep_for
+            .map(|it| convert::duration(it, "keep_for"))
+            .transpose()?;
         let options = keep_for.into_iter().fold(options, UpdateOptions::keep_for);
         let options = timeout.into_iter().fold(options, UpdateOptions::timeout);
         let options = memory.into_iter().fold(options, UpdateOptions::memory);
@@ -225,17 +227,6 @@ fn options(
     let options = threads.into_iter().fold(options, UpdateOptions::threads);
     let entries = builder::entries(metadata)?.into_iter();
     Ok(entries.fold(options, |it, (name, value)| it.metadata(name, value)))
-}
-
-/// The argument `keep_for`.
-fn duration(given: &Bound<'_, PyAny>) -> PyResult<Duration> {
-    let seconds = given
-        .call_method0("total_seconds")
-        .unwrap_or_else(|_| given.clone());
-    let seconds = seconds.extract::<f64>().ok().filter(|&it| it >= 0.0);
-    let refusal =
-        || PyValueError::new_err("keep_for is a timedelta or a number of seconds, from 0 on");
-    Ok(Duration::try_from_secs_f64(seconds.ok_or_else(refusal)?).unwrap_or(Duration::MAX))
 }
 
 /// Return the generations that a sharded index has kept, from the oldest to the present one.

@@ -96,17 +96,20 @@ pub fn number(given: &Bound<'_, PyAny>) -> PyResult<Option<u64>> {
     given.extract().map_err(refusal)
 }
 
-/// The argument `timeout`: seconds, of which there may be infinitely many, or a `timedelta`.
-pub fn timeout(object: &Bound<'_, PyAny>) -> PyResult<Option<Duration>> {
-    let refusal = || PyValueError::new_err("timeout is a number of seconds, and not negative");
-    match object.extract::<Option<f64>>() {
-        Ok(None) => Ok(None),
-        Ok(Some(seconds @ 0.0..)) => Ok(Duration::try_from_secs_f64(seconds)
-            .ok()
-            .or(Some(Duration::MAX))),
-        Ok(Some(_)) => Err(refusal()),
-        Err(error) => object.extract().map(Some).map_err(|_| error),
+/// The argument `name`: seconds, of which there may be infinitely many, or a `timedelta`.
+pub fn duration(given: &Bound<'_, PyAny>, name: &str) -> PyResult<Duration> {
+    gil::shield();
+    let seconds = (given.call_method0("total_seconds")).unwrap_or_else(|_| given.clone());
+    match seconds.extract::<f64>()? {
+        seconds @ 0.0.. => Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)),
+        _ => Err(PyValueError::new_err(format!(
+            "{name} is a timedelta or a number of seconds, and not negative"
+        ))),
     }
+}
+
+pub fn timeout(given: &Bound<'_, PyAny>) -> PyResult<Option<Duration>> {
+    ((!given.is_none()).then(|| duration(given, "timeout"))).transpose()
 }
 
 pub fn key_error(key: &Bound<'_, PyAny>) -> PyErr {

@@ -10,8 +10,8 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, Stat};
@@ -20,8 +20,8 @@ use sha2::{Digest, Sha256};
 
 use super::call::{Call, TICK};
 use super::place::{Place, variable};
-use super::process::PerProcess;
 use crate::base::error::{Error, Result};
+use crate::disk::PerProcess;
 
 const NAME_LEN: usize = 40;
 const PART: &str = ".part";
@@ -341,7 +341,7 @@ impl Directory {
 /// The locks do not keep a process's own threads apart, so those take turns by this.
 struct Claim(String);
 
-static CLAIMS: PerProcess<Mutex<HashSet<String>>> = PerProcess::new();
+static CLAIMS: PerProcess<HashSet<String>> = PerProcess::new();
 
 impl Claim {
     fn take(directory: &Directory, name: &str) -> Option<Self> {
@@ -350,16 +350,13 @@ impl Claim {
             "{}/{name}",
             directory.file.metadata().map_or(0, |it| it.ino())
         );
-        let claims = CLAIMS.get();
-        let mut names = claims.lock().unwrap_or_else(PoisonError::into_inner);
-        names.insert(name.clone()).then(|| Self(name))
+        (CLAIMS.with(|names| names.insert(name.clone()))).then(|| Self(name))
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let claims = CLAIMS.get();
-        (claims.lock().unwrap_or_else(PoisonError::into_inner)).remove(&self.0);
+        CLAIMS.with(|names| names.remove(&self.0));
     }
 }
 

@@ -12,7 +12,6 @@ mod fetch;
 mod held;
 mod partial;
 pub mod place;
-mod process;
 mod published;
 mod ranges;
 mod url;

@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
 
 use super::call::Call;
 use super::client::PIECE;
 use super::partial::{Blocks, End, Halt};
-use super::process::PerProcess;
 use super::published::Published;
 use crate::base::error::{Error, Result};
+use crate::disk::PerProcess;
 use crate::frozen::header::BLOCK;
 
 /// A request takes about as long as moving this many bytes does, when many are in flight.
@@ -29,7 +29,7 @@ pub struct Ranges {
     version: Arc<Published>,
     /// What each file has cost since it was last downloaded, in bytes.
     spent: Box<[AtomicU64]>,
-    kept: PerProcess<Mutex<Kept>>,
+    kept: PerProcess<Kept>,
 }
 
 type Ends = BTreeMap<usize, Arc<End>>;
@@ -58,7 +58,8 @@ impl Ranges {
         let (version, mut left, mut requests) = (&self.version, cost(missing), 1);
         for file in version.files_of(shard) {
             if self
-                .kept(|it| it.ends.get(&file, |it| it.weight()))
+                .kept
+                .with(|it| it.ends.get(&file, |it| it.weight()))
                 .is_none()
             {
                 let end = version.size(file) - End::start(version.header(file)) as u64;
@@ -150,7 +151,7 @@ impl Ranges {
                     }
                 }
             }
-            self.kept(|kept| {
+            self.kept.with(|kept| {
                 wanted.retain(|place| {
                     let found = kept.blocks.get(place, |it| it.len());
                     blocks.extend(found.map(|it| (*place, it)));
@@ -161,7 +162,7 @@ impl Ranges {
                 let is_wanted = |n: &usize| wanted.contains(&(*file, *n));
                 self.fetch(*file, &ends[file], numbers, is_wanted, call)
             })?;
-            self.kept(|kept| {
+            self.kept.with(|kept| {
                 for (place, block) in fetched.into_iter().flatten() {
                     kept.blocks.insert(place, block.clone(), block.len());
                     blocks.insert(place, block);
@@ -172,7 +173,7 @@ impl Ranges {
     }
 
     pub fn end(&self, file: usize, call: &Call) -> Result<Arc<End>> {
-        if let Some(end) = self.kept(|it| it.ends.get(&file, |it| it.weight())) {
+        if let Some(end) = self.kept.with(|it| it.ends.get(&file, |it| it.weight())) {
             return Ok(end);
         }
         let (version, header) = (&self.version, self.version.header(file));
@@ -185,7 +186,8 @@ impl Ranges {
             }
             End::new(file, version.label(file), header, bytes)
         })?);
-        self.kept(|it| it.ends.insert(file, end.clone(), end.weight()));
+        self.kept
+            .with(|it| it.ends.insert(file, end.clone(), end.weight()));
         Ok(end)
     }
 
@@ -211,14 +213,6 @@ impl Ranges {
     fn read(&self, file: usize, start: u64, end: u64, call: &Call) -> Result<Vec<u8>> {
         self.spent[file].fetch_add(REQUEST + end - start, Relaxed);
         self.version.read(file, start, end, call)
-    }
-
-    fn kept<R>(&self, job: impl FnOnce(&mut Kept) -> R) -> R {
-        job(&mut self
-            .kept
-            .get()
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner))
     }
 }
 

@@ -10,7 +10,7 @@ mod settings;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError, TryLockError};
+use std::sync::{Arc, PoisonError, TryLockError};
 use std::time::{Duration, SystemTime};
 
 use object_store::Error::{AlreadyExists, Generic, NotFound, NotSupported, Precondition};
@@ -28,9 +28,9 @@ use self::connect::{Connection, Server, Store};
 use self::settings::{Service, Settings};
 use super::call::{Attempt, Call};
 use super::client::{Client, Content, Entry, PIECE, Part, transient};
-use super::process::PerProcess;
 use super::url::Url;
 use crate::base::error::Result;
+use crate::disk::PerProcess;
 
 const PARTS_AT_ONCE: usize = 4;
 /// S3 and GCS take no more in one upload.
@@ -42,14 +42,14 @@ const FRESH: Duration = Duration::from_secs(10);
 const MOST_SHARED: usize = 8;
 
 /// The one that was asked for last comes first.
-static SHARED: PerProcess<Mutex<Vec<Arc<Cloud>>>> = PerProcess::new();
+static SHARED: PerProcess<Vec<Arc<Cloud>>> = PerProcess::new();
 
 /// A client of one bucket, container or server.
 struct Cloud {
     settings: Settings,
     /// All of it, since the libraries read variables of their own.
     environment: Vec<(OsString, OsString)>,
-    state: PerProcess<Mutex<State>>,
+    state: PerProcess<State>,
 }
 
 #[derive(Default)]
