@@ -8,6 +8,7 @@ import sys
 import textwrap
 import traceback
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -194,3 +195,18 @@ def spark(tmp_path_factory, executors_cache):
     session = cluster.start(tmp_path_factory.mktemp("spark"), 2, 1, 1024, **conf)
     yield session
     session.stop()
+
+
+@pytest.fixture
+def around_tasks(spark, monkeypatch):
+    """Has `wrapper(task, batches)` run in place of each task that writes a shard."""
+    frame = type(spark.range(0))
+    plain = frame.mapInArrow
+
+    def patch(wrapper):
+        def wrapped(rows, task, schema):
+            return plain(rows, partial(wrapper, task) if "receipt" in str(schema) else task, schema)
+
+        monkeypatch.setattr(frame, "mapInArrow", wrapped)
+
+    return patch

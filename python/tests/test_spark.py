@@ -1,6 +1,7 @@
 import os
 import shutil
 from collections import Counter
+from pathlib import Path
 
 import pytest
 from pyspark import TaskContext
@@ -8,7 +9,6 @@ from pyspark.errors import PythonException
 from pyspark.sql import functions as sf
 
 import hidx
-from hidx._spark import building
 from hidx.spark import lookup, value_of, write
 
 
@@ -158,12 +158,11 @@ def test_all_values_compressed_and_with_metadata(spark, path):
     assert Counter(found.collect()) == {(0, b"0"): 30, (1, reader["1"]): 30, (None, None): 30}
 
 
-def test_tasks_that_fail_once(rows, table, path, tmp_path, monkeypatch):
-    def build(*args):
-        *args, batches = args
-        task = TaskContext.get()
-        first, shard = task.attemptNumber() == 0, task.partitionId()
-        (tmp_path / f"attempt-{shard}-{task.attemptNumber()}").touch()
+def test_tasks_that_fail_once(rows, table, path, tmp_path, around_tasks):
+    def build(task, batches):
+        attempt, shard = TaskContext.get().attemptNumber(), TaskContext.get().partitionId()
+        first = attempt == 0
+        (tmp_path / f"attempt-{shard}-{attempt}").touch()
 
         def input_of_a_dying_worker():
             yield next(batches)
@@ -171,32 +170,30 @@ def test_tasks_that_fail_once(rows, table, path, tmp_path, monkeypatch):
 
         if first and shard == 0:
             batches = input_of_a_dying_worker()
-        # On the executor, this name is not patched.
-        yield from building._build(*args, batches)
+        yield from task(batches)
         if first:
             raise RuntimeError("fails after it wrote its shard")
 
-    monkeypatch.setattr(building, "_build", build)
+    around_tasks(build)
     write(table, path, shards=2)
     assert len(list(tmp_path.glob("attempt-*"))) == 4
     assert_joins_alike(rows, table, path)
     assert len(list(path.iterdir())) == 2 + 1
 
 
-def test_tasks_that_run_twice(rows, table, path, monkeypatch):
-    def build(*args):
-        *args, batches = args
+def test_tasks_that_run_twice(rows, table, path, around_tasks):
+    def build(task, batches):
         batches, receipts = list(batches), []
 
         def input_with_a_rival_midway():
             yield batches[0]
-            receipts.extend(building._build(*args, reversed(batches)))
+            receipts.extend(task(reversed(batches)))
             yield from batches[1:]
 
-        receipts.extend(list(building._build(*args, input_with_a_rival_midway())))
+        receipts.extend(list(task(input_with_a_rival_midway())))
         yield receipts[TaskContext.get().partitionId()]
 
-    monkeypatch.setattr(building, "_build", build)
+    around_tasks(build)
     write(table, path, shards=2)
     assert_joins_alike(rows, table, path)
     assert len(list(path.iterdir())) == 2 + 1
@@ -212,7 +209,7 @@ def test_reused_workers_see_a_rewritten_index(spark, path):
 
     def workers_with_a_reader(batches):
         for batch in batches:
-            yield batch.slice(0, min(1, len(hidx._spark.workers.readers)))
+            yield batch.slice(0, int(str(path) in Path("/proc/self/maps").read_text()))
 
     rows = spark.range(0, 60, 1, 6)
     run(b"old", 2)

@@ -11,7 +11,6 @@ from s3 import Fault
 from stored import SHARD_GET, build, names
 
 import hidx
-from hidx._spark import building
 from hidx.spark import lookup, value_of, write
 
 
@@ -65,16 +64,15 @@ def test_a_failed_upload_leaves_the_old_index(table, url, fs, server):
     assert len(hidx.Reader(url, filesystem=fs)) == 400 and hidx.verify(url, filesystem=fs) == []
 
 
-def test_retried_and_doubled_tasks(table, url, fs, monkeypatch):
-    def build(start, batches):
+def test_retried_and_doubled_tasks(table, url, fs, around_tasks):
+    def build(shard_of, batches):
         batches, task = list(batches), TaskContext.get()
-        # On the executor, this name is not patched.
-        receipts = [next(building._build(start, batches)) for _ in range(2)]
+        receipts = [next(shard_of(batches)) for _ in range(2)]
         if task.attemptNumber() == 0 and task.partitionId() == 0:
             os._exit(1)
         yield receipts[task.partitionId()]
 
-    monkeypatch.setattr(building, "_build", build)
+    around_tasks(build)
     write(table, url, shards=2, filesystem=fs)
     assert len(names(url, fs)) == 1 + 2 + 4 and hidx.verify(url, filesystem=fs) == []
     assert hidx.Reader(url, filesystem=fs) == {b"%d" % n: b"v%d" % n for n in range(0, 1000, 2)}

@@ -104,6 +104,22 @@ fn bad_input_changes_nothing() {
     );
 }
 
+#[test]
+fn an_update_that_waited_goes_on_from_the_file_that_it_waited_for() {
+    let dir = Dir::new();
+    dir.pipe("build file --meta source=crm", "a\t1\n").ok();
+    dir.write("more", "c\t3\n");
+    let mut first = hidx::Updater::open(dir.path("file")).unwrap();
+    let mut second = dir.spawn("update file more --wait");
+    std::io::Read::read_exact(second.stderr.as_mut().unwrap(), &mut [0; 9]).unwrap();
+    first.insert("b", "2").unwrap();
+    first.finish().unwrap();
+    assert!(second.wait().unwrap().success());
+    let all = records(&[("a", "1"), ("b", "2"), ("c", "3")]);
+    assert_eq!(dir.records("file"), all);
+    assert!(dir.run("stat file").ok().text().contains("crm"));
+}
+
 #[cfg(feature = "table")]
 #[test]
 fn text_is_read_as_a_tables_types() {

@@ -1,7 +1,9 @@
 //! A disk and a store follow the same rules.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
+use hidx::parts::freeze_newest;
+use hidx::parts::store::through;
 use hidx::remote::{Options, Upload};
 use hidx::{BuildOptions, Error, Locate, Location, Origin, ReadOptions, ShardPlan, Updater};
 
@@ -199,7 +201,7 @@ fn freezing_in_place_keeps_an_update_that_came_after_the_opening() {
         fill(&shards(), location, 20, "v").unwrap();
         let source = ReadOptions::new().open_at(location).unwrap();
         add(location, "new");
-        let report = hidx::parts::freeze_newest(&shards().shards(2), source, location);
+        let report = freeze_newest(&shards().shards(2), source, location);
         assert_eq!(report.unwrap().keys, 21);
     });
 }
@@ -213,5 +215,43 @@ fn a_manifest_that_is_damaged_on_its_way_is_read_again() {
     for at in 0..6 {
         let client = bucket.faulty(move |n, _| if n == at { Fate::Flip } else { Fate::Succeed });
         assert_eq!(client.place().history().unwrap().len(), 2, "request {at}");
+    }
+}
+
+#[test]
+fn a_freeze_onto_its_source_under_another_name_loses_no_update() {
+    for at in 0.. {
+        let bucket = Bucket::new(true);
+        let rival = bucket.client();
+        fill(&shards(), &rival.place().0, 20, "v").unwrap();
+        let client = bucket.faulty(move |n, _| {
+            (n == at).then(|| add(&rival.place().0, "new"));
+            Fate::Succeed
+        });
+        let options = Options::new().scratch(client.disk.path());
+        let out = through(client.clone(), "users", "alias://users", &options).unwrap();
+        let outcome = freeze_newest(&shards(), client.place().open().unwrap(), out);
+        assert!(matches!(outcome, Ok(_) | Err(Error::Conflict { .. })));
+        if client.requests() <= at {
+            return assert!(outcome.is_ok());
+        }
+        assert_eq!(bucket.client().place().open().unwrap().len(), 21, "{at}");
+    }
+}
+
+#[test]
+fn an_update_that_cannot_tell_whether_it_landed_takes_nothing_back() {
+    for good_reads in 0..4 {
+        let (bucket, reads) = (Bucket::new(true), AtomicI32::new(i32::MAX));
+        fill(&shards(), &bucket.client().place().0, 20, "v").unwrap();
+        let client = bucket.faulty(move |_, line| match line {
+            "put users/manifest" if reads.fetch_min(good_reads, SeqCst) > 9 => Fate::LoseReply,
+            "read users/manifest" if reads.fetch_sub(1, SeqCst) <= 0 => Fate::Flip,
+            _ => Fate::Succeed,
+        });
+        let mut updater = Updater::open(&client.place().0).unwrap();
+        updater.insert("new", "added").unwrap();
+        let _ = updater.finish();
+        assert_eq!(bucket.client().place().verify().unwrap().stats.keys, 21);
     }
 }

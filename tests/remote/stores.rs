@@ -1,6 +1,8 @@
 //! The tool's own client, against each store.
 
 use std::collections::BTreeSet;
+use std::process::Stdio;
+use std::sync::mpsc;
 
 use crate::bucket::{Bucket, Kind, element};
 use crate::server::{Request, Server, refusal, reply};
@@ -165,6 +167,36 @@ fn a_delete_that_fails_is_not_taken_for_done() {
         tool.run(&format!("compact {url} --keep 0 --keep-for 0s"))
             .unwrap();
         assert_eq!(bucket.state().objects.len(), count);
+    }
+}
+
+#[test]
+fn a_signal_at_any_upload_leaves_no_local_file() {
+    for (how, stop_at) in [
+        ("--force", "users"),
+        ("--shards 2", "shard-"),
+        ("--shards 2", "manifest"),
+    ] {
+        let (bucket, scratch) = (Bucket::new(Kind::S3), tempfile::tempdir().unwrap());
+        let (mut tool, build) = (bucket.owner(), format!("build {how} {}", bucket.url()));
+        tool.set("TMPDIR", scratch.path().to_str().unwrap());
+        tool.put(&build, "1").unwrap();
+        let ((tell, told), (_release, held)) = (mpsc::channel(), mpsc::channel::<()>());
+        bucket.fail(move |it| {
+            if it.method == "PUT" && it.target.contains(stop_at) && !it.has("upload") {
+                let _ = tell.send(()).map(|()| held.recv());
+            }
+            None
+        });
+        let mut child = tool.command(env!("CARGO_BIN_EXE_hidx"), &format!("{build} input.tsv"));
+        let mut child = child.stderr(Stdio::null()).spawn().unwrap();
+        told.recv().unwrap();
+        let files = || scratch.path().read_dir().unwrap().count();
+        assert!(files() > 0);
+        let mut kill = tool.command("sh", "-c");
+        kill.arg(format!("kill {}", child.id())).status().unwrap();
+        assert!(!child.wait().unwrap().success());
+        assert_eq!(files(), 0, "{stop_at}");
     }
 }
 
