@@ -120,6 +120,28 @@ fn an_update_that_waited_goes_on_from_the_file_that_it_waited_for() {
     assert!(dir.run("stat file").ok().text().contains("crm"));
 }
 
+#[test]
+fn an_update_may_begin_while_a_file_is_replaced() {
+    let dir = Dir::new();
+    dir.pipe("build file --meta source=crm", "a\t1\n").ok();
+    let add = |key: String| loop {
+        match hidx::Updater::open(dir.path("file")) {
+            Err(hidx::Error::Locked { .. }) => {}
+            updater => {
+                let mut updater = updater.unwrap();
+                updater.insert(&key, "").unwrap();
+                return updater.finish().map(drop).unwrap();
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for thread in 0..4 {
+            scope.spawn(move || (0..25).for_each(|n| add(format!("{thread} {n}"))));
+        }
+    });
+    assert_eq!(dir.records("file").len(), 101);
+}
+
 #[cfg(feature = "table")]
 #[test]
 fn text_is_read_as_a_tables_types() {
