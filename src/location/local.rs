@@ -25,7 +25,8 @@ struct Local {
 
 impl Location {
     pub(crate) fn on_disk(path: &Path, watcher: &Watcher) -> Result<Self> {
-        Ok(at(disk::absolute(path)?, watcher))
+        // Without a slash at its end, which a store ignores too.
+        Ok(at(disk::absolute(path)?.components().collect(), watcher))
     }
 }
 

@@ -128,7 +128,7 @@ impl<'a> Address<'a> {
             _ if has_host => Ok(Self::Url { scheme, whole }),
             // Tidying a path leaves one slash of the two, and that must not make a directory.
             "s3" | "s3a" | "gs" | "hdfs" if is_rooted => Err(Error::invalid(format!(
-                "the URL must start with {scheme}://; give it as a string, not as a path"
+                "the URL must start with {scheme}://, with two slashes; in a program, give it as a string"
             ))),
             _ => Ok(Self::Path(path)),
         }
@@ -140,7 +140,7 @@ pub fn local<'a>(path: &'a Path, what: &str) -> Result<&'a Path> {
     match Address::of(path)? {
         Address::Path(path) => Ok(path),
         Address::Url { scheme, .. } => Err(Error::invalid(format!(
-            "{what} needs a local path, not a {scheme}: URL"
+            "{what} needs a local path, and {scheme}:// starts a URL"
         ))),
     }
 }
@@ -179,6 +179,10 @@ pub trait Backend: Send + Sync {
     /// Where new files are made, unless that is in their place.
     fn scratch(&self) -> Option<PathBuf> {
         None
+    }
+
+    fn is_read_only(&self) -> bool {
+        false
     }
 
     /// Fails now, and not after a long job, if the file `name` cannot be written, or if it is

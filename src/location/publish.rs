@@ -10,7 +10,7 @@ use super::scratch::Scratch;
 use super::target::{Claim, Replace, claim};
 use super::version::last_change;
 use super::{Head, Listing, Location};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, shown};
 use crate::base::header::{self, LEN};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
@@ -49,6 +49,13 @@ pub struct Publisher {
 impl Publisher {
     pub fn new(home: &Location, is_file: bool, terms: Terms, watcher: &Watcher) -> Result<Self> {
         let home = home.0.resolve()?;
+        if home.0.is_read_only() {
+            let reason = "a web server can only be read; write to its disk or its bucket";
+            return Err(Error::invalid(format!(
+                "{}: {reason}",
+                shown(&home.label())
+            )));
+        }
         let scratch = home.0.scratch().map(|it| Scratch::new(&it)).transpose()?;
         let mut entry = scratch.as_ref().map_or(home.label(), Scratch::path);
         if scratch.is_some() && !is_file {
@@ -203,9 +210,17 @@ impl Publisher {
         // A new ext4 volume has the first, and Windows lists our nameless files while they are open.
         let is_system = |it: &str| it == "lost+found" || (cfg!(windows) && it.starts_with(".tmp"));
         let is_ours = |it: &String| is_system(it) || is_upload(it) || target_of(it).is_some();
-        if self.is_file && (!listing.names.is_empty() || home.0.parent().1.is_empty()) {
+        // A store lets a file have others beneath it, and readers go by the file unless one is a manifest.
+        let is_directory = match head.as_ref().is_some_and(|it| !it.bytes.is_empty()) {
+            true => listing.names.contains(MANIFEST),
+            false => !listing.names.is_empty(),
+        };
+        if self.is_file && (is_directory || home.0.parent().1.is_empty()) {
             exists("", "a directory")
-        } else if !listing.names.contains(MANIFEST) && !force && !listing.names.iter().all(is_ours)
+        } else if !self.is_file
+            && !listing.names.contains(MANIFEST)
+            && !force
+            && !listing.names.iter().all(is_ours)
         {
             exists("", "a directory with other files in it")
         } else if listing.names.contains(MANIFEST) && (listing.status)(MANIFEST).size.is_none() {

@@ -255,3 +255,27 @@ fn an_update_that_cannot_tell_whether_it_landed_takes_nothing_back() {
         assert_eq!(bucket.client().place().verify().unwrap().stats.keys, 21);
     }
 }
+
+#[test]
+fn a_file_is_rebuilt_and_updated_whatever_was_put_beneath_it() {
+    let bucket = Bucket::new(true);
+    let client = bucket.client();
+    let location = client.place();
+    fill(&BuildOptions::new(), &location.0, 20, "old").unwrap();
+    bucket.set("users/stray", bucket.get("users"));
+    add(&location.0, "new");
+    assert_eq!(location.open().unwrap().len(), 21);
+    fill(&BuildOptions::new(), &location.0, 20, "new").unwrap();
+    assert_eq!(served(&location.0), "new");
+}
+
+#[test]
+fn a_slash_at_the_end_of_a_path_changes_nothing() {
+    for options in [shards(), BuildOptions::new()] {
+        let dir = tempfile::tempdir().unwrap();
+        let location = dir.path().join("users/").locate().unwrap();
+        fill(&options, &location, 20, "v").unwrap();
+        add(&location, "new");
+        assert_eq!(hidx::verify(&location).unwrap().stats.keys, 21);
+    }
+}

@@ -28,6 +28,10 @@ fn an_index_is_built_read_updated_and_cleaned_up() {
         let get = || tool.run(&format!("get {url} k")).unwrap();
         let generations = || tool.run(&format!("history {url}")).unwrap().lines().count();
         tool.assert_fails(&format!("get {url} k"), "no index");
+        tool.assert_fails(
+            &format!("get {} k", url.replace("shop", "none")),
+            "no such bucket",
+        );
         tool.put(&format!("build --shards 3 {url}"), "1").unwrap();
         let count = bucket.state().objects.len();
         let lines = generations();

@@ -303,7 +303,7 @@ fn failures_have_kinds_and_repeat_no_secret() {
 
 #[test]
 fn a_web_server_is_only_read() {
-    let site = Site::start(|_| reply(404, "", ""));
+    let site = Site::start(|_| reply(200, "", "<html>A list of files</html>"));
     let error = site
         .options()
         .upload(&site.url("/index"), &BuildOptions::new())

@@ -73,7 +73,8 @@ impl Site {
     pub fn of(reader: Pinned, options: &UpdateOptions) -> Result<Self> {
         let (version, label) = (reader.version(), reader.path().to_owned());
         if reader.stats().kind == Kind::Live {
-            let reason = "is a live index, which takes its changes in place";
+            let reason =
+                "is a live index, which takes its changes in place, as by `load` and `put`";
             return Err(Error::invalid(format!("{} {reason}", shown(&label))));
         }
         let (is_file, manifest) = (version.manifest.is_none(), reader.manifest()?);

@@ -19,6 +19,11 @@ pub trait Client: Send + Sync {
     /// What tells this store from others that have the same paths. It holds no credentials.
     fn identity(&self) -> io::Result<String>;
 
+    /// Whether it is a web server's.
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
     /// The bytes of `range`, which is not empty. They are fewer where the file ends.
     fn read(&self, path: &str, range: Range<u64>, attempt: &Attempt) -> io::Result<Part>;
 

@@ -64,7 +64,12 @@ impl Backend for Place {
                 file: None,
             }),
             Err(error) if name.is_empty() && error.is_io(ErrorKind::NotFound) => {
-                let missing = io::Error::new(ErrorKind::NotFound, "no index in the store");
+                let codes = ["NoSuchBucket", "ContainerNotFound"];
+                let reason = match codes.iter().any(|it| error.to_string().contains(it)) {
+                    true => "the store has no such bucket",
+                    false => "no index in the store",
+                };
+                let missing = io::Error::new(ErrorKind::NotFound, reason);
                 Err(Error::io(&self.label(""), missing))
             }
             Err(error) => Err(error),
@@ -102,6 +107,10 @@ impl Backend for Place {
 
     fn scratch(&self) -> Option<PathBuf> {
         Some(self.scratch_directory())
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.client.is_read_only()
     }
 
     fn check_writing(&self, name: &str, guarded: Option<u64>) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::location::{Backend, Head, Location};
 /// A file or a directory in a store.
 #[derive(Clone)]
 pub struct Place {
-    client: Arc<dyn Client>,
+    pub(super) client: Arc<dyn Client>,
     path: String,
     /// What messages call it.
     pub(super) url: String,

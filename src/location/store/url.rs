@@ -30,7 +30,7 @@ impl Url {
         let scheme = scheme.to_ascii_lowercase();
         let refusal = || {
             Error::invalid(
-                "the URL's bucket or host is not valid; credentials do not go in the URL",
+                "the URL's bucket or host is missing or not valid; credentials do not go in the URL",
             )
         };
         if matches!(&scheme[..], "http" | "https") {

@@ -47,7 +47,7 @@ static SHARED: PerProcess<Vec<Arc<Cloud>>> = PerProcess::new();
 /// A client of one bucket, container or server.
 struct Cloud {
     settings: Settings,
-    /// All of it, since the libraries read variables of their own.
+    /// All but our own variables, since the libraries read variables of their own.
     environment: Vec<(OsString, OsString)>,
     state: PerProcess<State>,
 }
@@ -68,7 +68,9 @@ pub fn reach(
     let url = Url::parse(url)?;
     let mut cloud = Arc::new(Cloud {
         settings: Settings::new(url.clone(), settings)?,
-        environment: std::env::vars_os().collect(),
+        environment: std::env::vars_os()
+            .filter(|it| !it.0.as_encoded_bytes().starts_with(b"HIDX_"))
+            .collect(),
         state: PerProcess::new(),
     });
     if cloud.settings.service != Service::Http {
@@ -175,8 +177,7 @@ impl Cloud {
         attempt: &Attempt,
         job: impl AsyncFn(&dyn Store, &Path) -> object_store::Result<R> + Sync,
     ) -> io::Result<R> {
-        let source =
-            || "an HTTP server can only be read; build on its disk, or in its bucket".into();
+        let source = || "a web server cannot list files; use its disk or its bucket".into();
         self.request(attempt, async |server| match server {
             Server::Store(store) => job(&**store, &Path::parse(path)?).await,
             Server::Web(_) => Err(NotSupported { source: source() }),
@@ -267,6 +268,10 @@ fn attributes(may_be_kept: bool) -> Attributes {
 impl Client for Cloud {
     fn identity(&self) -> io::Result<String> {
         Ok(self.settings.identity())
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.settings.service == Service::Http
     }
 
     fn read(&self, path: &str, range: Range<u64>, attempt: &Attempt) -> io::Result<Part> {
