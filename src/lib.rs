@@ -97,6 +97,8 @@ mod typed;
 pub mod parts {
     pub use crate::base::pool;
     pub use crate::disk::Process;
+    pub use crate::handles::pinned::pinned;
+    pub use crate::handles::portable::Portable;
     pub use crate::handles::turns::Turns;
     pub use crate::jobs::freeze::{filled_from, freeze_newest, seeded_like};
     pub use crate::jobs::spread;

@@ -5,7 +5,7 @@
 //! | Room | Job |
 //! |---|---|
 //! | `tables` | writing tables, and joining them |
-//! | `mappings` | `Index`, its transactions, and `Reader` |
+//! | `mappings` | `Index`, `SharedIndex`, their transactions, and `Reader` |
 //! | `jobs` | building and updating frozen indexes |
 //! | `location` | `path` and `filesystem=` |
 //! | `columns` | Arrow's data, in and out |
@@ -43,7 +43,9 @@ mod _hidx {
         jobs::shard::{_begin, ShardPlan, Trainer},
         jobs::updater::{Updater, history},
         location::_label,
-        mappings::{index::Index, map::Map, reader::Reader, transaction::Transaction},
+        mappings::{
+            index::Index, map::Map, reader::Reader, shared::SharedIndex, transaction::Transaction,
+        },
         tables::reading::{_crossed_key, Join, Table},
         tables::writing::{_write_table, Encoder, Fitter},
         verify,

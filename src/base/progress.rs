@@ -38,7 +38,8 @@ pub enum Phase {
     Compress,
     /// Downloading from a store, or uploading to one.
     Transfer,
-    /// Waiting for another writer's lock. There is one report as that begins, and one as it ends.
+    /// Waiting for another writer's lock. There is one report once that has lasted a while, and one
+    /// as it ends.
     Wait,
 }
 

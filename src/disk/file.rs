@@ -5,10 +5,11 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use super::identity::Tag;
+use super::lock::Key;
 use super::process::Process;
 use super::seam::{Call, Verdict, through};
 use super::system;
@@ -21,7 +22,7 @@ pub struct File {
     pub(super) tag: Arc<Tag>,
     /// The process that opened it.
     owner: Process,
-    pub(super) locked: AtomicBool,
+    pub(super) key: OnceLock<Key>,
     sync_failed: AtomicBool,
     given_up: AtomicBool,
 }
@@ -44,7 +45,7 @@ impl File {
             path,
             tag: tag.into(),
             owner: Process::current(),
-            locked: false.into(),
+            key: OnceLock::new(),
             sync_failed: false.into(),
             given_up: false.into(),
         })
@@ -115,7 +116,7 @@ impl File {
         self.owner != Process::current()
     }
 
-    /// A forked child shares the file and its lock with its parent, and must touch neither.
+    /// A forked child shares the file with its parent, and must not change it.
     pub fn check_owner(&self) -> Result<()> {
         match self.is_inherited() {
             true => Err(self.inherited()),
@@ -133,7 +134,7 @@ impl File {
     }
 
     #[cold]
-    fn inherited(&self) -> Error {
+    pub(super) fn inherited(&self) -> Error {
         let reason = "a forked child cannot write through its parent's handle";
         self.error(io::Error::other(reason))
     }
@@ -206,7 +207,6 @@ impl File {
 }
 
 impl Drop for File {
-    /// Closing is not enough while a map or a forked child still has the file.
     fn drop(&mut self) {
         if *self.given_up.get_mut() && !self.is_inherited() && self.count_names() == Some(0) {
             let _ = self.raw.set_len(0);

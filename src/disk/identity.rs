@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::{File, system};
 use crate::base::error::{Error, Result};
@@ -28,6 +28,7 @@ pub(super) struct Tag {
     counts_names: bool,
     /// The thread that last locked the file or made a change to it.
     pub user: AtomicU64,
+    pub locked: AtomicBool,
 }
 
 #[cfg(test)]
@@ -46,6 +47,7 @@ impl Tag {
             inode: inode.into(),
             counts_names: names > 0,
             user: 0.into(),
+            locked: false.into(),
         })
     }
 

@@ -9,6 +9,7 @@ mod lock;
 mod map;
 mod process;
 mod publish;
+mod queue;
 pub mod seam;
 mod spool;
 mod staging;
@@ -23,13 +24,11 @@ pub use identity::Identity;
 pub use identity::LIKE_FAT;
 pub use lock::{Patience, TIMEOUT, Wait};
 pub use map::{Bytes, Line, Lines};
-#[cfg(feature = "remote")]
-pub use process::PerProcess;
-pub use process::Process;
 #[cfg(all(test, target_os = "linux"))]
 pub use process::wait_until_freed;
+pub use process::{PerProcess, Process};
 pub use process::{dispose, this_thread};
-pub use publish::{Access, Temp, sibling, sweep, target_of_temp};
+pub use publish::{Access, Temp, sibling, sweep, target_of_temp, temp_name};
 pub use spool::Spool;
 pub use staging::{Staged, Staging};
 pub use system::{is_cold, prefer_huge_pages};

@@ -40,6 +40,7 @@ pub struct Temp {
     name: PathBuf,
     /// The file that keeps the target's temporary name, where this one could not take it over.
     predecessor: Option<Box<Self>>,
+    was_parked: bool,
 }
 
 impl Temp {
@@ -68,24 +69,56 @@ impl Temp {
                 Err(error) => return Err(Error::io(target, error)),
             };
             // Until it is locked, another process may take it for a leftover and remove it.
-            let locked = file.lock(Wait::Briefly(&Watcher::default()));
+            let locked = file.lock_by(&name, Wait::Briefly(&Watcher::default()));
             if file.has_name(&name) {
-                let entry = || Unfinished {
-                    file: Arc::downgrade(&file),
-                    name: name.clone(),
-                    others: Vec::new(),
-                };
-                let listed = || unfinished::update(|list| list.push(entry()));
-                (locked.and_then(|()| listed().map_err(|e| file.error(e))))
-                    .inspect_err(|_| entry().remove())?;
-                let temp = Self {
-                    file,
-                    name,
-                    predecessor: None,
-                };
+                let temp = Self::listed(file, name, locked)?;
                 return temp.imitate(access.model).map(|()| temp);
             }
         }
+    }
+
+    /// Answers for `file` from now on, or removes it if it could not be `locked`.
+    fn listed(file: Arc<File>, name: PathBuf, locked: Result<()>) -> Result<Self> {
+        let entry = || Unfinished {
+            file: Arc::downgrade(&file),
+            name: name.clone(),
+            others: Vec::new(),
+        };
+        let listed = || unfinished::update(|list| list.push(entry()));
+        (locked.and_then(|()| listed().map_err(|e| file.error(e))))
+            .inspect_err(|_| entry().remove())?;
+        Ok(Self {
+            file,
+            name,
+            predecessor: None,
+            was_parked: false,
+        })
+    }
+
+    /// Leaves the file under its name, for any process to take up.
+    pub fn park(self) {
+        let _ = unfinished::update(|list| list.retain(|entry| !self.is_in(entry)));
+        self.file.unlock();
+    }
+
+    /// The file that was left on its way to `target`, if any. It may be one that is `known`.
+    pub fn take_up(target: &Path, known: Option<Arc<File>>) -> Result<Option<Self>> {
+        let name = temp_name(target);
+        let open = || {
+            let raw = system::open(fs::File::options().read(true).write(true), &name).ok()?;
+            File::new(raw, target).ok().map(Arc::new)
+        };
+        let Some(file) = known.filter(|file| file.has_name(&name)).or_else(open) else {
+            return Ok(None);
+        };
+        file.lock_by(&name, Wait::No)?;
+        if !file.has_name(&name) {
+            file.unlock();
+            return Ok(None);
+        }
+        let mut temp = Self::listed(file, name, Ok(()))?;
+        temp.was_parked = true;
+        Ok(Some(temp))
     }
 
     /// One that is never published, on the disk of `beside`.
@@ -95,6 +128,7 @@ impl Temp {
             file,
             name,
             predecessor: None,
+            was_parked: false,
         })
     }
 
@@ -211,7 +245,10 @@ impl Drop for Temp {
             // A published file has no temporary name.
             for entry in ours.filter(|entry| self.file.has_name(&entry.name)) {
                 entry.remove();
-                self.file.give_up();
+                // A power cut must not bring back a parked file with half of its bytes.
+                if !self.was_parked || self.file.sync_name("removed name").is_ok() {
+                    self.file.give_up();
+                }
             }
         });
     }
@@ -248,7 +285,7 @@ fn clear(name: &Path, target: &Path, wait: Wait<'_>) -> Result<()> {
     remove_if(name, || file.has_name(name)).map_err(|e| Error::io(name, e))
 }
 
-fn temp_name(target: &Path) -> PathBuf {
+pub fn temp_name(target: &Path) -> PathBuf {
     sibling(target, ".", SUFFIX)
 }
 

@@ -11,7 +11,8 @@ use crate::live::{Snapshot, Writer};
 use crate::lookup::iter::Iter;
 use crate::lookup::source::Source;
 
-/// A live index, open for reading and writing. There is one at a time for each file.
+/// A live index, open for reading and writing. It has the file to itself: all other writers, in
+/// any process, wait or fail until it is closed.
 ///
 /// Changes are *pending* until [`commit`](Self::commit): this handle sees them at once, and
 /// nobody else does. Closing or dropping the handle commits them too, unless the thread is
@@ -53,15 +54,21 @@ impl Options {
     /// [`ReadOptions::open`](crate::ReadOptions::open). A missing file that may not be created
     /// is an [`Error::Io`] of kind `NotFound`.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Index> {
-        Ok(Index {
-            writer: Box::new(self.waiting(|wait| self.open_writer(path.as_ref(), wait))?),
-            closed: false,
-            rollback_on_drop: self.rollback_on_drop,
-        })
+        let mut index = Index::of(self.waiting(|wait| self.open_writer(path.as_ref(), wait))?);
+        index.rollback_on_drop = self.rollback_on_drop;
+        Ok(index)
     }
 }
 
 impl Index {
+    pub(crate) fn of(writer: Writer) -> Self {
+        Self {
+            writer: writer.into(),
+            closed: false,
+            rollback_on_drop: false,
+        }
+    }
+
     /// Opens the index at `path`, creating it if it is missing, with the default [`Options`].
     ///
     /// # Errors
@@ -172,7 +179,7 @@ impl Index {
     /// # Errors
     /// Those of [`commit`](Self::commit) and of [`compact`](Self::compact).
     pub fn maintain(&mut self) -> Result<()> {
-        self.writer.maintain()
+        self.writer.maintain(|_| false)
     }
 
     /// Commits, finishes a rebuild that is under way, checkpoints unless the tail is short, and
@@ -210,13 +217,6 @@ impl Index {
         }
         let writer = Releasing(&mut self.writer);
         if commit { writer.0.close() } else { Ok(()) }
-    }
-
-    pub(crate) fn check_open(&self) -> Result<()> {
-        let path = || self.path().into();
-        (!self.closed)
-            .then_some(())
-            .ok_or_else(|| Error::Closed { path: path() })
     }
 
     /// Why the last automatic rebuild or checkpoint failed, if it did.

@@ -5,6 +5,7 @@ pub mod index;
 mod open;
 pub mod options;
 pub mod pinned;
+pub mod portable;
 pub mod read_options;
 pub mod reader;
 pub mod shared;

@@ -5,10 +5,11 @@ use std::path::Path;
 
 use crate::base::error::{Error, Result};
 use crate::base::stats::Kind;
-use crate::disk::{self, Access, File, Patience, Temp, Wait, system};
+use crate::disk::{self, Access, File, Patience, TIMEOUT, Temp, Wait, system};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
-use crate::live::{LiveFile, NewFile, Writer};
+use crate::live::header::set_leaving;
+use crate::live::{Latest, LiveFile, NewFile, Snapshot, Writer};
 use crate::location::local;
 use crate::location::target::{Claim, kind_of};
 use crate::shards::Shards;
@@ -44,6 +45,25 @@ impl Options {
         }
     }
 
+    /// A writer that takes turns. Where the file is there and needs no change, this takes none.
+    pub(crate) fn join(&self, path: &Path) -> Result<Writer> {
+        let path = &disk::resolve(local(path, "a live index")?)?;
+        system::check_live(path)?;
+        let limit = self.settings.timeout.or(Some(TIMEOUT));
+        let patience = Patience::new(&self.settings.watcher, limit);
+        let view =
+            (!self.truncate).then(|| Snapshot::open_to_write(File::open(path, true)?.into()));
+        // The long way has the better words for a failure.
+        let Some(view) = view
+            .and_then(Result::ok)
+            .filter(|it| self.settings.has_capacity(it))
+        else {
+            return self.open_writer(path, Wait::With(&patience));
+        };
+        let mut writer = Writer::beside(Latest::new(&view).into(), self.settings.clone());
+        writer.settle_doubts(&patience).map(|()| writer)
+    }
+
     /// `None` if another process changed what the path names meanwhile.
     fn try_open(&self, path: &Path, wait: Wait<'_>) -> Result<Option<Writer>> {
         let frozen = || Error::Frozen { path: path.into() };
@@ -67,11 +87,10 @@ impl Options {
                     return Err(frozen());
                 }
                 if !self.truncate {
-                    // First, as recovery may need the space.
-                    disk::sweep(path);
-                    let (live, dropped) = LiveFile::open(file, settings)?;
-                    return Ok(Some(Writer::new(live, dropped)));
+                    return Writer::open(file, settings).map(Some);
                 }
+                // If this fails, other processes find out a little later.
+                let _ = set_leaving(&file, true);
                 Some(file)
             }
             empty if self.create => empty,
@@ -86,7 +105,7 @@ impl Options {
         let live = LiveFile::own(temp.file().clone(), header, settings)?;
         match temp.publish(&self.settings.watcher, || claim.check()) {
             Err(Error::Exists { .. }) => Ok(None),
-            published => published.map(|()| Some(Writer::new(live, None))),
+            published => published.map(|()| Some(Writer::new(live))),
         }
     }
 }

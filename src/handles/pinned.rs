@@ -52,6 +52,11 @@ struct Fetched {
     outline: OnceLock<Reader>,
 }
 
+/// For a snapshot, to go where readers of any place go.
+pub fn pinned(reader: Reader) -> Pinned {
+    Pinned(State::Mapped(reader))
+}
+
 impl Fetched {
     fn reader(&self, opened: Opened) -> Reader {
         Reader::of(opened, self.origin.path.clone())

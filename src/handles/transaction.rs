@@ -3,11 +3,12 @@
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::MutexGuard;
+use std::time::Instant;
 
 use crate::base::error::{Error, Result};
 use crate::handles::calls::{Edit, Lend, reads, writes};
 use crate::handles::index::Index;
-use crate::handles::shared::store::{Turn, Writing};
+use crate::handles::shared::store::{Store, Turn, Writing};
 use crate::live::{Snapshot, Writer};
 use crate::lookup::source::Source;
 
@@ -44,13 +45,13 @@ use crate::lookup::source::Source;
 #[must_use = "it rolls back unless `commit` is called"]
 pub struct Transaction<'a> {
     /// `None` only while it ends.
-    hold: Option<Hold<'a>>,
-    thread: PhantomData<MutexGuard<'a, ()>>,
+    pub(super) hold: Option<Hold<'a>>,
+    pub(super) thread: PhantomData<MutexGuard<'a, ()>>,
 }
 
-enum Hold<'a> {
+pub(super) enum Hold<'a> {
     Index(&'a mut Index),
-    Turn(Turn<'a>),
+    Turn(Turn),
 }
 
 impl Index {
@@ -94,10 +95,23 @@ impl<'a> Transaction<'a> {
         Self { hold, thread }
     }
 
-    pub(crate) fn in_turn(turn: Turn<'a>) -> Result<Self> {
-        let all = Self::new(Hold::Turn(turn));
-        all.index().check_open()?;
-        all.index().writer.check_usable().map(|()| all)
+    /// One that `is_single` is a single call, during which nobody can have seen the file go.
+    pub(crate) fn in_turn(store: &Store, is_single: bool) -> Result<Self> {
+        let (start, turn) = (Instant::now(), store.queue_up()?);
+        let mut all = Self::new(Hold::Turn(turn));
+        if let Some(Hold::Turn(turn)) = &mut all.hold {
+            turn.change(
+                |Writing {
+                     index, undermined, ..
+                 }| {
+                    (*undermined, index.writer.is_path_checked) = (None, false);
+                    let outcome = store.enter(index, start);
+                    index.writer.is_path_checked &= is_single;
+                    outcome
+                },
+            )?;
+        }
+        Ok(all)
     }
 
     #[inline(always)]
@@ -137,7 +151,7 @@ impl<'a> Transaction<'a> {
         let Some(Hold::Turn(mut turn)) = self.hold.take() else {
             return Ok(());
         };
-        turn.target().index.view().file().check_forks()?;
+        turn.target().check_forks()?;
         let own = turn.change(|writing: &mut Writing| {
             let own = if commit {
                 writing.prepare()
@@ -201,7 +215,7 @@ impl Edit for Transaction<'_> {
             Some(Hold::Index(index)) => index.change(change),
             Some(Hold::Turn(turn)) => {
                 // Another thread may have had the group's lock at the fork.
-                turn.target().index.view().file().check_forks()?;
+                turn.target().check_forks()?;
                 turn.change(|writing| writing.check().and_then(|()| writing.index.change(change)))
             }
             None => unreachable!("only `end` takes it"),

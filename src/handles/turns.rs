@@ -127,6 +127,16 @@ impl Turns {
         (queue, Ok(()))
     }
 
+    /// Takes the turn if nobody has it, whoever waits.
+    pub fn try_take(&self) -> bool {
+        !std::mem::replace(&mut lock(&self.queue).is_taken, true)
+    }
+
+    /// Keeps the turn taken, but by no thread.
+    pub fn disown(&self) {
+        self.holder.store(0, Relaxed);
+    }
+
     /// Ends the turn. Any thread may do that for the one that took it.
     pub fn release(&self) {
         let mut queue = lock(&self.queue);

@@ -7,19 +7,19 @@
 use super::header::{PAGE, TABLE_START};
 use super::snapshot::Snapshot;
 use super::table::{Search, Slot, WIDTH};
-use super::tail::{Entry, InOrder};
+use super::tail::Entry;
 use crate::base::error::Result;
+use crate::base::hash::Hash;
 use crate::disk::Fetches;
 use crate::disk::batch::BATCH;
 
-/// How far a checkpoint has come. After a crash it starts over, and after an error its piece does.
-#[derive(Default)]
+/// How far a checkpoint has come. After an error its piece starts over.
+#[derive(Clone, Copy, Default)]
 pub(super) struct Checkpoint {
-    entries: InOrder,
-    /// The pieces of the file before this one are done.
-    piece: u64,
+    /// The slots are stored of the keys whose search begins before this offset.
+    pub stored: u64,
     /// The bytes of the table that commits have paid for.
-    paid: u64,
+    pub paid: u64,
 }
 
 impl Checkpoint {
@@ -28,30 +28,32 @@ impl Checkpoint {
         // A forked child shares the map.
         view.file().check_owner()?;
         self.paid = self.paid.saturating_add(bytes);
-        while self.piece * step < view.log().start {
-            if self.piece * step > self.paid.saturating_add(TABLE_START) {
+        while self.stored < view.log().start {
+            if self.stored > self.paid.saturating_add(TABLE_START) {
                 return Ok(false);
             }
-            (self.store_piece(view, step)).inspect_err(|_| self.entries = InOrder::default())?;
+            self.store_piece(view, step)?;
         }
         Ok(true)
     }
 
     /// Stores the slots of the keys whose search begins in the next piece.
     fn store_piece(&mut self, view: &Snapshot, step: u64) -> Result<()> {
-        let (table, log, moving) = (view.table(), view.log(), view.moving());
-        let piece = self.piece * step..(self.piece + 1) * step;
-        let end = piece.end.saturating_sub(TABLE_START) as usize / 8;
+        let (table, log) = (view.table(), view.log());
+        let piece = self.stored..(self.stored / step + 1) * step;
+        let [first, end] = [piece.start, piece.end].map(|at| at.saturating_sub(TABLE_START) / 64);
+        let lines = u128::from(view.header().slots / WIDTH as u64);
+        let home = |entry: &Entry| table.home(entry.hash) as u64;
+        let mut entries = (view.moving())
+            .in_order_from(Hash(((u128::from(first) << 64) / lines) as u64))
+            .skip_while(|entry| home(entry) < first)
+            .take_while(|entry| home(entry) < end)
+            .fuse();
         // A page, but for the tiny pieces of tests.
         let stride = (step / 8).clamp(8, PAGE);
-        let is_done =
-            |entry: &Entry| TABLE_START + 64 * (table.home(entry.hash) as u64) < piece.start;
-        while self.entries.next_if(moving, is_done).is_some() {}
         let (mut batch, mut prepared) = (Vec::new(), 0..0);
         loop {
-            let in_piece = |entry: &Entry| table.home(entry.hash) * WIDTH < end;
-            let entries = std::iter::from_fn(|| self.entries.next_if(moving, in_piece));
-            batch.extend(entries.take(BATCH));
+            batch.extend(entries.by_ref().take(BATCH));
             if batch.is_empty() {
                 break;
             }
@@ -72,10 +74,10 @@ impl Checkpoint {
             }
         }
         // The disk works between commits, and the sync at the end has little to wait for.
+        self.stored = piece.end;
         if !prepared.is_empty() {
             log.file.start_writeback(piece);
         }
-        self.piece += 1;
         Ok(())
     }
 }

@@ -21,6 +21,51 @@ pub const TABLE_START: u64 = COPIES as u64 * PAGE;
 pub const MAX_FILE_LEN: u64 = 1 << 44;
 /// The bytes of a copy, up to the slot count, that are the same in every state but for the flags.
 const CONSTANT: usize = 32;
+/// A byte after the first copy. It is 1 from just before the file is replaced.
+const LEAVING: u64 = LEN as u64;
+/// The unit of [`Header::stored`] in the file.
+const STORED_UNIT: u64 = 512;
+
+/// What a header tells other processes of its writer. Earlier releases ignore it, and write zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// The next writer must assume that a sync has failed.
+    Unknown,
+    /// The same, and the commit has not returned.
+    Syncing,
+    /// No sync was under way, and the last one covered the copy `anchor`.
+    Settled { anchor: usize },
+}
+
+/// Tells one state of the three copies from all others: each write raises a sequence number.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp(pub u64);
+
+impl Stamp {
+    /// Of a state that must be found anew each time.
+    pub const NONE: Self = Self(0);
+    pub const LEAVING: Self = Self(u64::MAX);
+
+    #[inline(always)]
+    fn of(sequences: impl Iterator<Item = u64>) -> Self {
+        Self(sequences.fold(1, u64::wrapping_add))
+    }
+
+    /// That of the mapped `copies` at this moment.
+    #[inline(always)]
+    pub fn now(copies: &[Line]) -> Self {
+        let sequence = |copy: usize| copies[copy * PAGE as usize / 64].word(4);
+        match copies[LEAVING as usize / 64].word(0) & 0xff {
+            0 => Self::of((0..COPIES).map(sequence)),
+            _ => Self::LEAVING,
+        }
+    }
+}
+
+/// Has other processes ask for the path at each read, or lets them stop.
+pub fn set_leaving(file: &File, is_leaving: bool) -> Result<()> {
+    ordered(|| file.write_at(LEAVING, &[is_leaving.into()]))
+}
 
 /// What the table and the log amount to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,6 +104,9 @@ pub struct Header {
     /// Chains the checksums of the records from `synced` to `end`.
     pub chain: u64,
     pub counts: Counts,
+    pub standing: Standing,
+    /// The checkpoint under way is durable for the lines before this offset.
+    pub stored: u64,
 }
 
 impl Header {
@@ -74,12 +122,15 @@ impl Header {
             end,
             chain: 0,
             counts,
+            standing: Standing::Unknown,
+            stored: 0,
         }
     }
 
-    /// What says that this commit's sync has ended.
-    pub fn mark(&self) -> Self {
+    /// What says that the sync of this commit, in the copy `anchor`, has ended.
+    pub fn mark(&self, anchor: usize) -> Self {
         Self {
+            standing: Standing::Settled { anchor },
             synced: self.end,
             chain: 0,
             ..*self
@@ -102,10 +153,8 @@ impl Header {
     }
 
     pub fn encode(&self) -> [u8; LEN] {
-        let Fields {
-            kind, flags, words, ..
-        } = self.fields();
-        header::encode(kind, flags, &words)
+        let fields = self.fields();
+        header::encode_with(fields.kind, fields.flags, &fields.words, fields.spare)
     }
 
     fn fields(&self) -> Fields {
@@ -125,7 +174,13 @@ impl Header {
             self.spanned_target().unwrap_or(0),
         ];
         let flags = self.spanned_target().map_or(0, |_| SPANNING_CHECKPOINT);
-        let (kind, spare) = (Kind::Live, 0);
+        let standing = match self.standing {
+            Standing::Unknown => 0,
+            Standing::Syncing => 1,
+            Standing::Settled { anchor } => 4 + anchor as u32,
+        };
+        let stored = (self.stored / STORED_UNIT).min((1 << 29) - 1) as u32;
+        let (kind, spare) = (Kind::Live, stored << 3 | standing);
         Fields {
             kind,
             flags,
@@ -137,7 +192,10 @@ impl Header {
     /// `None` if the numbers contradict each other.
     fn decode(
         &Fields {
-            kind, flags, words, ..
+            kind,
+            flags,
+            words,
+            spare,
         }: &Fields,
     ) -> Option<Self> {
         let target = match (words[3] != 0, flags & SPANNING_CHECKPOINT != 0) {
@@ -161,6 +219,12 @@ impl Header {
             end: words[6],
             chain: words[7],
             counts,
+            standing: match spare as usize % 8 {
+                1 => Standing::Syncing,
+                n @ 4..=6 => Standing::Settled { anchor: n - 4 },
+                _ => Standing::Unknown,
+            },
+            stored: u64::from(spare >> 3) * STORED_UNIT,
         };
         let Self { slots, end, .. } = header;
         if slots == 0 || slots > MAX_FILE_LEN || !slots.is_multiple_of(PAGE / 8) {
@@ -176,15 +240,26 @@ impl Header {
         sane.then_some(header)
     }
 
-    /// Whether a map of the three `copies` shows this state or a later one.
-    pub fn is_reached_in(&self, copies: &[Line], file: &File) -> bool {
-        copies.chunks(PAGE as usize / 64).any(|page| {
+    /// Those of the mapped `copies` that are intact, and their places.
+    fn mapped(copies: &[Line], file: &File) -> impl Iterator<Item = (usize, Self)> {
+        let pages = copies.chunks(PAGE as usize / 64).enumerate();
+        pages.filter_map(|(copy, page)| {
             let word = |n: usize| page[n / 8].word(n).to_le_bytes();
             let bytes: [_; LEN / 8] = std::array::from_fn(word);
-            let found = header::decode(bytes.as_flattened(), file.path(), 0).ok();
-            (found.as_ref().and_then(Self::decode))
-                .is_some_and(|found| found.seed == self.seed && found.sequence >= self.sequence)
+            let found = header::decode(bytes.as_flattened(), file.path(), 0).ok()?;
+            Some((copy, Self::decode(&found)?))
         })
+    }
+
+    /// Whether a map of the three `copies` shows this state or a later one.
+    pub fn is_reached_in(&self, copies: &[Line], file: &File) -> bool {
+        Self::mapped(copies, file)
+            .any(|(_, found)| found.seed == self.seed && found.sequence >= self.sequence)
+    }
+
+    /// Whether it can be a later state of the same file than `old`, or the same.
+    pub fn continues(&self, old: &Self) -> bool {
+        (self.seed, self.slots) == (old.seed, old.slots) && self.end >= old.end
     }
 
     pub fn write(&self, file: &File, copy: usize) -> Result<()> {
@@ -207,6 +282,10 @@ fn ordered<T>(call: impl FnOnce() -> T) -> T {
     outcome
 }
 
+fn sort(copies: &mut [(usize, Header)]) {
+    copies.sort_by_key(|(_, header)| std::cmp::Reverse((header.sequence, header.synced)));
+}
+
 /// The three copies as found in a file.
 pub struct Copies {
     /// The intact ones and their places, newest first. Never empty.
@@ -222,12 +301,20 @@ impl Copies {
         ordered(|| Self::read_until_steady(file))
     }
 
-    /// The copy with the newest commit, if another has its mark.
-    pub fn marked(&self) -> Option<usize> {
-        match self.intact[..] {
-            [(_, mark), (copy, commit), _] if mark != commit && mark == commit.mark() => Some(copy),
-            _ => None,
-        }
+    /// Reads the mapped `copies`, with no system call. `None` unless all three are intact.
+    pub fn mapped(copies: &[Line], file: &File) -> Option<Self> {
+        let mut intact = ordered(|| Vec::from_iter(Header::mapped(copies, file)));
+        sort(&mut intact);
+        let (torn, damaged) = Default::default();
+        (intact.len() == COPIES).then_some(Self {
+            intact,
+            torn,
+            damaged,
+        })
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        Stamp::of(self.intact.iter().map(|copy| copy.1.sequence))
     }
 
     /// How far a commit may have reached in a file of this `size`.
@@ -274,7 +361,7 @@ impl Copies {
                 Err(unsupported) => return Err(unsupported),
             }
         }
-        intact.sort_by_key(|(_, header)| std::cmp::Reverse((header.sequence, header.synced)));
+        sort(&mut intact);
         let Some(&(_, newest)) = intact.first() else {
             return Err(first_error.unwrap_or_else(|| file.corrupt(0, "no header")));
         };

@@ -1,6 +1,6 @@
 //! Finding the last whole commit. Opening, recovery and refreshing all start here.
 
-use super::header::{Copies, Header};
+use super::header::{COPIES, Copies, Header, Stamp, Standing};
 use super::record::{Stream, chain};
 use crate::base::error::Result;
 use crate::disk::File;
@@ -44,6 +44,40 @@ impl LastCommit {
         let tried = copies.intact.iter().filter(|c| c.1.end >= newest.synced);
         let offset = tried.map(|c| c.1.synced).min().unwrap_or(newest.synced);
         Err(file.corrupt(offset, "no header matches the end of the log"))
+    }
+
+    /// For `copies` that running writers have left. Those write a header after its records.
+    pub fn newest_of(copies: Copies) -> Self {
+        let (copy, header) = copies.intact[0];
+        Self {
+            header,
+            copy,
+            dropped_commit: false,
+            copies,
+        }
+    }
+
+    /// Whether there is no trace of a power cut or of damage.
+    pub fn is_clean(&self) -> bool {
+        !self.dropped_commit && self.copies.intact.len() == COPIES
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        match self.is_clean() {
+            true => self.copies.stamp(),
+            false => Stamp::NONE,
+        }
+    }
+
+    /// The last commit that is not still being synced. `None` if the copies were read at moments
+    /// too far apart to tell.
+    pub fn returned(&self) -> Option<Header> {
+        // Nothing but its mark can be half written beside such a commit.
+        if self.header.standing != Standing::Syncing || !self.is_clean() {
+            return Some(self.header);
+        }
+        let before = self.copies.intact[1].1;
+        (before.sequence + 1 == self.header.sequence).then_some(before)
     }
 }
 

@@ -53,6 +53,10 @@ impl Log {
         self.written() + self.buffer.len() as u64
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.end() == self.start
+    }
+
     /// Drops the records from `end` on.
     pub fn cut_at(&mut self, end: u64) -> Result<()> {
         match end.checked_sub(self.written()) {

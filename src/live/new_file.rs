@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::header::{COPIES, Counts, Header, Shape, TABLE_START};
 use super::log::check_file_len;
 use super::record::NewRecord;
+use super::runs::Runs;
 use super::table::{Slot, WIDTH};
 use crate::base::bytes::u64_at;
 use crate::base::error::{Error, Result};
@@ -13,6 +14,8 @@ use crate::base::progress::Watcher;
 use crate::disk::{Appender, File, Spool};
 
 const EMPTY: [u8; 8] = Slot::EMPTY.0.to_le_bytes();
+
+pub(super) type Parked = [u64; 6];
 
 pub struct NewFile {
     file: Arc<File>,
@@ -24,6 +27,8 @@ pub struct NewFile {
     record: Vec<u8>,
     /// The hash and the offset of each record, by piece of the table.
     spool: Spool,
+    /// The same of the records that earlier turns have added.
+    runs: Runs,
     /// The table is filled in so many pieces, each small enough for the CPU's cache.
     pieces: usize,
     next_piece: usize,
@@ -46,11 +51,60 @@ impl NewFile {
             log: Appender::new(file, log_start),
             record: Vec::new(),
             spool: Spool::new(pieces, (pieces << 15).max(1 << 20).min(memory), file.path()),
+            runs: Runs::new(pieces),
             pieces,
             next_piece: 0,
             table: Appender::new(file, TABLE_START),
             window: Vec::new(),
         })
+    }
+
+    /// Writes out all that is in memory, and returns what [`resume`](Self::resume) needs. The log
+    /// will not take more than `log_bytes`.
+    pub(super) fn park(mut self, log_bytes: u64) -> Result<Parked> {
+        self.log.flush(&mut |_, _| {})?;
+        self.table.flush(&mut |_, _| {})?;
+        self.runs.end = (self.runs.end).max(TABLE_START + 8 * self.shape.slots + log_bytes);
+        let [at, len] = (self.runs).save(&self.file, &self.spool, self.window.as_flattened())?;
+        let (counts, piece) = (self.counts, self.next_piece as u64);
+        Ok([
+            counts.keys,
+            counts.data_bytes,
+            counts.record_bytes,
+            piece,
+            at,
+            len,
+        ])
+    }
+
+    pub(super) fn resume(file: &Arc<File>, shape: Shape, parked: Parked) -> Result<Self> {
+        let [keys, data_bytes, record_bytes, piece, at, len] = parked;
+        let mut new = Self::new(file, shape, usize::MAX)?;
+        let window;
+        (new.runs, window) = Runs::load(file, new.pieces, [at, len])?;
+        new.window = window.as_chunks().0.into();
+        new.next_piece = (piece as usize).min(new.pieces - 1);
+        new.counts = Counts {
+            keys,
+            used_slots: keys,
+            data_bytes,
+            record_bytes,
+        };
+        new.log = Appender::new(file, new.log.position() + record_bytes);
+        new.table = Appender::new(
+            file,
+            TABLE_START + 8 * new.first_slot(new.next_piece) as u64,
+        );
+        Ok(new)
+    }
+
+    /// No key of this `piece` or a later one starts before this.
+    fn first_slot(&self, piece: usize) -> usize {
+        piece * (self.shape.slots as usize / WIDTH) / self.pieces * WIDTH
+    }
+
+    pub(super) fn is_at_last_piece(&self) -> bool {
+        self.next_piece + 1 == self.pieces
     }
 
     /// Adds a record. No key may come twice, nor any after the first piece of the table.
@@ -112,27 +166,29 @@ impl NewFile {
         }
         let lines = self.shape.slots as usize / WIDTH;
         let done = (self.table.position() - TABLE_START) as usize / 8;
-        // No later key starts before this.
-        let end = (self.next_piece + 1) * lines / self.pieces * WIDTH;
+        let end = self.first_slot(self.next_piece + 1);
         let window = &mut self.window;
         window.resize(window.len().max(end + WIDTH - done), EMPTY);
         // How many slots of each line are filled, at least. It saves searching them.
         let mut filled = vec![0u8; window.len() / WIDTH + 1];
-        self.spool.read(self.next_piece, |entries| {
+        let mut place = |entries: &[u8]| {
             for entry in entries.chunks_exact(16) {
                 let (hash, offset) = (Hash(u64_at(entry, 0)), u64_at(entry, 8));
                 let slot = Slot::new(hash, offset).0.to_le_bytes();
-                let start = hash.below(lines) * WIDTH - done;
-                let skip = &mut filled[start / WIDTH];
+                let start = (hash.below(lines) * WIDTH).wrapping_sub(done);
+                let changed = || self.file.corrupt(0, "a temporary file was changed");
+                let skip = filled.get_mut(start / WIDTH).ok_or_else(changed)?;
                 let from = start + usize::from(*skip);
                 *skip = skip.saturating_add(1);
-                match window[from..].iter_mut().find(|slot| **slot == EMPTY) {
+                match window.iter_mut().skip(from).find(|slot| **slot == EMPTY) {
                     Some(place) => *place = slot,
                     None => window.push(slot),
                 }
             }
             Ok(())
-        })?;
+        };
+        self.runs.read(&self.file, self.next_piece, &mut place)?;
+        self.spool.read(self.next_piece, place)?;
         (self.table).push(window[..end - done].as_flattened(), &mut |_, _| {})?;
         window.drain(..end - done);
         self.next_piece += 1;
@@ -141,6 +197,9 @@ impl NewFile {
         }
         self.table.flush(&mut |_, _| {})?;
         self.wrap_around()?;
+        if self.runs.end > 0 {
+            self.file.set_len(self.log.position())?;
+        }
         let header = Header::first(self.shape, self.log.position(), self.counts);
         (0..COPIES).try_for_each(|copy| header.write(&self.file, copy))?;
         Ok(Some(header))

@@ -25,6 +25,8 @@ const SHORT_TAIL: Amount = Amount {
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub sync: bool,
+    /// Whether the lock is held only for a turn.
+    pub takes_turns: bool,
     /// The number of keys that a rebuild must leave room for.
     pub capacity: u64,
     /// If given, all seeds follow from it.
@@ -48,6 +50,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             sync: true,
+            takes_turns: false,
             capacity: 0,
             seed: None,
             watcher: Watcher::default(),
@@ -162,6 +165,13 @@ impl Settings {
         }
     }
 
+    /// Whether the table has the room that was asked for.
+    pub fn has_capacity(&self, view: &Snapshot) -> bool {
+        let (counts, slots) = (view.counts(), view.header().slots);
+        let more = self.capacity.saturating_sub(counts.keys);
+        more == 0 || !is_crowded(counts.used_slots.saturating_add(more), slots)
+    }
+
     fn tail_limit(&self, view: &Snapshot) -> Amount {
         let slots = view.header().slots;
         Amount {
@@ -180,8 +190,17 @@ impl Settings {
         if view.header().target.is_some() && view.waiting().share_of(self.tail_limit(view)) >= 1.0 {
             return u64::MAX;
         }
+        self.table_share(view, commit)
+    }
+
+    /// What has fallen to all commits since the checkpoint began.
+    pub fn checkpoint_paid(&self, view: &Snapshot) -> u64 {
+        self.table_share(view, view.waiting())
+    }
+
+    fn table_share(&self, view: &Snapshot, commits: Amount) -> u64 {
         let table = 8 * view.header().slots;
-        (2.0 * commit.share_of(self.tail_limit(view)) * table as f64) as u64
+        (2.0 * commits.share_of(self.tail_limit(view)) * table as f64) as u64
     }
 
     /// A short tail is cheaper to replay at each opening than to move into a large table.
@@ -189,6 +208,18 @@ impl Settings {
         let tail = view.waiting();
         let cheap = tail.records * self.closing_bytes >= 8 * view.header().slots;
         (cheap || tail.share_of(SHORT_TAIL) >= 1.0) && has_room(view)
+    }
+
+    /// The work of a rebuild, and the bytes of the table, that fall to a handle as it closes.
+    pub fn closing_shares(&self, view: &Snapshot, written: Amount) -> [u64; 2] {
+        match self.takes_turns {
+            true => [
+                rebuild_share(view, written),
+                written.records.saturating_mul(self.closing_bytes),
+            ]
+            .map(|share| share.max(self.step_bytes)),
+            false => [u64::MAX; 2],
+        }
     }
 
     /// Whether to start a rebuild before it is due. The room may have been reserved, by this

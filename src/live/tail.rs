@@ -6,7 +6,6 @@
 //!
 //! Clones share the tables, and a change copies the one that it falls in.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::log::Log;
@@ -303,26 +302,12 @@ impl Tail {
 
     /// The entries by hash, then offset.
     pub fn in_order(&self) -> impl Iterator<Item = Entry> {
-        self.segments.iter().flat_map(|segment| segment.sorted())
+        self.in_order_from(Hash(0))
     }
-}
 
-/// A place in [`Tail::in_order`] that does not borrow the tail, which must not change.
-#[derive(Default)]
-pub struct InOrder {
-    next_segment: usize,
-    rest: VecDeque<Entry>,
-}
-
-impl InOrder {
-    /// Takes the next entry, if `accept` does.
-    #[inline]
-    pub fn next_if(&mut self, tail: &Tail, accept: impl Fn(&Entry) -> bool) -> Option<Entry> {
-        while self.rest.is_empty() {
-            self.rest = tail.segments.get(self.next_segment)?.sorted().into();
-            self.next_segment += 1;
-        }
-        self.rest.front().filter(|entry| accept(entry))?;
-        self.rest.pop_front()
+    /// The same from `first`, or a little before it.
+    pub fn in_order_from(&self, first: Hash) -> impl Iterator<Item = Entry> {
+        let segments = self.segments.iter().skip(first.below(self.segments.len()));
+        segments.flat_map(|segment| segment.sorted())
     }
 }

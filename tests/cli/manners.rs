@@ -176,7 +176,7 @@ fn nohup_is_respected() {
 }
 
 #[test]
-fn a_second_writer_is_refused_or_waits() {
+fn a_second_writer_waits_up_to_its_limit() {
     let dir = Dir::new();
     let mut first = dir.spawn("load index");
     eventually("the index exists", || dir.path("index").exists());
@@ -186,13 +186,12 @@ fn a_second_writer_is_refused_or_waits() {
         "load index",
         "compact index",
     ] {
-        dir.run(command).exits(4, &["--wait"]);
+        let run = dir.run(&format!("{command} --timeout 30ms"));
+        run.exits(4, &["30ms for another process", "--wait"]);
     }
     dir.run("put index b 2 --wait --timeout 30ms")
         .exits(4, &["30ms for another process"]);
-    dir.run("put index b 2 --timeout 30ms")
-        .exits(2, &["--wait"]);
-    let mut second = dir.spawn("put index b 2 --wait");
+    let mut second = dir.spawn("put index b 2");
     let mut note = String::new();
     let mut stderr = BufReader::new(second.stderr.take().unwrap());
     stderr.read_line(&mut note).unwrap();

@@ -6,8 +6,9 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, SHARED, TRICKLE, ensure};
+use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, RIVALS, SHARED, TRICKLE, ensure};
 use super::machine::{Moment, list};
+use super::rivals::IS_KILLED;
 use super::{eager, effort};
 use crate::disk::seam::{Call, HOOK, Verdict};
 use crate::{Error, Reader, verify};
@@ -20,13 +21,17 @@ enum Fault {
     NoSpace,
     ShortWrite,
     Interrupted,
+    /// One of several writers does nothing more, and the others go on.
+    Kill,
 }
-use Fault::{Interrupted, IoError, NoSpace, ShortWrite};
+use Fault::{Interrupted, IoError, Kill, NoSpace, ShortWrite};
 
 impl Fault {
     /// What becomes of `call`, which comes `since` calls after the fault began.
     fn strike(self, call: Call<'_>, since: usize) -> io::Result<Verdict> {
+        IS_KILLED.set(IS_KILLED.get() || (self, since) == (Kill, 0));
         let errno = match (self, call, since) {
+            (Kill, ..) if IS_KILLED.get() => libc::EIO,
             (NoSpace | ShortWrite, Call::Write(_, _, bytes), 0) if bytes.len() > 1 => {
                 return Ok(Verdict::Short(bytes.len() / 2));
             }
@@ -59,7 +64,7 @@ fn fail(from: &Moment, job: (Job, u64), fault: Fault, at: usize) -> Outcome<bool
     let moments = from.run(job, move |call| {
         let since = usize::checked_sub(hooked.0.replace(hooked.0.get() + 1), at);
         let verdict = since.map_or(Ok(Verdict::Proceed), |since| fault.strike(call, since));
-        if verdict.is_err() && fault != Interrupted && !is_optional(call) {
+        if verdict.is_err() && !matches!(fault, Interrupted | Kill) && !is_optional(call) {
             hooked.1.set(true);
         }
         verdict
@@ -70,11 +75,15 @@ fn fail(from: &Moment, job: (Job, u64), fault: Fault, at: usize) -> Outcome<bool
         (_, ShortWrite | Interrupted) => Err("the call was not tried again")?,
         _ => {}
     }
-    if must_report.get() {
+    if must_report.get() || fault == Kill {
         let temporary = |name: &String| name.ends_with("-tmp");
         let root = end.disk.mount();
         let names = [list(&root.root), list(&root.root.join("index"))].concat();
-        ensure(!names.iter().any(temporary), "a temporary file is left")?;
+        let may_be_parked = matches!(job.0, Job::Rivals { .. });
+        ensure(
+            may_be_parked || !names.iter().any(temporary),
+            "a temporary file is left",
+        )?;
         // What the program did next must hold up too.
         let later = moments[at..].iter().filter(|moment| moment.sync.is_some());
         for moment in later.take(effort(3, 100)) {
@@ -90,7 +99,10 @@ fn fail(from: &Moment, job: (Job, u64), fault: Fault, at: usize) -> Outcome<bool
 fn fail_each_call(from: &Moment, job: Job, stride: usize) {
     for seed in 0..effort(1, 3) {
         for at in (0..).step_by(effort(stride, 1)) {
-            let faults = [IoError, NoSpace, ShortWrite, Interrupted];
+            let faults = match job {
+                Job::Rivals { .. } => [IoError, Kill, NoSpace, ShortWrite],
+                _ => [IoError, NoSpace, ShortWrite, Interrupted],
+            };
             // The last two are dealt with in one place, so the quick run takes fewer of them.
             let count = if at % effort(8, 1) == 0 { 4 } else { 2 };
             let reached = faults[..count].iter().all(|&fault| {
@@ -132,6 +144,13 @@ fn amid_checkpoints_and_rebuilds() {
 #[test]
 fn with_shared_commits() {
     live(SHARED, true, 3);
+}
+
+#[test]
+fn with_three_writers() {
+    for job in RIVALS {
+        fail_each_call(&Moment::start(), job, 7);
+    }
 }
 
 #[test]

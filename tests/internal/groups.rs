@@ -123,11 +123,18 @@ fn reads_go_on_amid_every_call_and_see_only_what_is_durable() {
     let store = eager(0).open_shared(mount.root.join("index")).unwrap();
     let (durable, reading) = (Arc::new(AtomicUsize::new(0)), store.clone());
     let known = durable.clone();
+    let mut synced = 0;
     HOOK.set(Some(Box::new(move |call| {
         if matches!(call, Call::Sync(..) | Call::SyncDir(..) | Call::Rename(..)) {
-            let count = known.load(SeqCst);
+            let (returned, count) = (
+                known.load(SeqCst),
+                thread::scope(|it| it.spawn(|| reading.len() as usize).join().unwrap()),
+            );
+            assert!((returned..=returned.max(synced)).contains(&count));
+            if let Call::Sync(_, "commit") = call {
+                synced = returned + 1;
+            }
             let read = || {
-                assert_eq!(reading.len(), count as u64);
                 assert!(!reading.contains_key(count.to_le_bytes()).unwrap());
                 assert!((0..count).all(|n| reading.contains_key(n.to_le_bytes()).unwrap()));
             };

@@ -169,6 +169,17 @@ pub const SHARED: &[Op] = &[
     Together(1), Together(4), Edit(330), Commit, Together(5), Together(6), Together(3),
     Together(7), Together(4), Together(5), Together(6), Together(2), Close,
 ];
+/// The first goes through checkpoints, and the second through a rebuild too.
+pub const RIVALS: [Job; 2] = [
+    Job::Rivals {
+        keys: 100,
+        turns: 40,
+    },
+    Job::Rivals {
+        keys: 370,
+        turns: 60,
+    },
+];
 /// Few calls, for trying interruptions in every combination.
 pub const BRIEF: &[Op] = &[Retry, Edit(2), Commit, Edit(2), Close];
 const SEQUEL: &[Op] = &[Retry, Edit(2), Commit, Edit(30), Close];
@@ -178,6 +189,11 @@ pub enum Job {
     Live {
         ops: &'static [Op],
         sync: bool,
+    },
+    /// Three shared handles make so many small changes to an index of so many keys.
+    Rivals {
+        keys: usize,
+        turns: usize,
     },
     Thaw,
     Freeze,
@@ -203,7 +219,8 @@ impl Job {
     pub fn sequel(self, rng: &mut Rng) -> Self {
         let (ops, sync) = (SEQUEL, rng.u8(..4) > 0);
         match self {
-            Self::Live { .. } | Self::Thaw => Self::Live { ops, sync },
+            Self::Rivals { .. } if rng.bool() => Self::Rivals { keys: 0, turns: 4 },
+            Self::Live { .. } | Self::Rivals { .. } | Self::Thaw => Self::Live { ops, sync },
             same => same,
         }
     }
@@ -213,6 +230,9 @@ impl Job {
         let mut rng = Rng::with_seed(seed);
         match self {
             Self::Live { ops, sync } => return super::program::run(path, ops, sync, seed, ledger),
+            Self::Rivals { keys, turns } => {
+                return super::rivals::run(path, [keys, turns], seed, ledger);
+            }
             Self::Update(builder) => return update(*builder, path, &mut rng, ledger),
             _ => {}
         }
@@ -251,7 +271,7 @@ impl Job {
             builder.finish().map(drop)
         };
         match self {
-            Self::Live { .. } | Self::Update(_) => unreachable!(),
+            Self::Live { .. } | Self::Rivals { .. } | Self::Update(_) => unreachable!(),
             Self::Thaw => eager(seed).thaw(&source(pairs), path),
             Self::Freeze => options.freeze(&source(pairs), path).map(drop),
             Self::Build => build(options),

@@ -17,6 +17,8 @@ mod opening;
 mod outsiders;
 mod power_cuts;
 mod program;
+mod rivals;
+mod turns;
 
 use crate::disk::seam::{Call, HOOK, Verdict};
 

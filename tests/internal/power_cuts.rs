@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 
 use super::effort;
-use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, SHARED, TRICKLE, Work};
+use super::jobs::{BRIEF, IN_STEPS, Job, LIFE, Op, Outcome, RIVALS, SHARED, TRICKLE, Work, ensure};
 use super::machine::Moment;
 use crate::disk::seam::{Call, Verdict};
 
-/// Every sync in the library.
+/// Every sync of a writer that is alone, and of a publisher.
 const SYNCS: [&str; 11] = [
     "checkpoint announcement",
     "commit",
@@ -23,6 +23,9 @@ const SYNCS: [&str; 11] = [
     "shard directory",
     "table",
 ];
+
+/// Those of a rebuild that passes from one process to another.
+const PARKING_SYNCS: [&str; 3] = ["erased note", "parked rebuild", "removed name"];
 
 #[derive(Clone, Copy, Debug)]
 enum Interruption {
@@ -38,6 +41,7 @@ struct Search {
     skipped: Option<&'static str>,
     /// Whether there is never room for a rebuild.
     cramped: bool,
+    has_rivals: bool,
     images: u64,
     syncs: BTreeSet<&'static str>,
 }
@@ -48,6 +52,7 @@ impl Search {
             rng: Rng::with_seed(seed),
             skipped: None,
             cramped: false,
+            has_rivals: false,
             images: 0,
             syncs: BTreeSet::new(),
         }
@@ -84,6 +89,7 @@ impl Search {
     /// Cuts the power at every moment of `job`, and lets another program use each image.
     /// `widths` says how often that program is put through the same, and so on.
     fn explore(&mut self, from: &Moment, job: Job, widths: &[usize]) -> Outcome {
+        self.has_rivals |= matches!(job, Job::Rivals { .. });
         let moments = self.run(from, job)?;
         for (n, moment) in moments.iter().enumerate() {
             let at = |error| format!("call {n} of {job:?}: {error}");
@@ -95,7 +101,12 @@ impl Search {
         };
         for _ in 0..width {
             let n = self.rng.usize(..moments.len());
-            let how = [Kill, FailedSync, PowerCut, PowerCut][self.rng.usize(..4)];
+            let how = match [Kill, FailedSync, PowerCut, PowerCut][self.rng.usize(..4)] {
+                // The kernel tells the next sync of a write that it has failed by itself, and those
+                // who take turns count on that. `failed_calls` has their failed syncs.
+                FailedSync if self.has_rivals => Kill,
+                how => how,
+            };
             let at = |error| format!("{how:?} at call {n} of {job:?}, then {error}");
             let moment = self.interrupt(&moments[n], how).map_err(at)?;
             moment.carry_on(job, &mut self.rng).map_err(at)?;
@@ -163,7 +174,12 @@ fn search(name: &str, (quick, long): (u64, u64), round: impl Fn(&mut Search) -> 
     for seed in 0..effort(quick, long * times) {
         let mut search = Search::new(seed);
         round(&mut search).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
-        assert!(search.syncs.iter().all(|sync| SYNCS.contains(sync)));
+        assert!(
+            search
+                .syncs
+                .iter()
+                .all(|sync| SYNCS.contains(sync) || PARKING_SYNCS.contains(sync))
+        );
         images += search.images;
     }
     println!("{name}: {images} images");
@@ -206,6 +222,19 @@ fn with_shared_commits() {
     search("shared", (1, 40), |search| {
         let sync = search.rng.u8(..4) > 0;
         live(search, SHARED, sync, &[3, 1])
+    });
+}
+
+#[test]
+fn with_three_writers() {
+    search("three writers", (1, 30), |search| {
+        for job in RIVALS {
+            search.explore(&Moment::start(), job, &[4, 1])?;
+        }
+        ensure(
+            search.syncs.contains("parked rebuild"),
+            "no rebuild was parked",
+        )
     });
 }
 
@@ -281,4 +310,14 @@ fn every_sync_is_needed() {
         println!("without \"{purpose}\": {error}");
         trial(seed, None).unwrap();
     }
+}
+
+#[test]
+fn a_rebuild_is_synced_before_it_is_parked() {
+    let is_broken = |seed| {
+        let mut search = Search::new(seed);
+        search.skipped = Some("parked rebuild");
+        search.explore(&Moment::start(), RIVALS[1], &[]).is_err()
+    };
+    assert!((0..20).any(is_broken));
 }

@@ -157,8 +157,7 @@ impl Program<'_> {
 
     /// Takes the turns that so many threads would, on the one that has the hook.
     fn together(&mut self, index: Index, count: usize) -> Outcome<Index> {
-        let undermined = None;
-        let mut writing = Writing { index, undermined };
+        let mut writing = Writing::new(index);
         for n in 0..count {
             let pair = |_| (key(&mut self.rng), value(&mut self.rng));
             let pairs: Vec<_> = (0..[6, 25][n % 2]).map(pair).collect();

@@ -15,7 +15,8 @@ fn across_a_fork() {
     a_child_keeps_no_space_that_its_parent_gives_up();
     a_child_leaves_its_parent_s_transaction_alone();
     a_child_starts_threads_after_any_call();
-    a_child_reads_a_shared_index_that_was_being_written();
+    a_child_writes_to_a_shared_index_that_was_being_written();
+    a_child_does_not_keep_the_turn_of_a_parent_that_is_killed();
 }
 
 fn assert_in_child(work: impl FnOnce() -> bool) {
@@ -175,12 +176,15 @@ fn a_child_keeps_no_space_that_its_parent_gives_up() {
 
 fn a_child_leaves_its_parent_s_transaction_alone() {
     let dir = tempfile::tempdir().unwrap();
-    let store = SharedIndex::open(dir.path().join("l")).unwrap();
+    let options = hidx::Options::new().timeout(Duration::from_millis(20));
+    let store = options.open_shared(dir.path().join("l")).unwrap();
     let mut all = Some(store.begin().unwrap());
     all.as_mut().unwrap().insert("k", vec![7; 3 << 20]).unwrap();
     assert_in_child(|| {
         let mut all = all.take().unwrap();
-        all.insert("child", "").is_err() && all.commit().is_err() && store.is_empty()
+        let is_refused = all.insert("child", "").is_err() && all.commit().is_err();
+        let waits = matches!(store.insert("child", ""), Err(Error::Timeout { .. }));
+        is_refused && waits && store.is_empty()
     });
     all.unwrap().commit().unwrap();
     assert_eq!(hidx::verify(store.path()).unwrap().stats.keys, 1);
@@ -222,15 +226,19 @@ fn a_child_starts_threads_after_any_call() {
     }
 }
 
-fn a_child_reads_a_shared_index_that_was_being_written() {
+fn a_child_writes_to_a_shared_index_that_was_being_written() {
     let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
     let dir = dir.unwrap();
     let store = SharedIndex::open(dir.path().join("l")).unwrap();
-    store.insert("first", "1").unwrap();
+    let count = || {
+        store.update("count", |old| {
+            Some([old.unwrap_or_default(), b"."].concat())
+        })
+    };
     let child = || {
-        let refused = store.insert("child", "").is_err() && store.clone().close().is_err();
         let whole = store.snapshot().iter().all(|pair| pair.is_ok());
-        refused && whole && store.get("first").unwrap().unwrap() == "1"
+        let counted = count().is_ok_and(|new| store.get("count").unwrap().unwrap() == new.unwrap());
+        whole && counted && store.clone().close().is_ok()
     };
     std::thread::scope(|scope| {
         let forks = scope.spawn(|| (0..100).for_each(|_| assert_in_child(child)));
@@ -238,9 +246,32 @@ fn a_child_reads_a_shared_index_that_was_being_written() {
             store.insert(n.to_le_bytes(), [0; 500]).unwrap();
         }
     });
-    assert!(!store.contains_key("child").unwrap());
-    assert!(matches!(
-        Index::open(store.path()),
-        Err(Error::Locked { .. })
-    ));
+    assert_eq!(count().unwrap().unwrap().len(), 101);
+    hidx::verify(store.path()).unwrap();
+}
+
+fn a_child_does_not_keep_the_turn_of_a_parent_that_is_killed() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("l");
+    let store = SharedIndex::open(&path).unwrap();
+    assert_in_child(|| {
+        let mut all = store.begin().unwrap();
+        all.insert("never", "").unwrap();
+        // SAFETY: as in `assert_beside`. The grandchild lives until the directory is gone.
+        unsafe {
+            if libc::fork() == 0 {
+                libc::alarm(60);
+                while path.exists() {
+                    sleep(Duration::from_millis(10));
+                }
+            }
+            libc::_exit(0)
+        }
+    });
+    let options = hidx::Options::new().wait(true);
+    let index = options
+        .timeout(Duration::from_secs(10))
+        .open(&path)
+        .unwrap();
+    assert!(index.is_empty());
 }

@@ -8,3 +8,4 @@ mod kills;
 mod manners;
 mod readers;
 mod surroundings;
+mod turns;

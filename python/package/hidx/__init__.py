@@ -1,7 +1,8 @@
 """A persistent on-disk hash index from bytes to bytes. A `str` is taken as UTF-8.
 
-`Index` reads and writes a live file, `Builder` writes a frozen file or a sharded directory,
-and `Reader` reads any of them. `open` and `hidx.shelve` stand in for `dbm` and `shelve`, and
+`SharedIndex` reads and writes a live file beside other processes, and `Index` has one to itself.
+`Builder` writes a frozen file or a sharded directory, and `Reader` reads any of them.
+`open` and `hidx.shelve` stand in for `dbm` and `shelve`, and
 `hidx.spark` builds and queries indexes from PySpark. `write_table` stores a data frame by key,
 `update_table` changes some of its rows, and `Table` adds its columns to other frames. `Updater`
 changes a frozen index of bytes, and `history`, `restore` and `compact` look after either kind.
@@ -27,6 +28,7 @@ from ._mappings.dbm import open as open
 from ._mappings.index import Index
 from ._mappings.index import Transaction as Transaction
 from ._mappings.reader import Reader
+from ._mappings.shared import SharedIndex
 from ._tables.table import Table
 from ._tables.writing import update_table, write_table
 
@@ -44,6 +46,7 @@ __all__ = [
     "Reader",
     "ShardBuilder",
     "ShardPlan",
+    "SharedIndex",
     "Table",
     "Updater",
     "update_table",

@@ -1,6 +1,6 @@
 //! `hidx.Index`: the calls that a transaction does not have.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use hidx::parts::{filled_from, seeded_like};
@@ -13,9 +13,9 @@ use crate::location;
 use crate::mappings::map::Map;
 use crate::mappings::opened::Opened;
 use crate::mappings::session::{Save, Session};
+use crate::mappings::target::Target;
 use crate::runtime::error::{self, OrRaise};
-use crate::runtime::handle::Writer;
-use crate::runtime::{convert, exit, gil, interrupt};
+use crate::runtime::{convert, exit, interrupt};
 
 #[pyclass(frozen, subclass, mapping, extends = Map, module = "hidx._hidx")]
 pub struct Index;
@@ -70,16 +70,18 @@ impl Index {
         let options = seed.into_iter().fold(options, hidx::Options::seed);
         let options = timeout.into_iter().fold(options, hidx::Options::timeout);
         let (py, mut dropped) = (this.py(), None);
-        gil::shield();
-        let path: PathBuf = py
-            .import("os")?
-            .call_method1("fsdecode", (path,))?
-            .extract()?;
+        let path = convert::path(path)?;
         this.as_super().get().open_once(|| {
             exit::watch_worker(py)?;
             let index = interrupt::detached(py, || options.open(&path).or_raise())?;
             dropped = index.dropped_commit().map(ToString::to_string);
-            Opened::new(py, index, location::_label(path)?.into(), timeout)
+            Opened::new(
+                py,
+                Session::new(Target::Own(index)),
+                None,
+                location::_label(path)?.into(),
+                timeout,
+            )
         })?;
         dropped.map_or(Ok(()), |message| error::warn_that(py, message))
     }
@@ -92,7 +94,11 @@ impl Index {
     #[getter]
     fn maintenance_error(this: &This<'_>) -> PyResult<Option<Py<PyBaseException>>> {
         let failure = Map::read(this.as_super(), |session, _| {
-            Ok(session.index.maintenance_error().map(error::exception))
+            Ok(session
+                .target
+                .index()?
+                .maintenance_error()
+                .map(error::exception))
         })?;
         Ok(failure.map(|failure| failure.into_value(this.py())))
     }
@@ -112,7 +118,7 @@ impl Index {
     #[getter]
     fn needs_maintenance(this: &This<'_>) -> PyResult<bool> {
         Map::read(this.as_super(), |session, _| {
-            Ok(session.index.needs_maintenance())
+            Ok(session.target.index()?.needs_maintenance())
         })
     }
 
@@ -135,7 +141,7 @@ impl Index {
         let options = builder::with_content(options, compress, metadata)?;
         let out = &location::of(out, filesystem)?;
         let options = &Map::read(this.as_super(), |it, _| {
-            Ok(seeded_like(&it.index, &options))
+            Ok(seeded_like(it.target.index()?, &options))
         })?;
         // Other threads wait only for the copying, and not for a store.
         let builder = interrupt::restarting(this.py(), || {
@@ -143,7 +149,7 @@ impl Index {
             // As a write, or it could publish half of a transaction.
             Map::write_long(this.as_super(), |it| {
                 let builder = builder.take().expect("a write is made once");
-                filled_from(&it.index, options, builder).or_raise()
+                filled_from(it.target.index()?, options, builder).or_raise()
             })
         })?;
         let report = interrupt::waiting(this.py(), || builder.finish())?;
@@ -157,24 +163,6 @@ impl Index {
 
     /// Commit and release the file. Closing again does nothing.
     fn close(this: &This<'_>) -> PyResult<()> {
-        let py = this.py();
-        let Some(opened) = this.as_super().get().if_ours() else {
-            return Ok(());
-        };
-        let (number, mut broken) = (opened.joined(py)?, None);
-        let closed = opened.in_turn(py, || {
-            opened.handle.with_place(py, |place| {
-                let committed = match place {
-                    Some(session) if !session.admits(number)? => return Ok(None),
-                    Some(session) => session.last_commit()?,
-                    None => Ok(()),
-                };
-                broken = place.as_ref().and_then(Session::broken_promise);
-                let close = |session| interrupt::hurried(|| Writer::close(session));
-                Ok(Some(committed.and(place.take().map_or(Ok(()), close))))
-            })
-        })?;
-        closed.or_else(|failure| error::on_closing(py, &failure))?;
-        broken.map_or(Ok(()), |message| error::warn_that(py, message))
+        Map::close(this.as_super())
     }
 }

@@ -1,8 +1,9 @@
-//! The calls of a mapping, which an `Index` and its transactions share.
+//! The calls of a mapping, which the writers and their transactions share.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use hidx::parts::pinned;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
@@ -45,22 +46,49 @@ impl Map {
     }
 
     pub fn open_once(&self, open: impl FnOnce() -> PyResult<Opened>) -> PyResult<()> {
-        let twice = || PyValueError::new_err("an Index opens only once");
+        let twice = || PyValueError::new_err("an index opens only once");
         match self.opened.get() {
             Some(_) => Err(twice()),
             None => self.opened.set(open()?.into()).map_err(|_| twice()),
         }
     }
 
-    /// `None` unless this process has opened it.
-    pub fn if_ours(&self) -> Option<&Opened> {
-        let opened = self.opened.get().map(|it| &**it);
-        opened.filter(|it| it.handle.check_owner().is_ok())
+    pub fn close(this: &This<'_>) -> PyResult<()> {
+        match this.get().opened.get() {
+            Some(it) if it.shared.is_some() || !it.handle.is_inherited() => {
+                Self::opened(this)?.close(this.py())
+            }
+            _ => Ok(()),
+        }
     }
 
     #[inline]
     pub fn opened<'a>(this: &'a This<'_>) -> PyResult<&'a Arc<Opened>> {
-        (this.get().opened.get()).ok_or_else(|| error::not_open("Index"))
+        let mut opened = (this.get().opened.get()).ok_or_else(|| error::not_open("Index"))?;
+        // A transaction stays with the process that began it.
+        while let Some(shared) = &opened.shared
+            && opened.handle.is_inherited()
+            && this.get().transaction.is_none()
+        {
+            opened = shared.in_child(this.py(), opened)?;
+        }
+        Ok(opened)
+    }
+
+    /// The `SharedIndex` that is to answer a read, if the call belongs to none of its transactions.
+    #[inline]
+    pub fn store<'a>(this: &'a This<'_>) -> PyResult<Option<&'a hidx::SharedIndex>> {
+        let opened = Self::opened(this)?;
+        let Some(shared) = opened
+            .shared
+            .as_ref()
+            .filter(|_| this.get().own().is_none())
+        else {
+            return Ok(None);
+        };
+        (opened.enclosing(this.py())?.is_none())
+            .then(|| shared.open())
+            .transpose()
     }
 
     /// The index, and the transaction that this call belongs to.
@@ -110,6 +138,9 @@ impl Map {
             .get()
             .own()
             .map_or_else(|| opened.joined(py), |it| Ok(Some(it)))?;
+        if let (Some(shared), None) = (&opened.shared, number) {
+            return shared.write(py, opened, job);
+        }
         let mut attempt = |it: &mut Session| it.admits(number)?.then(|| job(it)).transpose();
         opened.in_turn(py, || match is_long {
             true => opened.handle.detached(py, &mut attempt),
@@ -127,7 +158,11 @@ impl Map {
         key: &Bound<'py, PyAny>,
         default: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let (py, key, (opened, number)) = (this.py(), convert::bytes(key)?, Self::reach(this)?);
+        let (py, key) = (this.py(), convert::bytes(key)?);
+        if let Some(store) = Self::store(this)? {
+            return Ok(convert::value(py, store.get(&key).or_raise()?.as_deref())?.or(default));
+        }
+        let (opened, number) = Self::reach(this)?;
         let at_once = opened.handle.if_free(|session| {
             convert::value(py, seen!(session, number, |it| it.get(&key)).or_raise()?)
         });
@@ -144,6 +179,9 @@ impl Map {
 
     /// Look up a list or a column of keys. Absent and null keys give None or null.
     fn get_many<'py>(this: &This<'py>, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        if let Some(store) = Self::store(this)? {
+            return Source::Reader(pinned(store.snapshot())).get_many(keys);
+        }
         let (opened, number) = Self::reach(this)?;
         Source::Index(&opened.handle, number).get_many(keys)
     }
@@ -155,9 +193,12 @@ impl Map {
 
     /// Return counts and sizes as a dict.
     fn stats<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let stats = Self::read(this, |session, number| {
-            Ok(seen!(session, number, |it| it.stats()))
-        })?;
+        let stats = match Self::store(this)? {
+            Some(store) => store.stats(),
+            None => Self::read(this, |session, number| {
+                Ok(seen!(session, number, |it| it.stats()))
+            })?,
+        };
         convert::stats(this.py(), stats)
     }
 
@@ -179,7 +220,7 @@ impl Map {
     fn _clear(this: &This<'_>) -> PyResult<()> {
         interrupt::restarting(this.py(), || {
             Self::write_long(this, |session| {
-                let keys = Values::of_keys(session.index.iter())?;
+                let keys = Values::of_keys(session.target.index()?.iter())?;
                 let mut keys = keys.iter().flatten();
                 keys.try_for_each(|key| session.remove(key).map(drop))
             })
@@ -207,12 +248,18 @@ impl Map {
 
     fn __contains__(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
         let key = convert::bytes(key)?;
+        if let Some(store) = Self::store(this)? {
+            return store.contains_key(&key).or_raise();
+        }
         Self::read(this, |session, number| {
             seen!(session, number, |it| it.contains_key(&key)).or_raise()
         })
     }
 
     fn __len__(this: &This<'_>) -> PyResult<usize> {
+        if let Some(store) = Self::store(this)? {
+            return Ok(store.len() as usize);
+        }
         Self::read(this, |session, number| {
             Ok(seen!(session, number, |it| it.len()) as usize)
         })
@@ -234,7 +281,7 @@ impl Map {
         let (key, default) = (convert::bytes(key)?, convert::bytes(default));
         let usable = default.as_deref().ok();
         let found = Self::write(this, |session| {
-            let found = session.index.get(&key).or_raise()?.map(Vec::from);
+            let found = session.target.index()?.get(&key).or_raise()?.map(Vec::from);
             if let (None, Some(default)) = (&found, usable) {
                 session.insert(&key, default)?;
             }

@@ -1,4 +1,4 @@
-//! `Index`, its transactions, and `Reader`.
+//! `Index`, `SharedIndex`, their transactions, and `Reader`.
 
 mod batch;
 pub mod index;
@@ -7,4 +7,6 @@ mod opened;
 mod pop;
 pub mod reader;
 mod session;
+pub mod shared;
+mod target;
 pub mod transaction;

@@ -1,4 +1,4 @@
-//! What an `Index` and its transactions have in common, and which transaction a call belongs to.
+//! What a handle and its transactions have in common, and which transaction a call belongs to.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -9,8 +9,10 @@ use pyo3::intern;
 use pyo3::prelude::*;
 
 use crate::mappings::session::Session;
-use crate::runtime::error::{Error, OrRaise};
-use crate::runtime::handle::{Handle, Queue, Turn};
+use crate::mappings::shared::Shared;
+use crate::mappings::target::Target;
+use crate::runtime::error::{self, Error, OrRaise};
+use crate::runtime::handle::{Handle, Queue, Turn, Writer};
 use crate::runtime::{gil, interrupt};
 
 pub struct Opened {
@@ -22,6 +24,7 @@ pub struct Opened {
     pub block: Py<PyAny>,
     /// The address of that block's asyncio task, or 0.
     task: AtomicUsize,
+    pub shared: Option<Shared>,
 }
 
 /// The same of the task that is running.
@@ -43,27 +46,27 @@ fn current_task(py: Python<'_>) -> PyResult<usize> {
 impl Opened {
     pub fn new(
         py: Python<'_>,
-        index: hidx::Index,
+        mut session: Session,
+        shared: Option<Shared>,
         path: PathBuf,
         timeout: Option<Duration>,
     ) -> PyResult<Self> {
+        session.store = shared.as_ref().map(|it| it.store.clone());
+        let name = shared.as_ref().map_or("Index", |_| "SharedIndex");
         let queue = || Queue {
             turns: Default::default(),
             path: path.as_path().into(),
             limit: timeout.unwrap_or(hidx::DEFAULT_TIMEOUT),
         };
-        let handle = Handle::new(py, "Index", Session::new(index)).with_queue(queue());
+        let handle = Handle::new(py, name, session).with_queue(queue());
         let variable = py.import("contextvars")?.getattr("ContextVar")?;
         Ok(Self {
             handle,
             queue: queue(),
             block: variable.call1(("hidx.transaction",))?.unbind(),
             task: 0.into(),
+            shared,
         })
-    }
-
-    pub fn note_task(&self, py: Python<'_>) -> PyResult<()> {
-        current_task(py).map(|task| self.task.store(task, Relaxed))
     }
 
     /// [`enclosing`](Self::enclosing) for a write. A task that the block has started has its
@@ -95,18 +98,67 @@ impl Opened {
         Ok(self.handle.with(py, is_open)?.then_some(number).flatten())
     }
 
-    pub fn take_turn(&self, py: Python<'_>) -> PyResult<Turn> {
+    /// Sees to it that a wait for the open transaction can end.
+    pub fn prepare_to_wait(&self, py: Python<'_>) -> PyResult<()> {
         self.handle.check_owner()?;
         if gil::is_finalizing() {
             // No other thread will run again, and a finalizer may still have to write.
-            self.handle.regardless(py, Session::give_up)?;
-            return Ok(Turn::default());
+            return self.handle.regardless(py, Session::give_up);
         }
         // Without an event loop, another thread may yet end the block, as in a generator.
-        if self.queue.turns.is_mine() && current_task(py)? != 0 {
-            return Err(other_coroutine());
+        match self.queue.turns.is_mine() && current_task(py)? != 0 {
+            true => Err(other_coroutine()),
+            false => Ok(()),
         }
-        interrupt::detached(py, || self.queue.take().or_raise())
+    }
+
+    fn take_turn(&self, py: Python<'_>) -> PyResult<Turn> {
+        self.prepare_to_wait(py)?;
+        match gil::is_finalizing() {
+            true => Ok(Turn::default()),
+            false => interrupt::detached(py, || self.queue.take().or_raise()),
+        }
+    }
+
+    /// Waits for the turn, and starts a transaction with this `block`. Returns any warning.
+    pub fn begin(&self, py: Python<'_>, block: u64) -> PyResult<Option<String>> {
+        let task = current_task(py)?;
+        let begin = |session: &mut Session, turn| {
+            self.task.store(task, Relaxed);
+            session.begin(block, turn).map(|()| session.new_warning())
+        };
+        let Some(shared) = &self.shared else {
+            let turn = self.take_turn(py)?;
+            return self.handle.detached(py, |session| begin(session, turn));
+        };
+        // The library's turn comes first, and ends last. So ours is free.
+        shared.in_turn(py, self, false, |all| {
+            let turn = self.queue.take().or_raise()?;
+            self.handle.locked(|session| {
+                session.target = Target::Turn(all);
+                begin(session, turn)
+            })
+        })
+    }
+
+    /// Commits and releases the file. Closing again does nothing.
+    pub fn close(&self, py: Python<'_>) -> PyResult<()> {
+        let (number, mut broken) = (self.joined(py)?, None);
+        let closed = self.in_turn(py, || {
+            self.handle.with_place(py, |place| {
+                let committed = match place {
+                    Some(session) if !session.admits(number)? => return Ok(None),
+                    Some(session) => session.last_commit()?,
+                    None => Ok(()),
+                };
+                broken = place.as_ref().and_then(Session::broken_promise);
+                self.shared.iter().for_each(Shared::note_closed);
+                let close = |session| interrupt::hurried(|| Writer::close(session));
+                Ok(Some(committed.and(place.take().map_or(Ok(()), close))))
+            })
+        })?;
+        closed.or_else(|failure| error::on_closing(py, &failure))?;
+        broken.map_or(Ok(()), |message| error::warn_that(py, message))
     }
 
     /// Makes `attempt` give something, which it does when no other transaction is open.

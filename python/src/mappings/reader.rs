@@ -77,6 +77,12 @@ impl Reader {
         Ok(())
     }
 
+    /// Makes it the reader of a `snapshot` of the live index at `place`.
+    pub fn show(this: &This<'_>, place: Py<PyAny>, snapshot: hidx::Reader) -> PyResult<()> {
+        let _dropped_after_the_borrow = this.try_borrow_mut()?.place.replace(place);
+        Self::move_to(this, Some(hidx::parts::pinned(snapshot)))
+    }
+
     fn scan(this: &This<'_>, with_values: bool) -> PyResult<Records> {
         let mut shards = Box::new(Self::snapshot(this)?.shards());
         let is_at_hand = this.try_borrow()?.open()?.at_hand().is_some();

@@ -1,9 +1,11 @@
-//! An open `Index`, and the transaction that has its turn.
+//! An open `Index` or `SharedIndex`, and the transaction that has its turn.
 
+use hidx::parts::Portable;
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 
 use crate::mappings::pop::Candidates;
+use crate::mappings::target::Target;
 use crate::runtime::error::{Error, OrRaise};
 use crate::runtime::handle::{Turn, Writer};
 use crate::runtime::interrupt;
@@ -12,7 +14,9 @@ use crate::runtime::interrupt;
 const RECORD_OVERHEAD: usize = 32;
 
 pub struct Session {
-    pub index: hidx::Index,
+    pub target: Target,
+    /// What it closes, if its target is not its own.
+    pub store: Option<hidx::SharedIndex>,
     transaction: Option<Open>,
     pub candidates: Candidates,
     /// Changes whenever a key may have gone.
@@ -61,9 +65,10 @@ macro_rules! seen {
 pub(crate) use seen;
 
 impl Session {
-    pub fn new(index: hidx::Index) -> Self {
+    pub fn new(target: Target) -> Self {
         Self {
-            index,
+            target,
+            store: None,
             transaction: None,
             candidates: Candidates::default(),
             removals: 0,
@@ -90,7 +95,7 @@ impl Session {
         &mut self,
         number: Option<u64>,
     ) -> PyResult<(&hidx::Index, Option<&hidx::Reader>)> {
-        let (is_outside, index) = (!self.admits(number)?, &self.index);
+        let (is_outside, index) = (!self.admits(number)?, self.target.index()?);
         let open = self.transaction.as_mut().filter(|_| is_outside);
         let before = open.map(|open| &*open.before.get_or_insert_with(|| index.snapshot()));
         Ok((index, before))
@@ -98,10 +103,10 @@ impl Session {
 
     #[inline]
     pub fn insert(&mut self, key: &[u8], value: &[u8]) -> PyResult<()> {
-        let before = self.index.len();
-        self.index.insert(key, value).or_raise()?;
+        let before = self.target.index()?.len();
+        self.target.insert(key, value)?;
         self.pending_bytes += key.len() + value.len() + RECORD_OVERHEAD;
-        if self.index.len() > before {
+        if self.target.index()?.len() > before {
             self.additions += 1;
             self.candidates.add(key, before);
         }
@@ -109,7 +114,7 @@ impl Session {
     }
 
     pub fn remove(&mut self, key: &[u8]) -> PyResult<bool> {
-        let removed = self.index.remove(key).or_raise()?;
+        let removed = self.target.remove(key)?;
         if removed {
             self.pending_bytes += key.len() + RECORD_OVERHEAD;
             self.removals += 1;
@@ -118,14 +123,14 @@ impl Session {
     }
 
     pub fn pop(&mut self, key: &[u8]) -> PyResult<Option<Vec<u8>>> {
-        let value = self.index.get(key).or_raise()?.map(Vec::from);
+        let value = self.target.index()?.get(key).or_raise()?.map(Vec::from);
         self.remove(key)?;
         Ok(value)
     }
 
     /// The key for `popitem`.
     pub fn next_key(&mut self) -> PyResult<Vec<u8>> {
-        let key = self.candidates.first(&self.index).or_raise()?;
+        let key = self.candidates.first(self.target.index()?).or_raise()?;
         key.ok_or_else(|| PyKeyError::new_err("the index is empty"))
     }
 
@@ -135,10 +140,13 @@ impl Session {
             open.put_off = open.put_off.max(Some(save));
             return Ok(());
         }
+        let Target::Own(index) = &mut self.target else {
+            return Ok(());
+        };
         match save {
-            Save::Commit => interrupt::hurried(|| self.index.commit()),
-            Save::Maintain => self.index.maintain(),
-            Save::Compact => self.index.compact(),
+            Save::Commit => interrupt::hurried(|| index.commit()),
+            Save::Maintain => index.maintain(),
+            Save::Compact => index.compact(),
         }
         .or_raise()?;
         self.pending_bytes = 0;
@@ -156,12 +164,12 @@ impl Session {
         self.additions += 1;
         self.pending_bytes = 0;
         self.candidates.doubt();
-        self.index.rollback().or_raise()
+        self.target.rollback()
     }
 
     /// The failure of a rebuild or checkpoint, unless the one before it failed too.
     pub fn new_warning(&mut self) -> Option<String> {
-        let error = self.index.maintenance_error();
+        let error = self.target.index().ok()?.maintenance_error();
         let warned = std::mem::replace(&mut self.warned, error.is_some());
         error.filter(|_| !warned).map(ToString::to_string)
     }
@@ -169,6 +177,8 @@ impl Session {
     /// Commits what is pending, and starts a transaction with this block.
     pub fn begin(&mut self, block: u64, turn: Turn) -> PyResult<()> {
         self.save(Save::Commit)?;
+        // Other processes may have added keys.
+        self.additions += 1;
         self.transaction = Some(Open {
             blocks: vec![block],
             has_inner: false,
@@ -183,7 +193,9 @@ impl Session {
 
     /// Rolls back the open transaction, if there is one.
     pub fn give_up(&mut self) -> PyResult<()> {
-        self.transaction.take().map_or(Ok(()), |_| self.rollback())
+        let undone = self.transaction.take().map_or(Ok(()), |_| self.rollback());
+        drop(self.target.take_turn());
+        undone
     }
 
     /// What to say if the open transaction is given up.
@@ -192,6 +204,12 @@ impl Session {
                        with it the commits and transactions that its thread has made since";
         let open = self.transaction.as_ref();
         open.and_then(|open| (open.has_inner || open.put_off.is_some()).then(|| message.into()))
+    }
+
+    /// The turn at a `SharedIndex`, once the last block has ended. It is committed outside the
+    /// session, so that the next transaction can share its sync.
+    pub fn finished_turn(&mut self) -> Option<Portable> {
+        (self.transaction.is_none()).then(|| self.target.take_turn())?
     }
 
     /// Adds a block to the transaction `number`.
@@ -235,10 +253,11 @@ impl Session {
     /// Commits before closing. The first time that it finds the file gone it fails, so that
     /// `freeze` can still save the records. Any other failure is for after the closing.
     pub fn last_commit(&mut self) -> PyResult<hidx::Result<()>> {
-        if self.transaction.is_some() || self.is_stranded {
+        let is_due = self.transaction.is_none() && !self.is_stranded;
+        let (Target::Own(index), true) = (&mut self.target, is_due) else {
             return Ok(Ok(()));
-        }
-        match interrupt::hurried(|| self.index.sync()) {
+        };
+        match interrupt::hurried(|| index.sync()) {
             Err(error) if is_gone(&error) => {
                 self.is_stranded = true;
                 Err(error).or_raise()
@@ -256,17 +275,22 @@ fn is_gone(error: &hidx::Error) -> bool {
 }
 
 #[cold]
-fn not_open() -> PyErr {
+pub fn not_open() -> PyErr {
     Error::new_err("this transaction is not open; use it within its `with` block")
 }
 
 impl Writer for Session {
     /// Commits what is pending, unless that is a part of a transaction.
     fn close(mut self) -> hidx::Result<()> {
-        if self.transaction.is_some() {
-            self.index.rollback()?;
-        }
-        match self.index.close() {
+        drop(self.target.take_turn());
+        let closed = match self.target {
+            Target::Own(mut index) if self.transaction.is_some() => {
+                index.rollback().and_then(|()| index.close())
+            }
+            Target::Own(index) => index.close(),
+            _ => self.store.map_or(Ok(()), hidx::SharedIndex::close),
+        };
+        match closed {
             // As when a temporary directory goes before the index is collected.
             Err(error) if is_gone(&error) && (self.is_stranded || self.pending_bytes == 0) => {
                 Ok(())

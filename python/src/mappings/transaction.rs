@@ -1,17 +1,18 @@
-//! The `with` block of `Index.transaction`. It is native so that Ctrl-C cannot land between a
+//! The `with` block of `transaction()`. It is native so that Ctrl-C cannot land between a
 //! block's end and its commit or rollback.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use hidx::parts::Portable;
 use pyo3::exceptions::PyGeneratorExit;
 use pyo3::intern;
 use pyo3::prelude::*;
 
-use crate::mappings::index::Index;
 use crate::mappings::map::Map;
 use crate::mappings::opened::Opened;
-use crate::runtime::{error, gil};
+use crate::runtime::error::{self, OrRaise};
+use crate::runtime::{gil, interrupt};
 
 #[pyclass(frozen, subclass, mapping, extends = Map, module = "hidx._hidx")]
 pub struct Transaction {
@@ -43,9 +44,14 @@ impl Transaction {
                 .block
                 .call_method1(py, intern!(py, "reset"), (token,));
         }
-        let warning = self.opened.handle.regardless(py, |session| {
-            session.end(id, succeeded)?;
-            Ok(session.new_warning())
+        self.opened.handle.check_owner()?;
+        let warning = gil::detach(py, || {
+            let (warning, turn) = self.opened.handle.locked(|session| {
+                let warning = session.end(id, succeeded).map(|()| session.new_warning());
+                Ok((warning, session.finished_turn()))
+            })?;
+            let commit = |turn| interrupt::hurried(|| Portable::commit(turn)).or_raise();
+            warning.and_then(|warning| turn.map_or(Ok(()), commit).map(|()| warning))
         });
         error::warn(py, warning?)
     }
@@ -66,8 +72,8 @@ impl Transaction {
 #[pymethods]
 impl Transaction {
     #[new]
-    fn new(index: &Bound<'_, Index>) -> PyResult<PyClassInitializer<Self>> {
-        let opened = Map::opened(index.as_super())?.clone();
+    fn new(index: &Bound<'_, Map>) -> PyResult<PyClassInitializer<Self>> {
+        let opened = Map::opened(index)?.clone();
         let (map, blocks) = (Map::of_transaction(opened.clone()), Mutex::default());
         Ok(PyClassInitializer::from(map).add_subclass(Self { opened, blocks }))
     }
@@ -80,11 +86,7 @@ impl Transaction {
             Some(number) => opened
                 .handle
                 .with(py, |it| it.join(id, number).map(|()| None))?,
-            None => {
-                let turn = opened.take_turn(py)?;
-                opened.note_task(py)?;
-                (opened.handle).detached(py, |it| it.begin(id, turn).map(|()| it.new_warning()))?
-            }
+            None => opened.begin(py, id)?,
         };
         this.as_super().get().belong_to(enclosing.unwrap_or(id));
         let set = || opened.block.call_method1(py, intern!(py, "set"), (id,));

@@ -171,3 +171,9 @@ pub fn generation(py: Python<'_>, found: hidx::Generation) -> PyResult<Bound<'_,
     dict.update(dict!(py, found.stats, keys, values, file_bytes, deltas).as_mapping())?;
     Ok(dict)
 }
+
+pub fn path(path: &Bound<'_, PyAny>) -> PyResult<std::path::PathBuf> {
+    crate::runtime::gil::shield();
+    let os = path.py().import("os")?;
+    os.call_method1("fsdecode", (path,))?.extract()
+}

@@ -159,13 +159,17 @@ impl<T: Writer> Handle<T> {
         job: impl FnOnce(&mut T) -> PyResult<R> + Send,
     ) -> PyResult<R> {
         self.check_owner()?;
-        gil::detach(py, || {
-            job(self
-                .shared
-                .lock()
-                .as_mut()
-                .ok_or_else(|| closed(self.name))?)
-        })
+        gil::detach(py, || self.locked(job))
+    }
+
+    /// The same for a caller that has released the GIL.
+    pub fn locked<R>(&self, job: impl FnOnce(&mut T) -> PyResult<R>) -> PyResult<R> {
+        job((self.shared.lock().as_mut()).ok_or_else(|| closed(self.name))?)
+    }
+
+    #[inline]
+    pub fn is_inherited(&self) -> bool {
+        self.shared.is_inherited()
     }
 
     /// Closes the handle, which must be open, and gives its writer.

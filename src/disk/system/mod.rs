@@ -4,6 +4,11 @@
 mod bare;
 #[cfg(not(unix))]
 mod portable;
+#[cfg_attr(
+    not(all(target_os = "linux", target_pointer_width = "64")),
+    path = "no_queue.rs"
+)]
+mod queue;
 #[cfg(unix)]
 mod unix;
 #[cfg(windows)]
@@ -16,6 +21,7 @@ use std::path::Path;
 pub use self::bare::*;
 #[cfg(not(unix))]
 pub use self::portable::*;
+pub use self::queue::*;
 #[cfg(unix)]
 pub use self::unix::*;
 #[cfg(windows)]

@@ -60,3 +60,16 @@ pub fn spawn<F: FnOnce() + Send + 'static>(job: F) {
     let _ = std::thread::Builder::new().spawn(move || from.recv().map(|job| job()));
     let _ = to.send(job).map_err(|unsent| unsent.0());
 }
+
+/// Without `fork`, a file needs no stand-in.
+pub struct Private;
+
+impl Private {
+    pub fn new(_: &File, _: &Path) -> io::Result<Self> {
+        Ok(Self)
+    }
+
+    pub fn instead_of<'a>(&'a self, file: &'a File) -> Option<&'a File> {
+        Some(file)
+    }
+}

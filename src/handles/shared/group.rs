@@ -40,6 +40,8 @@ pub trait Commit {
     /// Settles what was kept.
     fn hurry(&self) -> (Self::Outcome, Self::Hurried);
     fn catch_up(&mut self, hurried: Self::Hurried);
+    /// Lets other processes in, as no turn is open and nothing is pending.
+    fn rest(&mut self);
 }
 
 pub struct Groups<T: Commit> {
@@ -63,8 +65,8 @@ struct Group<O> {
 }
 
 /// It must be [ended](Self::end).
-pub struct Turn<'a, T: Commit> {
-    groups: &'a Groups<T>,
+pub struct Turn<T: Commit> {
+    pub groups: Arc<Groups<T>>,
     target: Arc<T>,
     was_hurried: bool,
 }
@@ -80,16 +82,6 @@ impl<T: Commit> Groups<T> {
                 waking: None,
             }),
         }
-    }
-
-    pub fn take(&self, path: &Path, limit: Duration) -> Result<Turn<'_, T>> {
-        self.turns.take(path, limit, || false)?;
-        let target = lock(&self.state).target.clone();
-        Ok(Turn {
-            groups: self,
-            target: target.expect("a turn puts it back before it ends"),
-            was_hurried: false,
-        })
     }
 
     /// Shows the target, unless it is being changed.
@@ -121,7 +113,27 @@ impl<T: Commit> Drop for Groups<T> {
     }
 }
 
-impl<T: Commit> Turn<'_, T> {
+impl<T: Commit> Turn<T> {
+    /// Waits for it. `is_cancelled` must not panic.
+    pub fn take(
+        groups: Arc<Groups<T>>,
+        path: &Path,
+        limit: Duration,
+        is_cancelled: impl Fn() -> bool,
+    ) -> Result<Self> {
+        groups.turns.take(path, limit, is_cancelled)?;
+        Ok(Self::taken(groups))
+    }
+
+    fn taken(groups: Arc<Groups<T>>) -> Self {
+        let target = lock(&groups.state).target.clone();
+        Self {
+            groups,
+            target: target.expect("a turn puts it back before it ends"),
+            was_hurried: false,
+        }
+    }
+
     #[inline]
     pub fn target(&self) -> &T {
         &self.target
@@ -151,7 +163,7 @@ impl<T: Commit> Turn<'_, T> {
 
     /// Commits for the group. The turn must have changed nothing yet.
     pub fn settle(&mut self) {
-        let groups = self.groups;
+        let groups = self.groups.clone();
         self.change(|target| {
             let group = lock(&groups.state).group.take();
             group.inspect(|group| group.settle(target.commit()));
@@ -160,7 +172,7 @@ impl<T: Commit> Turn<'_, T> {
 
     /// Lets the next thread in, and waits for the commit of all that is pending.
     pub fn end(mut self) -> T::Outcome {
-        let groups = self.groups;
+        let groups = self.groups.clone();
         // They are likely to come again. Without this, the first to wake would commit alone.
         for _ in 0..T::PATIENCE * u32::from(self.target.has_pending()) {
             let mut state = lock(&groups.state);
@@ -185,9 +197,16 @@ impl<T: Commit> Turn<'_, T> {
             let group = state.group.get_or_insert_with(|| Arc::new(new())).clone();
             drop(state);
             groups.turns.release();
-            return group.wait(|| groups.hurry());
+            let outcome = group.wait(|| groups.hurry());
+            // The thread that was to follow may have given up, and left nobody to rest.
+            let was_hurried = lock(&groups.state).hurried.is_some();
+            if was_hurried && groups.turns.try_take() {
+                Self::taken(groups).end();
+            }
+            return outcome;
         }
         let outcome = target.commit();
+        target.rest();
         let mut state = lock(&groups.state);
         let group = state.group.take();
         (state.target, state.waking) = (Some(self.target), group.clone());

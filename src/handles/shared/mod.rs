@@ -1,4 +1,4 @@
-//! The handle that threads share.
+//! The handle that threads and processes share.
 
 pub mod group;
 pub mod store;
@@ -20,11 +20,13 @@ use crate::handles::turns::{Turns, lock};
 use crate::live::Snapshot;
 use crate::live::dropped::DroppedCommit;
 
-/// A live index for any number of threads. Clones are cheap, and stand for the same index.
+/// A live index for any number of threads and processes. Clones are cheap, and stand for the same
+/// handle.
 ///
-/// Each write is all or nothing, and durable when it returns. Writes that arrive together share
-/// one sync. A read sees every write that has returned and none that is not yet durable, and
-/// never waits for a writer. On a thread that has a [`Transaction`] open, it sees what that sees.
+/// Writers take turns. Each write is all or nothing, and durable when it returns, and those of
+/// one process that arrive together share one sync. A read sees every write that has returned in
+/// any process and none that is still being synced, and never waits for a turn. On a thread that
+/// has a [`Transaction`] open, it sees what that sees.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -42,8 +44,8 @@ use crate::live::dropped::DroppedCommit;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 ///
-/// Dropping the last clone closes the index, and [`close`](Self::close) does so at once. A
-/// forked child reads the state of the moment of the fork, and its writes fail.
+/// Dropping the last clone closes the index, and [`close`](Self::close) does so at once. In a
+/// forked child it goes on working, without a transaction that was open at the fork.
 ///
 /// # Errors of writes
 ///
@@ -53,23 +55,27 @@ use crate::live::dropped::DroppedCommit;
 pub struct SharedIndex(pub(crate) Arc<Store>);
 
 impl Options {
-    /// [`open`](Self::open), for a handle that threads share.
+    /// [`open`](Self::open), for a handle that threads and processes share. It waits for a turn
+    /// only to create the file, to make room in it, or to recover from a crash.
     ///
     /// # Errors
-    /// As for [`open`](Self::open).
+    /// As for [`open`](Self::open), with [`Error::Timeout`] in place of [`Error::Locked`].
     pub fn open_shared(&self, path: impl AsRef<Path>) -> Result<SharedIndex> {
-        Ok(SharedIndex(Arc::new(Store::new(self.open(path)?))))
+        let index = Index::of(self.join(path.as_ref())?);
+        Ok(SharedIndex(Store::new(index, self.clone()).into()))
     }
 }
 
 impl Index {
-    /// Commits, and turns this into a handle that threads share.
+    /// Commits, and turns this into a handle that threads and processes share.
     ///
     /// # Errors
     /// As for [`commit`](Self::commit). The handle is then dropped.
     pub fn into_shared(mut self) -> Result<SharedIndex> {
         self.commit()?;
-        Ok(SharedIndex(Arc::new(Store::new(self))))
+        Ok(SharedIndex(
+            Store::new(self, Options::new().create(false)).into(),
+        ))
     }
 }
 
@@ -85,31 +91,38 @@ impl SharedIndex {
     /// Opens the index at `path`, creating it if it is missing, with the default [`Options`].
     ///
     /// # Errors
-    /// As for [`Options::open`].
+    /// As for [`Options::open_shared`].
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Options::new().open_shared(path)
     }
 
     /// Shows the state that this thread is to see.
     #[inline(always)]
-    fn read<T>(&self, read: impl Fn(&Snapshot) -> T) -> T {
-        if self.0.groups.turns.is_mine()
-            && let Some(answer) = self.0.within(|index| read(index.view()))
-        {
-            return answer;
-        }
-        read(&self.0.committed.load())
+    fn read<T>(&self, read: impl Fn(&Snapshot) -> Result<T, Box<Error>>) -> Result<T> {
+        let within = self
+            .0
+            .is_mine()
+            .then(|| self.0.within(|index| read(index.view())));
+        let answer = within
+            .flatten()
+            .unwrap_or_else(|| read(&**self.0.latest.current()?));
+        answer.map_err(|error| *error)
+    }
+
+    /// The same for a call that cannot fail. It makes do with the last state that could be read.
+    fn ask<T>(&self, ask: impl Fn(&Snapshot) -> T) -> T {
+        (self.read(|state| Ok(ask(state)))).unwrap_or_else(|_| ask(&self.0.latest.known()))
     }
 
     /// The value of `key`. It stays valid whatever is written later.
     ///
     /// # Errors
-    /// [`Error::Corrupt`] if what it reads is damaged.
+    /// [`Error::Corrupt`] if what it reads is damaged, and those of [`open`](Self::open) if
+    /// another file has taken the index's place.
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<HeldValue>> {
         let key = key.as_ref();
-        let found = self.read(|state| Ok(state.get(key)?.map(|it| HeldValue::new(state, it))));
-        found.map_err(|error: Box<Error>| *error)
+        self.read(|state| Ok(state.get(key)?.map(|it| HeldValue::new(state, it))))
     }
 
     /// Shows the value of `key` to a user's codec, without a copy if no lock is held meanwhile.
@@ -119,16 +132,11 @@ impl SharedIndex {
         key: &[u8],
         show: impl FnOnce(&[u8]) -> T,
     ) -> Result<Option<T>> {
-        if self.0.groups.turns.is_mine() {
+        if self.0.is_mine() {
             return Ok(self.get(key)?.map(|value| show(&value)));
         }
-        Ok(self
-            .0
-            .committed
-            .load()
-            .get(key)
-            .map_err(|error| *error)?
-            .map(show))
+        let state = self.0.latest.current().map_err(|error| *error)?;
+        Ok(state.get(key).map_err(|error| *error)?.map(show))
     }
 
     /// Whether `key` is there.
@@ -137,7 +145,7 @@ impl SharedIndex {
     /// As for [`get`](Self::get).
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let key = key.as_ref();
-        self.read(|state| Ok(state.get(key).map_err(|error| *error)?.is_some()))
+        self.read(|state| Ok(state.get(key)?.is_some()))
     }
 
     /// The last committed state, for many reads that must agree, a scan, or a
@@ -149,14 +157,20 @@ impl SharedIndex {
     pub fn snapshot(&self) -> Reader {
         let store = &self.0;
         let copy = |index: &Index| index.writer.has_pending().then(|| index.view().detached());
-        let within = store.groups.turns.is_mine().then(|| store.within(copy));
+        let within = store.is_mine().then(|| store.within(copy));
         let state = within.flatten().flatten().map(Arc::new);
-        Reader::of_snapshot(state.unwrap_or_else(|| store.committed.load_full()))
+        let latest = || {
+            store
+                .latest
+                .current()
+                .unwrap_or_else(|_| store.latest.known())
+        };
+        Reader::of_snapshot(state.unwrap_or_else(|| Arc::clone(&latest())))
     }
 
     /// The number of keys.
     pub fn len(&self) -> u64 {
-        self.read(Snapshot::keys)
+        self.ask(Snapshot::keys)
     }
 
     /// Whether there are no keys.
@@ -166,7 +180,7 @@ impl SharedIndex {
 
     /// Counts and sizes. It reads nothing.
     pub fn stats(&self) -> Stats {
-        self.read(Snapshot::stats)
+        self.ask(Snapshot::stats)
     }
 
     /// The file's absolute path, with symbolic links resolved.
@@ -174,14 +188,15 @@ impl SharedIndex {
         &self.0.path
     }
 
-    /// Waits for its turn, and starts a transaction. Other writers wait until that ends.
+    /// Waits for its turn, and starts a transaction. Other writers, in any process, wait until
+    /// that ends, so it never fails for what it has read.
     ///
     /// # Errors
     /// [`Error::Timeout`] if the turn does not come within [`Options::timeout`], and
     /// [`Error::InvalidInput`] if this thread has it already. [`Error::Closed`] or
     /// [`Error::Poisoned`].
     pub fn begin(&self) -> Result<Transaction<'_>> {
-        Transaction::in_turn(self.0.take_turn()?)
+        Transaction::in_turn(&self.0, false)
     }
 
     /// Runs `changes` once in a transaction, which it commits if they return `Ok`.
@@ -198,14 +213,12 @@ impl SharedIndex {
     }
 
     fn edit<T>(&self, change: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.transaction(change)
+        let mut all = Transaction::in_turn(&self.0, true)?;
+        let outcome = change(&mut all);
+        all.finish(outcome)
     }
 
     writes!();
-
-    fn alone<T>(&self, work: impl FnOnce(&mut Index) -> Result<T>) -> Result<T> {
-        (self.0).alone(|index| index.check_open().and_then(|()| work(index)))
-    }
 
     /// Makes all writes so far durable. Under [`Options::sync(false)`](Options::sync), they
     /// return, and reads see them, before they are.
@@ -213,48 +226,58 @@ impl SharedIndex {
     /// # Errors
     /// Those of [`begin`](Self::begin) and [`Index::sync`].
     pub fn sync(&self) -> Result<()> {
-        self.alone(Index::sync)
+        (self.0).alone(|index, start| self.0.enter(index, start).and_then(|()| index.sync()))
     }
 
-    /// [`Index::compact`]. Writers wait for it, and readers go on.
+    /// [`Index::compact`], in steps between which other writers have their turns.
     ///
     /// # Errors
     /// Those of [`begin`](Self::begin) and [`Index::compact`].
     pub fn compact(&self) -> Result<()> {
-        self.alone(Index::compact)
+        self.0.maintain(true)
     }
 
-    /// [`Index::maintain`]. Writers wait for it, and readers go on.
+    /// [`Index::maintain`], in steps between which other writers have their turns.
     ///
     /// # Errors
     /// Those of [`begin`](Self::begin) and [`Index::maintain`].
     pub fn maintain(&self) -> Result<()> {
-        self.alone(Index::maintain)
+        self.0.maintain(false)
     }
 
-    /// [`Index::maintenance_error`]. It waits for its turn among the writers, and gives
-    /// [`Error::Timeout`] if that does not come.
+    /// [`Index::maintenance_error`]. It waits for its turn among this handle's threads, and
+    /// gives [`Error::Timeout`] if that does not come.
     pub fn maintenance_error(&self) -> Option<Error> {
         let ask = |index: &Index| index.maintenance_error().map(Error::copy);
-        if self.0.groups.turns.is_mine() {
+        if self.0.is_mine() {
             return self.0.within(ask)?;
         }
         let timeout = |error| matches!(error, Error::Timeout { .. }).then_some(error);
-        self.alone(|index| Ok(ask(index))).unwrap_or_else(timeout)
+        self.0
+            .alone(|index, _| Ok(ask(index)))
+            .unwrap_or_else(timeout)
     }
 
     /// [`Index::dropped_commit`].
     pub fn dropped_commit(&self) -> Option<&DroppedCommit> {
-        self.0.dropped.as_ref()
+        self.0.dropped.get()
     }
 
-    /// Closes the index for all clones, as [`Index::close`] does. Their writes then give
+    /// Makes its writes durable, and closes the handle for all clones. Their writes then give
     /// [`Error::Closed`], and their reads see the last state. Closing again does nothing.
+    ///
+    /// It does maintenance in proportion to what it has written, and leaves the rest to others.
     ///
     /// # Errors
     /// As for [`Index::close`]. After [`Error::Timeout`] the other clones go on.
     pub fn close(self) -> Result<()> {
-        self.0.alone(Index::shut)
+        self.0.alone(|index, _| match self.0.latest.is_closed() {
+            true => Ok(()),
+            false => match index.writer.take_last_turn() {
+                Err(error @ (Error::Timeout { .. } | Error::Cancelled)) => Err(error),
+                _ => index.shut(),
+            },
+        })
     }
 }
 

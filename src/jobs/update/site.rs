@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::UpdateOptions;
 use crate::base::error::{Error, Result, shown};
 use crate::base::metadata::Metadata;
-use crate::base::progress::Phase;
 use crate::base::stats::{Kind, Stats};
 use crate::disk::{File, Patience, Temp, Wait};
 use crate::frozen::header::Role;
@@ -50,12 +49,8 @@ impl Site {
         let mut site = Self::of(ReadOptions::new().open_at(location.0.resolve()?)?, options)?;
         let watcher = &options.settings.watcher;
         let patience = Patience::new(watcher, options.timeout);
-        let mut locked = site.publisher.lock(Wait::No).map(drop);
-        if options.wait && matches!(locked, Err(Error::Locked { .. })) {
-            watcher.notify(Phase::Wait, 0, 1);
-            locked = site.publisher.lock(Wait::With(&patience)).map(drop);
-            watcher.notify(Phase::Wait, 1, 1);
-        }
+        let wait = [Wait::No, Wait::With(&patience)][usize::from(options.wait)];
+        let locked = site.publisher.lock(wait).map(drop);
         locked.map_err(|error| error.locked_as(&site.label))?;
         // The last writer keeps the lock of its file while it tidies up.
         if let Some(entry) = File::open_if_exists(&site.publisher.entry, false)? {

@@ -7,6 +7,7 @@
 //! - `counts` are the header's with the pending records applied.
 
 mod changes;
+mod follow;
 mod probes;
 mod scan;
 mod verify;
@@ -17,7 +18,7 @@ use std::sync::Arc;
 pub use changes::Old;
 pub use scan::{Pairs, Sieve};
 
-use super::header::{Counts, Header, TABLE_START};
+use super::header::{Counts, Header, Stamp, TABLE_START};
 use super::last_commit::LastCommit;
 use super::log::Log;
 use super::policy::expected_tail;
@@ -37,6 +38,8 @@ use crate::disk::{Fetches, File};
 #[derive(Clone)]
 pub struct Snapshot {
     header: Header,
+    /// The headers that it is up to date with.
+    stamp: Stamp,
     counts: Counts,
     hasher: Hasher,
     table: Table,
@@ -60,6 +63,7 @@ impl Snapshot {
     pub fn new(file: Arc<File>, header: Header, writable: bool) -> Result<Self> {
         let mut snapshot = Self {
             header,
+            stamp: Stamp::NONE,
             counts: header.counts,
             hasher: Hasher::new(header.seed),
             table: Table::new(file.clone(), &header, writable)?,
@@ -95,51 +99,6 @@ impl Snapshot {
             true => Ok(tail),
             false => Err((self.file()).corrupt(end, "the header points into a record")),
         }
-    }
-
-    /// The header of a later commit than this one, if there is any. `Replaced` if the file
-    /// must be opened again.
-    pub fn newer(&self) -> Result<Option<Header>> {
-        let old = &self.header;
-        let new = LastCommit::find(self.file(), Some(old))?.header;
-        let same_file = (new.seed, new.slots) == (old.seed, old.slots) && new.end >= old.end;
-        if same_file && new.end == old.end {
-            return Ok(None);
-        }
-        self.table.check_current(&new)?;
-        let overwritten = || self.file().corrupt(0, "the file was overwritten in place");
-        same_file.then_some(Some(new)).ok_or_else(overwritten)
-    }
-
-    /// Moves a reader on to `new`, or after an error leaves it where it was.
-    pub fn advance(&mut self, new: Header) -> Result<()> {
-        let (old, split) = (self.header, new.waiting_from());
-        let same_moving = (old.checkpoint, old.waiting_from()) == (new.checkpoint, split);
-        let moving = if same_moving { split } else { new.checkpoint }..split;
-        // What was waiting is the start of one of the new parts, unless it has been moved.
-        let extends = |part: &Range<u64>| part.start == old.waiting_from() && part.end >= old.end;
-        self.log.end_at(new.end)?;
-        let [moving, waiting] = [moving, split..new.end].map(|part| {
-            let start = if extends(&part) { old.end } else { part.start };
-            self.replay(start..part.end).map(|added| (part, added))
-        });
-        let parts = match moving.and_then(|moving| Ok([moving, waiting?])) {
-            Ok(parts) => parts,
-            Err(error) => return self.log.end_at(old.end).and(Err(error)),
-        };
-        let [moving, waiting] = parts.map(|(part, mut added)| {
-            if !extends(&part) {
-                return added;
-            }
-            let mut tail = self.take_waiting();
-            tail.absorb(&mut added, &self.log);
-            tail
-        });
-        if !same_moving {
-            self.moving = moving;
-        }
-        (self.header, self.counts, self.waiting) = (new, new.counts, waiting);
-        Ok(())
     }
 
     fn take_waiting(&mut self) -> Tail {

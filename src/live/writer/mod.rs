@@ -1,25 +1,24 @@
-//! The one writer of a live file. It fits checkpoints and rebuilds in among the commits, as
+//! A writer of a live file. It fits checkpoints and rebuilds in among the commits, as
 //! `policy.rs` asks, and decides what follows a failure.
 //!
 //! Both jobs go on only while nothing is pending, so a rollback never concerns them.
 
+mod rebuilds;
+mod turn;
 mod twin;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
-
 use super::dropped::DroppedCommit;
 use super::file::LiveFile;
-use super::log::check_file_len;
-use super::policy::{self, Amount, Settings, is_crowded, slots_for};
-use super::rebuild::Rebuild;
+use super::latest::Latest;
+use super::policy::{self, Amount, Settings};
+use super::rebuild::{Parked, Rebuild};
 use super::snapshot::Snapshot;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Watcher;
-use crate::disk::Temp;
 use crate::disk::batch::Probe;
 
 pub struct Writer {
@@ -33,8 +32,14 @@ pub struct Writer {
     failure_seen: AtomicBool,
     /// The commits of a twin, whose share of maintenance falls to the next.
     behind: Amount,
-    /// The state that other threads read, if there are any.
-    published: Option<Arc<ArcSwap<Snapshot>>>,
+    /// What its threads read, if it takes turns.
+    latest: Option<Arc<Latest>>,
+    /// All that it has committed.
+    written: Amount,
+    /// The work of a rebuild that it has done ahead of its commits.
+    prepaid: u64,
+    /// Whether the turn has just made sure of the path, and no user's code has run since.
+    pub is_path_checked: bool,
 }
 
 /// Whether a checkpoint is under way is no part of this: the file's header says so.
@@ -45,6 +50,8 @@ enum State {
     Owed { capacity: u64 },
     /// Each commit does its share.
     Rebuilding(Box<Rebuild>),
+    /// The same between turns, when the rebuild is all in its file.
+    Parked(Parked),
     /// A rebuild has failed, and the next waits until the log has grown to here.
     /// One that was only cancelled keeps the room that it owed.
     PutOff { until: u64, capacity: u64 },
@@ -53,18 +60,18 @@ enum State {
 }
 
 impl Writer {
-    pub fn new(file: LiveFile, dropped: Option<DroppedCommit>) -> Self {
+    pub fn new(file: LiveFile) -> Self {
         Self {
-            state: match file.settings.is_rebuild_overdue(&file.view) {
-                true => State::Owed { capacity: 0 },
-                false => State::Idle,
-            },
+            state: State::Idle,
             file,
-            dropped,
+            dropped: None,
             failure: None,
             failure_seen: false.into(),
             behind: Amount::default(),
-            published: None,
+            latest: None,
+            written: Amount::default(),
+            prepaid: 0,
+            is_path_checked: false,
         }
     }
 
@@ -83,18 +90,6 @@ impl Writer {
 
     pub fn has_pending(&self) -> bool {
         self.view().pending().records > 0
-    }
-
-    /// Nothing may be pending, here or in [`publish`](Self::publish).
-    pub fn share(&mut self) -> Arc<ArcSwap<Snapshot>> {
-        let first = Arc::new(ArcSwap::new(self.view().for_readers()));
-        self.published.insert(first).clone()
-    }
-
-    pub fn publish(&self) {
-        if let Some(published) = &self.published {
-            published.store(self.view().for_readers());
-        }
     }
 
     pub fn failure(&self) -> Option<&Error> {
@@ -159,7 +154,12 @@ impl Writer {
     pub fn rollback(&mut self) -> Result<()> {
         (self.file.rollback()).inspect_err(|_| self.state = State::Poisoned)?;
         // After a failed sync, what lies past the end may be a commit that readers see.
-        self.check_usable().map(|()| self.file.trim_records())
+        self.check_usable()?;
+        // Without the turn, it is another writer's.
+        if self.view().file().is_locked() {
+            self.file.trim_records();
+        }
+        Ok(())
     }
 
     /// Commits, and does the commit's share of maintenance.
@@ -167,9 +167,10 @@ impl Writer {
         self.check_usable()?;
         self.view().file().note_user();
         let size = self.view().pending();
-        if size.records > 0 {
+        if size.records > u64::from(std::mem::take(&mut self.is_path_checked)) {
             self.view().file().is_in_place()?;
         }
+        self.written = self.written.and(size);
         // A whole rebuild takes the pending records along, so its rename is the commit.
         let one_step = self.settings().is_rebuild_one_step(self.view(), size);
         while matches!(self.state, State::Owed { .. }) || one_step && self.wants_rebuild() {
@@ -224,9 +225,10 @@ impl Writer {
         let near = !one_step && self.settings().is_rebuild_near(view, found);
         if self.wants_rebuild() || near && self.may_rebuild() {
             // No callback runs here: if it panicked, a transaction would seem to have failed.
-            let outcome =
-                self.advance_rebuild(policy::rebuild_share(view, commit), &Watcher::default());
-            outcome.unwrap_or_else(|error| self.put_off_rebuild(error));
+            if let Some(work) = self.work_now(policy::rebuild_share(view, commit)) {
+                let outcome = self.advance_rebuild(work, &Watcher::default());
+                outcome.unwrap_or_else(|error| self.put_off_rebuild(error));
+            }
         }
         let checkpoint = |file: &mut LiveFile| {
             file.advance_checkpoint(file.settings.checkpoint_share(&file.view, commit))?;
@@ -243,34 +245,13 @@ impl Writer {
         }
     }
 
-    fn is_rebuild_outstanding(&self) -> bool {
-        let begun = matches!(self.state, State::Owed { .. } | State::Rebuilding(_));
-        let reserved = self.capacity() > self.settings().capacity;
-        begun || reserved || self.failure.is_some() || self.settings().is_rebuild_due(self.view())
-    }
-
-    fn may_rebuild(&self) -> bool {
-        match self.state {
-            State::PutOff { until, .. } => self.view().log().end() >= until,
-            State::Poisoned => false,
-            _ => true,
-        }
-    }
-
-    fn wants_rebuild(&self) -> bool {
-        self.may_rebuild() && self.is_rebuild_outstanding()
-    }
-
-    pub fn is_rebuilding(&self) -> bool {
-        matches!(self.state, State::Rebuilding(_))
-    }
-
     pub fn needs_maintenance(&self) -> bool {
         self.file.is_checkpointing() || self.is_rebuild_outstanding()
     }
 
-    /// Commits, and finishes what is outstanding. If it is cancelled, commits take over again.
-    pub fn maintain(&mut self) -> Result<()> {
+    /// Commits, and does what is outstanding until that is done, or after a step `is_enough`.
+    /// If it is cancelled, commits take over again.
+    pub fn maintain(&mut self, is_enough: impl Fn(&Self) -> bool) -> Result<()> {
         self.check_usable()?;
         if self.has_pending() {
             self.commit()?;
@@ -283,139 +264,44 @@ impl Writer {
                 true => self.advance_rebuild(step, &watcher)?,
                 false => self.or_poison(|file| file.advance_checkpoint(step))?,
             }
+            if is_enough(self) {
+                break;
+            }
         }
         Ok(())
     }
 
-    /// Commits, and leaves the file with nothing under way and little to replay. Finishing a
-    /// rebuild here is how short-lived handles get theirs done.
+    /// Commits, and leaves the file with nothing under way and little to replay. One that takes
+    /// turns goes only as far as its own commits warrant, and leaves the rest to the others.
     pub fn close(&mut self) -> Result<()> {
+        if !self.take_last_turn()? {
+            return Ok(());
+        }
         self.commit()?;
         self.check_not_removed()?;
-        while self.wants_rebuild() {
-            let (step, watcher) = (self.settings().step_bytes, self.settings().watcher.clone());
+        let (step, watcher) = (self.settings().step_bytes, self.settings().watcher.clone());
+        let [work, bytes] = self.settings().closing_shares(self.view(), self.written);
+        for _ in 0..work.div_ceil(step) {
+            if !self.wants_rebuild() {
+                break;
+            }
             let outcome = (watcher.check()).and_then(|()| self.advance_rebuild(step, &watcher));
             outcome.unwrap_or_else(|error| self.put_off_rebuild(error));
         }
-        self.or_poison(LiveFile::seal)?;
+        self.park()
+            .unwrap_or_else(|error| self.put_off_rebuild(error));
+        self.or_poison(|file| file.seal(bytes))?;
         self.file.trim();
-        Ok(())
+        self.end_turn();
+        self.check_usable()
     }
 
     /// Frees the space of what was not committed, and lets the next writer in.
     pub fn release(&mut self) {
         let _ = self.rollback();
         self.state = State::Poisoned;
+        self.latest.as_ref().inspect(|latest| latest.close());
         self.view().file().unlock();
-    }
-
-    /// Makes room for `additional` more keys: now, or at the commit if changes are pending.
-    pub fn reserve(&mut self, additional: u64) -> Result<()> {
-        self.check_usable()?;
-        // The pending changes may yet be rolled back.
-        let (view, mut slots) = (self.view(), self.view().header().slots);
-        let [now, committed] = [view.counts(), view.header().counts];
-        let used = (now.used_slots.max(committed.used_slots)).saturating_add(additional);
-        let keys = now.keys.max(committed.keys).saturating_add(additional);
-        let capacity = keys.max(self.capacity());
-        check_file_len(view.file(), 8 * slots_for(0, capacity))?;
-        if let State::Rebuilding(job) = &self.state {
-            slots = slots.min(job.slots());
-        }
-        if !is_crowded(used, slots) {
-            self.file.settings.capacity = keys.max(self.settings().capacity);
-            return Ok(());
-        }
-        self.state = State::Owed { capacity };
-        match self.has_pending() {
-            true => Ok(()),
-            false => self.rebuild(),
-        }
-    }
-
-    /// The keys that the next rebuild leaves room for. Only its success makes that a setting.
-    fn capacity(&self) -> u64 {
-        match self.state {
-            State::Owed { capacity } | State::PutOff { capacity, .. } => {
-                capacity.max(self.settings().capacity)
-            }
-            _ => self.settings().capacity,
-        }
-    }
-
-    fn start_rebuild(&mut self, to_come: u64) -> Result<Box<Rebuild>> {
-        self.check_usable()?;
-        let mut settings = self.settings().clone();
-        settings.capacity = self.capacity();
-        self.state = match self.state {
-            State::PutOff { until, .. } => State::PutOff { until, capacity: 0 },
-            _ => State::Idle,
-        };
-        Rebuild::start(self.view(), settings, to_come).map(Box::new)
-    }
-
-    /// Does a whole rebuild now, with the pending records.
-    pub fn rebuild(&mut self) -> Result<()> {
-        let mut job = self.start_rebuild(0)?;
-        let (step, watcher) = (self.settings().step_bytes, self.settings().watcher.clone());
-        while !job.advance(self.view(), step, &watcher)? {
-            watcher.check()?;
-        }
-        let (temp, new) = job.finish(self.view())?;
-        self.switch_to(&temp, new, &watcher).map(drop)
-    }
-
-    /// Does so much `work` of a rebuild, which this starts or ends as needed. Nothing may be
-    /// pending. After an error no rebuild is under way. `watcher` gets reports, and no questions.
-    fn advance_rebuild(&mut self, work: u64, watcher: &Watcher) -> Result<()> {
-        self.view().file().check_owner()?;
-        let mut job = match std::mem::replace(&mut self.state, State::Idle) {
-            State::Rebuilding(job) => job,
-            other => {
-                self.state = other;
-                self.start_rebuild(policy::records_during_rebuild(self.view()))?
-            }
-        };
-        if !job.advance(self.view(), work, watcher)? {
-            self.state = State::Rebuilding(job);
-            return Ok(());
-        }
-        let (temp, mut new) = job.finish(self.view())?;
-        new.settings.capacity = new.settings.capacity.max(self.capacity());
-        (self.switch_to(&temp, new, &Watcher::default())).map(|old| old.free_in_background())
-    }
-
-    /// Puts `new`, whose file is `temp`, in this one's place, and returns the old state.
-    pub fn switch_to(&mut self, temp: &Temp, new: LiveFile, watcher: &Watcher) -> Result<Snapshot> {
-        let old = self.view().file();
-        // The mode may have been changed since the start.
-        temp.imitate(old.path())?;
-        let renamed = temp.put_in_place(old.path(), watcher, || old.check_in_place());
-        if renamed.is_ok() || temp.file().check_in_place().is_ok() {
-            // Until the name is durable, nobody knows which file a power cut would leave.
-            self.state = State::Poisoned;
-        }
-        renamed.and_then(|()| temp.confirm())?;
-        let old = std::mem::replace(&mut self.file, new).view;
-        (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
-        // At once, so that the old file's space is on its way back.
-        self.publish();
-        old.file().unlock();
-        Ok(old)
-    }
-
-    fn put_off_until_grown(&mut self, capacity: u64) {
-        if self.check_usable().is_ok() {
-            let until = self.view().log().end() * 9 / 8;
-            self.state = State::PutOff { until, capacity };
-        }
-    }
-
-    fn put_off_rebuild(&mut self, error: Error) {
-        self.put_off_until_grown(0);
-        if !matches!(error, Error::Cancelled) {
-            self.failure = Some(error);
-        }
     }
 
     /// The one rule for a full disk: records, headers and slots have a better claim to it than
@@ -434,7 +320,7 @@ impl Writer {
             return Err(error);
         }
         match self.state {
-            State::Rebuilding(_) => self.put_off_rebuild(error),
+            _ if self.is_rebuilding() => self.put_off_rebuild(error),
             _ if self.file.drop_zeros() => {}
             _ => return Err(error),
         }

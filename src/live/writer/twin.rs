@@ -15,8 +15,8 @@ impl Writer {
             } else {
                 State::Idle
             },
-            published: self.published.clone(),
-            ..Self::new(self.file.twin(), None)
+            latest: self.latest.clone(),
+            ..Self::new(self.file.twin())
         }
     }
 
@@ -45,6 +45,6 @@ impl Writer {
     }
 
     pub fn is_behind(&self) -> bool {
-        self.behind.records > 0 && self.check_usable().is_ok()
+        self.behind.records > 0 && self.view().file().is_locked() && self.check_usable().is_ok()
     }
 }

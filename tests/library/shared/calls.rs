@@ -152,7 +152,7 @@ fn a_callback_that_panics_commits_nothing() {
 }
 
 #[test]
-fn the_last_clone_or_any_close_lets_the_next_writer_in() {
+fn any_close_ends_the_handle_for_all_clones() {
     let dir = scratch();
     let path = dir.path().join("index");
     let mut index = Index::open(&path).unwrap();
@@ -166,7 +166,8 @@ fn the_last_clone_or_any_close_lets_the_next_writer_in() {
     );
     let (clone, value) = (store.clone(), store.get("pending").unwrap().unwrap());
     drop(store);
-    assert!(matches!(Index::open(&path), Err(Error::Locked { .. })));
+    Index::open(&path).unwrap().insert("other", "").unwrap();
+    assert!(clone.remove("other").unwrap());
     drop(clone);
 
     let store = SharedIndex::open(&path).unwrap();

@@ -2,6 +2,7 @@
 
 #[path = "../../../src/handles/shared/group.rs"]
 mod group;
+#[expect(dead_code, reason = "some of it is for Python")]
 #[path = "../../../src/handles/turns.rs"]
 mod turns;
 
@@ -51,6 +52,7 @@ struct Log {
     pending: Vec<u8>,
     kept: usize,
     commits: Vec<Vec<u8>>,
+    is_locked: bool,
 }
 
 impl Commit for Log {
@@ -85,16 +87,23 @@ impl Commit for Log {
         self.kept = 0;
         self.commits.push(hurried);
     }
+
+    fn rest(&mut self) {
+        assert!(self.pending.is_empty());
+        self.is_locked = false;
+    }
 }
+
+type Shared = sync::Arc<Groups<Log>>;
 
 static HURRIED: AtomicBool = AtomicBool::new(false);
 
-fn take(groups: &Groups<Log>) -> group::Turn<'_, Log> {
-    groups.take(Path::new(""), Duration::MAX).unwrap()
+fn take(groups: &Shared) -> group::Turn<Log> {
+    group::Turn::take(groups.clone(), Path::new(""), Duration::MAX, || false).unwrap()
 }
 
 /// Loom fails a run in which a thread waits for ever. Its waits have no time limit.
-fn check(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
+fn check(jobs: [fn(&Shared); 3], changes: &'static [u8]) {
     // Those that wait may be passed, and then may not.
     for seconds in [0, 1] {
         ELAPSED.set(Duration::from_secs(seconds));
@@ -102,7 +111,7 @@ fn check(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
     }
 }
 
-fn check_orders(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
+fn check_orders(jobs: [fn(&Shared); 3], changes: &'static [u8]) {
     static SHARED: AtomicBool = AtomicBool::new(false);
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(std::env::var_os("HIDX_LONG").map_or(2, |_| 4));
@@ -114,6 +123,7 @@ fn check_orders(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
         });
         jobs[0](&groups);
         others.into_iter().for_each(|thread| thread.join().unwrap());
+        assert!(!groups.look(|log| log.unwrap().is_locked));
         take(&groups).end();
         let commits = groups.look(|log| log.unwrap().commits.clone());
         let mut all = commits.concat();
@@ -125,10 +135,10 @@ fn check_orders(jobs: [fn(&Groups<Log>); 3], changes: &'static [u8]) {
 }
 
 /// Each thread must get the outcome of the commit that had its change.
-fn write<const N: u8>(groups: &Groups<Log>) {
+fn write<const N: u8>(groups: &Shared) {
     let mut turn = take(groups);
     assert!(groups.turns.is_mine());
-    turn.change(|log| log.pending.push(N));
+    turn.change(|log| (log.pending.push(N), log.is_locked = true));
     assert!(turn.end().contains(&N) && !groups.turns.is_mine());
 }
 
@@ -140,7 +150,7 @@ fn three_writers_of_which_one_comes_back() {
 
 #[test]
 fn two_writers_and_a_job_that_needs_nothing_pending() {
-    let alone = |groups: &Groups<Log>| {
+    let alone = |groups: &Shared| {
         let mut turn = take(groups);
         turn.settle();
         assert!(turn.target().pending.is_empty());
@@ -151,13 +161,13 @@ fn two_writers_and_a_job_that_needs_nothing_pending() {
 
 #[test]
 fn commits_that_are_hurried_at_any_moment() {
-    let slow = |groups: &Groups<Log>| {
+    let slow = |groups: &Shared| {
         let mut turn = take(groups);
         turn.change(|log| log.pending.push(2));
         groups.hurry();
         assert!(turn.end().contains(&2));
     };
-    let impatient = |groups: &Groups<Log>| {
+    let impatient = |groups: &Shared| {
         write::<0>(groups);
         groups.hurry();
     };

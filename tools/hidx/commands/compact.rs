@@ -4,7 +4,7 @@ use clap::Args;
 use hidx::{Kind, Options, UpdateOptions};
 
 use super::updating::Updating;
-use super::writer::Writer;
+use super::writer::{Writer, warn_of};
 use crate::process::failure::{Failure, Result};
 use crate::process::interrupt;
 use crate::process::terminal::{self, count, show};
@@ -16,7 +16,7 @@ use crate::process::terminal::{self, count, show};
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
-  hidx compact words.hidx --wait
+  hidx compact words.hidx
   hidx compact users.d --keep 0 --keep-for 0s")]
 pub struct Compact {
     #[command(flatten)]
@@ -42,7 +42,9 @@ impl Compact {
             path: path.clone(),
             waiting: *waiting,
         };
-        let mut index = writer.open(Options::new().create(false))?;
+        interrupt::watch()?;
+        let index = (writer.patient(Options::new().create(false))).open_shared(path)?;
+        warn_of(index.dropped_commit());
         let before = ByteSize(index.stats().file_bytes);
         index.compact()?;
         let after = ByteSize(index.stats().file_bytes);

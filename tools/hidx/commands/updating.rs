@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::{Phase, Progress, UpdateOptions, UpdateReport, Updater};
+use hidx::{UpdateOptions, UpdateReport, Updater};
 
 use super::writer::Waiting;
 use crate::process::failure::Result;
@@ -39,13 +39,13 @@ impl Updating {
 
     pub fn open(&self, options: UpdateOptions) -> Result<Updater> {
         interrupt::watch()?;
-        let report = |step: Progress| match (step.phase, step.done) {
-            (Phase::Wait, 0) => terminal::note("waiting for another writer to finish"),
-            _ => progress::report(step),
-        };
-        let Waiting { wait, timeout } = self.waiting;
-        let options = options.only_writer(self.only_writer).progress(report);
-        let options = options.wait(wait).timeout(timeout.unwrap_or(Duration::MAX));
+        let limit = self.waiting.limit();
+        let options = options
+            .only_writer(self.only_writer)
+            .progress(progress::report);
+        let options = options
+            .wait(limit.is_some())
+            .timeout(limit.unwrap_or(Duration::MAX));
         let options = self.keep.into_iter().fold(options, UpdateOptions::keep);
         let options = (self.keep_for.into_iter()).fold(options, UpdateOptions::keep_for);
         Ok(options.open(&self.path)?)

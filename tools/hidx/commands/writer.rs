@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use hidx::{Error, Index, Options, Transaction};
+use hidx::{DroppedCommit, Error, Index, Options, SharedIndex, Transaction};
 
 use crate::process::failure::Result;
 use crate::process::{interrupt, progress, terminal};
@@ -21,42 +21,37 @@ pub struct Writer {
 
 #[derive(Args, Clone, Copy)]
 pub struct Waiting {
-    /// If another process is writing, wait for it instead of failing
+    /// Wait for other writers however long they take [default: 30s for a live index, else not at all]
     #[arg(long)]
     pub wait: bool,
-    /// Wait no longer than this, such as 90s or 10m [default: until it ends]
-    #[arg(long, value_name = "TIME", requires = "wait", value_parser = humantime::parse_duration)]
+    /// Wait for other writers up to this long, such as 0s, 90s or 10m
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub timeout: Option<Duration>,
 }
 
 impl Waiting {
-    /// Calls `patiently` with the limit, if the `first` try has found the index locked.
-    pub fn retry<T>(
-        self,
-        first: hidx::Result<T>,
-        patiently: impl FnOnce(Duration) -> hidx::Result<T>,
-    ) -> Result<T> {
-        match first {
-            Err(Error::Locked { .. }) if self.wait => {
-                terminal::note("waiting for another writer to finish");
-                Ok(patiently(self.timeout.unwrap_or(Duration::MAX))?)
-            }
-            first => Ok(first?),
-        }
+    /// The limit, if one was asked for.
+    pub fn limit(self) -> Option<Duration> {
+        self.timeout.or(self.wait.then_some(Duration::MAX))
     }
 }
 
 impl Writer {
-    pub fn open(&self, options: Options) -> Result<Index> {
+    /// For a handle that waits for its turn.
+    pub fn patient(&self, options: Options) -> Options {
+        let limit = self.waiting.limit().unwrap_or(hidx::DEFAULT_TIMEOUT);
+        options.wait(true).timeout(limit).progress(progress::report)
+    }
+
+    /// It has the turn until it is closed.
+    fn open(&self, options: Options) -> Result<Index> {
         interrupt::watch()?;
-        let options = options.progress(progress::report);
-        let index = (self.waiting).retry(open_noting_creation(&options, &self.path), |limit| {
-            let options = options.wait(true).timeout(limit);
-            options.open(&self.path)
-        })?;
-        if let Some(dropped) = index.dropped_commit() {
-            terminal::warn(&dropped.to_string());
-        }
+        let options = self.patient(options);
+        let index = match open_noting_creation(&options.clone().wait(false), &self.path) {
+            Err(Error::Locked { .. }) => options.open(&self.path)?,
+            first => first?,
+        };
+        warn_of(index.dropped_commit());
         Ok(index)
     }
 
@@ -87,7 +82,9 @@ impl Writer {
 
         // The change is durable, so nothing that goes wrong from here on is a failure.
         let trouble = index.maintenance_error().map(Error::to_string);
-        let closing = index.close().err().map(|error| match error {
+        // As one of many writers, it does only its share of maintenance.
+        let closed = index.into_shared().and_then(SharedIndex::close);
+        let closing = closed.err().map(|error| match error {
             Error::Maintenance { cause, .. } => cause.to_string(),
             other => other.to_string(),
         });
@@ -99,6 +96,10 @@ impl Writer {
         }
         Ok(value)
     }
+}
+
+pub fn warn_of(dropped: Option<&DroppedCommit>) {
+    dropped.inspect(|dropped| terminal::warn(&dropped.to_string()));
 }
 
 pub fn transaction<T>(

@@ -137,7 +137,10 @@ impl From<Error> for Failure {
                 Other,
                 "try again later; the commands that change an index can also --wait",
             ),
-            Error::Timeout { .. } => (Other, "try again later, or with a longer --timeout"),
+            Error::Timeout { .. } => (
+                Other,
+                "try again later, with a longer --timeout, or with --wait",
+            ),
             Error::Conflict { .. } => (
                 Other,
                 "run it again; an update can also --wait, and a build --force",

@@ -76,7 +76,7 @@ class _Map(_hidx.Map, MutableMapping[bytes, bytes]):
 
 
 class Index(_hidx.Index, _Map):
-    """The one writer of a live file, which is created if it is missing.
+    """A writer that has a live file to itself. The file is created if it is missing.
 
     Changes show through this object at once, and reach the disk and readers on `commit` or
     `close`. As with `dbm`, leaving a `with` block keeps them even after an exception; use
@@ -176,14 +176,14 @@ def _has_own_items(index: _Map) -> bool:
 
 
 class Transaction(_hidx.Transaction, _Map):
-    """Changes to an index that are all or nothing. `Index.transaction` gives one.
+    """Changes to an index that are all or nothing. `transaction()` gives one.
 
     It is a `with` block or a decorator, and within the block a mapping that threads may share.
     """
 
     __module__ = "hidx"
 
-    def __init__(self, index: Index) -> None:
+    def __init__(self, index: _hidx.Map) -> None:
         self._index = index
 
     def __call__(self, function: Callable[_P, _T]) -> Callable[_P, _T]:

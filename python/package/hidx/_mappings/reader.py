@@ -104,7 +104,7 @@ def _reopen(cls: type[Reader], place: Place, preload: bool, generation: int | No
     return reader
 
 
-def _state(reader: Reader) -> object:
+def _state(reader: object) -> object:
     if getstate := getattr(reader, "__getstate__", None):
         return getstate()
     # Python 3.10 has no default.

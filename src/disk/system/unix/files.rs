@@ -32,7 +32,11 @@ pub fn imitate(file: &File, path: &Path, model: &Metadata) -> io::Result<()> {
     } else {
         0o070
     };
-    file.set_permissions(Permissions::from_mode(model.mode() & !hidden))
+    // Only its owner may set a mode, and another user may have begun the file.
+    match model.mode() & !hidden {
+        mode if file.metadata()?.mode() == mode => Ok(()),
+        mode => file.set_permissions(Permissions::from_mode(mode)),
+    }
 }
 
 /// False if `model` has one, and `file` does not take it.
@@ -95,7 +99,7 @@ pub fn link_loop() -> io::Error {
     io::Error::from_raw_os_error(libc::ELOOP)
 }
 
-fn numbers(metadata: &Metadata) -> [u64; 2] {
+pub(super) fn numbers(metadata: &Metadata) -> [u64; 2] {
     [metadata.dev(), metadata.ino()]
 }
 

@@ -4,6 +4,7 @@ mod coldness;
 mod files;
 mod hints;
 mod maps;
+mod private;
 mod process;
 
-pub use self::{coldness::*, files::*, hints::*, maps::*, process::*};
+pub use self::{coldness::*, files::*, hints::*, maps::*, private::*, process::*};

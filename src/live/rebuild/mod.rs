@@ -5,8 +5,12 @@
 //! 3. Catch up: apply the later records to the new file.
 //! 4. Rename. Until then the new file is nobody's, and a crash loses only the work.
 
+mod parking;
+
+pub use parking::Parked;
+
 use super::file::LiveFile;
-use super::header::Header;
+use super::header::{Header, Shape};
 use super::new_file::NewFile;
 use super::policy::{INSERT_WORK, RECORD_WORK, Settings};
 use super::record::Record;
@@ -19,7 +23,7 @@ use crate::disk::{self, Access, Fetches, File, Temp, Wait};
 pub(super) struct Rebuild {
     temp: Temp,
     settings: Settings,
-    slots: u64,
+    shape: Shape,
     stage: Stage,
     /// The next record of the old log.
     at: u64,
@@ -28,6 +32,8 @@ pub(super) struct Rebuild {
     sieve: Sieve,
     /// Work that was asked for and not yet done, or less than none after a large record.
     credit: i64,
+    /// Whether its file says how far an earlier turn has come.
+    has_note: bool,
 }
 
 enum Stage {
@@ -44,16 +50,17 @@ impl Rebuild {
             stage: Stage::Writing(NewFile::new(temp.file(), shape, usize::MAX)?.into()),
             temp,
             settings,
-            slots: shape.slots,
+            shape,
             at: log.start,
             later: log.end(),
             sieve: Sieve::default(),
             credit: 0,
+            has_note: false,
         })
     }
 
     pub fn slots(&self) -> u64 {
-        self.slots
+        self.shape.slots
     }
 
     /// Does about so much more `work`. True once the new file holds what `old` does.
@@ -66,6 +73,11 @@ impl Rebuild {
         while self.credit > 0 {
             match &mut self.stage {
                 Stage::Writing(_) if self.at < self.later => self.copy(old, watcher)?,
+                Stage::Writing(new) if self.has_note && new.is_at_last_piece() => {
+                    // That piece cannot be written twice.
+                    self.erase_note()?;
+                    self.temp.file().sync("erased note")?;
+                }
                 Stage::Writing(new) => {
                     self.credit -= new.work_of_a_piece() as i64;
                     if let Some(header) = new.write_piece()? {
@@ -116,7 +128,7 @@ impl Rebuild {
         if let Stage::Writing(written) = written {
             // Without the file, which must not outlive a rebuild that is given up.
             let spool = written.into_spool();
-            disk::dispose(8 * self.slots, move || drop(spool));
+            disk::dispose(8 * self.shape.slots, move || drop(spool));
         }
         Ok(())
     }
@@ -149,7 +161,10 @@ impl Rebuild {
     }
 
     /// The finished file, if it agrees with what `old` says of itself.
-    pub fn finish(self, old: &Snapshot) -> Result<(Temp, LiveFile)> {
+    pub fn finish(mut self, old: &Snapshot) -> Result<(Temp, LiveFile)> {
+        if self.has_note {
+            self.erase_note()?;
+        }
         let Stage::CatchingUp(mut new) = self.stage else {
             return Err(Error::invalid("the rebuild is not finished"));
         };

@@ -3,13 +3,13 @@
 //! The order of the writes and syncs here is what keeps the promise about power cuts. A call
 //! that failed may be made again, unless what failed was a sync.
 
+mod handover;
+
 use std::sync::Arc;
 
 use super::checkpoint::Checkpoint;
-use super::dropped::{self, DroppedCommit};
-use super::header::{COPIES, Counts, Header};
-use super::last_commit::LastCommit;
-use super::policy::{self, Settings};
+use super::header::{COPIES, Counts, Header, Stamp, Standing};
+use super::policy::Settings;
 use super::record::chain;
 use super::snapshot::{Old, Snapshot};
 use crate::base::error::Result;
@@ -29,7 +29,9 @@ pub struct LiveFile {
     /// The copy that the last sync covered, if that is known.
     anchor: Option<usize>,
     /// Whether the file's name is known to be durable.
-    named: bool,
+    pub named: bool,
+    /// Whether the newest header or mark calls the file settled.
+    is_settled: bool,
     /// Whether no header calls the last commit synced.
     unmarked: bool,
     /// The log is durable up to here.
@@ -44,6 +46,10 @@ pub struct LiveFile {
     unsealed: bool,
     /// How far the checkpoint has come that the header announces, if it does.
     checkpoint: Checkpoint,
+    /// The headers as this handle's last turn left them.
+    left_at: Stamp,
+    /// Whether another writer has had a turn since this one last ended a checkpoint.
+    has_rivals: bool,
     /// The commits that this handle has made to this file.
     commits: u64,
     zeros_end: u64,
@@ -60,13 +66,22 @@ struct Floor {
 impl LiveFile {
     /// Takes on a file that this handle made, and that is synced whole before it gets its name.
     pub fn own(file: Arc<File>, header: Header, settings: Settings) -> Result<Self> {
-        Ok(Self {
-            view: Snapshot::new(file, header, true)?,
+        let mut own = Self::found(Snapshot::new(file, header, true)?, settings);
+        (own.anchor, own.named) = (Some(0), true);
+        Ok(own)
+    }
+
+    /// Another's file. It must be [taken over](Self::take_over) before it is changed.
+    pub fn found(view: Snapshot, settings: Settings) -> Self {
+        let header = *view.header();
+        Self {
+            view,
             settings,
             slots_found: header.counts.used_slots,
             newest: 0,
-            anchor: Some(0),
-            named: true,
+            anchor: None,
+            named: false,
+            is_settled: false,
             unmarked: false,
             synced: header.synced,
             chain: header.chain,
@@ -74,81 +89,11 @@ impl LiveFile {
             floor: None,
             unsealed: false,
             checkpoint: Checkpoint::default(),
+            left_at: Stamp::NONE,
+            has_rivals: false,
             commits: 0,
             zeros_end: 0,
-        })
-    }
-
-    /// Takes over a locked file from another handle, and mends what a crash left.
-    pub fn open(file: File, settings: Settings) -> Result<(Self, Option<DroppedCommit>)> {
-        let found = LastCommit::find(&file, None)?;
-        let (header, copies) = (found.header, &found.copies.intact);
-        let mut live = Self::own(Arc::new(file), header, settings)?;
-        let dropped = dropped::keep(live.view.file(), &found)?;
-        live.trim();
-        live.named = false;
-        if let Some(copy) = found.copies.marked() {
-            (live.newest, live.anchor, live.unsealed) = (copy, Some(copy), true);
-            return Ok((live, dropped));
         }
-        (live.newest, live.anchor) = (found.copy, None);
-        // Closing leaves no feature flag behind, whoever wrote it.
-        live.unsealed = copies.iter().any(|c| c.1.spanned_target().is_some());
-        // A lost copy may have been the one that announced a checkpoint.
-        let checkpointing = header.target.is_some() || copies.len() < COPIES;
-        if checkpointing || found.dropped_commit || header.synced < header.end {
-            live.recover(copies[0].1.sequence, checkpointing)?;
-        } else if header.sequence == 0 {
-            // A rebuild commits by its rename, and what this handle finds must last.
-            live.view.file().sync_name("inherited name")?;
-        }
-        Ok((live, dropped))
-    }
-
-    /// Makes the state that was found durable, and the only one that the headers speak of.
-    /// A checkpoint that was under way is left to the commits that follow.
-    fn recover(&mut self, sequence: u64, checkpointing: bool) -> Result<()> {
-        let (header, log) = (*self.view.header(), self.view.log());
-        // After a failed sync, the cache may hold these bytes as clean though the disk lacks
-        // them. Writing the same bytes again changes nothing for a reader.
-        let unsynced = &log.map.for_scan()[(header.synced - log.start) as usize..];
-        for (n, chunk) in unsynced.chunks(1 << 20).enumerate() {
-            let (offset, copy) = (header.synced + ((n as u64) << 20), chunk.to_vec());
-            log.file.write_at(offset, &copy)?;
-        }
-        self.settle()?;
-        self.note_synced(header.end);
-        // The header of a dropped commit must be gone before new records take its place. Until
-        // it is gone from the disk too, the announcement makes the next writer start over.
-        for n in 1..COPIES as u64 {
-            self.write_header(|next| {
-                next.sequence = sequence + n - 1;
-                next.target = header.target.or(Some(header.end));
-            })?;
-        }
-        self.sync("recovery")?;
-        // Later commits have links that count on a checkpoint, and it had room when it began.
-        if header.spanned_target().is_some() || checkpointing && policy::has_room(&self.view) {
-            return Ok(());
-        }
-        self.write_header(|header| header.target = None)
-    }
-
-    /// The previous writer may have been killed before it synced the newest header, and the file
-    /// may have been moved here. Nothing can be built on header or name until it is durable.
-    fn settle(&mut self) -> Result<()> {
-        let file = self.view.file();
-        if self.anchor.is_none() {
-            // If its sync failed instead, only writing the header again gets it to the disk.
-            self.view.header().write(file, self.newest)?;
-            file.sync("inherited file")?;
-            self.anchor = Some(self.newest);
-        }
-        if !self.named {
-            file.sync_name("inherited name")?;
-            self.named = true;
-        }
-        Ok(())
     }
 
     /// Sets or removes the key that was found as `old`. After an error nothing has changed.
@@ -194,6 +139,11 @@ impl LiveFile {
         let header = self.write_copy(Header {
             end,
             counts: self.view.counts(),
+            standing: match (self.settings.sync, self.anchor) {
+                (true, _) => Standing::Syncing,
+                (_, Some(anchor)) if self.settings.takes_turns => Standing::Settled { anchor },
+                _ => Standing::Unknown,
+            },
             ..*self.view.header()
         })?;
         if self.settings.sync {
@@ -214,7 +164,6 @@ impl LiveFile {
         Self {
             view: self.view.clone(),
             settings: self.settings.clone(),
-            checkpoint: Checkpoint::default(),
             zeros_end: 0,
             ..*self
         }
@@ -223,12 +172,12 @@ impl LiveFile {
     /// Takes on the commit in which its `twin` has settled what was safe from rollbacks.
     pub fn follow(&mut self, mut twin: Self) -> Result<()> {
         twin.pending_chain = twin.view.go_on_with(&self.view, twin.chain)?;
-        (twin.checkpoint, twin.zeros_end) = (std::mem::take(&mut self.checkpoint), self.zeros_end);
+        twin.zeros_end = self.zeros_end;
         *self = twin;
         Ok(())
     }
 
-    fn is_synced(&self) -> bool {
+    pub fn is_synced(&self) -> bool {
         self.synced == self.view.header().end
     }
 
@@ -241,7 +190,8 @@ impl LiveFile {
         self.sync_log()?;
         // Once a slot points into the last commit, no header may call that commit droppable,
         // and the next writer must know to finish the job.
-        self.write_header(|header| header.target = Some(header.end))?;
+        self.write_header(|header| (header.target, header.stored) = (Some(header.end), 0))?;
+        self.checkpoint = Checkpoint::default();
         self.sync("checkpoint announcement")
     }
 
@@ -251,25 +201,41 @@ impl LiveFile {
         if let Some(target) = view.header().target
             && self.checkpoint.advance(view, bytes, step)?
         {
-            view.table().lines.sync(view.file(), "table")?;
-            self.note_synced(self.view.header().end);
+            self.sync_table()?;
             // If this header is lost, the checkpoint is done again.
-            self.write_header(|header| (header.target, header.checkpoint) = (None, target))?;
-            self.checkpoint = Checkpoint::default();
+            self.write_header(|it| (it.target, it.checkpoint, it.stored) = (None, target, 0))?;
+            (self.checkpoint, self.has_rivals) = (Checkpoint::default(), false);
         }
         Ok(())
     }
 
-    /// Leaves no checkpoint under way and little to replay. All three headers then vouch for
-    /// the whole log, so that any one of them will do.
-    pub fn seal(&mut self) -> Result<()> {
-        self.advance_checkpoint(u64::MAX)?;
-        if self.settings.is_checkpoint_due_at_close(&self.view) {
-            // The announcement and the end are the other two headers.
+    fn sync_table(&mut self) -> Result<()> {
+        self.unsettle()?;
+        (self.view.table().lines).sync(self.view.file(), "table")?;
+        self.note_synced(self.view.header().end);
+        Ok(())
+    }
+
+    /// Before a sync: if it fails, the next writer must not trust the cache.
+    fn unsettle(&mut self) -> Result<()> {
+        match self.view.header().standing {
+            Standing::Settled { .. } => self.write_header(|_| {}),
+            _ => Ok(()),
+        }
+    }
+
+    /// Does up to `bytes` of the table, so as to leave no checkpoint under way and little to replay.
+    /// All three headers then vouch for the whole log, so that any one of them will do.
+    pub fn seal(&mut self, bytes: u64) -> Result<()> {
+        self.advance_checkpoint(bytes)?;
+        if !self.is_checkpointing() && self.settings.is_checkpoint_due_at_close(&self.view) {
             self.announce_checkpoint()?;
-            self.advance_checkpoint(u64::MAX)?;
+            self.advance_checkpoint(bytes)?;
+            self.save_checkpoint()?;
+            // The announcement and the end are the other two headers.
             self.write_header(|_| {})?;
         } else if self.unsealed {
+            self.save_checkpoint()?;
             self.sync_log()?;
             self.write_header(|_| {})?;
             self.sync("seal")?;
@@ -283,11 +249,12 @@ impl LiveFile {
         let mut header = *self.view.header();
         if header.sequence > 0 {
             (header.sequence, header.synced, header.chain) = (0, header.end, 0);
+            header.standing = Standing::Unknown;
             (0..COPIES).try_for_each(|copy| header.write(self.view.file(), copy))?;
             self.view.adopt(header);
         }
         (self.newest, self.unsealed, self.unmarked, self.commits) = (0, false, false, 0);
-        self.slots_found = header.counts.used_slots;
+        (self.slots_found, self.is_settled) = (header.counts.used_slots, false);
         self.note_synced(header.end);
         Ok(())
     }
@@ -295,6 +262,7 @@ impl LiveFile {
     /// Writes the next header, as `change` makes it from the current one.
     fn write_header(&mut self, change: impl FnOnce(&mut Header)) -> Result<()> {
         let mut header = *self.view.header();
+        header.standing = Standing::Unknown;
         change(&mut header);
         let header = self.write_copy(header)?;
         self.view.adopt(header);
@@ -307,6 +275,7 @@ impl LiveFile {
         let copy = self.spare_copy();
         header.write(self.view.file(), copy)?;
         (self.newest, self.unsealed, self.unmarked) = (copy, true, header.synced < header.end);
+        self.is_settled = matches!(header.standing, Standing::Settled { .. });
         Ok(header)
     }
 
@@ -318,11 +287,9 @@ impl LiveFile {
     /// Says that the last commit is durable, if it is. Damage to it then passes for no torn write.
     pub fn mark(&mut self) -> Result<()> {
         if self.unmarked && self.is_synced() {
-            self.view
-                .header()
-                .mark()
-                .write(self.view.file(), self.spare_copy())?;
-            self.unmarked = false;
+            let mark = self.view.header().mark(self.newest);
+            mark.write(self.view.file(), self.spare_copy())?;
+            (self.unmarked, self.is_settled) = (false, true);
         }
         Ok(())
     }
@@ -337,6 +304,7 @@ impl LiveFile {
     }
 
     fn sync(&mut self, purpose: &'static str) -> Result<()> {
+        self.unsettle()?;
         self.view.file().sync(purpose)?;
         self.note_synced(self.view.header().end);
         Ok(())
