@@ -111,7 +111,7 @@ impl Temp {
         let Some(file) = known.filter(|file| file.has_name(&name)).or_else(open) else {
             return Ok(None);
         };
-        file.lock_by(&name, Wait::No)?;
+        file.lock_by(&name, Wait::Briefly(&Watcher::default()))?;
         if !file.has_name(&name) {
             file.unlock();
             return Ok(None);

@@ -9,7 +9,7 @@ use super::eager;
 use super::filesystem::{Filesystem, run};
 use super::jobs::{Pairs, collect};
 use super::machine::list;
-use crate::{Error, Index, Reader, Result, verify};
+use crate::{Error, Index, Reader, Result, SharedIndex, verify};
 
 /// False if the disk was full. Any other error fails the test.
 fn fits<T>(result: Result<T>) -> bool {
@@ -86,6 +86,30 @@ fn run_out_of_space(filesystem: &Filesystem) {
         assert_holds(path, [more; 2]);
         fs::remove_file(path).unwrap();
     }
+    run_out_of_space_in_turns(filesystem);
+}
+
+/// Two writers fill the disk, and go on once there is room.
+fn run_out_of_space_in_turns(filesystem: &Filesystem) {
+    let (root, path) = (&filesystem.root, &filesystem.root.join("index"));
+    let open = || [0, 1].map(|seed| eager(seed).open_shared(path).unwrap());
+    let add = |store: &SharedIndex, keys: u32| {
+        store.extend((keys..keys + 20).map(|n| (n.to_le_bytes(), format!("value {n:20}"))))
+    };
+    let stores = open();
+    fs::write(root.join("spare"), vec![1; 200 << 10]).unwrap();
+    let ballast = filesystem.fill("ballast");
+    fs::remove_file(root.join("spare")).unwrap();
+    run(Command::new("sync").arg("-f").arg(root));
+    let is_refused = |&keys: &u32| !fits(add(&stores[keys as usize / 20 % 2], keys));
+    let keys = (0..).step_by(20).find(is_refused).unwrap();
+    assert_holds(path, [keys, keys + 20]);
+    ballast.set_len(0).unwrap();
+    run(Command::new("sync").arg("-f").arg(root));
+    // The one that was not refused has come to no harm.
+    add(&stores[(keys as usize / 20 + 1) % 2], keys).unwrap();
+    add(&open()[0], keys + 20).unwrap();
+    assert_holds(path, [keys + 40; 2]);
 }
 
 #[test]

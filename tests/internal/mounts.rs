@@ -7,7 +7,7 @@ use std::process::Command;
 use super::filesystem::{Filesystem, run};
 use super::jobs::{Pairs, collect};
 use super::machine::list;
-use crate::{BuildOptions, Builder, Error, Index, Reader, verify};
+use crate::{BuildOptions, Builder, Error, Index, Options, Reader, verify};
 
 struct Overlay {
     upper: PathBuf,
@@ -52,7 +52,7 @@ fn assert_sees(reader: &Reader, expected: &Pairs) {
 }
 
 fn make_live(dir: &Path) {
-    let mut index = crate::Options::new()
+    let mut index = Options::new()
         .capacity(9000)
         .open(dir.join("index"))
         .unwrap();
@@ -217,4 +217,92 @@ fn a_file_that_is_mounted_by_itself_takes_commits_but_no_rebuild() {
     );
     assert_sees(&Reader::open(&path).unwrap(), &pairs(0..1000, "new"));
     assert_eq!(list(&filesystem.root).len(), 2);
+}
+
+/// A writer at each of the `paths` raises a counter 400 times, and leaves a key with each. That
+/// takes rebuilds in steps. Returns their failures.
+fn count_together(paths: [&Path; 2]) -> [Option<Error>; 2] {
+    let count = |path| {
+        let store = super::eager(0).open_shared(path).unwrap();
+        let numbers = store.clone().typed::<String, u32>();
+        for _ in 0..400 {
+            let raised = numbers.update("count", |old| Some(old.unwrap_or(0) + 1));
+            numbers
+                .insert(raised.unwrap().unwrap().to_string(), 0)
+                .unwrap();
+        }
+        store.maintenance_error()
+    };
+    let keys = verify(paths[0]).map_or(0, |report| report.stats.keys);
+    let failures = std::thread::scope(|scope| {
+        (paths.map(|path| scope.spawn(move || count(path)))).map(|it| it.join().unwrap())
+    });
+    for path in paths {
+        let reader = Reader::open(path).unwrap().typed::<String, u32>();
+        assert_eq!(reader.get("count").unwrap(), Some(800));
+        assert_eq!(verify(path).unwrap().stats.keys, keys + 801);
+    }
+    failures
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn two_writers_take_turns_on_an_overlay() {
+    on_overlays(make_live, |overlay| {
+        for path in ["index", "new"].map(|name| overlay.merged.join(name)) {
+            let reader = Reader::open(&path);
+            assert!(matches!(count_together([&path; 2]), [None, None]));
+            if let Ok(mut reader) = reader {
+                assert!(reader.refresh().unwrap() && reader.len() == 4801);
+            }
+        }
+    });
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn and_on_a_volume_that_each_has_mounted() {
+    let filesystem = Filesystem::mount(16, &["mkfs.ext4"]);
+    let dirs = ["volume", "first", "second"].map(|name| filesystem.root.join(name));
+    dirs.iter().for_each(|dir| fs::create_dir(dir).unwrap());
+    let paths = [&dirs[1], &dirs[2]].map(|dir| {
+        run(Command::new("mount").arg("--bind").args([&dirs[0], dir]));
+        dir.join("index")
+    });
+    let failures = count_together([&paths[0], &paths[1]]);
+    assert!(matches!(failures, [None, None]));
+    assert!(verify(&paths[0]).unwrap().stats.slots > 512);
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn and_where_both_have_mounted_the_file_by_itself() {
+    let filesystem = Filesystem::mount(16, &[]);
+    let [path, first, second] = ["index", "first", "second"].map(|it| filesystem.root.join(it));
+    Index::open(&path).unwrap();
+    for mounted in [&first, &second] {
+        fs::write(mounted, "").unwrap();
+        run(Command::new("mount").arg("--bind").args([&path, mounted]));
+    }
+    let failures = count_together([&first, &second]);
+    let advises = |error: &Error| error.to_string().contains("mount its directory");
+    assert!(failures.iter().flatten().any(advises), "{failures:?}");
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn but_a_file_that_the_host_has_rebuilt_takes_no_more_writes() {
+    let filesystem = Filesystem::mount(16, &[]);
+    let [path, mounted] = ["index", "mounted"].map(|name| filesystem.root.join(name));
+    let host = Options::new().open_shared(&path).unwrap();
+    fs::write(&mounted, "").unwrap();
+    run(Command::new("mount").arg("--bind").args([&path, &mounted]));
+    let guest = Options::new().open_shared(&mounted).unwrap();
+    guest.insert("before", "").unwrap();
+    host.compact().unwrap();
+    assert!(matches!(
+        guest.insert("lost", ""),
+        Err(Error::Removed { .. })
+    ));
+    assert!(host.contains_key("before").unwrap());
 }

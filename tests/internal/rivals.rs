@@ -55,6 +55,10 @@ pub fn run(path: &Path, [keys, turns]: [usize; 2], seed: u64, ledger: &RefCell<L
         }
     }
     // One that stays to the end tidies up.
+    if rivals.iter().all(Option::is_none) {
+        rivals[0] = program.open()?;
+        IS_KILLED.set(false);
+    }
     for rival in rivals.into_iter().flatten() {
         program.excuse(rival.store.maintain())?;
         program.close(rival)?;

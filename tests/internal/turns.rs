@@ -120,14 +120,14 @@ fn any_writer_ends_the_rebuild_of_one_that_is_idle() {
     for finisher in 0..3 {
         let mount = Disk::default().mount();
         let path = mount.root.join("index");
-        let idle = eager(0).open_shared(&path).unwrap();
+        let [idle, other] = [0, 1].map(|seed| eager(seed).open_shared(&path).unwrap());
+        other.insert(0u64.to_le_bytes(), "value").unwrap();
         let mut keys = fill(&idle, || temp_of(&path).exists());
         let (slots, parked) = (
             idle.stats().slots,
             crate::disk::Identity::at(&temp_of(&path)),
         );
         let _keeps_the_number_in_use = std::fs::File::open(temp_of(&path)).unwrap();
-        let other = eager(1).open_shared(&path).unwrap();
         match finisher {
             0 => keys = fill(&other, || !temp_of(&path).exists()),
             1 => other.maintain().unwrap(),

@@ -30,15 +30,17 @@ use anyhow::{Context, Result};
 
 use crate::files::Files;
 use crate::options::Options;
-use crate::sections::{Bench, Findings};
+use crate::sections::{Bench, Findings, processes};
 use crate::workload::Workload;
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 fn main() -> Result<()> {
     LazyLock::force(&START);
-    if env::args_os().nth(1).is_some_and(|arg| arg == jobs::FLAG) {
-        return jobs::run();
+    match env::args_os().nth(1) {
+        Some(flag) if flag == jobs::FLAG => return jobs::run(),
+        Some(flag) if flag == processes::FLAG => return processes::work(),
+        _ => {}
     }
     let options = Options::parse(&sections::ALL.map(|section| section.0))?;
     // Beside the program rather than in /tmp, which is often not on a disk.

@@ -233,6 +233,9 @@ impl Store {
         let mut take_steps = |index: &mut Index, start| {
             self.enter(index, start)?;
             let (writer, is_first) = (&mut *index.writer, first.is_none());
+            if is_first {
+                writer.look_for_rebuild();
+            }
             let seed = *first.get_or_insert(writer.view().header().seed);
             let is_done = |writer: &Writer| match compacts {
                 true => writer.view().header().seed != seed,

@@ -189,5 +189,7 @@ fn is_due_its_first_checkpoint(new: &LiveFile) -> bool {
 pub fn successor(old: &File) -> Result<Temp> {
     old.check_owner()?;
     old.check_in_place()?;
-    Temp::create(old.path(), Access::like(old.path()), Wait::No)
+    // A process that has lost the race to create the index may not know that yet.
+    let wait = Wait::Briefly(&Watcher::default());
+    Temp::create(old.path(), Access::like(old.path()), wait)
 }

@@ -98,10 +98,7 @@ impl Writer {
     fn take_over(&mut self) -> Result<()> {
         if self.file.is_new() {
             // First, as recovery may need the space.
-            match Parked::is_beside(self.path()) {
-                true => self.state = State::Parked(Parked::default()),
-                false => disk::sweep(self.path()),
-            }
+            self.look_for_rebuild();
         }
         let (is_new, mut dropped) = (self.file.is_new(), None);
         self.with_space(|file| file.take_over().map(|found| dropped = found))?;
@@ -111,6 +108,15 @@ impl Writer {
             self.state = State::Owed { capacity: 0 };
         }
         Ok(())
+    }
+
+    /// Takes note of a rebuild that another writer has parked, or removes what a killed one left.
+    pub fn look_for_rebuild(&mut self) {
+        match Parked::is_beside(self.path()) {
+            true if self.is_rebuilding() => {}
+            true => self.state = State::Parked(Parked::default()),
+            false => disk::sweep(self.path()),
+        }
     }
 
     /// For a handle that has just been opened. If the last commit is in doubt, as after a power

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 use hidx::{BuildOptions, Index, ReadOptions, Reader, SharedIndex};
 
-use super::{Handle, Lookups, Method, Shared, Sharer, Store, Writer};
+use super::{Handle, Joiner, Lookups, Method, Shared, Sharer, Store, Writer};
 use crate::workload::{Pair, Workload, digest, fold, get_each, get_loop, get_many};
 
 pub const FROZEN: Store = Store {
@@ -184,6 +184,13 @@ pub const SHARER: Sharer = Sharer {
     store: &EXTEND,
     label: "hidx",
     open: |path| Ok(Box::new(SharedIndex::open(path)?)),
+};
+
+pub const JOINER: Joiner = Joiner {
+    store: &EXTEND,
+    label: "hidx",
+    skips_syncs: true,
+    open: |path, sync| Ok(Box::new(hidx::Options::new().sync(sync).open_shared(path)?)),
 };
 
 impl Shared for SharedIndex {

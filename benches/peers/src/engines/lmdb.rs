@@ -10,7 +10,7 @@ use heed::{
     WithoutTls,
 };
 
-use super::{Handle, Lookups, Method, Shared, Sharer, Store, Writer, lookups};
+use super::{Handle, Joiner, Lookups, Method, Shared, Sharer, Store, Writer, lookups};
 use crate::workload::{Pair, Shape, Workload, digest, get_each};
 
 pub const STORE: Store = Store {
@@ -125,13 +125,17 @@ fn open(path: &Path, workload: &Workload) -> Result<Lookups> {
 pub const SHARER: Sharer = Sharer {
     store: &STORE,
     label: "LMDB",
-    open: |path| {
-        Ok(Box::new(Lmdb::with(
-            EnvOpenOptions::new(),
-            path,
-            Shape::Records,
-            EnvFlags::empty(),
-        )?))
+    open: |path| (JOINER.open)(path, true),
+};
+
+pub const JOINER: Joiner = Joiner {
+    store: &STORE,
+    label: "LMDB",
+    skips_syncs: true,
+    open: |path, sync| {
+        let flags = [EnvFlags::NO_SYNC, EnvFlags::empty()][usize::from(sync)];
+        let lmdb = Lmdb::with(EnvOpenOptions::new(), path, Shape::Records, flags)?;
+        Ok(Box::new(lmdb))
     },
 };
 

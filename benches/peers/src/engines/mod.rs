@@ -71,9 +71,9 @@ pub trait Handle {
     }
 }
 
-/// A store that threads share.
+/// A store that threads or processes share.
 pub trait Shared: Sync {
-    /// Adds or replaces one record, and returns once it is synced.
+    /// Adds or replaces one record, and returns once it is synced, if it is to be.
     fn put(&self, key: &[u8], value: &[u8]) -> Result<()>;
 
     /// The digest of one answer, in a transaction of its own where the engine has them.
@@ -94,6 +94,18 @@ pub const SHARERS: &[&Sharer] = &[
     &lmdb::SHARER,
     &redb::SHARER,
 ];
+
+/// One way of sharing a store with other processes.
+pub struct Joiner {
+    pub store: &'static Store,
+    pub label: &'static str,
+    /// Whether it can then write without syncs.
+    pub skips_syncs: bool,
+    /// Creates the file if it is missing. It is told whether to sync.
+    pub open: fn(&Path, bool) -> Result<Box<dyn Shared>>,
+}
+
+pub const JOINERS: &[&Joiner] = &[&hidx::JOINER, &lmdb::JOINER, &redb::JOINER];
 
 /// One way of writing a whole workload to a new file.
 pub struct Store {

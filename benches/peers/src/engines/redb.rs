@@ -5,10 +5,11 @@ use std::path::Path;
 
 use anyhow::Result;
 use redb::{
-    Builder, Database, Key, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition,
+    Builder, ConcurrencyMode, Database, Key, ReadOnlyTable, ReadableDatabase, ReadableTable,
+    TableDefinition,
 };
 
-use super::{Handle, Lookups, Method, Shared, Sharer, Store, Writer, id, lookups};
+use super::{Handle, Joiner, Lookups, Method, Shared, Sharer, Store, Writer, id, lookups};
 use crate::workload::{Pair, Shape, digest, get_each};
 
 pub const STORE: Store = Store {
@@ -110,6 +111,17 @@ pub const SHARER: Sharer = Sharer {
         let table = database.begin_read()?.open_table(<&[u8]>::TABLE)?;
         table.iter()?.try_for_each(|entry| entry.map(drop))?;
         Ok(Box::new(database))
+    },
+};
+
+pub const JOINER: Joiner = Joiner {
+    store: &STORE,
+    label: "redb",
+    skips_syncs: false,
+    open: |path, _| {
+        let mut builder = Builder::new();
+        builder.set_concurrency_mode(ConcurrencyMode::MultiWriter);
+        Ok(Box::new(builder.set_cache_size(CACHE_BYTES).create(path)?))
     },
 };
 

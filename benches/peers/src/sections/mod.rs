@@ -7,6 +7,7 @@ mod duplicates;
 mod latency;
 mod lookups;
 mod open;
+pub mod processes;
 mod put;
 mod scale;
 mod shared;
@@ -25,7 +26,7 @@ use crate::workload::{Queries, Shape, Workload};
 type Section = fn(&Bench, &mut Findings) -> Result<()>;
 
 /// Lookups follow soon after the writes that make their files, before anything can evict those.
-pub const ALL: [(&str, Section); 16] = [
+pub const ALL: [(&str, Section); 17] = [
     ("build", writes::build),
     ("frozen", lookups::frozen),
     ("threads", threads::run),
@@ -35,6 +36,7 @@ pub const ALL: [(&str, Section); 16] = [
     ("open", open::run),
     ("commits", commits::run),
     ("shared", shared::run),
+    ("processes", processes::run),
     ("put", put::run),
     ("cold", cold::lookups),
     ("scan", cold::scans),

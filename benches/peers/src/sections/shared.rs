@@ -74,24 +74,7 @@ fn rate(
     time: Duration,
 ) -> Result<f64> {
     let (stop, start) = (AtomicBool::new(false), Instant::now());
-    let work = |writes: u64, seed: u64| {
-        let mut calls = 0u64;
-        while calls == 0 || !stop.load(Relaxed) {
-            let random = mix(mix(seed).wrapping_add(calls));
-            let number = (random >> 8) % workload.len();
-            // A key gets its own value again, so that every read can be checked.
-            let (key, value) = (workload.key(number), workload.value(number));
-            match mix(random) % 100 < writes {
-                true => store.put(key.as_ref(), value)?,
-                false => ensure!(
-                    store.get(key.as_ref())? == digest(Some(value)),
-                    "a wrong answer"
-                ),
-            }
-            calls += 1;
-        }
-        Ok(calls)
-    };
+    let work = |writes, seed| call(store, workload, writes, seed, &stop);
     let calls: Result<u64> = thread::scope(|scope| {
         let spawn = |(seed, &(writes, counted)): (u64, &(u64, bool))| {
             scope.spawn(move || work(writes, seed).map(|calls| calls * u64::from(counted)))
@@ -105,4 +88,30 @@ fn rate(
             .sum()
     });
     Ok(calls? as f64 / start.elapsed().as_secs_f64() / 1e3)
+}
+
+/// Makes random calls, so many `writes` in a hundred, until it is to `stop`. Returns their number.
+pub fn call(
+    store: &dyn Shared,
+    workload: &Workload,
+    writes: u64,
+    seed: u64,
+    stop: &AtomicBool,
+) -> Result<u64> {
+    let mut calls = 0u64;
+    while calls == 0 || !stop.load(Relaxed) {
+        let random = mix(mix(seed).wrapping_add(calls));
+        let number = (random >> 8) % workload.len();
+        // A key gets its own value again, so that every read can be checked.
+        let (key, value) = (workload.key(number), workload.value(number));
+        match mix(random) % 100 < writes {
+            true => store.put(key.as_ref(), value)?,
+            false => ensure!(
+                store.get(key.as_ref())? == digest(Some(value)),
+                "a wrong answer"
+            ),
+        }
+        calls += 1;
+    }
+    Ok(calls)
 }
