@@ -92,19 +92,20 @@ def test_an_index_holds_the_turn_while_it_is_open(path):
     store["b"] = "2"
 
 
-def test_ctrl_c_ends_a_wait_for_another_process(store, path):
+def test_ctrl_c_ends_a_wait_for_another_process(path):
+    store = hidx.SharedIndex(path, timeout=1e9)
     if (pid := os.fork()) == 0:
         with store.transaction():
             os.kill(os.getpid(), signal.SIGSTOP)
         os._exit(0)
     os.waitpid(pid, os.WUNTRACED)
-    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 0.1)
+            threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
             store["a"] = "never"
     finally:
-        signal.signal(signal.SIGALRM, before)
+        signal.signal(signal.SIGINT, before)
         os.kill(pid, signal.SIGKILL)
         os.waitpid(pid, 0)
     store["b"] = ""
