@@ -19,7 +19,7 @@ const LOOK: u64 = 100;
 
 pub struct Latest {
     state: ArcSwap<Snapshot>,
-    /// While this handle has the turn, the stamp that it found. Nobody else commits meanwhile.
+    /// While this handle has the turn, the stamp since its last commit. Nobody else commits meanwhile.
     turn: AtomicU64,
     /// A forked child does not have that turn.
     process: Process,
@@ -125,6 +125,7 @@ impl Latest {
 
     /// From now on, reads stay with the last state.
     pub(super) fn close(&self) {
+        let _ = self.current();
         self.is_closed.store(true, Relaxed);
     }
 }

@@ -202,3 +202,23 @@ fn a_commit_whose_mark_was_lost_is_seen_on_opening() {
     assert_eq!(SharedIndex::open(&path).unwrap().len(), 1);
     assert!(Index::open(&path).unwrap().dropped_commit().is_none());
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn closing_leaves_its_maintenance_to_one_that_waits() {
+    for is_wanted in [false, true] {
+        skip_syncs();
+        let mount = Disk::default().mount();
+        let path = mount.root.join("index");
+        let store = eager(0).open_shared(&path).unwrap();
+        fill(&store, || temp_of(&path).exists());
+        let waiter = std::fs::File::open(&path).unwrap();
+        if is_wanted {
+            let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64;
+            crate::disk::system::extend_ticket(&waiter, now..now + 600_000_000);
+        }
+        store.close().unwrap();
+        let tail = verify(&path).unwrap().stats.tail_records;
+        assert_eq!([temp_of(&path).exists(), tail > 0], [is_wanted; 2]);
+    }
+}

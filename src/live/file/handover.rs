@@ -13,6 +13,11 @@ impl LiveFile {
         self.left_at == Stamp::NONE
     }
 
+    /// Whether it is to end its turn as soon as it can.
+    pub fn is_wanted(&self) -> bool {
+        self.settings.takes_turns && self.view.file().is_wanted()
+    }
+
     /// Catches up with the other writers, and mends what a crash left. The file must be locked.
     pub fn take_over(&mut self) -> Result<Option<DroppedCommit>> {
         let (is_first, now) = (self.is_new(), self.view.stamp_now());

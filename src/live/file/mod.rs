@@ -227,10 +227,20 @@ impl LiveFile {
     /// Does up to `bytes` of the table, so as to leave no checkpoint under way and little to replay.
     /// All three headers then vouch for the whole log, so that any one of them will do.
     pub fn seal(&mut self, bytes: u64) -> Result<()> {
-        self.advance_checkpoint(bytes)?;
+        let step = self.settings.step_bytes;
+        let advance = |file: &mut Self| {
+            for _ in 0..bytes.div_ceil(step) {
+                file.advance_checkpoint(step)?;
+                if !file.is_checkpointing() || file.is_wanted() {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        advance(self)?;
         if !self.is_checkpointing() && self.settings.is_checkpoint_due_at_close(&self.view) {
             self.announce_checkpoint()?;
-            self.advance_checkpoint(bytes)?;
+            advance(self)?;
             self.save_checkpoint()?;
             // The announcement and the end are the other two headers.
             self.write_header(|_| {})?;

@@ -102,6 +102,15 @@ impl Snapshot {
         // What was waiting is the start of one of the new parts, unless it has been moved.
         let extends = |part: &Range<u64>| part.start == old.waiting_from() && part.end >= old.end;
         self.log.end_at(new.end)?;
+        // As a rule there are only a few more commits.
+        if same_moving
+            && new.end - old.end < 1 << 20
+            && let Ok(added) = self.entries(old.end..new.end, |it| Vec::from_iter(it))
+        {
+            self.waiting.extend(added.into_iter(), &self.log);
+            (self.header, self.counts) = (new, new.counts);
+            return Ok(());
+        }
         let [moving, waiting] = [moving, split..new.end].map(|part| {
             let start = if extends(&part) { old.end } else { part.start };
             self.replay(start..part.end).map(|added| (part, added))

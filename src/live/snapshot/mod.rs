@@ -82,21 +82,33 @@ impl Snapshot {
     }
 
     /// Checks and indexes the records in a `range` of the log.
-    fn replay(&self, Range { mut start, end }: Range<u64>) -> Result<Tail> {
+    fn replay(&self, range: Range<u64>) -> Result<Tail> {
         // A guess, as growing would take longer than the rest of the replay.
         let usual = expected_tail(self.header.slots);
-        let keys = ((end - start) / self.reach.max(32) as u64 * 3 / 2).min(usual);
-        let (mut tail, mut outcome) = (Tail::new(usual, keys as usize), Ok(()));
+        let keys = ((range.end - range.start) / self.reach.max(32) as u64 * 3 / 2).min(usual);
+        let mut tail = Tail::new(usual, keys as usize);
+        self.entries(range, |entries| tail.extend(entries, &self.log))?;
+        Ok(tail)
+    }
+
+    /// Checks the records in a `range` of the log, as `take` goes through all their entries.
+    #[inline]
+    fn entries<T>(
+        &self,
+        Range { mut start, end }: Range<u64>,
+        take: impl FnOnce(&mut dyn Iterator<Item = Entry>) -> T,
+    ) -> Result<T> {
+        let mut outcome = Ok(());
         let entries = std::iter::from_fn(|| {
             let record = (start < end).then(|| self.log.scanned_record(start))?;
             let record = record.map_err(|error| outcome = Err(error)).ok()?;
             start += record.len as u64;
             Some(Entry::new(self.hasher.hash(record.key), &record))
         });
-        tail.extend(entries.fuse(), &self.log);
+        let taken = take(&mut entries.fuse());
         outcome?;
         match start == end {
-            true => Ok(tail),
+            true => Ok(taken),
             false => Err((self.file()).corrupt(end, "the header points into a record")),
         }
     }

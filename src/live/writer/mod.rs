@@ -272,7 +272,7 @@ impl Writer {
     }
 
     /// Commits, and leaves the file with nothing under way and little to replay. One that takes
-    /// turns goes only as far as its own commits warrant, and leaves the rest to the others.
+    /// turns goes only as far as its own commits warrant, or until another waits.
     pub fn close(&mut self) -> Result<()> {
         if !self.take_last_turn()? {
             return Ok(());
@@ -281,8 +281,8 @@ impl Writer {
         self.check_not_removed()?;
         let (step, watcher) = (self.settings().step_bytes, self.settings().watcher.clone());
         let [work, bytes] = self.settings().closing_shares(self.view(), self.written);
-        for _ in 0..work.div_ceil(step) {
-            if !self.wants_rebuild() {
+        for n in 0..work.div_ceil(step) {
+            if !self.wants_rebuild() || n > 0 && self.file.is_wanted() {
                 break;
             }
             let outcome = (watcher.check()).and_then(|()| self.advance_rebuild(step, &watcher));

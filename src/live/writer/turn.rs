@@ -13,6 +13,13 @@ use crate::live::policy::Settings;
 use crate::live::rebuild::Parked;
 use crate::live::snapshot::Snapshot;
 
+/// Whether a copy of `state` is a better way to get there than a replay from `other`. Two states
+/// that share their tail copy a part of it at each change, so near ones go their own ways.
+fn is_far_ahead(state: &Snapshot, other: &Snapshot) -> bool {
+    !std::ptr::eq(state.file(), other.file())
+        || state.header().end > other.header().end + (512 << 10)
+}
+
 impl Writer {
     /// Takes over a locked file.
     pub fn open(file: File, settings: Settings) -> Result<Self> {
@@ -38,11 +45,16 @@ impl Writer {
         latest
     }
 
+    /// Has its threads see all that it has committed.
     pub fn publish(&mut self) {
-        if let Some(latest) = &self.latest {
-            self.file.view.renew_stamp();
-            latest.publish(&self.file.view);
+        let Some(latest) = &self.latest else {
+            return;
+        };
+        self.file.view.renew_stamp();
+        if is_far_ahead(self.view(), &latest.known()) {
+            latest.publish(self.view());
         }
+        latest.note_turn(self.view().stamp());
     }
 
     /// Waits for the turn, unless it has it, until the limit has passed since `start`.
@@ -88,9 +100,10 @@ impl Writer {
     /// Spares it the replay that a read has done.
     fn catch_up_with(&mut self, known: &Snapshot) {
         if !std::ptr::eq(known.file(), self.view().file()) {
+            self.view().free_in_background();
             self.file = LiveFile::found(known.clone(), self.settings().clone());
             (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
-        } else if known.header().end > self.view().header().end {
+        } else if is_far_ahead(known, self.view()) {
             self.file.view = known.clone();
         }
     }
@@ -175,13 +188,11 @@ impl Writer {
         {
             self.failure = Some(error);
         }
-        if let Some(latest) = &self.latest {
-            // A writer that has failed leaves its threads to go by the file.
-            if self.check_usable().is_ok() && latest.known().stamp() != self.view().stamp() {
-                latest.publish(self.view());
-            }
-            latest.note_turn(Stamp::NONE);
+        // A writer that has failed leaves its threads to go by the file.
+        if self.check_usable().is_ok() {
+            self.publish();
         }
+        self.latest.as_ref().inspect(|it| it.note_turn(Stamp::NONE));
         self.view().file().unlock();
     }
 
