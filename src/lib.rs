@@ -17,8 +17,9 @@
 //! ```
 //!
 //! An index is **live** or **frozen**. A live one takes atomic, durable commits from a
-//! [`SharedIndex`], which threads share, or from an [`Index`], which gathers changes until it is
-//! told to commit. Both begin [`Transaction`]s. Any number of [`Reader`]s, in any process, look on. A frozen one is read-only,
+//! [`SharedIndex`] in any number of threads and processes, or from an [`Index`], which has the file
+//! to itself and gathers changes until it is told to commit. Both begin [`Transaction`]s. Any
+//! number of [`Reader`]s look on. A frozen one is read-only,
 //! smaller and faster: a perfect hash leads each key to exactly one slot. It comes from
 //! [`Index::freeze`] or a [`Builder`], and may be cut into [shards](BuildOptions::shards).
 //! An [`Updater`] changes a part of one without building it again.
@@ -43,6 +44,7 @@
 //! - Damage gives an [`Error`], not a wrong value, a false "absent", a panic or a hang. A live
 //!   table's slots have only a check byte, though, so a stale or misplaced sector there takes
 //!   [`verify`] to find. `docs/safety.md` has the details.
+//! - Any process may write, and one that is killed or idle holds up nobody.
 //! - A wait for a turn or a lock [ends](Options::timeout), and says what it was for.
 //! - Readers take no lock, write nothing, and see one committed state until they refresh.
 //! - Keys chosen without knowing the file's random seed cannot make the index slow.

@@ -110,8 +110,8 @@ impl Options {
         self
     }
 
-    /// Whether to wait for another writer to finish, instead of failing with [`Error::Locked`].
-    /// [`timeout`](Self::timeout) says for how long.
+    /// Whether [`open`](Self::open) waits for another writer's turn to end, instead of failing
+    /// with [`Error::Locked`]. [`timeout`](Self::timeout) says for how long.
     pub fn wait(mut self, wait: bool) -> Self {
         self.wait = wait;
         self
@@ -120,7 +120,7 @@ impl Options {
     /// Ends each wait with [`Error::Timeout`] after this time: for a turn at a
     /// [`SharedIndex`](crate::SharedIndex), and for the lock under [`wait`](Self::wait).
     ///
-    /// Without it, the limit is 30 seconds for another thread, and there is none for another
+    /// Without it, the limit is 30 seconds, but under `wait` there is none for another
     /// process. A handle that this thread was the last to write with gets 3 seconds, in case it
     /// has just been passed on, and under any limit no more than 30.
     pub fn timeout(mut self, limit: Duration) -> Self {

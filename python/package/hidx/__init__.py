@@ -2,8 +2,8 @@
 
 `SharedIndex` reads and writes a live file beside other processes, and `Index` has one to itself.
 `Builder` writes a frozen file or a sharded directory, and `Reader` reads any of them.
-`open` and `hidx.shelve` stand in for `dbm` and `shelve`, and
-`hidx.spark` builds and queries indexes from PySpark. `write_table` stores a data frame by key,
+`open` and `hidx.shelve` stand in for `dbm` and `shelve`, and `hidx.spark` builds and queries
+indexes from PySpark. `write_table` stores a data frame by key,
 `update_table` changes some of its rows, and `Table` adds its columns to other frames. `Updater`
 changes a frozen index of bytes, and `history`, `restore` and `compact` look after either kind.
 """
