@@ -222,3 +222,25 @@ fn closing_leaves_its_maintenance_to_one_that_waits() {
         assert_eq!([temp_of(&path).exists(), tail > 0], [is_wanted; 2]);
     }
 }
+
+/// It has all the notes that writers leave each other.
+#[test]
+#[ignore = "writes to the source tree"]
+fn make_the_missing_golden_file() {
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden");
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("index");
+    let stores = [0, 0].map(|seed| eager(seed).sync(false).open_shared(&path).unwrap());
+    let mut text = "ff\n".to_owned();
+    for n in 0..50 {
+        stores[n % 2].insert([n as u8], [n as u8]).unwrap();
+        text += &format!("{n:02x}={n:02x}\n");
+    }
+    let state = stores[0].0.latest.current().unwrap();
+    assert!(state.header().stored > crate::live::header::TABLE_START);
+    crate::live::header::set_leaving(state.file(), true).unwrap();
+    if !golden.join("noted.txt").exists() {
+        std::fs::write(golden.join("noted.txt"), text).unwrap();
+        std::fs::copy(&path, golden.join("noted-checkpointing.hidx")).unwrap();
+    }
+}

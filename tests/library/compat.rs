@@ -14,7 +14,7 @@ use crate::common::samples::{METADATA, everything, prose};
 use crate::common::{Model, build, compressing, contents, entries, joined, model, scratch, split};
 use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader};
 
-const GOLDEN: [(&str, Kind, Option<Layout>); 19] = [
+const GOLDEN: [(&str, Kind, Option<Layout>); 20] = [
     ("empty-frozen.hidx", Kind::Frozen, Some(Layout::General)),
     ("empty-live.hidx", Kind::Live, None),
     ("empty-sharded", Kind::Sharded, None),
@@ -27,6 +27,7 @@ const GOLDEN: [(&str, Kind, Option<Layout>); 19] = [
     ("mixed-marked-tail.hidx", Kind::Live, None),
     ("mixed-sharded", Kind::Sharded, Some(Layout::General)),
     ("mixed-tail.hidx", Kind::Live, None),
+    ("noted-checkpointing.hidx", Kind::Live, None),
     ("prose-everything.hidx", Kind::Frozen, Some(Layout::General)),
     ("prose-several.hidx", Kind::Frozen, Some(Layout::General)),
     ("prose-sharded", Kind::Sharded, Some(Layout::General)),
@@ -147,6 +148,14 @@ fn golden_live_files_can_be_continued() {
 
         Index::open(&path).unwrap().compact().unwrap();
         assert_holds(&path, &pairs, &absent);
+
+        let (path, (mut pairs, absent)) = (copy(name, dir.path()), expected(name));
+        let store = hidx::SharedIndex::open(&path).unwrap();
+        assert_eq!(store.len(), pairs.len() as u64, "{name}");
+        store.insert("in a turn", "").unwrap();
+        store.close().unwrap();
+        pairs.insert(b"in a turn".into(), Vec::new());
+        assert_holds(&path, &pairs, &absent);
     }
 }
 
@@ -266,7 +275,7 @@ fn an_unknown_feature_is_refused_by_name() {
     });
 }
 
-/// How the golden files were made, but for one that needs `tests/internal/maintenance.rs`.
+/// How the golden files were made, but for two that need `tests/internal`.
 /// It adds those that are missing and overwrites none.
 #[test]
 #[ignore = "writes to the source tree"]
