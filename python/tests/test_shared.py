@@ -221,3 +221,29 @@ def test_one_that_is_left_open_ends_quietly(run, path):
     """
     assert run(program) == ""
     assert list(hidx.Reader(path)) == [b"kept"]
+
+
+def test_closing_and_a_transaction_that_waits_for_its_turn_both_end(path):
+    store, other = hidx.SharedIndex(path, timeout=20), hidx.SharedIndex(path)
+    with ThreadPoolExecutor() as pool:
+        with other.transaction():
+            counting = pool.submit(count, store)
+            time.sleep(0.2)
+            closing = pool.submit(store.close)
+            time.sleep(0.2)
+        closing.result()
+    assert counting.exception() is None or "closed" in str(counting.exception())
+    count(other)
+
+
+def test_every_read_fails_once_the_file_is_no_live_index(store, path):
+    store["a"] = ""
+    hidx.Builder(path.with_name("frozen")).finish()
+    path.with_name("frozen").replace(path)
+    time.sleep(0.2)
+    calls = [lambda it: it.get("a"), lambda it: it.get_many(["a"]), lambda it: it.stats()]
+    for call in (len, iter, *calls):
+        with pytest.raises(hidx.FrozenError):
+            list(call(store))
+    with pytest.raises(hidx.FrozenError):
+        store.close()

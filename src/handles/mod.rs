@@ -2,7 +2,7 @@
 
 pub mod calls;
 pub mod index;
-mod open;
+pub mod open;
 pub mod options;
 pub mod pinned;
 pub mod portable;

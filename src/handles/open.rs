@@ -8,8 +8,8 @@ use crate::base::stats::Kind;
 use crate::disk::{self, Access, File, Patience, TIMEOUT, Temp, Wait, system};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
-use crate::live::header::set_leaving;
-use crate::live::{Latest, LiveFile, NewFile, Snapshot, Writer};
+use crate::live::header::leave;
+use crate::live::{Latest, LiveFile, NewFile, Writer};
 use crate::location::local;
 use crate::location::target::{Claim, kind_of};
 use crate::shards::Shards;
@@ -51,13 +51,9 @@ impl Options {
         system::check_live(path)?;
         let limit = self.settings.timeout.or(Some(TIMEOUT));
         let patience = Patience::new(&self.settings.watcher, limit);
-        let view =
-            (!self.truncate).then(|| Snapshot::open_to_write(File::open(path, true)?.into()));
         // The long way has the better words for a failure.
-        let Some(view) = view
-            .and_then(Result::ok)
-            .filter(|it| self.settings.has_capacity(it))
-        else {
+        let view = (!self.truncate).then(|| Latest::find(path).ok()).flatten();
+        let Some(view) = view.filter(|it| self.settings.has_capacity(it)) else {
             return self.open_writer(path, Wait::With(&patience));
         };
         let mut writer = Writer::beside(Latest::new(&view).into(), self.settings.clone());
@@ -89,8 +85,6 @@ impl Options {
                 if !self.truncate {
                     return Writer::open(file, settings).map(Some);
                 }
-                // If this fails, other processes find out a little later.
-                let _ = set_leaving(&file, true);
                 Some(file)
             }
             empty if self.create => empty,
@@ -103,9 +97,25 @@ impl Options {
         let new = NewFile::new(temp.file(), settings.first_shape(0), usize::MAX)?;
         let header = new.finish(&settings.watcher)?;
         let live = LiveFile::own(temp.file().clone(), header, settings)?;
-        match temp.publish(&self.settings.watcher, || claim.check()) {
+        let old = claim
+            .file()
+            .filter(|it| it.size().is_ok_and(|size| size > 0));
+        let publish = || temp.publish(&self.settings.watcher, || claim.check());
+        match old.map_or_else(publish, |old| leave(old, publish)) {
             Err(Error::Exists { .. }) => Ok(None),
             published => published.map(|()| Some(Writer::new(live))),
         }
+    }
+}
+
+/// Removes a file. If it is a live index, those who have it open notice at their next call.
+///
+/// # Errors
+/// Those of the system.
+pub fn remove_file(path: &Path) -> Result<()> {
+    let remove = || std::fs::remove_file(path).map_err(|error| Error::io(path, error));
+    match File::open(path, true) {
+        Ok(file) if matches!(kind_of(&file), Ok(Kind::Live)) => leave(&file, remove),
+        _ => remove(),
     }
 }

@@ -67,6 +67,18 @@ pub fn set_leaving(file: &File, is_leaving: bool) -> Result<()> {
     ordered(|| file.write_at(LEAVING, &[is_leaving.into()]))
 }
 
+/// Announces that `file` is about to lose its name, and has `job` see to that.
+pub fn leave(file: &File, job: impl FnOnce() -> Result<()>) -> Result<()> {
+    // If this fails, other processes find out a little later.
+    let _ = set_leaving(file, true);
+    job().inspect_err(|_| {
+        drop(
+            file.check_in_place()
+                .and_then(|()| set_leaving(file, false)),
+        )
+    })
+}
+
 /// What the table and the log amount to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {

@@ -77,7 +77,8 @@ impl LastCommit {
             return Some(self.header);
         }
         let before = self.copies.intact[1].1;
-        (before.sequence + 1 == self.header.sequence).then_some(before)
+        let follows = before.sequence + 1 == self.header.sequence && self.header.continues(&before);
+        follows.then_some(before)
     }
 }
 

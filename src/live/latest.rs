@@ -3,6 +3,7 @@
 //! A read compares its state's stamp with that of the mapped headers. Whoever finds a difference
 //! moves a copy of the state on, and swaps it in. No lock is involved, so a fork cannot leave one.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
@@ -41,6 +42,16 @@ impl Latest {
             next_look: (now() + LOOK).into(),
             is_closed: false.into(),
         }
+    }
+
+    /// The state of the file that `path` names.
+    pub fn find(path: &Path) -> Result<Snapshot> {
+        let found = Snapshot::open_to_write(File::open(path, true)?.into())?;
+        if found.header().sequence == 0 {
+            // Its rename may be a commit, whose writer has yet to get this far.
+            found.file().sync_name("inherited name")?;
+        }
+        Ok(found)
     }
 
     /// The state as far as it has been followed.
@@ -95,12 +106,7 @@ impl Latest {
     pub fn reopen(&self, old: &File) -> Result<()> {
         let is_old = |state: &Snapshot| std::ptr::eq(state.file(), old);
         if is_old(&self.state.load()) {
-            let new = Snapshot::open_to_write(File::open(old.path(), true)?.into())?;
-            if new.header().sequence == 0 {
-                // Its rename may be a commit, whose writer has yet to get this far.
-                new.file().sync_name("inherited name")?;
-            }
-            let new = new.for_readers();
+            let new = Self::find(old.path())?.for_readers();
             (self.state).rcu(|state| if is_old(state) { &new } else { state }.clone());
         }
         Ok(())
@@ -113,6 +119,11 @@ impl Latest {
 
     pub(super) fn note_turn(&self, found: Stamp) {
         self.turn.store(found.0, SeqCst);
+    }
+
+    /// Has reads go by the file until the next note, so that they lag behind no other process.
+    pub(super) fn note_commit(&self) {
+        self.turn.store(u64::MAX, SeqCst);
     }
 
     pub fn is_in_turn(&self) -> bool {

@@ -15,7 +15,7 @@ use crate::disk::{Appender, File, Spool};
 
 const EMPTY: [u8; 8] = Slot::EMPTY.0.to_le_bytes();
 
-pub(super) type Parked = [u64; 6];
+pub(super) type Progress = [u64; 6];
 
 pub struct NewFile {
     file: Arc<File>,
@@ -61,7 +61,7 @@ impl NewFile {
 
     /// Writes out all that is in memory, and returns what [`resume`](Self::resume) needs. The log
     /// will not take more than `log_bytes`.
-    pub(super) fn park(mut self, log_bytes: u64) -> Result<Parked> {
+    pub(super) fn park(mut self, log_bytes: u64) -> Result<Progress> {
         self.log.flush(&mut |_, _| {})?;
         self.table.flush(&mut |_, _| {})?;
         self.runs.end = (self.runs.end).max(TABLE_START + 8 * self.shape.slots + log_bytes);
@@ -77,7 +77,7 @@ impl NewFile {
         ])
     }
 
-    pub(super) fn resume(file: &Arc<File>, shape: Shape, parked: Parked) -> Result<Self> {
+    pub(super) fn resume(file: &Arc<File>, shape: Shape, parked: Progress) -> Result<Self> {
         let [keys, data_bytes, record_bytes, piece, at, len] = parked;
         let mut new = Self::new(file, shape, usize::MAX)?;
         let window;

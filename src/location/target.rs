@@ -61,7 +61,7 @@ impl Replace {
 pub struct Claim {
     target: PathBuf,
     identity: Option<Identity>,
-    _locked: Option<File>,
+    locked: Option<File>,
 }
 
 impl Claim {
@@ -70,8 +70,12 @@ impl Claim {
             target: target.into(),
             identity: file.as_ref().map(File::identity),
             // Elsewhere there are no writers of live files to keep off.
-            _locked: file.filter(|_| system::RENAMES_OVER_OPEN_FILES),
+            locked: file.filter(|_| system::RENAMES_OVER_OPEN_FILES),
         }
+    }
+
+    pub fn file(&self) -> Option<&File> {
+        self.locked.as_ref()
     }
 
     /// Whether the path still names what was claimed, or nothing. Other programs heed no lock.

@@ -131,7 +131,7 @@ fn reads_go_on_amid_every_call_and_see_only_what_is_durable() {
                 thread::scope(|it| it.spawn(|| reading.len() as usize).join().unwrap()),
             );
             assert!((returned..=returned.max(synced)).contains(&count));
-            if let Call::Sync(_, "commit") = call {
+            if let Call::Sync(_, "commit") | Call::Rename(..) = call {
                 synced = returned + 1;
             }
             let read = || {
@@ -221,6 +221,32 @@ fn a_hurried_commit_that_fails_leaves_nothing_behind() {
     // On a busy machine the failure may come before the second has its turn.
     let expected: &[u8] = if second.is_ok() { &[2, 3, 9] } else { &[9] };
     assert_eq!(keys(&Reader::open(store.path()).unwrap()), expected);
+}
+
+#[test]
+fn closing_syncs_a_commit_that_was_hurried() {
+    let mount = Disk::default().mount();
+    let options = crate::Options::new().sync(false);
+    let store = options.open_shared(mount.root.join("index")).unwrap();
+    thread::scope(|scope| {
+        let mut first = store.begin().unwrap();
+        first.insert("a", "").unwrap();
+        let (returned, has_returned) = std::sync::mpsc::channel();
+        let other = store.clone();
+        scope.spawn(move || other.begin().map(|_turn| has_returned.recv()));
+        while store.0.groups.turns.waiting() == 0 {
+            thread::yield_now();
+        }
+        returned.send(first.commit().unwrap()).unwrap();
+    });
+    let syncs = Arc::new(AtomicUsize::new(0));
+    let counted = syncs.clone();
+    HOOK.set(Some(Box::new(move |call| {
+        counted.fetch_add(matches!(call, Call::Sync(..)).into(), SeqCst);
+        Ok(Verdict::Proceed)
+    })));
+    store.close().unwrap();
+    assert!(syncs.load(SeqCst) > 0);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::disk::Disk;
 use super::{eager, skip_syncs};
 use crate::disk::seam::{Call, HOOK, Verdict};
+use crate::live::header::{Stamp, Standing};
 use crate::{Error, Index, Options, SharedIndex, verify};
 
 fn temp_of(path: &Path) -> std::path::PathBuf {
@@ -51,6 +52,110 @@ fn amid_every_call_another_reads_what_is_durable_and_cannot_write() {
     }
     HOOK.take();
     assert!(first.len() == 600 && first.stats().slots > 512);
+}
+
+#[test]
+fn its_own_threads_lag_behind_no_other_handle() {
+    for sync in [true, false] {
+        let mount = Disk::default().mount();
+        let path = mount.root.join("index");
+        let [store, other] = [0, 1].map(|_| eager(0).sync(sync).open_shared(&path).unwrap());
+        let ours = store.clone();
+        HOOK.set(Some(Box::new(move |call| {
+            if matches!(call, Call::Write(..) | Call::Sync(..) | Call::SyncDir(..)) {
+                assert!(other.len() <= ours.len());
+            }
+            Ok(Verdict::Proceed)
+        })));
+        fill(&store, || store.len() == 600);
+        HOOK.take();
+    }
+}
+
+#[test]
+fn opening_makes_a_rename_durable_before_it_shows_its_commit() {
+    let mount = Disk::default().mount();
+    let path = mount.root.join("index");
+    let mut index = Index::open(&path).unwrap();
+    index
+        .extend((0..2000u32).map(|n| (n.to_le_bytes(), "")))
+        .unwrap();
+    let is_durable = Rc::new(Cell::new(false));
+    let noted = is_durable.clone();
+    HOOK.set(Some(Box::new(move |call| match call {
+        Call::SyncDir(_, "new name") => Err(std::io::ErrorKind::Other.into()),
+        Call::SyncDir(..) => Ok((noted.set(true), Verdict::Proceed).1),
+        _ => Ok(Verdict::Proceed),
+    })));
+    assert!(index.commit().is_err());
+    assert!(SharedIndex::open(&path).unwrap().len() == 2000 && is_durable.get());
+    HOOK.take();
+}
+
+#[test]
+fn an_index_that_ended_a_parked_rebuild_can_be_shared() {
+    skip_syncs();
+    for more in (0..24).step_by(2) {
+        let mount = Disk::default().mount();
+        let path = mount.root.join("index");
+        let first = eager(0).open_shared(&path).unwrap();
+        let keys = fill(&first, || temp_of(&path).exists()) + more;
+        fill(&first, || first.len() == keys);
+        let mut index = eager(0).open(&path).unwrap();
+        index.maintain().unwrap();
+        let store = index.into_shared().unwrap();
+        store.insert("more", "").unwrap();
+        let _turn = store.begin().unwrap();
+        let seen = std::thread::scope(|it| it.spawn(|| store.len()).join().unwrap());
+        assert_eq!(seen, keys + 1);
+    }
+}
+
+#[test]
+fn a_full_disk_takes_the_space_of_a_rebuild_that_another_has_left() {
+    let mount = Disk::default().mount();
+    let path = mount.root.join("index");
+    let [idle, other] = [0, 1].map(|seed| eager(seed).open_shared(&path).unwrap());
+    other.insert(0u64.to_le_bytes(), "value").unwrap();
+    let (keys, temp) = (fill(&idle, || temp_of(&path).exists()), temp_of(&path));
+    HOOK.set(Some(Box::new(move |call| match call {
+        Call::Write(..) if temp.exists() => Err(std::io::ErrorKind::StorageFull.into()),
+        _ => Ok(Verdict::Proceed),
+    })));
+    other.insert("more", "").unwrap();
+    HOOK.take();
+    assert_eq!(verify(&path).unwrap().stats.keys, keys + 1);
+}
+
+#[test]
+fn a_file_says_that_it_is_leaving_only_if_it_does() {
+    let mount = Disk::default().mount();
+    let path = mount.root.join("index");
+    let store = SharedIndex::open(&path).unwrap();
+    let is_leaving = || store.0.latest.known().stamp_now() == Stamp::LEAVING;
+    HOOK.set(Some(Box::new(|call| match call {
+        Call::Rename(..) => Err(std::io::ErrorKind::Other.into()),
+        _ => Ok(Verdict::Proceed),
+    })));
+    assert!(Options::new().truncate(true).open(&path).is_err() && !is_leaving());
+    HOOK.take();
+    crate::parts::remove_file(&path).unwrap();
+    assert!(is_leaving() && !path.exists());
+}
+
+#[test]
+fn a_commit_that_is_being_synced_cannot_follow_a_longer_one() {
+    let mount = Disk::default().mount();
+    let path = mount.root.join("index");
+    Index::open(&path).unwrap().insert("a", "").unwrap();
+    let file = crate::disk::File::open(&path, true).unwrap();
+    let mut header = *crate::live::Latest::find(&path).unwrap().header();
+    (header.sequence, header.standing) = (100, Standing::Syncing);
+    header.write(&file, 0).unwrap();
+    (header.sequence, header.standing) = (99, Standing::Unknown);
+    (header.checkpoint, header.synced, header.end) = (1 << 20, 1 << 20, 1 << 21);
+    header.write(&file, 1).unwrap();
+    assert_eq!(SharedIndex::open(&path).unwrap().len(), 1);
 }
 
 #[test]

@@ -180,7 +180,7 @@ impl Map {
     /// Look up a list or a column of keys. Absent and null keys give None or null.
     fn get_many<'py>(this: &This<'py>, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         if let Some(store) = Self::store(this)? {
-            return Source::Reader(pinned(store.snapshot())).get_many(keys);
+            return Source::Reader(pinned(store.try_snapshot().or_raise()?)).get_many(keys);
         }
         let (opened, number) = Self::reach(this)?;
         Source::Index(&opened.handle, number).get_many(keys)
@@ -194,7 +194,7 @@ impl Map {
     /// Return counts and sizes as a dict.
     fn stats<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyDict>> {
         let stats = match Self::store(this)? {
-            Some(store) => store.stats(),
+            Some(store) => store.try_snapshot().or_raise()?.stats(),
             None => Self::read(this, |session, number| {
                 Ok(seen!(session, number, |it| it.stats()))
             })?,
@@ -258,7 +258,7 @@ impl Map {
 
     fn __len__(this: &This<'_>) -> PyResult<usize> {
         if let Some(store) = Self::store(this)? {
-            return Ok(store.len() as usize);
+            return Ok(store.try_snapshot().or_raise()?.len() as usize);
         }
         Self::read(this, |session, number| {
             Ok(seen!(session, number, |it| it.len()) as usize)

@@ -153,10 +153,13 @@ impl Opened {
                 };
                 broken = place.as_ref().and_then(Session::broken_promise);
                 self.shared.iter().for_each(Shared::note_closed);
+                place.iter_mut().for_each(|session| session.store = None);
                 let close = |session| interrupt::hurried(|| Writer::close(session));
                 Ok(Some(committed.and(place.take().map_or(Ok(()), close))))
             })
         })?;
+        // Without the session's lock, which a thread that has the turn may be waiting for.
+        let closed = closed.and(self.shared.as_ref().map_or(Ok(()), |it| it.close(py)));
         closed.or_else(|failure| error::on_closing(py, &failure))?;
         broken.map_or(Ok(()), |message| error::warn_that(py, message))
     }

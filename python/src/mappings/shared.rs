@@ -15,6 +15,7 @@ use crate::mappings::reader::Reader;
 use crate::mappings::session::{Session, not_open};
 use crate::mappings::target::Target;
 use crate::runtime::error::{self, Error, OrRaise};
+use crate::runtime::handle::Writer;
 use crate::runtime::{convert, exit, gil, interrupt};
 
 pub struct Shared {
@@ -65,6 +66,12 @@ impl Shared {
 
     pub fn note_closed(&self) {
         self.is_closed.store(true, Relaxed);
+    }
+
+    pub fn close(&self, py: Python<'_>) -> hidx::Result<()> {
+        let mut session = Session::new(Target::Idle);
+        session.store = Some(self.store.clone());
+        gil::detach(py, || interrupt::hurried(|| session.close()))
     }
 
     /// Waits for the turn, and gives it to `job`, both without the GIL.
@@ -164,7 +171,7 @@ impl SharedIndex {
     /// Has `reader` show what this call is to see.
     fn _snapshot(this: &This<'_>, reader: &Bound<'_, Reader>, place: Py<PyAny>) -> PyResult<()> {
         let snapshot = match Map::store(this.as_super())? {
-            Some(store) => store.snapshot(),
+            Some(store) => store.try_snapshot().or_raise()?,
             None => Map::read(this.as_super(), |session, _| match &session.target {
                 Target::Turn(all) => all.snapshot().ok_or_else(not_open),
                 _ => Err(not_open()),

@@ -72,7 +72,9 @@ impl<T: Writer> Abandon for Shared<T> {
         if self.is_inherited() {
             return Ok(());
         }
-        self.lock().take().map_or(Ok(()), T::close)
+        // Closing may wait for a thread that wants the lock.
+        let writer = self.lock().take();
+        writer.map_or(Ok(()), T::close)
     }
 }
 

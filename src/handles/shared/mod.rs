@@ -154,18 +154,26 @@ impl SharedIndex {
     ///
     /// Take a new one to see later writes. [`Reader::refresh`] works too, but goes by the file,
     /// and so may see a commit that is still being synced.
+    ///
+    /// If the file can no longer be read, this gives the last state that could, as do
+    /// [`len`](Self::len) and [`stats`](Self::stats).
     pub fn snapshot(&self) -> Reader {
+        let known = |_| Reader::of_snapshot(Arc::clone(&self.0.latest.known()));
+        self.try_snapshot().unwrap_or_else(known)
+    }
+
+    /// [`snapshot`](Self::snapshot), or the reason why the last state cannot be read.
+    ///
+    /// # Errors
+    /// As for [`get`](Self::get).
+    pub fn try_snapshot(&self) -> Result<Reader> {
         let store = &self.0;
         let copy = |index: &Index| index.writer.has_pending().then(|| index.view().detached());
         let within = store.is_mine().then(|| store.within(copy));
-        let state = within.flatten().flatten().map(Arc::new);
-        let latest = || {
-            store
-                .latest
-                .current()
-                .unwrap_or_else(|_| store.latest.known())
-        };
-        Reader::of_snapshot(state.unwrap_or_else(|| Arc::clone(&latest())))
+        Ok(Reader::of_snapshot(match within.flatten().flatten() {
+            Some(state) => state.into(),
+            None => Arc::clone(&*store.latest.current().map_err(|error| *error)?),
+        }))
     }
 
     /// The number of keys.

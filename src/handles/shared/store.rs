@@ -101,7 +101,6 @@ impl Commit for Writing {
             };
             let outcome = catch_unwind(AssertUnwindSafe(|| writer.commit()));
             (outcome.unwrap_or_else(panicked)).inspect_err(|_| self.drop_all())?;
-            self.index.writer.publish();
         }
         self.undermined
             .take()

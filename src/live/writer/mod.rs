@@ -171,6 +171,7 @@ impl Writer {
             self.view().file().is_in_place()?;
         }
         self.written = self.written.and(size);
+        self.note_commit();
         // A whole rebuild takes the pending records along, so its rename is the commit.
         let one_step = self.settings().is_rebuild_one_step(self.view(), size);
         while matches!(self.state, State::Owed { .. }) || one_step && self.wants_rebuild() {
@@ -196,6 +197,7 @@ impl Writer {
             self.file.write_zeros_ahead();
             self.or_poison(LiveFile::commit)?;
             self.or_poison(LiveFile::mark)?;
+            self.publish();
         }
         let size = size.and(std::mem::take(&mut self.behind));
         if size.records > 0 {
@@ -288,8 +290,7 @@ impl Writer {
             let outcome = (watcher.check()).and_then(|()| self.advance_rebuild(step, &watcher));
             outcome.unwrap_or_else(|error| self.put_off_rebuild(error));
         }
-        self.park()
-            .unwrap_or_else(|error| self.put_off_rebuild(error));
+        self.park();
         self.or_poison(|file| file.seal(bytes))?;
         self.file.trim();
         self.end_turn();
@@ -321,6 +322,7 @@ impl Writer {
         }
         match self.state {
             _ if self.is_rebuilding() => self.put_off_rebuild(error),
+            _ if self.discard_leftover() => self.put_off_rebuild(error),
             _ if self.file.drop_zeros() => {}
             _ => return Err(error),
         }

@@ -3,9 +3,9 @@
 use super::{State, Writer};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Watcher;
-use crate::disk::Temp;
+use crate::disk::{self, Temp};
 use crate::live::file::LiveFile;
-use crate::live::header::set_leaving;
+use crate::live::header::leave;
 use crate::live::log::check_file_len;
 use crate::live::policy::{self, is_crowded, slots_for};
 use crate::live::rebuild::{Parked, Rebuild};
@@ -91,7 +91,11 @@ impl Writer {
     }
 
     /// Leaves the rebuild that is under way, if any, to whoever has the next turn.
-    pub(super) fn park(&mut self) -> Result<()> {
+    pub(super) fn park(&mut self) {
+        (self.try_parking()).unwrap_or_else(|error| self.put_off_rebuild(error));
+    }
+
+    fn try_parking(&mut self) -> Result<()> {
         if let State::Rebuilding(_) = self.state {
             self.or_poison(LiveFile::sync_log)?;
         }
@@ -150,21 +154,35 @@ impl Writer {
         let old = self.view().file();
         // The mode may have been changed since the start.
         temp.imitate(old.path())?;
-        set_leaving(old, true)?;
-        let renamed = temp.put_in_place(old.path(), watcher, || old.check_in_place());
+        let rename = || temp.put_in_place(old.path(), watcher, || old.check_in_place());
+        let renamed = leave(old, rename);
         if renamed.is_ok() || temp.file().check_in_place().is_ok() {
             // Until the name is durable, nobody knows which file a power cut would leave.
             self.state = State::Poisoned;
-        } else {
-            let _ = set_leaving(old, false);
         }
         renamed.and_then(|()| temp.confirm())?;
-        let old = std::mem::replace(&mut self.file, new).view;
-        (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
+        let old = self.move_to(new);
         // At once, so that the old file's space is on its way back.
         self.publish();
         old.file().unlock();
         Ok(old)
+    }
+
+    /// Goes on with another file, and returns the state of the old one.
+    pub(super) fn move_to(&mut self, new: LiveFile) -> Snapshot {
+        (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
+        std::mem::replace(&mut self.file, new).view
+    }
+
+    /// Frees the space of a rebuild that another writer has left, and returns whether it did.
+    pub(super) fn discard_leftover(&mut self) -> bool {
+        let name = disk::temp_name(self.path());
+        if self.view().file().is_locked() && self.check_usable().is_ok() && name.exists() {
+            self.look_for_rebuild();
+            self.discard_rebuild();
+            return !name.exists();
+        }
+        false
     }
 
     pub(super) fn put_off_until_grown(&mut self, capacity: u64) {

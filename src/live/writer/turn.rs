@@ -13,11 +13,13 @@ use crate::live::policy::Settings;
 use crate::live::rebuild::Parked;
 use crate::live::snapshot::Snapshot;
 
+/// The bytes of a log that are quick to replay.
+const NEAR: u64 = 512 << 10;
+
 /// Whether a copy of `state` is a better way to get there than a replay from `other`. Two states
 /// that share their tail copy a part of it at each change, so near ones go their own ways.
 fn is_far_ahead(state: &Snapshot, other: &Snapshot) -> bool {
-    !std::ptr::eq(state.file(), other.file())
-        || state.header().end > other.header().end + (512 << 10)
+    !std::ptr::eq(state.file(), other.file()) || state.header().end > other.header().end + NEAR
 }
 
 impl Writer {
@@ -39,14 +41,25 @@ impl Writer {
     /// Ends its hold on the file. From now on it takes turns. Nothing may be pending.
     pub fn share(&mut self) -> Arc<Latest> {
         self.file.settings.takes_turns = true;
-        let new = || Latest::new(&self.file.view).into();
+        let new = || {
+            self.file.view.renew_stamp();
+            Latest::new(&self.file.view).into()
+        };
         let latest = self.latest.get_or_insert_with(new).clone();
         self.end_turn();
         latest
     }
 
+    /// Has its threads see what is pending at the same moment as other processes. A large commit
+    /// they get just after, and need not replay.
+    pub(super) fn note_commit(&self) {
+        if let (Some(latest), 1..NEAR) = (&self.latest, self.view().pending().bytes) {
+            latest.note_commit();
+        }
+    }
+
     /// Has its threads see all that it has committed.
-    pub fn publish(&mut self) {
+    pub(super) fn publish(&mut self) {
         let Some(latest) = &self.latest else {
             return;
         };
@@ -100,9 +113,8 @@ impl Writer {
     /// Spares it the replay that a read has done.
     fn catch_up_with(&mut self, known: &Snapshot) {
         if !std::ptr::eq(known.file(), self.view().file()) {
-            self.view().free_in_background();
-            self.file = LiveFile::found(known.clone(), self.settings().clone());
-            (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
+            let new = LiveFile::found(known.clone(), self.settings().clone());
+            self.move_to(new).free_in_background();
         } else if is_far_ahead(known, self.view()) {
             self.file.view = known.clone();
         }
@@ -135,8 +147,8 @@ impl Writer {
     /// For a handle that has just been opened. If the last commit is in doubt, as after a power
     /// cut, it waits until this or another writer has settled that.
     pub fn settle_doubts(&mut self, patience: &Patience<'_>) -> Result<()> {
-        let found = self.view().last_commit()?;
-        let stamp = self.view().stamp_now();
+        // In this order, a doubt that is settled meanwhile changes the stamp.
+        let (stamp, found) = (self.view().stamp_now(), self.view().last_commit()?);
         if found.is_clean() && found.header.standing != Standing::Syncing && stamp != Stamp::LEAVING
         {
             return Ok(());
@@ -181,8 +193,7 @@ impl Writer {
         if self.latest.is_none() || !self.view().file().is_locked() {
             return;
         }
-        self.park()
-            .unwrap_or_else(|error| self.put_off_rebuild(error));
+        self.park();
         if self.check_usable().is_ok()
             && let Err(error) = self.or_poison(LiveFile::hand_over)
         {

@@ -27,6 +27,7 @@ impl Writer {
         self.view().file().is_in_place()?;
         self.file.rollback()?;
         self.behind = self.view().pending();
+        self.note_commit();
         self.flush()?;
         self.or_poison(LiveFile::commit)?;
         self.or_poison(LiveFile::mark)?;
@@ -40,7 +41,7 @@ impl Writer {
             self.state = State::Poisoned;
         }
         outcome?;
-        self.behind = self.behind.and(twin.behind);
+        (self.behind, self.written) = (self.behind.and(twin.behind), self.written.and(twin.behind));
         (self.file.follow(twin.file)).inspect_err(|_| self.state = State::Poisoned)
     }
 

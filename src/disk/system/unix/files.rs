@@ -46,15 +46,23 @@ fn copy_access_list(file: &File, model: &Path) -> bool {
     let Ok(model) = std::ffi::CString::new(model.as_os_str().as_encoded_bytes()) else {
         return true;
     };
-    let (name, mut list) = (c"system.posix_acl_access".as_ptr(), vec![0u8; 1 << 16]);
-    let (room, list) = (list.len(), list.as_mut_ptr().cast());
-    // SAFETY: the path and the name are C strings, `file` is open, and `list` has `room` bytes, of
-    // which the first call fills `len`.
+    let (name, file, room) = (
+        c"system.posix_acl_access".as_ptr(),
+        file.as_raw_fd(),
+        1 << 16,
+    );
+    let (mut wanted, mut present) = (vec![0u8; room], vec![0u8; room]);
+    // SAFETY: the path and the name are C strings, `file` is open, and each list has `room` bytes,
+    // of which the first call fills `len`.
     unsafe {
-        match usize::try_from(libc::getxattr(model.as_ptr(), name, list, room)) {
-            Ok(len) => libc::fsetxattr(file.as_raw_fd(), name, list, len, 0) == 0,
+        let len = libc::getxattr(model.as_ptr(), name, wanted.as_mut_ptr().cast(), room);
+        libc::fgetxattr(file, name, present.as_mut_ptr().cast(), room);
+        match usize::try_from(len) {
+            // Only its owner may set one, and another user may have begun the file.
+            Ok(_) if wanted == present => true,
+            Ok(len) => libc::fsetxattr(file, name, wanted.as_ptr().cast(), len, 0) == 0,
             // The directory may have given it one.
-            Err(_) => (libc::fremovexattr(file.as_raw_fd(), name), true).1,
+            Err(_) => (libc::fremovexattr(file, name), true).1,
         }
     }
 }
