@@ -95,12 +95,15 @@ fn opening_makes_a_rename_durable_before_it_shows_its_commit() {
 #[test]
 fn an_index_that_ended_a_parked_rebuild_can_be_shared() {
     skip_syncs();
-    for more in (0..24).step_by(2) {
+    for more in 0.. {
         let mount = Disk::default().mount();
         let path = mount.root.join("index");
         let first = eager(0).open_shared(&path).unwrap();
         let keys = fill(&first, || temp_of(&path).exists()) + more;
         fill(&first, || first.len() == keys);
+        if !temp_of(&path).exists() {
+            return assert!(more > 0);
+        }
         let mut index = eager(0).open(&path).unwrap();
         index.maintain().unwrap();
         let store = index.into_shared().unwrap();
