@@ -125,11 +125,11 @@ impl File {
     /// Takes the lock. It belongs to this open file, not to the process, so a second handle
     /// in the same process is refused too, and it ends when its holder dies.
     pub fn lock(&self, wait: Wait<'_>) -> Result<()> {
-        self.lock_by(self.path(), wait)
+        self.lock_by(self.path(), wait, || {})
     }
 
-    /// The same for a file that has another `name` than its path.
-    pub(super) fn lock_by(&self, name: &Path, wait: Wait<'_>) -> Result<()> {
+    /// The same by the `name` that it has for now, with something to do `meanwhile` before each sleep.
+    pub fn lock_by(&self, name: &Path, wait: Wait<'_>, mut meanwhile: impl FnMut()) -> Result<()> {
         if self.key.get().is_none() {
             let private = system::Private::new(&self.raw, name).map_err(|e| self.error(e))?;
             let (queue, tag) = (Queue::default(), self.tag.clone());
@@ -164,6 +164,7 @@ impl File {
                     Wait::Briefly(watcher) if start.elapsed() < MOMENT => watcher.check()?,
                     _ => return locked(),
                 }
+                meanwhile();
                 place.sleep();
             }
         }

@@ -69,7 +69,7 @@ impl Temp {
                 Err(error) => return Err(Error::io(target, error)),
             };
             // Until it is locked, another process may take it for a leftover and remove it.
-            let locked = file.lock_by(&name, Wait::Briefly(&Watcher::default()));
+            let locked = file.lock_by(&name, Wait::Briefly(&Watcher::default()), || {});
             if file.has_name(&name) {
                 let temp = Self::listed(file, name, locked)?;
                 return temp.imitate(access.model).map(|()| temp);
@@ -111,7 +111,7 @@ impl Temp {
         let Some(file) = known.filter(|file| file.has_name(&name)).or_else(open) else {
             return Ok(None);
         };
-        file.lock_by(&name, Wait::Briefly(&Watcher::default()))?;
+        file.lock_by(&name, Wait::Briefly(&Watcher::default()), || {})?;
         if !file.has_name(&name) {
             file.unlock();
             return Ok(None);

@@ -13,6 +13,8 @@ use super::system::{self, Bell};
 /// For so many microseconds a process that sleeps may be passed by one that runs. Each change of
 /// process costs a wake-up, and a replay of the other's commits.
 const PASSING: u64 = 2000;
+/// The same if it has only just had a turn itself.
+const PASSING_THE_BUSY: u64 = 4 * PASSING;
 /// How far a ticket reaches past its holder's last sign of life.
 const LEASE: u64 = 100_000;
 const LONGEST_PAUSE: u64 = 10_000;
@@ -60,10 +62,12 @@ impl Queue {
     }
 
     pub fn join<'a>(&'a self, files: Files<'a>, waited: Duration) -> Place<'a> {
+        let is_busy = now().abs_diff(self.looked.load(Relaxed)) < PASSING / 8;
         Place {
             queue: self,
             files,
             since: now().saturating_sub(waited.as_micros() as u64),
+            passing: if is_busy { PASSING_THE_BUSY } else { PASSING },
             renewed: None,
             was_rung: false,
         }
@@ -74,6 +78,7 @@ pub(super) struct Place<'a> {
     queue: &'a Queue,
     files: Files<'a>,
     since: u64,
+    passing: u64,
     /// When its ticket was last extended, if it has one.
     renewed: Option<u64>,
     was_rung: bool,
@@ -95,12 +100,15 @@ impl Place<'_> {
         let ([key, file], now) = (self.files, now());
         self.since = self.since.min(now);
         let waited = now - self.since;
-        if waited >= PASSING && self.renewed.is_none_or(|it| it.abs_diff(now) > LEASE / 4) {
+        if waited >= self.passing && self.renewed.is_none_or(|it| it.abs_diff(now) > LEASE / 4) {
             system::extend_ticket(key, self.since..now + LEASE);
             self.renewed = Some(now);
         }
-        let pause = Duration::from_micros((waited / 2).clamp(50, LONGEST_PAUSE));
-        self.was_rung = self.queue.bell.sleep(file, self.since, pause);
+        let pause = match self.passing.checked_sub(waited + 1) {
+            Some(left) => (2 * waited).min(left).clamp(50, PASSING / 2),
+            None => (waited / 2).min(LONGEST_PAUSE),
+        };
+        self.was_rung = (self.queue.bell).sleep(file, self.since, Duration::from_micros(pause));
     }
 }
 

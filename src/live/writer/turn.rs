@@ -89,16 +89,17 @@ impl Writer {
         }
         loop {
             self.catch_up_with(&latest.known());
-            let file = self.view().file();
+            let file = self.view().log().file.clone();
             if !file.is_inherited() {
-                file.lock(wait)?;
+                // Others need not wait for this part of the replay. The turn will meet any error.
+                file.lock_by(file.path(), wait, || drop(self.file.view.follow()))?;
                 match file.is_in_place().inspect_err(|_| file.unlock()) {
                     Ok(_) => break,
                     Err(Error::Replaced { .. }) => {}
                     Err(error) => return Err(error),
                 }
             }
-            latest.reopen(file)?;
+            latest.reopen(&file)?;
         }
         if let Err(error) = self.take_over() {
             self.state = State::Poisoned;
