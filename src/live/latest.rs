@@ -25,6 +25,8 @@ pub struct Latest {
     /// A forked child does not have that turn.
     process: Process,
     next_look: AtomicU64,
+    /// Whether a read has come amid a commit of this handle.
+    is_read: AtomicBool,
     is_closed: AtomicBool,
 }
 
@@ -40,6 +42,7 @@ impl Latest {
             turn: Stamp::NONE.0.into(),
             process: Process::current(),
             next_look: (now() + LOOK).into(),
+            is_read: false.into(),
             is_closed: false.into(),
         }
     }
@@ -77,6 +80,9 @@ impl Latest {
             let (state, time) = (self.state.load(), now());
             let is_ours =
                 turn != Stamp::NONE && state.stamp() >= turn && !self.process.has_forked();
+            if is_ours && !self.is_read.load(Relaxed) {
+                self.is_read.store(true, Relaxed);
+            }
             if is_ours || self.is_closed() {
                 return Ok(state);
             }
@@ -114,7 +120,12 @@ impl Latest {
 
     /// The writer must have the turn, and nothing pending.
     pub(super) fn publish(&self, view: &Snapshot) {
+        self.is_read.store(false, Relaxed);
         self.state.store(view.for_readers());
+    }
+
+    pub(super) fn has_been_read(&self) -> bool {
+        self.is_read.load(Relaxed)
     }
 
     pub(super) fn note_turn(&self, found: Stamp) {

@@ -171,12 +171,12 @@ impl Writer {
             self.view().file().is_in_place()?;
         }
         self.written = self.written.and(size);
-        self.note_commit();
         // A whole rebuild takes the pending records along, so its rename is the commit.
         let one_step = self.settings().is_rebuild_one_step(self.view(), size);
         while matches!(self.state, State::Owed { .. }) || one_step && self.wants_rebuild() {
             let capacity = self.capacity();
             let reserved = capacity > self.settings().capacity;
+            self.note_commit(size);
             match self.rebuild() {
                 Ok(()) => return Ok(()),
                 Err(error) if matches!(self.state, State::Poisoned) => return Err(error),
@@ -195,15 +195,22 @@ impl Writer {
         if size.records > 0 {
             self.flush()?;
             self.file.write_zeros_ahead();
-            self.or_poison(LiveFile::commit)?;
-            self.or_poison(LiveFile::mark)?;
-            self.publish();
+            self.commit_flushed(size)?;
         }
         let size = size.and(std::mem::take(&mut self.behind));
         if size.records > 0 {
             self.do_share_of_maintenance(size, one_step);
         }
         Ok(())
+    }
+
+    fn commit_flushed(&mut self, size: Amount) -> Result<()> {
+        if !self.settings().sync {
+            self.note_commit(size);
+        }
+        self.or_poison(LiveFile::commit)?;
+        self.note_commit(size);
+        self.or_poison(LiveFile::mark).map(|()| self.publish())
     }
 
     /// Commits, and makes all commits durable.

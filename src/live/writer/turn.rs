@@ -9,7 +9,7 @@ use crate::disk::{self, File, Patience, TIMEOUT, Wait};
 use crate::live::file::LiveFile;
 use crate::live::header::{Stamp, Standing};
 use crate::live::latest::Latest;
-use crate::live::policy::Settings;
+use crate::live::policy::{Amount, Settings};
 use crate::live::rebuild::Parked;
 use crate::live::snapshot::Snapshot;
 
@@ -50,10 +50,10 @@ impl Writer {
         latest
     }
 
-    /// Has its threads see what is pending at the same moment as other processes. A large commit
-    /// they get just after, and need not replay.
-    pub(super) fn note_commit(&self) {
-        if let (Some(latest), 1..NEAR) = (&self.latest, self.view().pending().bytes) {
+    /// Has its threads see a commit of this `size` at the same moment as other processes. A large
+    /// one they get just after, and need not replay.
+    pub(super) fn note_commit(&self, size: Amount) {
+        if let (Some(latest), 1..NEAR) = (&self.latest, size.bytes) {
             latest.note_commit();
         }
     }
@@ -64,7 +64,10 @@ impl Writer {
             return;
         };
         self.file.view.renew_stamp();
-        if is_far_ahead(self.view(), &latest.known()) {
+        // Beside a sync, a copy costs the writer little.
+        if self.settings().sync && latest.has_been_read()
+            || is_far_ahead(self.view(), &latest.known())
+        {
             latest.publish(self.view());
         }
         latest.note_turn(self.view().stamp());

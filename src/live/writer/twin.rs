@@ -2,7 +2,6 @@
 
 use super::{State, Writer};
 use crate::base::error::Result;
-use crate::live::file::LiveFile;
 
 impl Writer {
     /// A second writer in the same state, for [`commit_kept`](Self::commit_kept). This one must
@@ -27,12 +26,8 @@ impl Writer {
         self.view().file().is_in_place()?;
         self.file.rollback()?;
         self.behind = self.view().pending();
-        self.note_commit();
         self.flush()?;
-        self.or_poison(LiveFile::commit)?;
-        self.or_poison(LiveFile::mark)?;
-        self.publish();
-        Ok(())
+        self.commit_flushed(self.behind)
     }
 
     /// Takes on the `outcome` of its twin's commit.
