@@ -99,7 +99,7 @@ mod typed;
 pub mod parts {
     pub use crate::base::pool;
     pub use crate::disk::Process;
-    pub use crate::handles::open::remove_file;
+    pub use crate::handles::open::take_back;
     pub use crate::handles::pinned::pinned;
     pub use crate::handles::portable::Portable;
     pub use crate::handles::turns::Turns;

@@ -247,3 +247,16 @@ def test_every_read_fails_once_the_file_is_no_live_index(store, path):
             list(call(store))
     with pytest.raises(hidx.FrozenError):
         store.close()
+
+
+def test_a_write_that_a_generator_takes_with_it_is_reported(store):
+    def steps():
+        with store.transaction():
+            yield
+
+    running = steps()
+    next(running)
+    store["joined"] = ""
+    with pytest.warns(Warning, match="rolled back"):
+        running.close()
+    assert not store

@@ -104,7 +104,7 @@ impl<'a> Patience<'a> {
             ),
             // The handle may have gone to another thread, which is about to close it.
             Some(user) if user == this_thread() => (
-                "a handle that this same thread was the last to use",
+                "a handle or a transaction that this same thread was the last to use",
                 self.timeout.map_or(MOMENT, |_| TIMEOUT),
             ),
             Some(_) => (

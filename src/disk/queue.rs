@@ -87,8 +87,12 @@ pub(super) struct Place<'a> {
 impl Place<'_> {
     pub fn is_first(&self) -> bool {
         let [key, file] = self.files;
-        let earlier = system::ticket_at(key, self.since.saturating_sub(1));
-        let earlier = earlier.filter(|ticket| ticket.end > now());
+        let earlier = match system::ticket_at(key, self.since.saturating_sub(1)) {
+            // One that has run out may hide others.
+            Some(ticket) if ticket.end <= now() => system::ticket_at(key, now()),
+            found => found,
+        };
+        let earlier = earlier.filter(|ticket| ticket.start < self.since);
         // It may have missed its call. Passing a ring on could go round in circles.
         if let Some(ticket) = earlier.as_ref().filter(|_| !self.was_rung) {
             self.queue.bell.ring(file, ticket.start);

@@ -8,7 +8,7 @@ use crate::base::stats::Kind;
 use crate::disk::{self, Access, File, Patience, TIMEOUT, Temp, Wait, system};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
-use crate::live::header::leave;
+use crate::live::header::{leave, withdraw};
 use crate::live::{Latest, LiveFile, NewFile, Writer};
 use crate::location::local;
 use crate::location::target::{Claim, kind_of};
@@ -108,14 +108,16 @@ impl Options {
     }
 }
 
-/// Removes a file. If it is a live index, those who have it open notice at their next call.
+/// Removes a file that was made for a job that has failed. If it is a live index, a handle that
+/// has it open makes it anew.
 ///
 /// # Errors
 /// Those of the system.
-pub fn remove_file(path: &Path) -> Result<()> {
-    let remove = || std::fs::remove_file(path).map_err(|error| Error::io(path, error));
-    match File::open(path, true) {
-        Ok(file) if matches!(kind_of(&file), Ok(Kind::Live)) => leave(&file, remove),
-        _ => remove(),
+pub fn take_back(path: &Path) -> Result<()> {
+    let is_live = |file: &File| matches!(kind_of(file), Ok(Kind::Live));
+    if let Some(file) = File::open(path, true).ok().filter(is_live) {
+        // If this fails, they take it for a file that was lost.
+        let _ = withdraw(&file);
     }
+    std::fs::remove_file(path).map_err(|error| Error::io(path, error))
 }

@@ -21,7 +21,7 @@ pub const TABLE_START: u64 = COPIES as u64 * PAGE;
 pub const MAX_FILE_LEN: u64 = 1 << 44;
 /// The bytes of a copy, up to the slot count, that are the same in every state but for the flags.
 const CONSTANT: usize = 32;
-/// A byte after the first copy. It is 1 from just before the file is replaced.
+/// A byte after the first copy. It is set from just before the file loses its name.
 const LEAVING: u64 = LEN as u64;
 /// The unit of [`Header::stored`] in the file.
 const STORED_UNIT: u64 = 512;
@@ -67,10 +67,18 @@ pub fn set_leaving(file: &File, is_leaving: bool) -> Result<()> {
     ordered(|| file.write_at(LEAVING, &[is_leaving.into()]))
 }
 
+/// Says that `file` is about to be removed by its maker, with no commit in it.
+pub fn withdraw(file: &File) -> Result<()> {
+    file.write_at(LEAVING, &[2])
+}
+
+pub fn is_withdrawn(file: &File) -> bool {
+    (file.read_at(LEAVING, &mut [0])).is_ok_and(|byte| byte == [2])
+}
+
 /// Announces that `file` is about to lose its name, and has `job` see to that.
 pub fn leave(file: &File, job: impl FnOnce() -> Result<()>) -> Result<()> {
-    // If this fails, other processes find out a little later.
-    let _ = set_leaving(file, true);
+    set_leaving(file, true)?;
     job().inspect_err(|_| {
         drop(
             file.check_in_place()

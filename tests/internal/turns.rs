@@ -142,7 +142,7 @@ fn a_file_says_that_it_is_leaving_only_if_it_does() {
     })));
     assert!(Options::new().truncate(true).open(&path).is_err() && !is_leaving());
     HOOK.take();
-    crate::parts::remove_file(&path).unwrap();
+    crate::parts::take_back(&path).unwrap();
     assert!(is_leaving() && !path.exists());
 }
 

@@ -215,7 +215,9 @@ fn turns_go_in_order_and_pass_the_killed_and_the_stopped() {
         sign(&store, 6).unwrap();
         workers[1].signal(libc::SIGCONT);
         workers.iter_mut().for_each(|it| it.wait_for("signed"));
-        store.get("order").unwrap().unwrap() == [0, 2, 4, 5, 6, 1]
+        let order = store.get("order").unwrap().unwrap();
+        println!("{:?}", &*order);
+        order == [0, 2, 4, 5, 6, 1]
     };
     assert!((0..5).any(is_in_order));
 }
@@ -273,7 +275,7 @@ fn a_handle_goes_over_to_the_file_that_takes_its_place() {
     let [path, other] = ["index", "other"].map(|name| dir.path().join(name));
     let store = SharedIndex::open(&path).unwrap();
     // The tool removes a file that it has made for a load that fails.
-    fs::remove_file(&path).unwrap();
+    hidx::parts::take_back(&path).unwrap();
     store.insert("old", "").unwrap();
     Options::new()
         .truncate(true)
@@ -324,4 +326,18 @@ fn writers_go_on_while_another_compacts() {
     });
     assert!(amid > 1 && compactor.get("amid").unwrap().unwrap() == amid.to_le_bytes());
     assert_eq!(verify(&path).unwrap().stats.keys, 100_001);
+}
+
+#[test]
+fn a_handle_that_has_been_idle_does_not_start_a_lost_file_anew() {
+    let dir = scratch();
+    let path = dir.path().join("index");
+    for keys in [1, 5000u32] {
+        let [idle, busy] = [(); 2].map(|()| SharedIndex::open(&path).unwrap());
+        busy.extend((0..keys).map(|n| (n.to_le_bytes(), "")))
+            .unwrap();
+        fs::remove_file(&path).unwrap();
+        assert!(matches!(idle.insert("a", ""), Err(Error::Removed { .. })));
+        assert!(!path.exists());
+    }
 }

@@ -141,7 +141,10 @@ impl Map {
         if let (Some(shared), None) = (&opened.shared, number) {
             return shared.write(py, opened, job);
         }
-        let mut attempt = |it: &mut Session| it.admits(number)?.then(|| job(it)).transpose();
+        // Its caller may take such a write for a commit.
+        let is_inner = opened.shared.is_some() && this.get().own().is_none();
+        let mut run = |it: &mut Session| job(it).inspect(|_| it.note_inner(is_inner));
+        let mut attempt = |it: &mut Session| it.admits(number)?.then(|| run(it)).transpose();
         opened.in_turn(py, || match is_long {
             true => opened.handle.detached(py, &mut attempt),
             false => opened.handle.with(py, &mut attempt),

@@ -198,6 +198,13 @@ impl Session {
         undone
     }
 
+    #[inline]
+    pub fn note_inner(&mut self, is_inner: bool) {
+        if let Some(open) = &mut self.transaction {
+            open.has_inner |= is_inner;
+        }
+    }
+
     /// What to say if the open transaction is given up.
     pub fn broken_promise(&self) -> Option<String> {
         let message = "a transaction that was left open, as in a generator, is rolled back, and \

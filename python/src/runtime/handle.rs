@@ -181,6 +181,9 @@ impl<T: Writer> Handle<T> {
 
     pub fn check_owner(&self) -> PyResult<()> {
         match self.shared.is_inherited() {
+            true if self.name == "SharedIndex" => Err(Error::new_err(
+                "this transaction belongs to the parent process; begin a new one after fork",
+            )),
             true => Err(Error::new_err(format!(
                 "this {} belongs to the parent process; open a new one after fork",
                 self.name

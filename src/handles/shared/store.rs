@@ -13,6 +13,7 @@ use crate::disk::{PerProcess, Process, TIMEOUT};
 use crate::handles::index::Index;
 use crate::handles::options::Options;
 use crate::live::dropped::DroppedCommit;
+use crate::live::header::is_withdrawn;
 use crate::live::{Latest, Writer};
 
 pub type Turn = group::Turn<Writing>;
@@ -193,9 +194,8 @@ impl Store {
             return Err(Error::Closed { path });
         }
         match index.writer.take_turn(start) {
-            // As the tool does with a file that it has made for a load that then fails.
             Err(Error::Removed { .. })
-                if self.options.create && index.writer.view().log().is_empty() =>
+                if self.options.create && is_withdrawn(index.writer.view().file()) =>
             {
                 drop(self.options.join(&self.path)?);
                 index.writer.take_turn(start)?;

@@ -76,7 +76,7 @@ impl Writer {
         if let Some(path) = interrupt::new_file().take()
             && outcome.is_err()
         {
-            let _ = hidx::parts::remove_file(&path);
+            let _ = hidx::parts::take_back(&path);
         }
         let value = outcome?;
 

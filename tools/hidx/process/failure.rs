@@ -157,7 +157,10 @@ impl From<Error> for Failure {
                 let path = terminal::show(path);
                 return Self::new(Other, format!("{path} was removed while it was open"));
             }
-            Error::Exists { .. } => (Other, "choose another name, or remove it first"),
+            Error::Exists { .. } => (
+                Other,
+                "choose another name; `mv` can then put the new file in its place",
+            ),
             Error::TooLarge { what, .. } if what.contains("columns") => {
                 (BadInput, "choose fewer columns with --value")
             }

@@ -54,7 +54,7 @@ fn install() -> io::Result<()> {
 fn die(signal: i32, new_file: Option<&PathBuf>) -> ! {
     hidx::discard_temporary_files();
     if let Some(path) = new_file {
-        let _ = hidx::parts::remove_file(path);
+        let _ = hidx::parts::take_back(path);
     }
     terminal::clear_progress();
     if new_file.is_none() && COMMITTING.load(Ordering::SeqCst) {
