@@ -237,7 +237,8 @@ fn closing_syncs_a_commit_that_was_hurried() {
         while store.0.groups.turns.waiting() == 0 {
             thread::yield_now();
         }
-        returned.send(first.commit().unwrap()).unwrap();
+        first.commit().unwrap();
+        returned.send(()).unwrap();
     });
     let syncs = Arc::new(AtomicUsize::new(0));
     let counted = syncs.clone();
