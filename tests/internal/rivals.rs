@@ -51,7 +51,9 @@ pub fn run(path: &Path, [keys, turns]: [usize; 2], seed: u64, ledger: &RefCell<L
             IS_KILLED.set(false);
         }
         for Rival { store, .. } in rivals.iter().flatten() {
-            program.check(&collect(store.snapshot().iter())?)?;
+            if let Some(state) = program.excuse(store.try_snapshot())? {
+                program.check(&collect(state.iter())?)?;
+            }
         }
     }
     // One that stays to the end tidies up.
