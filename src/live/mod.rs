@@ -14,7 +14,7 @@ mod checkpoint;
 pub mod dropped;
 mod file;
 pub mod header;
-mod last_commit;
+pub mod last_commit;
 mod latest;
 pub mod log;
 mod new_file;

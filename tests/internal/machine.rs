@@ -10,8 +10,11 @@ use fastrand::Rng;
 use super::disk::{Disk, Mount};
 use super::jobs::{Job, Ledger, Outcome, SHARDS, State, collect, ensure};
 use super::skip_syncs;
+use crate::disk::File;
 use crate::disk::seam::{Call, HOOK, Verdict};
 use crate::live::dropped::kept_beside;
+use crate::live::header::Standing;
+use crate::live::last_commit::LastCommit;
 use crate::{Reader, verify};
 
 /// The name of the index in every job.
@@ -84,8 +87,16 @@ impl Moment {
     /// Cuts the power, checks the image, and returns it.
     pub fn cut_power(&self, rng: &mut Rng) -> Outcome<Self> {
         let mut image = Self::of(self.disk.after_power_cut(rng), self.ledger.clone());
-        let found = check(&image.disk.mount().root, &self.ledger, 0)?;
-        image.ledger.settle(found);
+        let mount = image.disk.mount();
+        let found = check(&mount.root, &self.ledger, 0)?;
+        let ledger = &mut image.ledger;
+        if ends_with_an_unsynced_turn(&mount.root.join(INDEX)) {
+            // It is not durable for having been lucky.
+            ledger.acknowledged = ledger.states.iter().rposition(|it| *it == found).unwrap();
+            ledger.states.truncate(ledger.acknowledged + 1);
+        } else {
+            ledger.settle(found);
+        }
         Ok(image)
     }
 
@@ -107,6 +118,13 @@ impl Moment {
             && (path.is_file() || list(&path).len() == SHARDS as usize + 1);
         ensure(tidy, "a temporary file outlives the next writer")
     }
+}
+
+fn ends_with_an_unsynced_turn(path: &Path) -> bool {
+    let found = File::open(path, false).and_then(|file| LastCommit::find(&file, None));
+    found.is_ok_and(|LastCommit { header, .. }| {
+        matches!(header.standing, Standing::Settled { .. }) && header.synced < header.end
+    })
 }
 
 /// Tells the model of a call. Syncs are the model's alone, so the real ones are left out.
