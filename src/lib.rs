@@ -97,14 +97,20 @@ mod typed;
 /// What the tool and the Python package need beyond the public API. They are released with this
 /// crate, so this module may change in any release.
 pub mod parts {
-    pub use crate::base::pool;
+    pub use crate::base::maps::Selector;
+    pub use crate::base::{clock, pool};
     pub use crate::disk::Process;
+    pub use crate::handles::calls::{Edit, Lend};
+    pub use crate::handles::direct::*;
     pub use crate::handles::open::take_back;
     pub use crate::handles::pinned::pinned;
     pub use crate::handles::portable::Portable;
     pub use crate::handles::turns::Turns;
+    pub use crate::jobs::builder::record_types;
     pub use crate::jobs::freeze::{filled_from, freeze_newest, seeded_like};
+    pub use crate::jobs::loader::record_loaded_types;
     pub use crate::jobs::spread;
+    pub use crate::live::Change;
     #[cfg(feature = "table")]
     pub use crate::table::evolve::Fitter;
     pub use crate::typed::codec::tuples::{push_part, take_part};
@@ -119,6 +125,7 @@ pub mod parts {
 }
 
 pub use base::error::{Error, Result};
+pub use base::maps::{MAX_MAPS, MapInfo};
 pub use base::metadata::MAX_METADATA_LEN;
 pub use base::pair::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use base::progress::{Phase, Progress};

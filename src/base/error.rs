@@ -242,11 +242,21 @@ pub enum Error {
         /// The check that failed.
         reason: &'static str,
     },
-    /// A column's type is not one that a table can hold, or that can match its key.
+    /// The index has no map of this name, or no longer.
+    #[error("{} has no map \"{}\"", shown(path), Shown(name.as_bytes(), 300))]
+    #[non_exhaustive]
+    NoSuchMap {
+        /// The index.
+        path: PathBuf,
+        /// The name that was asked for.
+        name: String,
+    },
+    /// A map has other types than it was opened with. Or a column's type is not one that a table
+    /// can hold, or that can match its key.
     #[error("{reason}")]
     #[non_exhaustive]
     WrongType {
-        /// The column, its type and what to do.
+        /// The map or the column, the types, and what to do.
         reason: String,
     },
     /// A key or a value is not of the type that it was read as.
@@ -308,7 +318,7 @@ impl Error {
         }
     }
 
-    /// The error of a commit, for each of the threads that it concerns.
+    /// The same error, for each of the threads or keys that it concerns.
     pub(crate) fn copy(&self) -> Self {
         match self {
             Self::Io { path, source } => Self::io(
@@ -327,6 +337,15 @@ impl Error {
             Self::Poisoned { path } => Self::Poisoned { path: path.clone() },
             Self::Replaced { path } => Self::Replaced { path: path.clone() },
             Self::Removed { path } => Self::Removed { path: path.clone() },
+            Self::Closed { path } => Self::Closed { path: path.clone() },
+            Self::Compressed { path } => Self::Compressed { path: path.clone() },
+            Self::WrongType { reason } => Self::WrongType {
+                reason: reason.clone(),
+            },
+            Self::NoSuchMap { path, name } => Self::NoSuchMap {
+                path: path.clone(),
+                name: name.clone(),
+            },
             other => Self::invalid(other.to_string()),
         }
     }

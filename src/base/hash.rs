@@ -90,6 +90,7 @@ pub struct Hasher {
     by_length: [u128; PIECE + 1],
     nh: [u64; 6],
     point: u64,
+    by_map: u64,
     #[cfg(test)]
     forced: Option<forced::Rule>,
 }
@@ -103,6 +104,7 @@ impl Hasher {
         Self {
             nh: std::array::from_fn(|n| seed.word(n as u64)),
             point: seed.word(6) % PRIME,
+            by_map: seed.word(7) | 1,
             dot: std::array::from_fn(wide),
             by_length: std::array::from_fn(|len| wide(2 + len)),
             #[cfg(test)]
@@ -112,10 +114,17 @@ impl Hasher {
 
     #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
+        self.hash_in(0, key)
+    }
+
+    /// That of a key of the live `map` with this number.
+    #[inline(always)]
+    pub fn hash_in(&self, map: u32, key: &[u8]) -> Hash {
         let h = match key.len() {
             0..=PIECE => self.piece(key),
             _ => self.long(key),
         };
+        let h = h.wrapping_add(self.by_map.wrapping_mul(map.into()));
         // A bijection, so it adds no collisions. Without it, regular keys would hash to
         // an arithmetic progression, which linear probing takes badly.
         let h = (h ^ h >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);

@@ -42,6 +42,11 @@ pub const DELTA: u32 = 0x20;
 /// In a manifest: its metadata is newer than that of some shard.
 pub const REVISED: u32 = 0x40;
 
+/// In a frozen file: its metadata has the types of its one map.
+pub const TYPES: u32 = 0x80;
+/// In a live file: it has a catalog. In a frozen one: its keys start with the number of a map.
+pub const MAPS: u32 = 0x100;
+
 pub const TEXT: &str = "a text file";
 
 pub type Words = [u64; 13];
@@ -95,8 +100,10 @@ pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Fields> {
     let kind = KINDS.get((kind as usize).wrapping_sub(1)).copied();
     let flags = u32_at(bytes, FLAGS.start);
     let known = match kind {
-        Some(Kind::Live) => SPANNING_CHECKPOINT,
-        Some(Kind::Frozen) => COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA,
+        Some(Kind::Live) => SPANNING_CHECKPOINT | MAPS,
+        Some(Kind::Frozen) => {
+            COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS
+        }
         Some(Kind::Sharded) => METADATA | SHARED_DICTIONARY | DELTA | REVISED,
         None => 0,
     };

@@ -20,6 +20,14 @@ pub const TABLE: &str = "hidx.table";
 /// Its rows' schema, for other programs.
 pub const AVRO: &str = "avro.schema";
 
+/// The entries that say what maps an index has. Users see them as maps, and not as metadata.
+pub const TYPES: &str = "hidx.types";
+pub const MAPS: &str = "hidx.maps";
+
+pub fn is_about_maps(name: &str) -> bool {
+    name == TYPES || name == MAPS
+}
+
 pub type Metadata = BTreeMap<String, String>;
 
 /// The bytes for the index at `path`.

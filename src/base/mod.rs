@@ -25,11 +25,13 @@ macro_rules! words {
 }
 
 pub mod bytes;
+pub mod clock;
 pub mod cpu;
 pub mod crc;
 pub mod error;
 pub mod hash;
 pub mod header;
+pub mod maps;
 pub mod metadata;
 pub mod pair;
 pub mod pool;

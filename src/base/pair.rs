@@ -15,6 +15,10 @@ pub const MAX_KEY_LEN: usize = 1 << 20;
 /// The longest value, in bytes: 1 GiB.
 pub const MAX_VALUE_LEN: usize = 1 << 30;
 
+/// What a map may put before a key or a value, and so may pass the limits by.
+const SLACK: usize = 64;
+pub const MAX_STORED_LEN: usize = MAX_VALUE_LEN + SLACK;
+
 const LONG: u8 = 63;
 
 #[derive(Clone, Copy)]
@@ -66,7 +70,8 @@ impl Lengths {
         }
         let (long, rest) = bytes.split_first_chunk::<8>()?;
         let (key, value) = (u32_at(long, 0) as usize >> 8, u32_at(long, 4) as usize);
-        (key <= MAX_KEY_LEN && value <= MAX_VALUE_LEN).then_some((Self { flags, key, value }, rest))
+        let fits = key <= MAX_KEY_LEN + SLACK && value <= MAX_STORED_LEN;
+        fits.then_some((Self { flags, key, value }, rest))
     }
 
     /// Cuts the key and the value from the start of `bytes`; the rest comes third.

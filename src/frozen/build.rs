@@ -140,6 +140,7 @@ impl Stage {
             tokens: self.own_dictionary().map_or(0, |it| it.tokens().len()),
             dictionary_len: self.own_dictionary().map_or(0, |it| it.section().len()),
             metadata_len: self.settings.metadata.len(),
+            map_flags: super::maps::flags_for(&self.settings.metadata),
             updates: 0,
         })
     }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::cpu;
-use crate::base::pair::MAX_VALUE_LEN;
+use crate::base::pair::MAX_STORED_LEN;
 use crate::base::view::View;
 
 pub const MAX_TOKEN_LEN: usize = 16;
@@ -116,7 +116,7 @@ impl Dictionary {
                     .copy_from_slice(token);
                 end += place & 0xff;
             }
-            if end - start > MAX_VALUE_LEN {
+            if end - start > MAX_STORED_LEN {
                 return None;
             }
         }

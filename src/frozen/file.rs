@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use super::blocks::Blocks;
 use super::dictionary::Dictionary;
 use super::header::Header;
+use super::maps::LazyMaps;
 use super::value::Value;
 use crate::base::bytes::{same, u64_at};
 use crate::base::cpu;
@@ -60,6 +61,7 @@ impl Packing {
 
 pub struct Frozen {
     pub header: Header,
+    pub maps: LazyMaps,
     pub(super) map: View,
     pub(super) blocks: Blocks,
     pub(super) hasher: Hasher,
@@ -88,6 +90,7 @@ impl Frozen {
     pub(super) fn new(map: View, path: &Path, header: Header) -> Self {
         Self {
             header,
+            maps: LazyMaps::new(header.map_flags),
             map,
             blocks: Blocks::new(path, &header),
             hasher: Hasher::new(header.seed),

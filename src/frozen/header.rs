@@ -9,7 +9,9 @@ use super::perfect::Shape;
 use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
 use crate::base::header::{self, Fields, LEN};
-use crate::base::header::{COMPRESSED, DELTA, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY};
+use crate::base::header::{
+    COMPRESSED, DELTA, MAPS, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY, TYPES,
+};
 use crate::base::metadata;
 use crate::base::pair::{CODED, MORE};
 use crate::base::stats::{Kind, Layout, Stats};
@@ -55,6 +57,8 @@ pub struct Header {
     pub tokens: usize,
     pub dictionary_len: usize,
     pub metadata_len: usize,
+    /// [`MAPS`] or [`TYPES`], if the metadata has that entry.
+    pub map_flags: u32,
     /// How often a single file has been rewritten by an update since it was built.
     pub updates: u32,
 }
@@ -125,6 +129,7 @@ impl Header {
             | flag(METADATA, self.metadata_len > 0)
             | flag(SHARED_DICTIONARY, matches!(self.role, Role::Borrows(_)))
             | flag(DELTA, self.is_delta())
+            | self.map_flags
     }
 
     /// The flags that its records may have. Others are ignored, as the first release did.
@@ -199,6 +204,7 @@ impl Header {
             tokens: half(own_dictionary, 12, 0),
             dictionary_len: half(own_dictionary, 12, 32),
             metadata_len: half(METADATA, 11, 32),
+            map_flags: flags & (MAPS | TYPES),
             updates: fields.spare,
         };
         let Self { width, tokens, .. } = header;
@@ -221,6 +227,8 @@ impl Header {
             && dictionary_fits
             && (header.compressed || !matches!(role, Role::Borrows(_)))
             && header.flags() == flags
+            && (flags & MAPS == 0
+                || flags & (TYPES | SEVERAL_VALUES | DELTA) == 0 && header.key_len == 0)
             && header.metadata_len <= metadata::MAX_ENCODED
             && header.values <= MAX_KEYS
             && (header.values == header.keys || header.values <= words[8] / 2)

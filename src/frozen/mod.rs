@@ -19,6 +19,7 @@ mod dictionary;
 mod edits;
 mod file;
 pub mod header;
+pub mod maps;
 mod open;
 mod perfect;
 mod rewrite;

@@ -36,6 +36,8 @@ pub struct Settings {
     pub compress: bool,
     /// As it goes into the file.
     pub metadata: Arc<[u8]>,
+    /// Whether the records are those of several maps. They keep their order, and were checked.
+    pub has_tags: bool,
     pub watcher: Watcher,
     pub role: Role,
     /// What values are coded against. It goes into the file if that is [`Role::Whole`].
@@ -60,6 +62,7 @@ impl Default for Settings {
             on_duplicate: OnDuplicate::Last,
             compress: false,
             metadata: Arc::default(),
+            has_tags: false,
             watcher: Watcher::default(),
             role: Role::Whole,
             dictionary: None,

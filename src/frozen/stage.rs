@@ -112,6 +112,10 @@ impl Stage {
         self.temp.file().path()
     }
 
+    pub fn settings_mut(&mut self) -> &mut Settings {
+        &mut self.settings
+    }
+
     pub fn watcher(&self) -> &Watcher {
         &self.settings.watcher
     }
@@ -139,7 +143,9 @@ impl Stage {
         }
         let Record { key, value, .. } = record;
         self.check_usable()?;
-        Lengths::check(self.path(), key, value)?;
+        if !self.settings.has_tags {
+            Lengths::check(self.path(), key, value)?;
+        }
         let what = "the number of records in one frozen file";
         check_limit(self.path(), what, self.values + 1, MAX_KEYS)?;
         let what = "the bytes of data in one frozen file";
@@ -157,7 +163,11 @@ impl Stage {
         let Record { flags, key, value } = record;
         let (key_len, width) = (key.len(), key.len() + value.len());
         let fixed = Entries::Records { key_len, width };
-        if self.entries == Entries::NoneYet && key_len > 0 && width <= MAX_FIXED {
+        if self.entries == Entries::NoneYet
+            && key_len > 0
+            && width <= MAX_FIXED
+            && !self.settings.has_tags
+        {
             self.entries = fixed;
         }
         if self.entries == fixed && flags == 0 {

@@ -4,9 +4,13 @@ use std::fmt;
 use std::iter::FusedIterator;
 
 use super::file::Frozen;
-use crate::base::error::Result;
+use crate::base::clock;
+use crate::base::error::{Error, Result};
 use crate::base::pair::{CODED, MORE, Record};
 use crate::base::view::View;
+
+/// In a value's place: once decoded, it starts with a deadline that is no part of it.
+const TIMED: u64 = 1 << 63;
 
 /// A value that has been found, in an index of any kind; see [`Reader::find`](crate::Reader::find).
 ///
@@ -50,7 +54,7 @@ impl<'a> Value<'a> {
 
     #[inline(always)]
     pub(super) fn end(self) -> usize {
-        (self.place >> 2) as usize
+        ((self.place & !TIMED) >> 2) as usize
     }
 
     #[inline(always)]
@@ -75,8 +79,35 @@ impl<'a> Value<'a> {
     #[inline]
     pub(crate) fn len(self) -> Result<usize> {
         match self.flagged(CODED) {
-            Some(file) => Ok(file.dictionary()?.decoded_len(self.stored)),
+            Some(file) => Ok(file.dictionary()?.decoded_len(self.stored) - self.skipped()),
             None => Ok(self.stored.len()),
+        }
+    }
+
+    /// Cuts off the deadline that the values of a map with deadlines start with.
+    #[inline]
+    pub(crate) fn split_deadline(self) -> Result<(Self, u64), Box<Error>> {
+        let (mut buffer, mut value) = (Vec::new(), self);
+        let Some((deadline, _)) = clock::split(self.read(&mut buffer)?) else {
+            let path = self.file.map_or("".as_ref(), Frozen::path);
+            return Err(
+                Error::corrupt(path, self.end() as u64, "a value lacks its deadline").into(),
+            );
+        };
+        match self.is_coded() {
+            true => value.place |= TIMED,
+            false => value.stored = &self.stored[clock::LEN..],
+        }
+        Ok((value, deadline))
+    }
+
+    /// Of the decoded bytes.
+    #[inline(always)]
+    fn skipped(self) -> usize {
+        if self.place & TIMED == 0 {
+            0
+        } else {
+            clock::LEN
         }
     }
 
@@ -101,7 +132,7 @@ impl<'a> Value<'a> {
             return Ok(self.stored);
         };
         let end = file.decode(self, buffer, 0).map_err(|error| *error)?;
-        Ok(&buffer[..end])
+        Ok(&buffer[self.skipped()..end])
     }
 
     /// Adds the value's bytes to the end of `out`.
@@ -117,7 +148,11 @@ impl<'a> Value<'a> {
         let start = out.len();
         let end = file.decode(self, out, start);
         out.truncate(*end.as_ref().unwrap_or(&start));
-        end.map(drop).map_err(|error| *error)
+        end.map_err(|error| *error)?;
+        if self.skipped() > 0 {
+            out.drain(start..start + self.skipped());
+        }
+        Ok(())
     }
 
     /// A copy of the value's bytes.

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
+use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
+use crate::base::maps::UNNAMED;
 use crate::handles::calls::{Edit, Lend, reads, writes};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
@@ -135,7 +137,7 @@ impl Index {
         self.writer.reserve(additional)
     }
 
-    /// Commits, and rebuilds the file without its garbage and with a table that fits its keys
+    /// Commits, and rebuilds the file without its garbage or expired keys, and with a table that fits its keys
     /// and any reserved room. It needs disk space for the new file beside the old.
     ///
     /// ```
@@ -152,6 +154,7 @@ impl Index {
     /// [`Error::Io`], [`Error::Corrupt`] or [`Error::Poisoned`]. The old file then stays in use,
     /// and the changes pending.
     pub fn compact(&mut self) -> Result<()> {
+        self.remove_expired()?;
         self.writer.rebuild()
     }
 
@@ -162,6 +165,7 @@ impl Index {
     }
 
     /// Commits, and finishes the maintenance that is outstanding, also a rebuild that had failed.
+    /// It removes expired keys first.
     ///
     /// Maintenance advances only with commits. A writer that falls idle in a rebuild can call
     /// this to get back the second file's disk space, and to spare later commits and
@@ -179,6 +183,7 @@ impl Index {
     /// # Errors
     /// Those of [`commit`](Self::commit) and of [`compact`](Self::compact).
     pub fn maintain(&mut self) -> Result<()> {
+        self.remove_expired()?;
         self.writer.maintain(|_| false)
     }
 

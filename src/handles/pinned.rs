@@ -8,6 +8,8 @@ use std::sync::{Arc, OnceLock};
 use super::read_options::ReadOptions;
 use super::reader::{Origin, Reader};
 use crate::base::error::Result;
+use crate::base::header::MAPS;
+use crate::base::maps::{MapInfo, Selector};
 use crate::base::metadata;
 use crate::base::stats::{Report, Stats};
 use crate::disk::File;
@@ -42,6 +44,7 @@ enum State {
     Fetched(Arc<Fetched>),
 }
 
+#[derive(Clone)]
 struct Fetched {
     records: Arc<dyn Fetch>,
     location: Location,
@@ -50,6 +53,8 @@ struct Fetched {
     manifest: Arc<Manifest>,
     version: Arc<Version>,
     outline: OnceLock<Reader>,
+    /// An index with named maps or deadlines is downloaded when it is opened.
+    whole: Option<Reader>,
 }
 
 /// For a snapshot, to go where readers of any place go.
@@ -80,19 +85,66 @@ impl Pinned {
             version: Some(version.clone()),
             options: options.generation.is_none().then(|| options.clone()),
         };
-        Ok(Self(
-            match version.home.0.open(&version, file, options.preload)? {
-                Content::Mapped(opened) => State::Mapped(Reader::new(opened, origin)),
-                Content::Fetched(records) => State::Fetched(Arc::new(Fetched {
-                    records,
-                    location: location.clone(),
-                    origin: origin.into(),
-                    manifest: version.as_shards()?,
-                    version,
-                    outline: OnceLock::new(),
-                })),
-            },
-        ))
+        let records = match version.home.0.open(&version, file, options.preload)? {
+            Content::Mapped(opened) => return Reader::new(opened, origin).with_maps().map(pinned),
+            Content::Fetched(records) => records,
+        };
+        let fetched = Fetched {
+            records,
+            location: location.clone(),
+            origin: origin.into(),
+            manifest: version.as_shards()?,
+            version,
+            outline: OnceLock::new(),
+            whole: None,
+        };
+        // Its keys are not stored as they are asked for, and as a rule it is a backup.
+        let has_maps = fetched.manifest.map_flags() & MAPS != 0;
+        let whole = has_maps.then(|| fetched.reader(fetched.records.download(None)?).with_maps());
+        let whole = whole.transpose()?;
+        Ok(Self(State::Fetched(Fetched { whole, ..fetched }.into())))
+    }
+
+    /// As [`Reader::maps`].
+    ///
+    /// # Errors
+    /// As for [`get`](Self::get).
+    pub fn maps(&self) -> Result<Vec<MapInfo>> {
+        self.outline()?.maps()
+    }
+
+    /// All of it, if it is at hand and was so from the start.
+    fn whole(&self) -> Option<&Reader> {
+        match &self.0 {
+            State::Mapped(reader) => Some(reader),
+            State::Fetched(it) => it.whole.as_ref(),
+        }
+    }
+
+    /// The same, with its calls on another `map`.
+    pub(crate) fn select(self, map: &Selector) -> Result<Self> {
+        self.outline()?
+            .source()
+            .scope(map)
+            .map_err(|error| *error)?;
+        let select = |reader: &Reader| {
+            let mut reader = reader.clone();
+            reader.map = map.clone();
+            reader
+        };
+        Ok(Self(match &self.0 {
+            State::Mapped(reader) => State::Mapped(select(reader)),
+            State::Fetched(it) => {
+                let whole = it.whole.as_ref().map(select);
+                State::Fetched(
+                    Fetched {
+                        whole,
+                        ..Fetched::clone(it)
+                    }
+                    .into(),
+                )
+            }
+        }))
     }
 
     /// The value of `key`; the first, if it has several.
@@ -176,9 +228,9 @@ impl Pinned {
     /// What [`fetch`](Self::fetch) would give for any keys, if that takes no wait.
     #[inline]
     pub fn at_hand(&self) -> Option<Cow<'_, Reader>> {
-        match &self.0 {
-            State::Mapped(reader) => Some(Cow::Borrowed(reader)),
-            State::Fetched(it) => Some(Cow::Owned(it.reader(it.records.at_hand()?))),
+        match (self.whole(), &self.0) {
+            (None, State::Fetched(it)) => Some(Cow::Owned(it.reader(it.records.at_hand()?))),
+            (whole, _) => whole.map(Cow::Borrowed),
         }
     }
 
@@ -201,8 +253,8 @@ impl Pinned {
     /// shards, which are downloaded and checked one at a time.
     pub fn shards(&self) -> impl Iterator<Item = Result<Reader>> + Send + Sync + use<> {
         let (state, count) = match &self.0 {
-            State::Fetched(it) => (self.0.clone(), it.manifest.count()),
-            mapped => (mapped.clone(), 1),
+            State::Fetched(it) if it.whole.is_none() => (self.0.clone(), it.manifest.count()),
+            whole => (whole.clone(), 1),
         };
         (0..count).map(move |n| state.download(Some(n)))
     }
@@ -225,7 +277,7 @@ impl Pinned {
             State::Mapped(reader) => return Ok(reader),
             State::Fetched(it) => it,
         };
-        if let Some(reader) = it.outline.get() {
+        if let Some(reader) = it.whole.as_ref().or(it.outline.get()) {
             return Ok(reader);
         }
         let reader = it.reader(Opened::Sharded(
@@ -247,13 +299,12 @@ impl Pinned {
     /// # Errors
     /// As for [`get`](Self::get).
     pub fn samples(&self, count: usize) -> Result<Vec<Vec<u8>>> {
-        match &self.0 {
-            State::Mapped(it) => it
-                .records()
-                .take(count)
-                .map(|it| Ok(it?.0.into()))
-                .collect(),
-            State::Fetched(it) => Ok(Vec::from_iter(it.records.sample()?)),
+        match (self.whole(), &self.0) {
+            (None, State::Fetched(it)) => Ok(Vec::from_iter(it.records.sample()?)),
+            (whole, _) => {
+                let records = whole.into_iter().flat_map(Reader::records);
+                records.take(count).map(|it| Ok(it?.0.into())).collect()
+            }
         }
     }
 
@@ -272,7 +323,7 @@ impl Pinned {
     pub fn len(&self) -> u64 {
         match &self.0 {
             State::Mapped(reader) => reader.len(),
-            State::Fetched(it) => it.manifest.keys(),
+            State::Fetched(it) => it.whole.as_ref().map_or(it.manifest.keys(), Reader::len),
         }
     }
 
@@ -335,7 +386,11 @@ impl Pinned {
         };
         let has_moved = Version::find(&it.location, None)?.0.head != it.version.head;
         if has_moved {
-            *self = options.open_at(&it.location)?;
+            let new = options.open_at(&it.location)?;
+            *self = match &it.whole {
+                Some(old) => new.select(&old.map)?,
+                None => new,
+            };
         }
         Ok(has_moved)
     }
@@ -374,7 +429,7 @@ impl Pinned {
     /// A file's own copy, encoded.
     pub(crate) fn metadata_in(&self, file: usize) -> Result<Vec<u8>> {
         let found = match &self.0 {
-            State::Mapped(it) if self.version().manifest.is_none() => it.metadata(),
+            State::Mapped(it) if self.version().manifest.is_none() => it.source().metadata(),
             State::Mapped(_) => self.files(&[file])?[&file].metadata(),
             State::Fetched(it) => it.records.metadata(file),
         };
@@ -409,7 +464,10 @@ impl State {
     fn download(&self, shard: Option<usize>) -> Result<Reader> {
         match self {
             Self::Mapped(reader) => Ok(reader.clone()),
-            Self::Fetched(it) => Ok(it.reader(it.records.download(shard)?)),
+            Self::Fetched(it) => match &it.whole {
+                Some(whole) => Ok(whole.clone()),
+                None => Ok(it.reader(it.records.download(shard)?)),
+            },
         }
     }
 }

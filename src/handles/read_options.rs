@@ -113,7 +113,7 @@ impl ReadOptions {
         } else if self.preload {
             opened.preload(&self.watcher)?;
         }
-        Ok(Reader::of(opened, path.into()))
+        Reader::of(opened, path.into()).with_maps()
     }
 
     /// [`verify`], with progress.

@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::header::LEN;
+use crate::base::maps::Selector;
+use crate::base::metadata::is_about_maps;
 use crate::base::stats::{Probes, Report};
 use crate::disk::{File, Identity};
 use crate::frozen::{Value, Values};
@@ -44,6 +46,8 @@ use crate::shards::Shards;
 pub struct Reader {
     opened: Opened,
     pub(super) origin: Arc<Origin>,
+    /// The map of its own calls, which only the tool and the Python package change.
+    pub(crate) map: Selector,
 }
 
 /// What a refresh needs.
@@ -95,8 +99,22 @@ impl Reader {
     }
 
     pub(crate) fn new(opened: Opened, origin: Origin) -> Self {
-        let origin = Arc::new(origin);
-        Self { opened, origin }
+        let (origin, map) = (Arc::new(origin), Selector::default());
+        Self {
+            opened,
+            origin,
+            map,
+        }
+    }
+
+    /// Reads the list of maps, if there is one, since `len` has no way to fail.
+    pub(crate) fn with_maps(self) -> Result<Self> {
+        let flags = match self.source() {
+            Source::Frozen(file) => file.maps.flags,
+            Source::Live(_) => 0,
+            Source::Sharded(shards) => shards.maps.flags,
+        };
+        (flags != 0).then(|| self.maps()).transpose().map(|_| self)
     }
 
     pub(crate) fn of_snapshot(snapshot: Arc<Snapshot>) -> Self {
@@ -159,7 +177,7 @@ impl Reader {
     /// Those of [`get`](Self::get), apart from [`Compressed`](Error::Compressed).
     #[inline(always)]
     pub fn find(&self, key: impl AsRef<[u8]>) -> Result<Option<Value<'_>>> {
-        self.source().find_any(key.as_ref())
+        (self.scope().and_then(|it| it.find(key.as_ref()))).map_err(|error| *error)
     }
 
     /// Each value of `key`, in the order that they were given; none if it is absent. They adjoin
@@ -190,13 +208,13 @@ impl Reader {
     where
         I: IntoIterator<Item: AsRef<[u8]>>,
     {
-        FindMany::new(self.source(), keys.into_iter())
+        FindMany::new(self.scope(), keys.into_iter())
     }
 
     /// What [`iter`](Self::iter) gives, from an index of any kind. A key's values follow each
     /// other in their order.
     pub fn records(&self) -> Records<'_> {
-        Records::new(self.source())
+        Records::new(self.scope())
     }
 
     /// The names and values given to [`BuildOptions::metadata`](crate::BuildOptions::metadata).
@@ -205,7 +223,9 @@ impl Reader {
     /// # Errors
     /// [`Corrupt`](Error::Corrupt) if they are damaged.
     pub fn metadata(&self) -> Result<BTreeMap<String, String>> {
-        self.source().metadata()
+        let mut metadata = self.source().metadata()?;
+        metadata.retain(|name, _| !is_about_maps(name));
+        Ok(metadata)
     }
 
     /// How many probes lookups take, beside what theory expects. It reads all of a live file.
@@ -280,7 +300,8 @@ impl Reader {
                 }
             }
         }
-        *self = options.open(&origin.path)?;
+        let Self { opened, origin, .. } = options.open(&origin.path)?;
+        (self.opened, self.origin) = (opened, origin);
         Ok(true)
     }
 }
@@ -293,6 +314,11 @@ impl Lend for Reader {
 
     fn location(&self) -> &Path {
         &self.origin.path
+    }
+
+    #[inline(always)]
+    fn selected(&self) -> &Selector {
+        &self.map
     }
 }
 

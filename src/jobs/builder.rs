@@ -1,11 +1,13 @@
 //! Writing frozen indexes.
 
 use super::shards::Splitter;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
-use crate::base::metadata::{self, Metadata};
+use crate::base::maps::{Selector, Spec, Specs};
+use crate::base::metadata::{self, Metadata, is_about_maps};
 use crate::base::progress::callbacks;
 use crate::disk::Wait;
+use crate::frozen::maps::Maps;
 use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage};
 #[cfg(doc)]
 use crate::handles::reader::Reader;
@@ -165,6 +167,11 @@ impl BuildOptions {
     }
 
     pub(super) fn settings_for(&self, location: &Location) -> Result<Settings> {
+        if let Some(name) = self.metadata.keys().find(|it| is_about_maps(it)) {
+            return Err(Error::invalid(format!(
+                "the metadata entry {name:?} is hidx's own"
+            )));
+        }
         Ok(Settings {
             on_duplicate: self.on_duplicate.unwrap_or_default(),
             metadata: metadata::encode(&self.metadata, &location.label())?.into(),
@@ -210,7 +217,7 @@ impl BuildOptions {
                 )?)
             }
         };
-        Ok(Builder(Box::new((output, publisher))))
+        Ok(Builder(Box::new((output, publisher, None))))
     }
 }
 
@@ -232,7 +239,10 @@ impl BuildOptions {
 /// assert_eq!(builder.finish()?.keys, 1000);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub struct Builder(Box<(Output, Publisher)>);
+pub struct Builder(Box<(Output, Publisher, Option<Described>)>);
+
+/// What the metadata is to say of maps, or why it cannot.
+type Described = Result<Maps>;
 
 #[expect(clippy::large_enum_variant, reason = "it is boxed")]
 enum Output {
@@ -240,7 +250,34 @@ enum Output {
     Shards(Splitter),
 }
 
+impl Output {
+    fn settings(&mut self) -> &mut Settings {
+        match self {
+            Self::File(stage) => stage.settings_mut(),
+            Self::Shards(splitter) => &mut splitter.settings,
+        }
+    }
+}
+
 impl Builder {
+    /// Has the index record the types of `map`, if that names any.
+    pub(crate) fn record_types(&mut self, map: &Selector) {
+        self.0.2 = map.completed(&Spec::default()).map(|spec| {
+            spec.check()?;
+            let (specs, parts) = (Specs::new(vec![spec]).unwrap_or_default(), Vec::new());
+            Ok(Maps { specs, parts })
+        });
+    }
+
+    /// For records that have tags, before the first of them.
+    pub(super) fn expect_tags(&mut self) {
+        self.0.0.settings().has_tags = true;
+    }
+
+    pub(super) fn record_maps(&mut self, maps: Maps) {
+        self.0.2 = Some(Ok(maps));
+    }
+
     /// Starts a build with the default [`BuildOptions`].
     ///
     /// # Errors
@@ -270,7 +307,13 @@ impl Builder {
     /// [`BuildOptions::create`]. The path then holds the old index or, if only the last sync
     /// failed, the new one.
     pub fn finish(self) -> Result<BuildReport> {
-        let ((output, mut publisher), mut duplicates) = (*self.0, Duplicates::default());
+        let ((mut output, mut publisher, maps), mut duplicates) = (*self.0, Duplicates::default());
+        if let Some(maps) = maps.transpose()? {
+            let (settings, label) = (output.settings(), publisher.home.label());
+            let mut entries = metadata::decode(&settings.metadata, &label, 0)?;
+            entries.extend([maps.encode()]);
+            settings.metadata = metadata::encode(&entries, &label)?.into();
+        }
         let stats = match output {
             Output::File(stage) => {
                 let built = stage.finish(&mut duplicates);
@@ -290,6 +333,11 @@ impl Builder {
             warning: publisher.warning(),
         })
     }
+}
+
+/// Has the index record the types of `map`.
+pub fn record_types(builder: &mut Builder, map: &Selector) {
+    builder.record_types(map);
 }
 
 debug!(Builder, |it| path: it.0.1.home);

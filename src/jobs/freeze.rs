@@ -1,8 +1,11 @@
 //! Copying an index of any kind into a frozen one.
 
+use crate::base::clock;
 use crate::base::error::Result;
+use crate::base::maps::{Label, Selector, Spec, Specs, UNNAMED};
 use crate::base::progress::{Phase, Watcher};
 use crate::disk;
+use crate::frozen::maps::{Maps, Part, Tag};
 use crate::frozen::{OnDuplicate, Value};
 use crate::handles::index::Index;
 use crate::handles::pinned::Pinned;
@@ -17,7 +20,8 @@ use crate::lookup::source::Source;
 impl BuildOptions {
     /// Writes all that `source` sees to `out`, in time linear in its size.
     ///
-    /// It carries the metadata over, apart from names that are given here, and all values of each
+    /// It carries over all maps with their types, bounds and deadlines; the metadata, apart from
+    /// names that are given here; and all values of each
     /// key, unless [`on_duplicate`](Self::on_duplicate) was called. It compresses only if asked.
     /// From a sharded source to a sharded output, the routing seed is kept, so that few keys
     /// change their shard. `out` may be the path of a frozen or sharded source, unless an update
@@ -49,9 +53,10 @@ impl BuildOptions {
         if target == path || disk::resolve(path).is_ok_and(|it| it == target) {
             options.terms.since.get_or_insert(last_change(&head));
         }
-        let (total, watcher) = (source.stats().values, &self.settings.watcher);
         let builder = options.start(&out, source.routing_seed())?;
-        builder.filled(source.records(), total, watcher)?.finish()
+        builder
+            .filled_from(source.source(), &self.settings.watcher)?
+            .finish()
     }
 }
 
@@ -77,8 +82,7 @@ pub fn seeded_like(index: &Index, options: &BuildOptions) -> BuildOptions {
 
 /// The second: its records.
 pub fn filled_from(index: &Index, options: &BuildOptions, builder: Builder) -> Result<Builder> {
-    let records = Records::new(Source::Live(index.writer.view()));
-    builder.filled(records, index.len(), &options.settings.watcher)
+    builder.filled_from(Source::Live(index.writer.view()), &options.settings.watcher)
 }
 
 impl Index {
@@ -114,6 +118,51 @@ impl Index {
 }
 
 impl Builder {
+    /// With all maps of `source`.
+    fn filled_from(mut self, source: Source<'_>, watcher: &Watcher) -> Result<Self> {
+        let (mut maps, total) = (source.maps()?, source.stats().values);
+        maps.sort_by_key(|it| it.keys);
+        let specs = Vec::from_iter(maps.iter().map(Spec::of));
+        let select = |spec: &Spec| Selector::new(spec.name.text(), [""; 2]);
+        if specs.len() == 1
+            && specs[0].max_bytes.is_none()
+            && !source.may_have_deadlines(&UNNAMED)?
+        {
+            self.record_types(&Selector::new(
+                "",
+                specs[0].types.each_ref().map(Label::text),
+            ));
+            return self.filled(Records::new(source.scope(&UNNAMED)), total, watcher);
+        }
+        self.expect_tags();
+        let (mut parts, mut done, mut stored) = (Vec::new(), 0, Vec::new());
+        for (place, spec) in specs.iter().enumerate() {
+            let tag = Tag::new(place, spec, source.may_have_deadlines(&select(spec))?);
+            let (mut keys, mut data_bytes) = (0, 0);
+            for entry in Records::new(source.scope(&select(spec))).entries() {
+                let ((key, value, deadline), start) =
+                    (entry?, clock::LEN * usize::from(tag.is_timed()));
+                deadline.to_le_bytes()[..start].clone_into(&mut stored);
+                value.append_to(&mut stored)?;
+                tag.with(key, |key| self.insert(key, &stored))?;
+                (keys, data_bytes) = (
+                    keys + 1,
+                    data_bytes + (key.len() + stored.len() - start) as u64,
+                );
+                done += 1;
+                watcher.count(Phase::Copy, done, total)?;
+            }
+            parts.push(Part {
+                tag,
+                keys,
+                data_bytes,
+            });
+        }
+        let specs = Specs::new(specs).unwrap_or_default();
+        self.record_maps(Maps { specs, parts });
+        Ok(self)
+    }
+
     pub(crate) fn filled<'a>(
         mut self,
         pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,

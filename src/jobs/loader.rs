@@ -7,8 +7,10 @@ use std::borrow::Borrow;
 use std::path::PathBuf;
 
 use crate::base::bytes::u64_at;
+use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result, check_limit};
 use crate::base::hash::{Hasher, Seed};
+use crate::base::maps::Selector;
 use crate::base::pair::{Lengths, Pair, plain_record};
 use crate::base::progress::{Phase, Watcher};
 use crate::base::repeats::Seen;
@@ -42,6 +44,8 @@ pub struct Loader<'a> {
     memory: usize,
     staging: Staging,
     records: u64,
+    /// The types that the map is to record, where it has none.
+    types: Selector,
     /// A write failed, perhaps in the middle of a record.
     poisoned: bool,
 }
@@ -50,7 +54,7 @@ impl Index {
     /// Commits, and starts filling an empty index with any number of records, in bounded memory.
     ///
     /// # Errors
-    /// [`Error::InvalidInput`] if the index has keys, and those of
+    /// [`Error::InvalidInput`] if the index has keys, named maps or a bound, and those of
     /// [`compact`](Self::compact). [`extend`](Self::extend) also works where the file cannot be
     /// replaced.
     pub fn loader(&mut self) -> Result<Loader<'_>> {
@@ -60,9 +64,13 @@ impl Index {
 
 impl<'a> Loader<'a> {
     fn new(writer: &'a mut Writer) -> Result<Self> {
-        if writer.view().keys() > 0 {
+        let is_plain = writer
+            .view()
+            .catalog()
+            .is_none_or(|it| !it.needs_prefixes());
+        if writer.view().keys() > 0 || !is_plain {
             return Err(Error::invalid(
-                "a loader needs an empty index; add to this one with `extend`",
+                "a loader needs an empty index without named maps or a bound; add to this one with `extend`",
             ));
         }
         // A table that was sized ahead keeps its room.
@@ -78,6 +86,7 @@ impl<'a> Loader<'a> {
             memory: 256 << 20,
             staging,
             records: 0,
+            types: Selector::default(),
             poisoned: false,
         })
     }
@@ -156,8 +165,13 @@ impl<'a> Loader<'a> {
             watcher: self.writer.settings().watcher.clone(),
         };
         let dropped = load.find_repeats(&staged, on_repeat)?;
-        Ok(load.commit(staged, &dropped, self.writer)?)
+        Ok(load.commit(staged, &dropped, &self.types, self.writer)?)
     }
+}
+
+/// Has the load record the types of `map`, where the index has none.
+pub fn record_loaded_types(loader: &mut Loader<'_>, map: &Selector) {
+    loader.types = map.clone();
 }
 
 debug!(Loader<'_>, |it| path: it.writer.path());
@@ -238,7 +252,13 @@ impl Load {
         Ok(dropped)
     }
 
-    fn commit(&self, staged: Staged, dropped: &[u64], writer: &mut Writer) -> Result<()> {
+    fn commit(
+        &self,
+        staged: Staged,
+        dropped: &[u64],
+        types: &Selector,
+        writer: &mut Writer,
+    ) -> Result<()> {
         let repeats: u64 = dropped
             .iter()
             .map(|word| u64::from(word.count_ones()))
@@ -247,11 +267,16 @@ impl Load {
         let shape = settings.next_shape(old, self.records - repeats, 0);
         let temp = successor(old.file())?;
         let mut new = NewFile::new(temp.file(), shape, self.memory / 4)?;
+        let mut catalog = old.catalog().cloned().unwrap_or_default();
+        if let Some(spec) = types.completed(&catalog.specs.list()[0]) {
+            catalog.change(Some(0), Some(spec), false)?;
+        }
+        new.imitate(&catalog)?;
         self.scan(
             staged.into_files(),
             Phase::Copy,
             |n, _, (key, value)| match dropped[n as usize / 64] >> (n % 64) & 1 {
-                0 => new.push(key, value),
+                0 => new.push(0, key, value, NEVER),
                 _ => Ok(()),
             },
         )?;

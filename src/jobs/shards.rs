@@ -200,7 +200,7 @@ pub struct Splitter {
     label: PathBuf,
     plan: ShardPlan,
     seed: Option<Seed>,
-    settings: Settings,
+    pub settings: Settings,
 }
 
 impl Splitter {
@@ -220,7 +220,9 @@ impl Splitter {
     }
 
     pub fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        Lengths::check(&self.label, key, value)?;
+        if !self.settings.has_tags {
+            Lengths::check(&self.label, key, value)?;
+        }
         let (flags, shard) = (0, self.plan.shard_of(key));
         self.spool
             .push_record(shard as usize, Record { flags, key, value })

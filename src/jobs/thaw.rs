@@ -3,20 +3,23 @@
 use std::path::Path;
 
 use crate::base::error::{Error, Result};
+use crate::base::maps::{Selector, Spec};
 use crate::base::progress::Phase;
 use crate::base::stats::Stats;
 use crate::disk;
-use crate::frozen::{OnDuplicate, Value};
+use crate::frozen::OnDuplicate;
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;
 use crate::live::NewFile;
+use crate::live::catalog::Catalog;
 use crate::location::local;
 use crate::location::target::{Replace, claim};
+use crate::lookup::iter::{Entry, Records};
 
 impl Options {
     /// Copies all that `source` sees into a new live index at `out`, which appears whole and
     /// durable. It takes time linear in the source's size, and at most about 70 MiB of memory.
-    /// A live index has neither compression nor metadata.
+    /// It has all maps with their types, bounds and deadlines, but neither compression nor metadata.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -40,26 +43,35 @@ impl Options {
                  for each; say whether to keep the first or the last"
             )));
         }
-        let (mut is_first, watcher) = (true, &self.settings.watcher);
-        let kept = (1u64..).zip(source.records()).filter_map(|(n, record)| {
-            let Ok((_, value)) = record else {
-                return Some(record);
+        let (mut is_first, watcher, maps) = (true, &self.settings.watcher, source.maps()?);
+        let entries = (0..).zip(&maps).flat_map(|(id, map)| {
+            let scope = source.source().scope(&Selector::new(&map.name, [""; 2]));
+            Records::new(scope)
+                .entries()
+                .map(move |entry| entry.map(|it| (id, it)))
+        });
+        let kept = (1u64..).zip(entries).filter_map(|(n, entry)| {
+            let Ok((_, (_, value, _))) = entry else {
+                return Some(entry);
             };
             let was_first = std::mem::replace(&mut is_first, value.is_last());
             match if keep_first { was_first } else { is_first } {
-                true => Some(record),
+                true => Some(entry),
                 false if n.is_multiple_of(1024) => watcher.check().err().map(Err),
                 false => None,
             }
         });
-        self.write_new(local(out.as_ref(), "a live index")?, kept, keys)
+        let catalog = Catalog::of((0..).zip(maps.iter().map(Spec::of))).unwrap_or_default();
+        self.write_new(local(out.as_ref(), "a live index")?, &catalog, kept, keys)
     }
 
-    /// Publishes a live file of `pairs`, which are at most `keys` and have no key twice.
+    /// Publishes a live file of `entries`, which are at most `keys` and have no key twice. Each
+    /// comes with the number of its map in `catalog`.
     pub(crate) fn write_new<'a>(
         &self,
         out: &Path,
-        pairs: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
+        catalog: &Catalog,
+        entries: impl Iterator<Item = Result<(u32, Entry<'a>)>>,
         keys: u64,
     ) -> Result<()> {
         let (out, settings) = (disk::resolve(out)?, &self.settings);
@@ -67,13 +79,14 @@ impl Options {
         let claim = claim(&out, Replace::Nothing, &settings.watcher)?;
         let mut new = NewFile::new(temp.file(), settings.first_shape(keys), usize::MAX)?;
         let mut buffer = Vec::new();
-        for (done, pair) in (1..).zip(pairs) {
-            let (key, value) = pair?;
+        new.imitate(catalog)?;
+        for (done, entry) in (1..).zip(entries) {
+            let (map, (key, value, deadline)) = entry?;
             // A forged header could promise fewer, and the table would then have no room.
             if done > keys {
                 return Err(Error::invalid("the index has more keys than it says"));
             }
-            new.push(key, value.read(&mut buffer)?)?;
+            new.push(map, key, value.read(&mut buffer)?, deadline)?;
             settings.watcher.count(Phase::Copy, done, keys)?;
         }
         new.finish(&settings.watcher)?;

@@ -97,7 +97,7 @@ fn fetch(view: &Snapshot, batch: &[Entry]) {
 fn place_of(view: &Snapshot, entry: Entry) -> Result<Option<usize>> {
     let (table, log, hash, offset) = (view.table(), view.log(), entry.hash, entry.offset());
     if entry.is_linked() {
-        let link = log.link_of(offset).unwrap_or(offset);
+        let link = (log.unchecked_record(offset).and_then(|it| it.link)).unwrap_or(offset);
         match table.position(hash, &[link, offset])? {
             Search::Found(slot) => Ok(Some(slot)),
             Search::Vacant(_) => Err(log.file.corrupt(offset, "a record's link leads to no slot")),

@@ -10,7 +10,7 @@ use std::sync::atomic::{Ordering::SeqCst, fence};
 
 use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
-use crate::base::header::{self, FLAGS, Fields, LEN, SPANNING_CHECKPOINT};
+use crate::base::header::{self, FLAGS, Fields, LEN, MAPS, SPANNING_CHECKPOINT};
 use crate::base::stats::Kind;
 use crate::disk::{File, Line};
 
@@ -124,6 +124,8 @@ pub struct Header {
     /// Chains the checksums of the records from `synced` to `end`.
     pub chain: u64,
     pub counts: Counts,
+    /// The last whole record of the catalog, or 0.
+    pub catalog: u64,
     pub standing: Standing,
     /// The checkpoint under way is durable for the lines before this offset.
     pub stored: u64,
@@ -142,6 +144,7 @@ impl Header {
             end,
             chain: 0,
             counts,
+            catalog: 0,
             standing: Standing::Unknown,
             stored: 0,
         }
@@ -182,7 +185,7 @@ impl Header {
             self.seed.0,
             self.slots,
             self.sequence,
-            self.target.is_some().into(),
+            self.catalog << 8 | u64::from(self.target.is_some()),
             self.checkpoint,
             self.synced,
             self.end,
@@ -194,6 +197,7 @@ impl Header {
             self.spanned_target().unwrap_or(0),
         ];
         let flags = self.spanned_target().map_or(0, |_| SPANNING_CHECKPOINT);
+        let flags = flags | if self.catalog > 0 { MAPS } else { 0 };
         let standing = match self.standing {
             Standing::Unknown => 0,
             Standing::Syncing => 1,
@@ -218,7 +222,11 @@ impl Header {
             spare,
         }: &Fields,
     ) -> Option<Self> {
-        let target = match (words[3] != 0, flags & SPANNING_CHECKPOINT != 0) {
+        let (catalog, announced) = match flags & MAPS {
+            0 => (0, words[3] != 0),
+            _ => (words[3] >> 8, words[3] & 0xff != 0),
+        };
+        let target = match (announced, flags & SPANNING_CHECKPOINT != 0) {
             (announced, false) => announced.then_some(words[6]),
             (true, true) if [words[4], words[12], words[5]].is_sorted() => Some(words[12]),
             _ => return None,
@@ -239,6 +247,7 @@ impl Header {
             end: words[6],
             chain: words[7],
             counts,
+            catalog,
             standing: match spare as usize % 8 {
                 1 => Standing::Syncing,
                 n @ 4..=6 => Standing::Settled { anchor: n - 4 },
@@ -256,6 +265,7 @@ impl Header {
             && [counts.data_bytes, counts.record_bytes, end - start].is_sorted()
             // No record is shorter than 6 bytes.
             && [counts.keys, counts.used_slots, (end - start) / 6].is_sorted()
+            && (flags & MAPS == 0 || (start..end).contains(&catalog))
             && header.sequence < 1 << 63;
         sane.then_some(header)
     }

@@ -140,11 +140,12 @@ impl Log {
 
     /// The value at `offset`, if that is an intact short record of `key` and not among the last.
     #[inline(always)]
-    pub fn short_value(&self, offset: u64, key: &[u8]) -> Option<&[u8]> {
+    pub fn short_value(&self, offset: u64, map: u32, key: &[u8]) -> Option<&[u8]> {
         let at = offset.wrapping_sub(self.start) as usize;
         let bytes = self.map.for_lookup().get(at..)?.first_chunk()?;
         Record::short_value(
             bytes,
+            map,
             key,
             #[inline(always)]
             |body| match offset < self.checked {
@@ -161,16 +162,17 @@ impl Log {
         Record::decode(bytes, offset, self.seed).ok_or_else(|| self.damaged(offset))
     }
 
-    /// The link of a record that was checked before.
-    pub fn link_of(&self, offset: u64) -> Option<u64> {
-        Record::decode_unchecked(self.bytes(self.map.for_lookup(), offset), offset)?.link
+    /// For a record that was checked before, or will be before it is believed.
+    #[inline]
+    pub fn unchecked_record(&self, offset: u64) -> Option<Record<'_>> {
+        Record::decode_unchecked(self.bytes(self.map.for_lookup(), offset), offset)
     }
 
     /// Whether two records that were checked before have the same key.
     pub fn same_key(&self, a: u64, b: u64) -> bool {
         let key = |offset| {
             let bytes = self.bytes(self.map.for_scan(), offset);
-            Record::decode_unchecked(bytes, offset).map(|record| record.key)
+            Record::decode_unchecked(bytes, offset).map(|record| record.identity())
         };
         key(a) == key(b)
     }

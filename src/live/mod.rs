@@ -10,6 +10,7 @@
 //! checkpoint, which every handle indexes in memory. While a checkpoint is under way, the tail
 //! up to its target is *moving* into the table, and the rest is *waiting* for the next one.
 
+pub mod catalog;
 mod checkpoint;
 pub mod dropped;
 mod file;
@@ -19,6 +20,7 @@ mod latest;
 pub mod log;
 mod new_file;
 mod policy;
+pub mod prefix;
 mod rebuild;
 pub mod record;
 mod runs;
@@ -33,5 +35,5 @@ pub use latest::Latest;
 pub use new_file::NewFile;
 pub use policy::Settings;
 pub use rebuild::successor;
-pub use snapshot::{Pairs, Snapshot};
-pub use writer::Writer;
+pub use snapshot::{Map, Pairs, Snapshot};
+pub use writer::{Change, Writer};

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use super::catalog::Catalog;
 use super::header::{COPIES, Counts, Header, Shape, TABLE_START};
 use super::log::check_file_len;
-use super::record::NewRecord;
+use super::prefix::{CATALOG, NewPrefix};
+use super::record::{NewRecord, Record};
 use super::runs::Runs;
 use super::table::{Slot, WIDTH};
 use crate::base::bytes::u64_at;
+use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::hash::{Hash, Hasher};
 use crate::base::progress::Watcher;
@@ -15,13 +18,14 @@ use crate::disk::{Appender, File, Spool};
 
 const EMPTY: [u8; 8] = Slot::EMPTY.0.to_le_bytes();
 
-pub(super) type Progress = [u64; 6];
+pub(super) type Progress = [u64; 9];
 
 pub struct NewFile {
     file: Arc<File>,
     shape: Shape,
     hasher: Hasher,
     counts: Counts,
+    catalog: Catalog,
     log: Appender,
     /// Room to encode a record.
     record: Vec<u8>,
@@ -48,6 +52,7 @@ impl NewFile {
             shape,
             hasher: Hasher::new(shape.seed),
             counts: Counts::default(),
+            catalog: Catalog::default(),
             log: Appender::new(file, log_start),
             record: Vec::new(),
             spool: Spool::new(pieces, (pieces << 15).max(1 << 20).min(memory), file.path()),
@@ -60,37 +65,70 @@ impl NewFile {
     }
 
     /// Writes out all that is in memory, and returns what [`resume`](Self::resume) needs. The log
-    /// will not take more than `log_bytes`.
+    /// is not expected to grow by more than `log_bytes`.
     pub(super) fn park(mut self, log_bytes: u64) -> Result<Progress> {
         self.log.flush(&mut |_, _| {})?;
         self.table.flush(&mut |_, _| {})?;
-        self.runs.end = (self.runs.end).max(TABLE_START + 8 * self.shape.slots + log_bytes);
-        let [at, len] = (self.runs).save(&self.file, &self.spool, self.window.as_flattened())?;
-        let (counts, piece) = (self.counts, self.next_piece as u64);
+        if self.runs.end == 0 {
+            self.runs.end = self.log.position() + log_bytes;
+        }
+        // If the log has only run into older chunks, their checksums will tell.
+        if self.log.position() > self.runs.end {
+            return Err(self
+                .file
+                .corrupt(self.runs.end, "a temporary file was changed"));
+        }
+        let more = [self.window.as_flattened(), &self.catalog.encode(None)].concat();
+        let [at, len] = (self.runs).save(&self.file, &self.spool, &more)?;
+        let Counts {
+            keys,
+            used_slots,
+            data_bytes,
+            record_bytes,
+        } = self.counts;
+        let (end, piece) = (self.log.position(), self.next_piece as u64);
         Ok([
-            counts.keys,
-            counts.data_bytes,
-            counts.record_bytes,
+            keys,
+            used_slots,
+            data_bytes,
+            record_bytes,
+            end,
             piece,
+            self.window.len() as u64,
             at,
             len,
         ])
     }
 
     pub(super) fn resume(file: &Arc<File>, shape: Shape, parked: Progress) -> Result<Self> {
-        let [keys, data_bytes, record_bytes, piece, at, len] = parked;
+        let [
+            keys,
+            used_slots,
+            data_bytes,
+            record_bytes,
+            end,
+            piece,
+            window,
+            at,
+            len,
+        ] = parked;
         let mut new = Self::new(file, shape, usize::MAX)?;
-        let window;
-        (new.runs, window) = Runs::load(file, new.pieces, [at, len])?;
+        let more;
+        (new.runs, more) = Runs::load(file, new.pieces, [at, len])?;
+        let changed = || file.corrupt(at, "a temporary file was changed");
+        let (window, catalog) = more
+            .split_at_checked(8 * window as usize)
+            .ok_or_else(changed)?;
+        new.catalog = Catalog::decode(catalog).ok_or_else(changed)?;
         new.window = window.as_chunks().0.into();
         new.next_piece = (piece as usize).min(new.pieces - 1);
         new.counts = Counts {
             keys,
-            used_slots: keys,
+            used_slots,
             data_bytes,
             record_bytes,
         };
-        new.log = Appender::new(file, new.log.position() + record_bytes);
+        new.log = Appender::new(file, end);
         new.table = Appender::new(
             file,
             TABLE_START + 8 * new.first_slot(new.next_piece) as u64,
@@ -107,16 +145,31 @@ impl NewFile {
         self.next_piece + 1 == self.pieces
     }
 
-    /// Adds a record. No key may come twice, nor any after the first piece of the table.
-    #[inline]
-    pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (hash, offset, seed) = (self.hasher.hash(key), self.log.position(), self.shape.seed);
-        let new = NewRecord {
-            key,
-            value: Some(value),
-            link: None,
-        };
-        if value.len() < 1 << 16 {
+    /// Takes on the maps of `catalog`. What it has of other maps becomes garbage.
+    pub fn imitate(&mut self, catalog: &Catalog) -> Result<()> {
+        let mut next = self.catalog.clone();
+        next.imitate(catalog);
+        self.catalog.subtract_dropped(&next, &mut self.counts);
+        self.catalog = next;
+        // For `repair`, as the one that counts comes last, and is the first to be cut off.
+        if self.log.position() == TABLE_START + 8 * self.shape.slots && self.catalog.says_anything()
+        {
+            self.catalog.spare_len = self.push_catalog()?;
+        }
+        Ok(())
+    }
+
+    /// Returns the record's length.
+    fn push_catalog(&mut self) -> Result<u64> {
+        let prefix = NewPrefix::new(CATALOG, NEVER, None, std::iter::empty());
+        self.append(NewRecord::of_catalog(&prefix, &self.catalog.encode(None)))
+    }
+
+    /// The same.
+    #[inline(always)]
+    fn append(&mut self, new: NewRecord<'_>) -> Result<u64> {
+        let (offset, seed) = (self.log.position(), self.shape.seed);
+        if new.size() < 1 << 16 {
             self.record.clear();
             new.encode(offset, seed, &mut self.record);
             self.log.push(&self.record, &mut |_, _| {})?;
@@ -125,7 +178,39 @@ impl NewFile {
             self.log.push(&front, &mut |_, _| {})?;
             self.log.push(value, &mut |_, _| {})?;
         }
-        check_file_len(&self.file, self.log.position())?;
+        check_file_len(&self.file, self.log.position()).map(|()| self.log.position() - offset)
+    }
+
+    /// Adds a record to one of its maps. No key may come twice, nor any after the first piece of
+    /// the table.
+    #[inline]
+    pub fn push(&mut self, map: u32, key: &[u8], value: &[u8], deadline: u64) -> Result<()> {
+        let (hash, offset) = (self.hasher.hash_in(map, key), self.log.position());
+        let mut new = NewRecord {
+            key,
+            prefix: &[],
+            value: Some(value),
+            link: None,
+        };
+        if map == 0 && deadline == NEVER && !self.catalog.has_prefixes() {
+            self.append(new)?;
+        } else {
+            self.catalog.end_plain(offset, self.counts);
+            let unknown = || self.file.corrupt(offset, "a record is of no map");
+            let place = self.catalog.place_of(map).ok_or_else(unknown)?;
+            let prefix =
+                self.catalog.tallies[place].prefix(self.shape.seed, offset, Some(deadline), None);
+            new.prefix = prefix.bytes();
+            let record = Record {
+                offset,
+                len: self.append(new)? as usize,
+                key,
+                value: new.value,
+                link: None,
+                prefix: prefix.prefix(),
+            };
+            self.catalog.tallies[place].apply(&record);
+        }
         let entry = [&hash.0.to_le_bytes()[..], &offset.to_le_bytes()];
         self.spool.push(hash.below(self.pieces), entry)?;
         self.counts.keys += 1;
@@ -159,7 +244,7 @@ impl NewFile {
     pub(super) fn write_piece(&mut self) -> Result<Option<Header>> {
         if self.next_piece == 0 {
             self.log.flush(&mut |_, _| {})?;
-            if self.counts.keys >= self.shape.slots {
+            if self.counts.used_slots >= self.shape.slots {
                 let reason = "the header's key count disagrees with the records";
                 return Err(Error::corrupt(self.file.path(), 0, reason));
             }
@@ -197,10 +282,19 @@ impl NewFile {
         }
         self.table.flush(&mut |_, _| {})?;
         self.wrap_around()?;
+        let catalog = self.catalog.says_anything().then_some(self.log.position());
+        if let Some(offset) = catalog {
+            if self.catalog.needs_prefixes() {
+                self.catalog.end_plain(offset, self.counts);
+            }
+            self.push_catalog()?;
+            self.log.flush(&mut |_, _| {})?;
+        }
         if self.runs.end > 0 {
             self.file.set_len(self.log.position())?;
         }
-        let header = Header::first(self.shape, self.log.position(), self.counts);
+        let mut header = Header::first(self.shape, self.log.position(), self.counts);
+        header.catalog = catalog.unwrap_or(0);
         (0..COPIES).try_for_each(|copy| header.write(&self.file, copy))?;
         Ok(Some(header))
     }

@@ -44,6 +44,10 @@ pub struct Settings {
     pub step_bytes: u64,
     /// Closing checkpoints once that writes no more than this for each record of the tail.
     pub closing_bytes: u64,
+    /// The least work of a step of sweeping.
+    pub sweep_work: u64,
+    /// The outdated records that any map's list may have.
+    pub idle_records: u64,
 }
 
 impl Default for Settings {
@@ -60,6 +64,8 @@ impl Default for Settings {
             garbage_bytes: 1 << 20,
             step_bytes: 2 << 20,
             closing_bytes: 32 << 10,
+            sweep_work: 32 << 10,
+            idle_records: 1 << 14,
         }
     }
 }
@@ -79,7 +85,7 @@ impl Amount {
         }
     }
 
-    fn work(self) -> u64 {
+    pub fn work(self) -> u64 {
         self.bytes + RECORD_WORK * self.records
     }
 
@@ -140,7 +146,29 @@ pub fn rebuild_work(view: &Snapshot) -> u64 {
 pub fn rebuild_share(view: &Snapshot, commit: Amount) -> u64 {
     let per_record = rebuild_work(view) / records_during_rebuild(view);
     let in_time = (per_record + INSERT_WORK).saturating_mul(commit.records);
-    (REBUILD_PACE * commit.work()).max(in_time.saturating_add(commit.bytes))
+    // What is written meanwhile is on the disk twice.
+    let pace = REBUILD_PACE * if disk_limit(view).is_some() { 4 } else { 1 };
+    (pace * commit.work()).max(in_time.saturating_add(commit.bytes))
+}
+
+/// If some map has a bound: what the file and its successor may take when a rebuild starts. For
+/// that map it leaves room, below 2.5 times the bound, for the commits until the rebuild ends.
+fn disk_limit(view: &Snapshot) -> Option<u64> {
+    let catalog = view.tallies().filter(|it| it.specs.has_bounds)?;
+    let shares = (catalog.specs.list().iter().zip(&catalog.tallies)).map(|(spec, tally)| {
+        spec.max_bytes
+            .map_or(3.2 * tally.charge() as f64, |bound| 2.3 * bound as f64)
+    });
+    Some(shares.sum::<f64>() as u64)
+}
+
+/// Whether a rebuild must start in order to keep the disk within [`disk_limit`].
+fn is_near_disk_limit(view: &Snapshot) -> bool {
+    // A key takes up to 25 bytes of the new table, and 16 while that is being made.
+    let (counts, garbage) = (view.counts(), view.garbage_bytes());
+    let both = view.log().end() + counts.record_bytes + 41 * counts.keys;
+    garbage > (counts.record_bytes / 8).max(64 << 10)
+        && disk_limit(view).is_some_and(|it| both > it)
 }
 
 impl Settings {
@@ -247,7 +275,7 @@ impl Settings {
             && counts.keys < counts.used_slots / 8
             && slots_for(counts.keys, self.capacity) <= slots / 2;
         let littered = view.garbage_bytes() > self.garbage_limit(view);
-        is_crowded(counts.used_slots, slots) || deserted || littered
+        is_crowded(counts.used_slots, slots) || deserted || littered || is_near_disk_limit(view)
     }
 
     /// Whether `commit` may as well do a whole rebuild: the file is small, or the commit large.

@@ -7,8 +7,13 @@
 //! The link is what the key's slot held when the record was written, or was to hold after the
 //! checkpoint under way. It leads a reader with an older snapshot back to the version that it
 //! should see.
+//!
+//! A tombstone has no value. So its flag on a record that has one says that this starts with a
+//! [`Prefix`].
 
+use super::prefix::{NewPrefix, Prefix};
 use crate::base::bytes::{append, same, u32_at};
+use crate::base::clock::has_passed;
 use crate::base::error::Result;
 use crate::base::hash::Seed;
 use crate::base::pair::Lengths;
@@ -29,6 +34,7 @@ pub struct Record<'a> {
     /// `None` in a tombstone.
     pub value: Option<&'a [u8]>,
     pub link: Option<u64>,
+    pub prefix: Prefix<'a>,
 }
 
 impl<'a> Record<'a> {
@@ -45,32 +51,45 @@ impl<'a> Record<'a> {
     pub fn decode_unchecked(bytes: &'a [u8], offset: u64) -> Option<Self> {
         let (lengths, link, rest) = decode_head(bytes, offset)?;
         let (key, value, rest) = lengths.split(rest)?;
+        let (prefix, value) = match (lengths.flags & TOMBSTONE, value) {
+            (0, _) => (Prefix::default(), Some(value)),
+            (_, []) => (Prefix::default(), None),
+            _ => Prefix::decode(value).map(|it| (it, it.value()))?,
+        };
         Some(Self {
             offset,
             len: bytes.len() - rest.len(),
             key,
-            value: (lengths.flags & TOMBSTONE == 0).then_some(value),
+            value,
             link,
+            prefix,
         })
     }
 
-    /// The value, if `bytes` start with a short record of `key`: one with two bytes of lengths.
+    /// The value, if `bytes` start with a short record of `key` in `map`: one with two bytes of
+    /// lengths. It is `None` too if the key has expired.
     /// `salted` gives the checksum of a record's body, unless that is not to be checked.
     #[inline(always)]
     pub fn short_value(
         bytes: &'a [u8; MAX_SHORT],
+        map: u32,
         key: &[u8],
         salted: impl FnOnce(&[u8]) -> Option<u32>,
     ) -> Option<&'a [u8]> {
         let (flags_and_key, value_len) = (bytes[4], usize::from(bytes[5]));
-        if key.len() >= 63 || flags_and_key & !(LINKED << 6) != key.len() as u8 {
+        if key.len() >= 63 || flags_and_key & 63 != key.len() as u8 {
             return None;
         }
         let key_at = 6 + 6 * usize::from(flags_and_key >> 7);
         let (value_at, end) = (key_at + key.len(), key_at + key.len() + value_len);
         let found = same(key, &bytes[key_at..value_at])
             && salted(&bytes[4..end]).is_none_or(|crc| crc == u32_at(bytes, 0));
-        found.then(|| &bytes[value_at..end])
+        let value = found.then(|| &bytes[value_at..end])?;
+        if flags_and_key & TOMBSTONE << 6 == 0 {
+            return (map == 0).then_some(value);
+        }
+        let prefix = Prefix::decode(value)?;
+        (prefix.value()).filter(|_| prefix.map() == map && !has_passed(prefix.deadline()))
     }
 
     /// The link of the record that replaces this one, if those before `covered` are in the
@@ -81,6 +100,17 @@ impl<'a> Record<'a> {
             true => Some(self.offset),
             false => self.link,
         }
+    }
+
+    #[inline(always)]
+    pub fn end(&self) -> u64 {
+        self.offset + self.len as u64
+    }
+
+    /// What tells its key from those of all maps.
+    #[inline(always)]
+    pub fn identity(&self) -> (u32, &'a [u8]) {
+        (self.prefix.map(), self.key)
     }
 
     /// The bytes of its key and value.
@@ -105,22 +135,35 @@ fn decode_head(bytes: &[u8], offset: u64) -> Option<(Lengths, Option<u64>, &[u8]
 #[derive(Clone, Copy)]
 pub struct NewRecord<'a> {
     pub key: &'a [u8],
+    /// Empty in a plain record.
+    pub prefix: &'a [u8],
     pub value: Option<&'a [u8]>,
     pub link: Option<u64>,
 }
 
 impl<'a> NewRecord<'a> {
+    pub fn of_catalog(prefix: &'a NewPrefix, body: &'a [u8]) -> Self {
+        Self {
+            key: &[],
+            prefix: prefix.bytes(),
+            value: Some(body),
+            link: None,
+        }
+    }
+
     #[inline(always)]
     fn lengths(&self) -> ([u8; 8], usize) {
         let mut lengths = Lengths::of(self.key, self.value.unwrap_or_default());
-        lengths.flags = self.value.map_or(TOMBSTONE, |_| 0) | self.link.map_or(0, |_| LINKED);
+        let is_flagged = self.value.is_none() || !self.prefix.is_empty();
+        lengths.value += self.prefix.len();
+        lengths.flags = (u8::from(is_flagged) * TOMBSTONE) | self.link.map_or(0, |_| LINKED);
         lengths.encode()
     }
 
     #[inline(always)]
     pub fn size(&self) -> usize {
         let head = 4 + self.lengths().1 + self.link.map_or(0, |_| 6);
-        head + self.key.len() + self.value.map_or(0, <[u8]>::len)
+        head + self.key.len() + self.prefix.len() + self.value.map_or(0, <[u8]>::len)
     }
 
     /// Appends all but the value, with room for the checksum.
@@ -133,6 +176,9 @@ impl<'a> NewRecord<'a> {
             out.extend_from_slice(&link.to_le_bytes()[..6]);
         }
         append(out, self.key);
+        if !self.prefix.is_empty() {
+            out.extend_from_slice(self.prefix);
+        }
     }
 
     /// Appends the whole record to `out`, and returns its checksum.

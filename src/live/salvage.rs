@@ -7,17 +7,18 @@ use std::sync::Arc;
 
 use crc32fast::Hasher as Crc;
 
+use super::catalog::FoundMaps;
 use super::dropped::Torn;
 use super::header::{COPIES, Copies, Counts, Header, MAX_FILE_LEN, PAGE, Shape, TABLE_START};
 use super::last_commit::is_whole;
 use super::log::Log;
+use super::prefix::CATALOG;
 use super::record::{Record, Stream};
 use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
 use crate::base::bytes::{u32_at, u64_at};
 use crate::base::error::{Error, Result};
 use crate::base::hash::{Hash, Hasher, Seed};
-use crate::base::pair::Pair;
 use crate::base::progress::{Phase, Watcher};
 use crate::disk::File;
 
@@ -36,6 +37,7 @@ pub struct Salvage {
     pub torn: Option<Torn>,
     /// Of a dropped commit: the keys that it removed.
     pub removed: Vec<Vec<u8>>,
+    pub maps: FoundMaps,
 }
 
 impl Salvage {
@@ -86,8 +88,13 @@ impl Salvage {
         let last_lost = self.lost.last().map_or(0, |range| range.end);
         for entry in newest.in_order().filter(|entry| !entry.is_tombstone()) {
             let offset = entry.offset();
+            if !self.maps.admit(log.record(offset)?.prefix.map()) {
+                continue;
+            }
             let certain = last_lost <= offset
-                || last_lost <= header.checkpoint && has_slot(entry.hash, offset);
+                || last_lost <= header.checkpoint
+                    && has_slot(entry.hash, offset)
+                    && self.maps.is_sure_after(last_lost);
             self.maybe_stale += u64::from(!certain);
             self.offsets.push(offset);
         }
@@ -96,16 +103,21 @@ impl Salvage {
         Ok(())
     }
 
-    /// `None` unless `file` is the copy of a dropped commit.
-    pub fn of_torn(file: &Arc<File>, watcher: &Watcher) -> Result<Option<Self>> {
+    /// `None` unless `file` is the copy of a dropped commit, which followed these `maps`.
+    pub fn of_torn(file: &Arc<File>, maps: FoundMaps, watcher: &Watcher) -> Result<Option<Self>> {
         let Some((torn, log)) = Torn::read(file)? else {
             return Ok(None);
         };
-        let mut found = Self::default();
+        let mut found = Self {
+            maps,
+            ..Self::default()
+        };
         let newest = found.search(&log, torn.range.end, |_, _| false, watcher)?;
         for entry in newest.in_order() {
+            let record = log.record(entry.offset())?;
             match entry.is_tombstone() {
-                true => found.removed.push(log.record(entry.offset())?.key.into()),
+                _ if !found.maps.admit(record.prefix.map()) => {}
+                true => found.removed.push(record.key.into()),
                 false => found.offsets.push(entry.offset()),
             }
         }
@@ -124,6 +136,7 @@ impl Salvage {
         watcher: &Watcher,
     ) -> Result<Tail> {
         let (hasher, checker) = (Hasher::new(log.seed), Checker::new(log));
+        let hash = |record: &Record<'_>| hasher.hash_in(record.prefix.map(), record.key);
         let (mut newest, total) = (Tail::default(), log.end() - log.start);
         // `good` is the end of the last intact record.
         let (mut at, mut good) = (log.start, log.start);
@@ -134,14 +147,17 @@ impl Salvage {
                 at - good <= PAGE
                     || next == log.end()
                     || checker.record(next).is_some()
-                    || has_slot(hasher.hash(record.key), at)
+                    || has_slot(hash(record), at)
             }) else {
                 at += 1;
                 continue;
             };
             self.lost.extend((good < at).then_some(good..at));
             watcher.tick(newest.records(), Phase::Check, at - log.start, total)?;
-            newest.insert(Entry::new(hasher.hash(record.key), &record), log);
+            newest.insert(Entry::new(hash(&record), &record), log);
+            if record.prefix.map() == CATALOG {
+                self.maps.take_in(&record);
+            }
             at += record.len as u64;
             good = at;
         }
@@ -150,12 +166,11 @@ impl Salvage {
         Ok(newest)
     }
 
-    pub fn pairs(&self) -> impl Iterator<Item = Result<Pair<'_>>> {
-        let records = self.log.iter().flat_map(|log| {
+    pub fn records(&self) -> impl Iterator<Item = Result<Record<'_>>> {
+        self.log.iter().flat_map(|log| {
             let offsets = self.offsets.iter();
             offsets.map(|&offset| log.scanned_record(offset))
-        });
-        records.map(|record| record.map(|r| (r.key, r.value.unwrap_or_default())))
+        })
     }
 }
 

@@ -3,15 +3,19 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::iter::Records;
+use super::scope::Scope;
+use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::header;
+use crate::base::maps::{MapInfo, Selector, Spec};
 use crate::base::metadata::Metadata;
-use crate::base::progress::Watcher;
+use crate::base::progress::{Phase, Watcher};
 use crate::base::stats::{Kind, Stats};
 use crate::base::view::View;
-use crate::disk::batch::{self, Answer, Quick, Steps};
+use crate::frozen::Frozen;
 use crate::frozen::header::Role;
-use crate::frozen::{Frozen, Value};
+use crate::frozen::maps::{LazyMaps, Maps, Tag};
 use crate::live::Snapshot;
 use crate::shards::Shards;
 
@@ -65,18 +69,44 @@ impl<'a> Source<'a> {
     /// Returns the warnings, which only a live file can have.
     pub fn verify(self, watcher: &Watcher) -> Result<Vec<String>> {
         match self {
-            Self::Frozen(file) => file.verify(watcher, |_| true).map(|()| Vec::new()),
-            Self::Live(snapshot) => snapshot.verify(watcher),
-            Self::Sharded(shards) => shards.verify(watcher).map(|()| Vec::new()),
+            Self::Frozen(file) => file.verify(watcher, |_| true)?,
+            Self::Live(snapshot) => return snapshot.verify(watcher),
+            Self::Sharded(shards) => shards.verify(watcher)?,
         }
+        self.verify_maps(watcher).map(|()| Vec::new())
     }
 
-    pub fn keys(self) -> u64 {
-        match self {
-            Self::Frozen(file) => file.header.keys,
-            Self::Live(snapshot) => snapshot.keys(),
-            Self::Sharded(shards) => shards.manifest.keys(),
+    /// Checks that each record is of a map, in their order, and that the counts agree.
+    fn verify_maps(self, watcher: &Watcher) -> Result<()> {
+        let maps = self.frozen_maps().map_err(|error| *error)?;
+        let Some(maps) = maps.filter(|it| !it.parts.is_empty()) else {
+            return Ok(());
+        };
+        let wrong = || {
+            Error::corrupt(
+                self.path(),
+                0,
+                "the list of maps disagrees with the records",
+            )
+        };
+        let (mut found, mut last) = (vec![[0; 2]; maps.parts.len()], (0, 0));
+        let mut records = Records::stored(self);
+        while let Some((stored, value)) = records.next().transpose()? {
+            let (tag, key) = Tag::split(stored).ok_or_else(wrong)?;
+            let place = (records.shard(), tag.place());
+            if maps.parts.get(tag.place()).is_none_or(|it| it.tag != tag) || place < last {
+                return Err(wrong());
+            }
+            let value = match tag.is_timed() {
+                true => value.split_deadline().map_err(|error| *error)?.0,
+                false => value,
+            };
+            let [keys, data] = &mut found[tag.place()];
+            (*keys, *data, last) = (*keys + 1, *data + (key.len() + value.len()?) as u64, place);
+            watcher.tick(*keys, Phase::Check, 1, 1)?;
         }
+        let listed = maps.parts.iter().map(|it| [it.keys, it.data_bytes]);
+        listed.eq(found).then_some(()).ok_or_else(wrong)
     }
 
     pub fn stats(self) -> Stats {
@@ -95,101 +125,53 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// Its path, if its values cannot be lent from the map. That goes by how the index was built,
-    /// not by the value, so that a program does not pass on small data and fail on large.
-    #[inline(always)]
-    pub fn compressed(self) -> Option<&'a Path> {
+    pub fn path(self) -> &'a Path {
         match self {
-            Self::Frozen(file) if file.header.compressed => Some(file.path()),
-            Self::Sharded(shards) if shards.compressed => Some(shards.dir()),
-            _ => None,
+            Self::Frozen(file) => file.path(),
+            Self::Live(snapshot) => snapshot.file().path(),
+            Self::Sharded(shards) => shards.dir(),
         }
     }
 
-    /// [`get`](Self::get) in as few instructions as can be, for inlining into a caller's loop.
+    /// What the metadata says of maps, if it says anything.
     #[inline(always)]
-    pub fn get_quickly(self, key: &[u8]) -> Quick<&'a [u8]> {
-        match self {
-            Self::Frozen(file) if !file.header.compressed => match file.find_quickly(key) {
-                Quick::Found(value) => Quick::Found(value.stored()),
-                Quick::Absent => Quick::Absent,
-                Quick::Unsure => Quick::Unsure,
-            },
-            Self::Live(snapshot) => snapshot.get_quickly(key),
-            _ => Quick::Unsure,
+    pub fn frozen_maps(self) -> Result<Option<&'a Maps>, Box<Error>> {
+        let maps = match self {
+            Self::Frozen(file) => &file.maps,
+            Self::Live(_) => return Ok(None),
+            Self::Sharded(shards) => &shards.maps,
+        };
+        match maps.flags {
+            0 => Ok(None),
+            _ => maps.at_hand().map_or_else(|| self.load(maps), Ok).map(Some),
         }
     }
 
-    #[inline(always)]
-    pub fn get(self, key: &[u8]) -> Answer<'a> {
-        if let Some(path) = self.compressed() {
-            return refuse(path);
-        }
-        match self {
-            Self::Frozen(file) => file.get(key),
-            Self::Live(snapshot) => snapshot.get(key),
-            Self::Sharded(shards) => shards.get(key),
-        }
+    #[cold]
+    fn load(self, maps: &'a LazyMaps) -> Result<&'a Maps, Box<Error>> {
+        Ok(maps.load(self.metadata()?, self.path())?)
     }
 
-    #[inline(always)]
-    pub fn find(self, key: &[u8]) -> Answer<'a, Value<'a>> {
-        match self {
-            Self::Frozen(file) => file.find(key),
-            Self::Live(snapshot) => Ok(snapshot.get(key)?.map(Value::plain)),
-            Self::Sharded(shards) => shards.find(key),
-        }
+    /// All maps by name, and so the unnamed one first.
+    pub fn maps(self) -> Result<Vec<MapInfo>> {
+        let Stats {
+            keys, data_bytes, ..
+        } = self.stats();
+        let mut maps = match (self, self.frozen_maps().map_err(|error| *error)?) {
+            (Self::Live(snapshot), _) => snapshot.maps(),
+            (_, Some(maps)) => maps.list([keys, data_bytes]),
+            (_, None) => vec![Spec::default().info(keys, data_bytes)],
+        };
+        maps.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        Ok(maps)
     }
 
-    /// [`find`](Self::find) with the short path of a frozen file inlined.
-    #[inline(always)]
-    pub fn find_any(self, key: &[u8]) -> Result<Option<Value<'a>>> {
-        if let Self::Frozen(file) = self {
-            match file.find_quickly(key) {
-                Quick::Found(value) => return Ok(Some(value)),
-                Quick::Absent => return Ok(None),
-                Quick::Unsure => {}
-            }
-        }
-        self.find(key).map_err(|error| *error)
+    /// Whether any key may have a deadline.
+    pub fn may_have_deadlines(self, map: &Selector) -> Result<bool> {
+        Ok(match self.scope(map).map_err(|error| *error)? {
+            Scope::Live(map) => map.tally().soonest != NEVER,
+            Scope::All(_) => false,
+            Scope::Part(_, part) => part.tag.is_timed(),
+        })
     }
-
-    /// Appends what [`get`](Self::get) gives for at most [`BATCH`](batch::BATCH) keys.
-    #[inline(always)]
-    pub fn get_batch(self, keys: &[impl AsRef<[u8]>], answers: &mut Vec<Answer<'a>>) {
-        if let Some(path) = self.compressed() {
-            return answers.extend(keys.iter().map(|_| refuse(path)));
-        }
-        match self {
-            Self::Frozen(file) => match file.by_word() {
-                Some(file) => batch::run(file, keys, answers, Steps::finish),
-                None => batch::run(file, keys, answers, Steps::finish),
-            },
-            Self::Live(snapshot) => batch::run(snapshot, keys, answers, Steps::finish),
-            Self::Sharded(shards) => batch::run(shards, keys, answers, Steps::finish),
-        }
-    }
-
-    /// The same for [`find`](Self::find).
-    #[inline(always)]
-    pub fn find_batch(self, keys: &[impl AsRef<[u8]>], answers: &mut Vec<Answer<'a, Value<'a>>>) {
-        match self {
-            Self::Frozen(file) => match file.by_word() {
-                Some(file) => batch::run(file, keys, answers, finish_plain),
-                None => batch::run(file, keys, answers, Frozen::finish_find),
-            },
-            Self::Live(snapshot) => batch::run(snapshot, keys, answers, finish_plain),
-            Self::Sharded(shards) => batch::run(shards, keys, answers, Shards::finish_find),
-        }
-    }
-}
-
-#[cold]
-fn refuse<'a>(path: &Path) -> Answer<'a> {
-    Err(Box::new(Error::Compressed { path: path.into() }))
-}
-
-#[inline(always)]
-fn finish_plain<'a, S: Steps<'a>>(index: S, key: &[u8], probe: &S::Probe) -> Answer<'a, Value<'a>> {
-    Ok(index.finish(key, probe)?.map(Value::plain))
 }

@@ -276,6 +276,11 @@ impl Manifest {
             )
     }
 
+    /// Those of its shards that say how the metadata has maps.
+    pub fn map_flags(&self) -> u32 {
+        self.bases.iter().fold(0, |all, it| all | it.map_flags)
+    }
+
     /// The metadata of the manifest at `path`.
     pub fn metadata(&self, path: &Path) -> Result<metadata::Metadata> {
         metadata::decode(&self.metadata, path, (self.count() + 1) * LEN)

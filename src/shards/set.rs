@@ -12,6 +12,7 @@ use crate::base::progress::{Phase, Watcher};
 use crate::disk::batch::{Answer, Probe, Steps};
 use crate::disk::system;
 use crate::disk::{Fetches, File};
+use crate::frozen::maps::LazyMaps;
 use crate::frozen::{Frozen, Value};
 
 pub struct Shards {
@@ -22,6 +23,7 @@ pub struct Shards {
     /// The manifest, held open so that no other file can take its identity.
     held: Option<File>,
     pub compressed: bool,
+    pub maps: LazyMaps,
     dir: PathBuf,
     opened: Vec<OnceLock<Box<Shard>>>,
     /// The file with the shared dictionary.
@@ -53,6 +55,7 @@ impl Shards {
         Self {
             opened: manifest.bases.iter().map(|_| OnceLock::new()).collect(),
             compressed: manifest.is_compressed(),
+            maps: LazyMaps::new(manifest.map_flags()),
             number: Some(manifest.stamp.number).filter(|&number| number > 0),
             manifest,
             manifest_path: dir.join(MANIFEST),

@@ -1,6 +1,7 @@
 //! The handles' calls on users' types. Each encodes, makes the call on bytes, and decodes.
 
 pub mod codec;
+mod maps;
 mod reads;
 mod writes;
 
@@ -9,14 +10,16 @@ use std::marker::PhantomData;
 use std::path::Path;
 
 use crate::base::error::{Error, Result, Shown};
+use crate::base::maps::Selector;
 use crate::handles::{index::Index, reader::Reader, shared::SharedIndex, transaction::Transaction};
 use crate::jobs::builder::Builder;
 use crate::typed::codec::{CodecError, Decode, Encode, describe};
 
-/// A handle `H` whose keys and values go through the [codecs](crate::typed::codec) `K` and `V`.
+/// One map of a handle `H`, whose keys and values go through the [codecs](crate::typed::codec) `K` and `V`.
 ///
 /// `.typed::<K, V>()` makes one of an [`Index`], a [`SharedIndex`], a [`Transaction`], a
-/// [`Reader`] or a [`Builder`], and it has that handle's calls.
+/// [`Reader`] or a [`Builder`], and it has that handle's calls on the unnamed map.
+/// [`SharedIndex::map`] and its like make one for a named map.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -36,19 +39,41 @@ use crate::typed::codec::{CodecError, Decode, Encode, describe};
 ///
 /// Each call has the errors of its namesake on bytes. Besides, what a codec cannot read gives
 /// [`Error::Decode`], and what it cannot write so that it reads back [`Error::InvalidInput`]. An
-/// iterator goes on after either.
+/// iterator goes on after either. A map that has other types gives [`Error::WrongType`], and one
+/// that has been removed or renamed [`Error::NoSuchMap`]. Its `len` is then 0.
 pub struct Typed<H, K, V> {
     handle: H,
+    map: Selector,
     codecs: PhantomData<fn() -> (K, V)>,
 }
 
+fn selector<K: Decode, V: Decode>(name: &str) -> Selector {
+    Selector::new(name, [&K::name(), &V::name()])
+}
+
+impl<H, K: Decode, V: Decode> Typed<H, K, V> {
+    fn new(handle: H, name: &str) -> Self {
+        Self::of(handle, selector::<K, V>(name))
+    }
+}
+
 impl<H, K, V> Typed<H, K, V> {
-    fn new(handle: H) -> Self {
+    fn of(handle: H, map: Selector) -> Self {
         let codecs = PhantomData;
-        Self { handle, codecs }
+        Self {
+            handle,
+            map,
+            codecs,
+        }
     }
 
-    /// The handle, for its calls on bytes and those that involve no key or value.
+    /// The name of its map, which is empty for the unnamed one.
+    pub fn name(&self) -> &str {
+        self.map.name()
+    }
+
+    /// The handle of the whole index, for the calls that involve no key or value. Those that do
+    /// are on the bytes of the unnamed map.
     pub fn inner(&self) -> &H {
         &self.handle
     }
@@ -67,31 +92,44 @@ impl<H, K, V> Typed<H, K, V> {
 macro_rules! typed {
     ($($handle:ty),*; $($borrowed:ty),*) => {
         $(impl $handle {
-            /// This handle with [codecs](crate::typed::codec) for its keys and values.
+            /// Its unnamed map, with [codecs](crate::typed::codec) for the keys and values. If the
+            /// map is empty and has no types, the first write records these.
             pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
-                Typed::new(self)
+                Typed::new(self, "")
             }
         })*
         $(impl $borrowed {
             /// [`typed`](Self::typed), for as long as it is borrowed.
             pub fn as_typed<K: Decode, V: Decode>(&mut self) -> Typed<&mut Self, K, V> {
-                Typed::new(self)
+                Typed::new(self, "")
             }
         })*
     };
 }
 
-typed!(Index, SharedIndex, Transaction<'_>, Reader, Builder; Index, Transaction<'_>);
+typed!(Index, SharedIndex, Transaction<'_>, Reader; Index, Transaction<'_>);
+
+impl Builder {
+    /// This builder with [codecs](crate::typed::codec) for its keys and values. The index records
+    /// their names.
+    pub fn typed<K: Decode, V: Decode>(mut self) -> Typed<Self, K, V> {
+        self.record_types(&selector::<K, V>(""));
+        Typed::new(self, "")
+    }
+}
 
 impl<H: Clone, K, V> Clone for Typed<H, K, V> {
     fn clone(&self) -> Self {
-        Self::new(self.handle.clone())
+        Self::of(self.handle.clone(), self.map.clone())
     }
 }
 
 impl<H: fmt::Debug, K, V> fmt::Debug for Typed<H, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Typed").field(&self.handle).finish()
+        f.debug_tuple("Typed")
+            .field(&self.handle)
+            .field(&self.name())
+            .finish()
     }
 }
 

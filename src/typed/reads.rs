@@ -1,16 +1,18 @@
 //! The calls that read.
 
 use std::path::Path;
+use std::time::SystemTime;
 
 use super::{Typed, encode, in_batches, key_of, value_of};
+use crate::base::clock::time_of;
 use crate::base::error::{Error, Result};
 use crate::disk::batch::Quick;
-use crate::frozen::Value;
+use crate::frozen::{Value, Values};
 use crate::handles::calls::Lend;
 use crate::handles::reader::Reader;
 use crate::handles::shared::SharedIndex;
 use crate::lookup::iter::{FindMany, Records};
-use crate::lookup::source::Any;
+use crate::lookup::scope::{Scope, Stored};
 use crate::typed::codec::{Decode, Encode};
 
 /// The reads of a [`Reader`], an [`Index`](crate::Index) and a [`Transaction`](crate::Transaction).
@@ -20,16 +22,19 @@ use crate::typed::codec::{Decode, Encode};
 /// `find_many` and `records` read it. With other codecs all of them do.
 impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
     #[inline(always)]
-    fn check_lending(&self) -> Result<()> {
-        match self.handle.source().compressed() {
-            Some(path) if V::without_borrowing().is_none() => {
-                Err(Error::Compressed { path: path.into() })
-            }
-            _ => Ok(()),
-        }
+    fn scope(&self) -> Result<Scope<'_>, Box<Error>> {
+        self.handle.source().scope(&self.map)
     }
 
-    /// [`check_lending`](Self::check_lending) has passed.
+    /// The same, if its values can be had as `V` lends them.
+    #[inline(always)]
+    fn lending(&self) -> Result<Scope<'_>, Box<Error>> {
+        let scope = self.scope()?;
+        V::without_borrowing().map_or_else(|| scope.check_lending(), |_| Ok(()))?;
+        Ok(scope)
+    }
+
+    /// For a value of [`lending`](Self::lending).
     #[inline(always)]
     fn lend<'a>(&self, key: &[u8], value: Value<'a>) -> Result<V::Lent<'a>> {
         let decoded = match V::without_borrowing() {
@@ -47,7 +52,8 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
     {
         let key = encode::<K, Q>(key)?;
         let key = key.as_ref();
-        if let Any::Frozen(file) = self.handle.source() {
+        let scope = self.scope().map_err(|error| *error)?;
+        if let Scope::All(Stored::File(file)) = scope {
             match file.find_word(key) {
                 Quick::Found(value) => {
                     return value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some);
@@ -56,7 +62,7 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
                 Quick::Unsure => {}
             }
         }
-        match self.handle.source().get_quickly(key) {
+        match scope.get_quickly(key) {
             Quick::Found(value) => value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some),
             Quick::Absent => Ok(None),
             Quick::Unsure => self.get_thoroughly(key).map_err(|error| *error),
@@ -65,13 +71,13 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
 
     #[inline(never)]
     fn get_thoroughly(&self, key: &[u8]) -> Result<Option<V::Lent<'_>>, Box<Error>> {
-        self.check_lending()?;
-        let found = self.handle.source().find(key)?;
+        let found = self.lending()?.find(key)?;
         Ok(found.map(|value| self.lend(key, value)).transpose()?)
     }
 
     fn many<'a, Q, T>(
         &'a self,
+        scope: impl Fn(&'a Self) -> Result<Scope<'a>, Box<Error>>,
         keys: impl IntoIterator<Item = Q>,
         read: impl Fn(&[u8], Option<Value<'a>>) -> Result<T>,
     ) -> impl Iterator<Item = Result<T>>
@@ -79,9 +85,7 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
         K: Encode<Q>,
     {
         in_batches::<K, Q, _>(keys, move |keys| {
-            let answers = keys
-                .iter()
-                .zip(FindMany::new(self.handle.source(), keys.iter()));
+            let answers = keys.iter().zip(FindMany::new(scope(self), keys.iter()));
             answers.map(|(key, found)| read(key, found?)).collect()
         })
     }
@@ -94,8 +98,7 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
     where
         K: Encode<Q>,
     {
-        self.many(keys, |key, found| {
-            self.check_lending()?;
+        self.many(Self::lending, keys, |key, found| {
             found.map(|value| self.lend(key, value)).transpose()
         })
     }
@@ -105,24 +108,27 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
     where
         K: Encode<Q>,
     {
-        Ok((self
-            .handle
-            .source()
-            .find_any(encode::<K, Q>(key)?.as_ref())?)
-        .is_some())
+        let key = encode::<K, Q>(key)?;
+        let found = self.scope().and_then(|it| it.find(key.as_ref()));
+        Ok(found.map_err(|error| *error)?.is_some())
+    }
+
+    /// As [`Reader::deadline`].
+    pub fn deadline<Q>(&self, key: Q) -> Result<Option<Option<SystemTime>>>
+    where
+        K: Encode<Q>,
+    {
+        let key = encode::<K, Q>(key)?;
+        let found = self.scope().and_then(|it| it.entry(key.as_ref()));
+        Ok(found.map_err(|error| *error)?.map(|it| time_of(it.1)))
     }
 
     /// Each key as it is stored, with its value.
     fn lent(&self) -> impl Iterator<Item = Result<(&[u8], V::Lent<'_>)>> {
-        let refusal = self.check_lending().err();
-        let records = refusal
-            .is_none()
-            .then(|| Records::new(self.handle.source()));
-        let pairs = records.into_iter().flatten().map(|record| {
+        Records::new(self.lending()).map(|record| {
             let (key, value) = record?;
             Ok((key, self.lend(key, value)?))
-        });
-        refusal.map(Err).into_iter().chain(pairs)
+        })
     }
 
     /// As [`Reader::iter`].
@@ -135,7 +141,7 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
 
     /// As [`Reader::keys`].
     pub fn keys(&self) -> impl Iterator<Item = Result<K::Lent<'_>>> {
-        Records::new(self.handle.source())
+        Records::new(self.scope())
             .keys()
             .map(|key| key_of::<K>(self.path(), key?))
     }
@@ -147,7 +153,7 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
 
     /// As [`Reader::len`].
     pub fn len(&self) -> u64 {
-        self.handle.source().keys()
+        self.scope().map_or(0, Scope::len)
     }
 
     /// As [`Reader::is_empty`].
@@ -184,7 +190,9 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
         let (key, refusal) =
             encode::<K, Q>(key).map_or_else(|e| (None, Some(Err(e))), |key| (Some(key), None));
         let values = key.map(|key| {
-            (self.handle.get_all(&key)).map(move |value| self.own(key.as_ref(), value?))
+            let first = self.scope().and_then(|it| it.find(key.as_ref()));
+            Values::new(first.map_err(|error| *error))
+                .map(move |value| self.own(key.as_ref(), value?))
         });
         refusal.into_iter().chain(values.into_iter().flatten())
     }
@@ -197,14 +205,14 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
     where
         K: Encode<Q>,
     {
-        self.many(keys, |key, found| {
+        self.many(Self::scope, keys, |key, found| {
             found.map(|value| self.own(key, value)).transpose()
         })
     }
 
     /// As [`Reader::records`].
     pub fn records(&self) -> impl Iterator<Item = Result<(K::Lent<'_>, V::Owned)>> {
-        self.handle.records().map(|record| {
+        Records::new(self.scope()).map(|record| {
             let (key, value) = record?;
             Ok((key_of::<K>(self.path(), key)?, self.own(key, value)?))
         })
@@ -226,7 +234,7 @@ impl<K: Decode, V: Decode> Typed<SharedIndex, K, V> {
         K: Encode<Q>,
     {
         let key = encode::<K, Q>(key)?;
-        let found = self.handle.with_value(key.as_ref(), V::decode)?;
+        let found = self.handle.with_value(&self.map, key.as_ref(), V::decode)?;
         value_of::<K, _>(|| self.path(), key.as_ref(), found.transpose())
     }
 
@@ -235,22 +243,33 @@ impl<K: Decode, V: Decode> Typed<SharedIndex, K, V> {
     where
         K: Encode<Q>,
     {
-        self.handle.contains_key(encode::<K, Q>(key)?)
+        Ok(self.deadline(key)?.is_some())
+    }
+
+    /// As [`SharedIndex::deadline`].
+    pub fn deadline<Q>(&self, key: Q) -> Result<Option<Option<SystemTime>>>
+    where
+        K: Encode<Q>,
+    {
+        let found = self
+            .handle
+            .deadline_in(&self.map, encode::<K, Q>(key)?.as_ref())?;
+        Ok(found.map(time_of))
     }
 
     /// As [`SharedIndex::snapshot`].
     pub fn snapshot(&self) -> Typed<Reader, K, V> {
-        self.handle.snapshot().typed()
+        Typed::of(self.handle.snapshot(), self.map.clone())
     }
 
     /// As [`SharedIndex::len`].
     pub fn len(&self) -> u64 {
-        self.handle.len()
+        (self.handle).ask(|state| state.select(&self.map).map_or(0, |it| it.len()))
     }
 
     /// As [`SharedIndex::is_empty`].
     pub fn is_empty(&self) -> bool {
-        self.handle.is_empty()
+        self.len() == 0
     }
 
     /// As [`SharedIndex::path`].

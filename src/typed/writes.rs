@@ -1,12 +1,17 @@
 //! The calls that write.
 
+use std::time::{Duration, SystemTime};
+
 use super::{Typed, encode, key_of, store, value_of};
+use crate::base::clock::{NEVER, deadline_after, deadline_at};
 use crate::base::error::{Error, Result};
-use crate::handles::calls::{Edit, Lend};
+use crate::base::maps::Selector;
+use crate::handles::calls::{Edit, Lend, sweep_in_steps};
 use crate::handles::index::Index;
 use crate::handles::shared::SharedIndex;
 use crate::handles::transaction::Transaction;
 use crate::jobs::builder::{BuildReport, Builder};
+use crate::live::Change;
 use crate::typed::codec::{Decode, Encode};
 
 /// As `calls::writes`.
@@ -20,7 +25,40 @@ macro_rules! writes {
             V: Encode<T>,
         {
             let (key, value) = (store::<K, Q>(key)?, store::<V, T>(value)?);
-            self.edit(|all| all.put(key.as_ref(), Some(value.as_ref())).map(drop))
+            self.edit(|all, map| all.put(map, key.as_ref(), Some(value.as_ref()), NEVER).map(drop))
+        }
+
+        /// As [`Index::insert_for`].
+        pub fn insert_for<Q, T>(& $($mut)? self, key: Q, value: T, time: Duration) -> Result<()>
+        where
+            K: Encode<Q>,
+            V: Encode<T>,
+        {
+            let (key, value) = (store::<K, Q>(key)?, store::<V, T>(value)?);
+            let value = Some(value.as_ref());
+            self.edit(|all, map| all.put(map, key.as_ref(), value, deadline_after(time)).map(drop))
+        }
+
+        /// As [`Index::set_deadline`].
+        pub fn set_deadline<Q>(& $($mut)? self, key: Q, deadline: Option<SystemTime>) -> Result<bool>
+        where
+            K: Encode<Q>,
+        {
+            let (key, deadline) = (encode::<K, Q>(key)?, deadline.map_or(NEVER, deadline_at));
+            self.edit(|all, map| all.move_deadline(map, key.as_ref(), deadline))
+        }
+
+        /// As [`Index::remove_expired`], for this map.
+        pub fn remove_expired(& $($mut)? self) -> Result<u64> {
+            sweep_in_steps(|now| self.edit(|all, map| all.sweep(Some(map), now)))
+        }
+
+        /// Makes the map a cache of this size, or with `None` no longer one. The entries that were
+        /// written longest ago make room for others, and for this call too. Each counts as its
+        /// key, its value and 64 bytes, and one that passes the bound alone is
+        /// [`TooLarge`](Error::TooLarge). The file stores the bound for all writers.
+        pub fn set_max_bytes(& $($mut)? self, max_bytes: Option<u64>) -> Result<()> {
+            self.edit(|all, map| all.change_map(map, Change::Bound(max_bytes)).map(drop))
         }
 
         /// As [`Index::insert_if_absent`].
@@ -30,7 +68,7 @@ macro_rules! writes {
             V: Encode<T>,
         {
             let (key, value) = (store::<K, Q>(key)?, store::<V, T>(value)?);
-            self.edit(|all| all.put_if_absent(key.as_ref(), value.as_ref()))
+            self.edit(|all, map| all.put_if_absent(map, key.as_ref(), value.as_ref(), NEVER))
         }
 
         /// As [`Index::extend`].
@@ -39,11 +77,11 @@ macro_rules! writes {
             K: Encode<Q>,
             V: Encode<T>,
         {
-            self.edit(|all| {
+            self.edit(|all, map| {
                 let mut outcome = Ok(());
                 let both = |(key, value)| Ok((store::<K, Q>(key)?, store::<V, T>(value)?));
                 let good = |pair: Result<_>| pair.map_err(|error| outcome = Err(error)).ok();
-                (all.put_all(pairs.into_iter().map(both).map_while(good), None)).and(outcome)
+                (all.put_all(map, pairs.into_iter().map(both).map_while(good), NEVER, None)).and(outcome)
             })
         }
 
@@ -53,7 +91,7 @@ macro_rules! writes {
             K: Encode<Q>,
         {
             let key = encode::<K, Q>(key)?;
-            self.edit(|all| all.put(key.as_ref(), None))
+            self.edit(|all, map| all.put(map, key.as_ref(), None, NEVER))
         }
 
         /// As [`Index::update`]. An old value that cannot be decoded is an error, and stays.
@@ -67,11 +105,13 @@ macro_rules! writes {
             V: for<'a> Encode<&'a <V as Decode>::Owned>,
         {
             let key = store::<K, Q>(key)?;
-            self.edit(|all| {
-                let old = all.old(key.as_ref())?.map(V::decode).transpose();
+            self.edit(|all, map| {
+                let (old, deadline) = all.old(map, key.as_ref())?.unzip();
+                let old = old.map(V::decode).transpose();
                 let new = change(value_of::<K, _>(|| all.location(), key.as_ref(), old)?);
                 let bytes = new.as_ref().map(store::<V, _>).transpose()?;
-                all.put(key.as_ref(), bytes.as_ref().map(AsRef::as_ref))?;
+                let value = bytes.as_ref().map(AsRef::as_ref);
+                all.put(map, key.as_ref(), value, deadline.unwrap_or(NEVER))?;
                 drop(bytes);
                 Ok(new)
             })
@@ -82,9 +122,9 @@ macro_rules! writes {
             & $($mut)? self,
             mut keep: impl FnMut(K::Lent<'_>, V::Lent<'_>) -> bool,
         ) -> Result<u64> {
-            self.edit(|all| {
+            self.edit(|all, map| {
                 let path = all.location().to_owned();
-                all.remove_unless(|key, value| {
+                all.remove_unless(map, |key, value| {
                     let value = value_of::<K, _>(|| &path, key, V::lend(value))?;
                     Ok(keep(key_of::<K>(&path, key)?, value))
                 })
@@ -93,7 +133,7 @@ macro_rules! writes {
 
         /// As [`Index::clear`].
         pub fn clear(& $($mut)? self) -> Result<()> {
-            self.edit(|all| all.remove_unless(|_, _| Ok(false)).map(drop))
+            self.edit(|all, map| all.empty(map))
         }
     };
 }
@@ -101,8 +141,8 @@ macro_rules! writes {
 /// The writes of an [`Index`] and of a [`Transaction`].
 impl<H: Edit, K: Decode, V: Decode> Typed<H, K, V> {
     #[inline(always)]
-    fn edit<T>(&mut self, change: impl FnOnce(&mut H) -> Result<T>) -> Result<T> {
-        change(&mut self.handle)
+    fn edit<T>(&mut self, change: impl FnOnce(&mut H, &Selector) -> Result<T>) -> Result<T> {
+        change(&mut self.handle, &self.map)
     }
 
     writes!(mut);
@@ -112,9 +152,10 @@ impl<H: Edit, K: Decode, V: Decode> Typed<H, K, V> {
         self.handle.change(|writer| writer.rollback())
     }
 
-    /// As [`Index::as_typed`].
+    /// The same map with other codecs, which must have the same names, or be
+    /// [`Raw`](crate::codec::Raw).
     pub fn as_typed<L: Decode, W: Decode>(&mut self) -> Typed<&mut H, L, W> {
-        Typed::new(&mut self.handle)
+        Typed::new(&mut self.handle, self.map.name())
     }
 }
 
@@ -164,7 +205,7 @@ impl<H: Committing, K, V> Typed<H, K, V> {
 
     /// As [`Index::begin`].
     pub fn begin(&mut self) -> Result<Typed<Transaction<'_>, K, V>> {
-        self.handle.index().begin().map(Typed::new)
+        Ok(Typed::of(self.handle.index().begin()?, self.map.clone()))
     }
 
     /// As [`Index::transaction`].
@@ -185,15 +226,18 @@ impl<K, V> Typed<Index, K, V> {
 
 /// The writes of a [`SharedIndex`].
 impl<K: Decode, V: Decode> Typed<SharedIndex, K, V> {
-    fn edit<T>(&self, change: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.handle.transaction(change)
+    fn edit<T>(
+        &self,
+        change: impl FnOnce(&mut Transaction<'_>, &Selector) -> Result<T>,
+    ) -> Result<T> {
+        self.handle.transaction(|all| change(all, &self.map))
     }
 
     writes!();
 
     /// As [`SharedIndex::begin`].
     pub fn begin(&self) -> Result<Typed<Transaction<'_>, K, V>> {
-        self.handle.begin().map(Typed::new)
+        Ok(Typed::of(self.handle.begin()?, self.map.clone()))
     }
 
     /// As [`SharedIndex::transaction`].

@@ -9,6 +9,7 @@ mod fields;
 mod formats;
 mod join;
 mod manners;
+mod maps;
 mod other_tools;
 #[cfg(feature = "parquet")]
 mod parquet;

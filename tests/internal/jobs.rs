@@ -8,6 +8,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::eager;
+use crate::codec::Raw;
 use crate::{BuildOptions, Error, Index, Iter, Reader, ShardPlan, UpdateOptions};
 
 /// An error is a broken promise. It is no panic, because some tests expect one.
@@ -25,6 +26,31 @@ pub fn ensure(holds: bool, otherwise: &str) -> Outcome {
 
 pub fn collect(pairs: Iter<'_>) -> crate::Result<Pairs> {
     (pairs.map(|pair| pair.map(|(key, value)| (key.into(), value.into())))).collect()
+}
+
+/// The map that a key of the ledger is in, and the key there.
+pub fn split(key: &[u8]) -> (&str, &[u8]) {
+    match key {
+        [name @ (b'a' | b'b'), key @ ..] => (if *name == b'a' { "a" } else { "b" }, key),
+        _ => ("", key),
+    }
+}
+
+/// The pairs of the maps that the ledger knows. Each map's count must agree.
+pub fn everything(reader: &Reader) -> Outcome<Pairs> {
+    let mut pairs = Pairs::new();
+    for info in reader.maps()?.iter().filter(|it| it.name.len() < 2) {
+        let (map, before) = (reader.map::<Raw, Raw>(&info.name)?, pairs.len());
+        for pair in map.iter() {
+            let (key, value) = pair?;
+            pairs.insert([info.name.as_bytes(), key].concat(), value.into());
+        }
+        ensure(
+            map.len() == (pairs.len() - before) as u64,
+            "the count is off",
+        )?;
+    }
+    Ok(pairs)
 }
 
 /// What the library has told a program so far.
@@ -169,15 +195,22 @@ pub const SHARED: &[Op] = &[
     Together(1), Together(4), Edit(330), Commit, Together(5), Together(6), Together(3),
     Together(7), Together(4), Together(5), Together(6), Together(2), Close,
 ];
-/// The first goes through checkpoints, and the second through a rebuild too.
-pub const RIVALS: [Job; 2] = [
+/// The first goes through checkpoints, the second through a rebuild too, and the third has maps.
+pub const RIVALS: [Job; 3] = [
     Job::Rivals {
         keys: 100,
         turns: 40,
+        maps: false,
     },
     Job::Rivals {
         keys: 370,
         turns: 60,
+        maps: false,
+    },
+    Job::Rivals {
+        keys: 250,
+        turns: 40,
+        maps: true,
     },
 ];
 /// Few calls, for trying interruptions in every combination.
@@ -194,6 +227,7 @@ pub enum Job {
     Rivals {
         keys: usize,
         turns: usize,
+        maps: bool,
     },
     Thaw,
     Freeze,
@@ -219,7 +253,11 @@ impl Job {
     pub fn sequel(self, rng: &mut Rng) -> Self {
         let (ops, sync) = (SEQUEL, rng.u8(..4) > 0);
         match self {
-            Self::Rivals { .. } if rng.bool() => Self::Rivals { keys: 0, turns: 4 },
+            Self::Rivals { maps, .. } if maps || rng.bool() => Self::Rivals {
+                keys: 0,
+                turns: 4,
+                maps,
+            },
             Self::Live { .. } | Self::Rivals { .. } | Self::Thaw => Self::Live { ops, sync },
             same => same,
         }
@@ -230,8 +268,8 @@ impl Job {
         let mut rng = Rng::with_seed(seed);
         match self {
             Self::Live { ops, sync } => return super::program::run(path, ops, sync, seed, ledger),
-            Self::Rivals { keys, turns } => {
-                return super::rivals::run(path, [keys, turns], seed, ledger);
+            Self::Rivals { keys, turns, maps } => {
+                return super::rivals::run(path, [keys, turns], maps, seed, ledger);
             }
             Self::Update(builder) => return update(*builder, path, &mut rng, ledger),
             _ => {}

@@ -8,8 +8,9 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::disk::{Disk, Mount};
-use super::jobs::{Job, Ledger, Outcome, SHARDS, State, collect, ensure};
+use super::jobs::{Job, Ledger, Outcome, SHARDS, State, ensure, everything, split};
 use super::skip_syncs;
+use crate::codec::Raw;
 use crate::disk::File;
 use crate::disk::seam::{Call, HOOK, Verdict};
 use crate::live::dropped::kept_beside;
@@ -157,10 +158,15 @@ fn check(root: &Path, ledger: &Ledger, oldest: usize) -> Outcome<State> {
     if path.is_file() || path.join("manifest").exists() {
         verify(&path)?;
         let reader = Reader::open(&path)?;
-        let pairs = collect(reader.iter())?;
-        ensure(reader.len() == pairs.len() as u64, "the count is off")?;
+        let pairs = everything(&reader)?;
         for key in ledger.states.iter().flatten().flat_map(|s| s.keys()) {
-            let agrees = reader.get(key)? == pairs.get(key).map(Vec::as_slice);
+            let found = match split(key) {
+                ("", key) => reader.get(key)?.map(Vec::from),
+                (name, key) => reader
+                    .map::<Raw, Raw>(name)
+                    .map_or(Ok(None), |it| it.find(key))?,
+            };
+            let agrees = found.as_ref() == pairs.get(key);
             ensure(agrees, "a lookup disagrees with iteration")?;
         }
         found = Some(pairs.into());

@@ -9,6 +9,7 @@ mod hashing;
 mod jobs;
 mod machine;
 mod maintenance;
+mod maps;
 mod model;
 #[cfg(target_os = "linux")]
 mod mounts;

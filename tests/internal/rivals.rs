@@ -2,12 +2,15 @@
 
 use std::cell::{Cell, RefCell};
 use std::path::Path;
+use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::eager;
-use super::jobs::{Ledger, Outcome, Pairs, collect, ensure, key, value};
-use crate::{Error, SharedIndex};
+use super::jobs::{Ledger, Outcome, Pairs, ensure, everything, key, split, value};
+use crate::base::clock::FIXED;
+use crate::codec::Raw;
+use crate::{Error, SharedIndex, Transaction};
 
 thread_local! {
     /// Whether the writer that is running has been killed. None of its calls may have an effect.
@@ -26,20 +29,29 @@ struct Program<'a> {
     ledger: &'a RefCell<Ledger>,
     /// What all should see, unless a failure has left that open.
     pairs: Option<Pairs>,
+    has_maps: bool,
 }
 
-pub fn run(path: &Path, [keys, turns]: [usize; 2], seed: u64, ledger: &RefCell<Ledger>) -> Outcome {
+pub fn run(
+    path: &Path,
+    [keys, turns]: [usize; 2],
+    has_maps: bool,
+    seed: u64,
+    ledger: &RefCell<Ledger>,
+) -> Outcome {
     let (rng, pairs) = (Rng::with_seed(seed), None);
     let mut program = Program {
         path,
         rng,
         ledger,
         pairs,
+        has_maps,
     };
     let mut rivals = [None, None, None];
     for turn in 0..turns {
         let place = &mut rivals[program.rng.usize(..3)];
         let errors = ledger.borrow().errors;
+        FIXED.set(Some(1000 + 100 * turn as u64));
         let rival = place
             .take()
             .map_or_else(|| program.open(), |it| Ok(Some(it)))?;
@@ -52,7 +64,7 @@ pub fn run(path: &Path, [keys, turns]: [usize; 2], seed: u64, ledger: &RefCell<L
         }
         for Rival { store, .. } in rivals.iter().flatten() {
             if let Some(state) = program.excuse(store.try_snapshot())? {
-                program.check(&collect(state.iter())?)?;
+                program.check(&everything(&state)?)?;
             }
         }
     }
@@ -105,22 +117,30 @@ impl Program<'_> {
         let Some(mut all) = self.excuse(rival.store.begin())? else {
             return Ok(Some(rival));
         };
-        let mut pairs = collect(all.iter())?;
+        let mut pairs = everything(&rival.store.snapshot())?;
         self.check(&pairs)?;
         let (before, mut outcome) = (pairs.clone(), Ok(()));
         for _ in 0..changes {
-            let (key, value) = (key(&mut self.rng), value(&mut self.rng));
+            let (mut key, value) = (key(&mut self.rng), value(&mut self.rng));
+            if self.has_maps {
+                key = [["", "a", "b"][self.rng.usize(..3)].as_bytes(), &key].concat();
+            }
             let present = pairs.range(key.clone()..).next().map(|it| it.0.clone());
             let (key, value) = match (self.rng.u8(..20), present) {
                 (0, Some(present)) if changes < 10 => (present, None),
                 (1, Some(present)) => (present, Some(value)),
                 _ => (key, Some(value)),
             };
-            outcome = outcome.and_then(|()| all.update(&key, |_| value.clone()).map(drop));
+            let (name, own) = split(&key);
+            let mut update = || all.map::<Raw, Raw>(name)?.update(own, |_| value.clone());
+            outcome = outcome.and_then(|()| update().map(drop));
             match value {
                 Some(value) => pairs.insert(key, value),
                 None => pairs.remove(&key),
             };
+        }
+        if self.has_maps {
+            outcome = outcome.and_then(|()| self.stir(&mut all, &mut pairs));
         }
         self.pairs = Some(before);
         if self.excuse(outcome)?.is_none() || changes < 10 && self.rng.u8(..10) == 0 {
@@ -143,6 +163,19 @@ impl Program<'_> {
         }
         self.ledger.borrow_mut().errors += usize::from(rival.store.maintenance_error().is_some());
         Ok(Some(rival))
+    }
+
+    /// Clears a map now and then, and feeds one that sweeps and evicts. `verify` looks after that.
+    fn stir(&mut self, all: &mut Transaction<'_>, pairs: &mut Pairs) -> crate::Result<()> {
+        if self.rng.u8(..12) == 0 {
+            all.map::<Raw, Raw>("a")?.clear()?;
+            pairs.retain(|key, _| split(key).0 != "a");
+        }
+        let mut cache = all.map::<Raw, Raw>("cache")?;
+        cache.set_max_bytes(Some(600))?;
+        (0..3).try_for_each(|n| {
+            cache.insert_for(key(&mut self.rng), "", Duration::from_millis(150 << n))
+        })
     }
 
     fn close(&mut self, rival: Rival) -> Outcome {

@@ -1,8 +1,10 @@
 //! Codecs, and the handles that use them.
 
+mod maps;
+
 use std::fmt::Debug;
 
-use hidx::codec::{Codec, CodecError, Decode, Encode};
+use hidx::codec::{Codec, CodecError, Decode, Encode, Raw};
 use hidx::{BuildOptions, Builder, Error, Index, Layout, OnDuplicate, Reader, Result, SharedIndex};
 use tempfile::tempdir;
 
@@ -73,7 +75,7 @@ fn the_calls_of_an_index() -> Result<()> {
     assert_eq!(lent, index.inner().get("a")?.unwrap().as_ptr());
     assert!(index.remove("a")? && !index.contains_key("a")?);
     index.rollback()?;
-    index.as_typed::<u8, ()>().insert(0, ())?;
+    index.as_typed::<Raw, Raw>().insert([0], [])?;
     index.sync()?;
     assert_eq!(Reader::open(index.path())?.len(), 3);
     index.close()
@@ -114,7 +116,7 @@ fn numbers_get_the_fixed_layout() -> Result<()> {
         let reader = hidx::ReadOptions::new().preload(preload).open(&path)?;
         assert_eq!(reader.stats().layout, Some(Layout::Fixed));
         let wider = reader.clone().typed::<u64, u64>();
-        assert!(matches!(wider.get(3), Err(Error::Decode { .. })));
+        assert!(matches!(wider.get(3), Err(Error::WrongType { .. })));
         let reader = reader.typed::<u64, u32>();
         assert_eq!((reader.get(30)?, reader.get(1000)?), (Some(900), None));
     }
@@ -143,6 +145,8 @@ fn several_values_for_a_key() -> Result<()> {
 fn a_record_of_another_type_is_an_error_that_names_its_key() -> Result<()> {
     let dir = tempdir().unwrap();
     let mut index = Index::open(dir.path().join("index"))?;
+    // A map that is not empty records no types.
+    index.insert([1, 0, 0, 0], 1u64.to_le_bytes())?;
     index
         .as_typed::<(u32, String), String>()
         .insert((42, "\x1b[2J"), "abc")?;

@@ -9,7 +9,7 @@
 //! | `output` | standard output, and files that appear whole |
 //! | `lookup` | what an index or a table has for some keys |
 //! | `input` | files, streams and directories as records, keys, rows or Arrow's batches |
-//! | `types` | `--key-type` and `--value-type` |
+//! | `types` | `--map`, `--key-type` and `--value-type` |
 //! | `process` | messages, exit codes, signals and threads |
 //! | `formats` | bytes to cells and back, with no I/O |
 

@@ -6,10 +6,13 @@ mod value;
 
 use std::path::Path;
 use std::sync::{self, Arc};
+use std::time::SystemTime;
 
 use self::store::Store;
 pub use self::value::HeldValue;
+use crate::base::clock::{self, NEVER};
 use crate::base::error::{Error, Result};
+use crate::base::maps::{MapInfo, Selector, UNNAMED};
 use crate::base::stats::Stats;
 use crate::handles::calls::{Edit, writes};
 use crate::handles::index::Index;
@@ -17,8 +20,9 @@ use crate::handles::options::Options;
 use crate::handles::reader::Reader;
 use crate::handles::transaction::Transaction;
 use crate::handles::turns::{Turns, lock};
-use crate::live::Snapshot;
 use crate::live::dropped::DroppedCommit;
+use crate::live::{Change, Snapshot};
+use crate::lookup::source::Source;
 
 /// A live index for any number of threads and processes. Clones are cheap, and stand for the same
 /// handle.
@@ -98,7 +102,7 @@ impl SharedIndex {
 
     /// Shows the state that this thread is to see.
     #[inline(always)]
-    fn read<T>(&self, read: impl Fn(&Snapshot) -> Result<T, Box<Error>>) -> Result<T> {
+    pub(crate) fn read<T>(&self, read: impl Fn(&Snapshot) -> Result<T, Box<Error>>) -> Result<T> {
         let within = self
             .0
             .is_mine()
@@ -110,7 +114,7 @@ impl SharedIndex {
     }
 
     /// The same for a call that cannot fail. It makes do with the last state that could be read.
-    fn ask<T>(&self, ask: impl Fn(&Snapshot) -> T) -> T {
+    pub(crate) fn ask<T>(&self, ask: impl Fn(&Snapshot) -> T) -> T {
         (self.read(|state| Ok(ask(state)))).unwrap_or_else(|_| ask(&self.0.latest.known()))
     }
 
@@ -121,22 +125,55 @@ impl SharedIndex {
     /// another file has taken the index's place.
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<HeldValue>> {
-        let key = key.as_ref();
-        self.read(|state| Ok(state.get(key)?.map(|it| HeldValue::new(state, it))))
+        self.get_in(&UNNAMED, key.as_ref())
+    }
+
+    #[inline]
+    pub(super) fn get_in(&self, map: &Selector, key: &[u8]) -> Result<Option<HeldValue>> {
+        self.read(|state| {
+            Ok(state
+                .select(map)?
+                .get(key)?
+                .map(|it| HeldValue::new(state, it)))
+        })
+    }
+
+    /// As [`Reader::deadline`].
+    ///
+    /// # Errors
+    /// As for [`get`](Self::get).
+    pub fn deadline(&self, key: impl AsRef<[u8]>) -> Result<Option<Option<SystemTime>>> {
+        Ok(self
+            .deadline_in(&UNNAMED, key.as_ref())?
+            .map(clock::time_of))
+    }
+
+    pub(crate) fn deadline_in(&self, map: &Selector, key: &[u8]) -> Result<Option<u64>> {
+        self.read(|state| Ok(Source::Live(state).scope(map)?.entry(key)?.map(|it| it.1)))
+    }
+
+    /// As [`Reader::maps`].
+    ///
+    /// # Errors
+    /// As for [`get`](Self::get).
+    pub fn maps(&self) -> Result<Vec<MapInfo>> {
+        self.read(|state| Ok(Source::Live(state).maps()?))
     }
 
     /// Shows the value of `key` to a user's codec, without a copy if no lock is held meanwhile.
     #[inline]
     pub(crate) fn with_value<T>(
         &self,
+        map: &Selector,
         key: &[u8],
         show: impl FnOnce(&[u8]) -> T,
     ) -> Result<Option<T>> {
         if self.0.is_mine() {
-            return Ok(self.get(key)?.map(|value| show(&value)));
+            return Ok(self.get_in(map, key)?.map(|value| show(&value)));
         }
         let state = self.0.latest.current().map_err(|error| *error)?;
-        Ok(state.get(key).map_err(|error| *error)?.map(show))
+        let found = state.select(map).and_then(|it| it.get(key));
+        Ok(found.map_err(|error| *error)?.map(show))
     }
 
     /// Whether `key` is there.
@@ -144,8 +181,7 @@ impl SharedIndex {
     /// # Errors
     /// As for [`get`](Self::get).
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        let key = key.as_ref();
-        self.read(|state| Ok(state.get(key)?.is_some()))
+        self.read(|state| Ok(state.unnamed().get(key.as_ref())?.is_some()))
     }
 
     /// The last committed state, for many reads that must agree, a scan, or a
@@ -176,9 +212,9 @@ impl SharedIndex {
         }))
     }
 
-    /// The number of keys.
+    /// As [`Reader::len`].
     pub fn len(&self) -> u64 {
-        self.ask(Snapshot::keys)
+        self.ask(|state| state.unnamed().len())
     }
 
     /// Whether there are no keys.
@@ -186,7 +222,7 @@ impl SharedIndex {
         self.len() == 0
     }
 
-    /// Counts and sizes. It reads nothing.
+    /// Counts and sizes, of all maps together. It reads nothing.
     pub fn stats(&self) -> Stats {
         self.ask(Snapshot::stats)
     }
@@ -220,10 +256,21 @@ impl SharedIndex {
         all.finish(outcome)
     }
 
-    fn edit<T>(&self, change: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+    pub(crate) fn edit<T>(
+        &self,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
         let mut all = Transaction::in_turn(&self.0, true)?;
         let outcome = change(&mut all);
         all.finish(outcome)
+    }
+
+    /// Makes the map unless it is there. Only that, or recording its types, takes a turn.
+    pub(crate) fn open_map(&self, map: &Selector) -> Result<()> {
+        match self.read(|state| state.is_ready(map))? {
+            true => Ok(()),
+            false => self.edit(|all| all.change_map(map, Change::Create).map(drop)),
+        }
     }
 
     writes!();
@@ -242,6 +289,7 @@ impl SharedIndex {
     /// # Errors
     /// Those of [`begin`](Self::begin) and [`Index::compact`].
     pub fn compact(&self) -> Result<()> {
+        self.remove_expired_if_any()?;
         self.0.maintain(true)
     }
 
@@ -250,7 +298,15 @@ impl SharedIndex {
     /// # Errors
     /// Those of [`begin`](Self::begin) and [`Index::maintain`].
     pub fn maintain(&self) -> Result<()> {
+        self.remove_expired_if_any()?;
         self.0.maintain(false)
+    }
+
+    fn remove_expired_if_any(&self) -> Result<u64> {
+        match self.ask(|state| state.tallies().is_some()) {
+            true => self.remove_expired(),
+            false => Ok(0),
+        }
     }
 
     /// [`Index::maintenance_error`]. It waits for its turn among this handle's threads, and

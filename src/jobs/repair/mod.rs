@@ -8,22 +8,27 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::shards::Saved;
+use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
-use crate::base::header::{COMPRESSED, METADATA, SEVERAL_VALUES};
-use crate::base::metadata::Metadata;
+use crate::base::header::{COMPRESSED, MAPS, METADATA, SEVERAL_VALUES, TYPES};
+use crate::base::metadata::{Metadata, is_about_maps};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
 use crate::disk::{self, File};
 use crate::frozen::header::Header;
+use crate::frozen::maps::{Maps, Tag};
 use crate::frozen::salvage::{self as frozen, mended_header};
 use crate::frozen::{OnDuplicate, Value};
 use crate::handles::options::Options;
 use crate::handles::read_options::ReadOptions;
 use crate::jobs::builder::BuildOptions;
+use crate::live::catalog::{Catalog, FoundMaps};
 use crate::live::dropped::{Torn, kept_beside};
+use crate::live::record::Record;
 use crate::live::salvage as live;
 use crate::location::target::{Replace, claim, kind_of};
 use crate::location::{Location, local};
+use crate::lookup::iter::Entry;
 use crate::shards::dictionary::check_alone;
 use crate::shards::names::{MANIFEST, Name};
 use crate::shards::{ShardPlan, Shards};
@@ -94,7 +99,10 @@ impl RepairReport {
 /// Copies every record that passes its check from an index of any kind into a new index at
 /// `out`, which appears whole and durable. The original is only read.
 ///
-/// The new index is live. But if the original has compression, several values for a key or
+/// Maps keep their types, bounds and deadlines. One whose name is lost is called `lost-` and a
+/// number.
+///
+/// The new index is live. But if the original has only the unnamed map, and compression, several values for a key or
 /// metadata, which no live index can, it is frozen or sharded like the original. A key then keeps
 /// its values up to the first that is lost, and a damaged dictionary costs the values that use
 /// its damaged tokens.
@@ -166,7 +174,7 @@ struct Job<'a> {
 impl Job<'_> {
     fn file(&mut self, path: &Path) -> Result<()> {
         let file = Arc::new(File::open(path, false)?);
-        if let Some(found) = live::Salvage::of_torn(&file, self.watcher)? {
+        if let Some(found) = live::Salvage::of_torn(&file, FoundMaps::default(), self.watcher)? {
             self.report.lose(path, &found.lost);
             let saved = self.write_commit(self.out.into(), found)?;
             (self.report.saved, self.report.values) = (saved, saved);
@@ -185,8 +193,8 @@ impl Job<'_> {
         if let Some(found) = found {
             self.report.lose(path, &found.lost);
             (self.report.expected, self.report.maybe_stale) = (found.expected, found.maybe_stale);
-            self.write_live(records_of(&found), found.offsets.len() as u64)?;
-            return self.dropped_commits(&file, found.torn);
+            self.write_live(&found.maps, records_of(&found), found.offsets.len() as u64)?;
+            return self.dropped_commits(&file, found.torn, &found.maps);
         }
         let header = mended_header(&file)?;
         check_alone(path, &header)?;
@@ -209,7 +217,12 @@ impl Job<'_> {
     }
 
     /// Saves those that writers have kept beside `index`, and the one that is still in it.
-    fn dropped_commits(&mut self, index: &File, torn: Option<Torn>) -> Result<()> {
+    fn dropped_commits(
+        &mut self,
+        index: &File,
+        torn: Option<Torn>,
+        maps: &FoundMaps,
+    ) -> Result<()> {
         let kept = kept_beside(index.path());
         let kept = kept.iter().map(|path| File::open(path, false));
         // A writer may cut these bytes off, so they are not mapped where they are.
@@ -220,7 +233,7 @@ impl Job<'_> {
         let out = disk::absolute(self.out)?;
         let mut names = (1..).map(|n| disk::sibling(&out, "", &format!(".dropped-{n}")));
         for file in kept.chain(last) {
-            if let Some(found) = live::Salvage::of_torn(&file?.into(), self.watcher)?
+            if let Some(found) = live::Salvage::of_torn(&file?.into(), maps.clone(), self.watcher)?
                 && found.offsets.len() + found.removed.len() > 0
                 && let Some(name) = names.find(|name| !name.exists())
             {
@@ -232,7 +245,12 @@ impl Job<'_> {
 
     fn write_commit(&mut self, path: PathBuf, found: live::Salvage) -> Result<u64> {
         let saved = found.offsets.len() as u64;
-        (self.live_options()).write_new(&path, records_of(&found), saved)?;
+        (self.live_options()).write_new(
+            &path,
+            &catalog(&found.maps)?,
+            records_of(&found),
+            saved,
+        )?;
         let removed = found.removed;
         (self.report.dropped).push(SavedCommit {
             path,
@@ -247,14 +265,20 @@ impl Job<'_> {
         &mut self,
         found: &[Saved],
         flags: u32,
-        metadata: Metadata,
+        mut metadata: Metadata,
         plan: Option<ShardPlan>,
     ) -> Result<()> {
         let records = found.iter().flat_map(|file| file.records()).map(Ok);
         let values = found.iter().map(|file| file.records().count() as u64).sum();
-        if flags & (COMPRESSED | SEVERAL_VALUES | METADATA) == 0 && metadata.is_empty() {
-            return self.write_live(records, values);
+        if flags & MAPS != 0 {
+            return self.write_maps(found, &metadata);
         }
+        if flags & (COMPRESSED | SEVERAL_VALUES | METADATA) == 0 && metadata.is_empty() {
+            let entries = records.map(|it| it.map(|(key, value)| (0, (key, value, NEVER))));
+            return self.write_live(&FoundMaps::default(), entries, values);
+        }
+        let types = Maps::decode(&metadata, TYPES);
+        metadata.retain(|name, _| !is_about_maps(name));
         let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
         options.settings.watcher = self.watcher.clone();
         options.settings.compress = cfg!(feature = "compress") && flags & COMPRESSED != 0;
@@ -264,10 +288,11 @@ impl Job<'_> {
         if let Some(plan) = &plan {
             (options, self.report.kind) = (options.shards(plan.shards()), Kind::Sharded);
         }
-        let builder = options.start(
+        let mut builder = options.start(
             &Location::on_disk(self.out, self.watcher)?,
             plan.map(|plan| plan.seed()),
         )?;
+        types.into_iter().for_each(|it| builder.record_maps(it));
         // The builder would replace an index that has appeared meanwhile. From here on none can.
         let entry = match self.report.kind {
             Kind::Sharded => self.out.join(MANIFEST),
@@ -279,13 +304,44 @@ impl Job<'_> {
         Ok(())
     }
 
+    /// A live index takes any counts, and the tags say enough if the list of maps is lost.
+    fn write_maps(&mut self, found: &[Saved], metadata: &Metadata) -> Result<()> {
+        let id_of = |tag: Tag| {
+            if tag.is_unnamed() {
+                0
+            } else {
+                tag.place() as u32 + 1
+            }
+        };
+        let entries = || {
+            let records = found.iter().flat_map(|file| file.records());
+            records.filter_map(|(stored, value)| {
+                let (tag, key) = Tag::split(stored)?;
+                let (value, deadline) = match tag.is_timed() {
+                    true => value.split_deadline().ok()?,
+                    false => (value, NEVER),
+                };
+                Some((id_of(tag), (key, value, deadline)))
+            })
+        };
+        let mut maps = FoundMaps::default();
+        for listed in Maps::decode(metadata, MAPS).iter() {
+            let all = listed.parts.iter().zip(listed.specs.list());
+            all.for_each(|(part, spec)| maps.insert(id_of(part.tag), spec.clone()));
+        }
+        let keys = entries().filter(|it| maps.admit(it.0)).count() as u64;
+        self.write_live(&maps, entries().map(Ok), keys)
+    }
+
     fn write_live<'a>(
         &mut self,
-        records: impl Iterator<Item = Result<(&'a [u8], Value<'a>)>>,
+        maps: &FoundMaps,
+        records: impl Iterator<Item = Result<(u32, Entry<'a>)>>,
         keys: u64,
     ) -> Result<()> {
         (self.report.saved, self.report.values) = (keys, keys);
-        self.live_options().write_new(self.out, records, keys)
+        self.live_options()
+            .write_new(self.out, &catalog(maps)?, records, keys)
     }
 
     fn live_options(&self) -> Options {
@@ -295,8 +351,25 @@ impl Job<'_> {
     }
 }
 
-fn records_of(found: &live::Salvage) -> impl Iterator<Item = Result<(&[u8], Value<'_>)>> {
-    (found.pairs()).map(|pair| pair.map(|(key, value)| (key, Value::plain(value))))
+fn records_of(found: &live::Salvage) -> impl Iterator<Item = Result<(u32, Entry<'_>)>> {
+    found.records().map(|record| {
+        let Record {
+            key, value, prefix, ..
+        } = record?;
+        Ok((
+            prefix.map(),
+            (
+                key,
+                Value::plain(value.unwrap_or_default()),
+                prefix.deadline(),
+            ),
+        ))
+    })
+}
+
+fn catalog(maps: &FoundMaps) -> Result<Catalog> {
+    (maps.catalog())
+        .ok_or_else(|| Error::invalid("the records are of more maps than an index holds"))
 }
 
 fn is_damage(error: &Error) -> bool {

@@ -73,6 +73,11 @@ impl Site {
             return Err(Error::invalid(format!("{} {reason}", shown(&label))));
         }
         let (is_file, manifest) = (version.manifest.is_none(), reader.manifest()?);
+        if manifest.map_flags() & crate::base::header::MAPS != 0 {
+            let reason =
+                "has named maps or deadlines, and so takes no update; thaw it to change it";
+            return Err(Error::invalid(format!("{} {reason}", shown(&label))));
+        }
         let (parent, name) = version.home.0.parent();
         let is_part = || Name::parse(&name).is_some() && parent.0.read(MANIFEST, 1).is_ok();
         if version.is_named || is_file && (manifest.bases[0].role != Role::Whole || is_part()) {

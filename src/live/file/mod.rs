@@ -7,11 +7,13 @@ mod handover;
 
 use std::sync::Arc;
 
+use super::catalog::Catalog;
 use super::checkpoint::Checkpoint;
 use super::header::{COPIES, Counts, Header, Stamp, Standing};
 use super::policy::Settings;
 use super::record::chain;
 use super::snapshot::{Old, Snapshot};
+use crate::base::clock::NEVER;
 use crate::base::error::Result;
 use crate::disk::File;
 
@@ -60,6 +62,7 @@ pub struct LiveFile {
 struct Floor {
     end: u64,
     counts: Counts,
+    catalog: u64,
     chain: u64,
 }
 
@@ -98,22 +101,51 @@ impl LiveFile {
 
     /// Sets or removes the key that was found as `old`. After an error nothing has changed.
     #[inline(always)]
-    pub fn put(&mut self, old: &Old, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        if value.is_some() || old.is_present() {
-            let crc = (self.view).replace(old, key, value, self.settings.buffer_bytes)?;
-            self.pending_chain = chain(self.pending_chain, crc);
+    pub fn put(
+        &mut self,
+        old: &Old,
+        key: &[u8],
+        value: Option<&[u8]>,
+        deadline: u64,
+    ) -> Result<()> {
+        if value.is_none() && old.sizes.is_none() {
+            return Ok(());
         }
+        if deadline != NEVER && self.view.tallies().is_none() {
+            let mut catalog = self.catalog();
+            catalog.end_plain(self.view.log().end(), self.view.counts());
+            self.amend(catalog)?;
+        }
+        let crc = (self.view).replace(old, key, value, deadline, self.settings.buffer_bytes)?;
+        self.pending_chain = chain(self.pending_chain, crc);
+        if (self.view.tallies()).is_some_and(|it| it.is_far_behind(self.view.log().end())) {
+            // It only keeps replays short, and the next record tries again.
+            let _ = self.amend(self.catalog());
+        }
+        Ok(())
+    }
+
+    /// A copy, to be changed and given to [`amend`](Self::amend).
+    pub fn catalog(&self) -> Catalog {
+        self.view.catalog().cloned().unwrap_or_default()
+    }
+
+    /// After an error nothing has changed.
+    pub fn amend(&mut self, catalog: Catalog) -> Result<()> {
+        let crc = self.view.amend(catalog, self.settings.buffer_bytes)?;
+        self.pending_chain = chain(self.pending_chain, crc);
         Ok(())
     }
 
     /// Makes what is pending now safe from rollbacks, or all of it unsafe again.
     pub fn keep_pending(&mut self, keep: bool) {
-        let (end, counts, chain) = (
-            self.view.log().end(),
-            self.view.counts(),
-            self.pending_chain,
-        );
-        self.floor = (keep && end > self.view.header().end).then_some(Floor { end, counts, chain });
+        let floor = Floor {
+            end: self.view.log().end(),
+            counts: self.view.counts(),
+            catalog: self.view.catalog_offset(),
+            chain: self.pending_chain,
+        };
+        self.floor = (keep && floor.end > self.view.header().end).then_some(floor);
     }
 
     /// Where the records start that a rollback drops.
@@ -123,9 +155,23 @@ impl LiveFile {
     }
 
     pub fn rollback(&mut self) -> Result<()> {
-        let (Header { end, counts, .. }, chain) = (*self.view.header(), self.chain);
-        let floor = self.floor.unwrap_or(Floor { end, counts, chain });
-        self.view.roll_back_to(floor.end, floor.counts)?;
+        let (
+            Header {
+                end,
+                counts,
+                catalog,
+                ..
+            },
+            chain,
+        ) = (*self.view.header(), self.chain);
+        let floor = self.floor.unwrap_or(Floor {
+            end,
+            counts,
+            catalog,
+            chain,
+        });
+        self.view
+            .roll_back_to(floor.end, floor.counts, floor.catalog)?;
         self.pending_chain = floor.chain;
         Ok(())
     }
@@ -139,6 +185,7 @@ impl LiveFile {
         let header = self.write_copy(Header {
             end,
             counts: self.view.counts(),
+            catalog: self.view.catalog_offset(),
             standing: match (self.settings.sync, self.anchor) {
                 (true, _) => Standing::Syncing,
                 (_, Some(anchor)) if self.settings.takes_turns => Standing::Settled { anchor },

@@ -17,8 +17,8 @@ use super::record::Record;
 use super::snapshot::{Sieve, Snapshot};
 use crate::base::error::{Error, Result};
 use crate::base::progress::{Phase, Watcher};
-use crate::disk::batch::{self, BATCH, Probe};
-use crate::disk::{self, Access, Fetches, File, Temp, Wait};
+use crate::disk::batch::{BATCH, Probe};
+use crate::disk::{self, Access, File, Temp, Wait};
 
 pub(super) struct Rebuild {
     temp: Temp,
@@ -70,6 +70,9 @@ impl Rebuild {
         if self.credit < self.settings.step_bytes as i64 / 8 {
             return Ok(false);
         }
+        if let (Stage::Writing(new), Some(catalog)) = (&mut self.stage, old.catalog()) {
+            new.imitate(catalog)?;
+        }
         while self.credit > 0 {
             match &mut self.stage {
                 Stage::Writing(_) if self.at < self.later => self.copy(old, watcher)?,
@@ -111,7 +114,12 @@ impl Rebuild {
             && let Some((record, hash)) = scan.next().transpose()?
         {
             if let Some(value) = self.sieve.current_value(old, &record, hash)? {
-                new.push(record.key, value)?;
+                new.push(
+                    record.prefix.map(),
+                    record.key,
+                    value,
+                    record.prefix.deadline(),
+                )?;
             }
             self.at += record.len as u64;
             self.credit -= record.len as i64 + RECORD_WORK as i64;
@@ -138,6 +146,14 @@ impl Rebuild {
         let Stage::CatchingUp(new) = &mut self.stage else {
             return Ok(());
         };
+        // No number is used twice, so the maps that are left say which records still matter.
+        if let Some(catalog) = old.catalog() {
+            let mut next = new.catalog();
+            next.imitate(catalog);
+            if next != new.catalog() {
+                new.amend(next)?;
+            }
+        }
         loop {
             while self.credit > 0
                 && batch.len() < BATCH
@@ -146,16 +162,22 @@ impl Rebuild {
                 self.sieve.pass_over(hash);
                 self.at += record.len as u64;
                 self.credit -= record.len as i64 + INSERT_WORK as i64;
-                batch.push(record);
+                batch.extend(old.has_map(record.prefix.map()).then_some(record));
             }
             if batch.is_empty() {
                 return new.view.flush().and_then(|()| new.commit());
             }
             let probes = &mut [Probe::default(); BATCH][..batch.len()];
-            let keys = batch.iter().map(|record| record.key);
-            batch::prepare(&new.view, keys, probes, &mut Fetches::new(false));
-            for (Record { key, value, .. }, probe) in batch.drain(..).zip(probes) {
-                new.put(&new.view.find(key, probe.hash)?, key, value)?;
+            new.view.prepare(&batch, probes);
+            for (
+                Record {
+                    key, value, prefix, ..
+                },
+                probe,
+            ) in batch.drain(..).zip(probes)
+            {
+                let found = new.view.map(prefix.map()).find(key, probe.hash)?;
+                new.put(&found, key, value, prefix.deadline())?;
             }
         }
     }

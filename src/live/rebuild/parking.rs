@@ -20,7 +20,7 @@ use crate::live::snapshot::{Sieve, Snapshot};
 
 const NOTE_AT: u64 = 512;
 /// The words of a note. A digest of them follows.
-const WORDS: usize = 13;
+const WORDS: usize = 16;
 type Note = [u64; WORDS];
 
 /// What a process keeps of a parked rebuild. It only saves time.
@@ -52,11 +52,13 @@ impl Rebuild {
     /// All of `old` must be durable.
     pub fn park(self, old: &Snapshot) -> Result<Parked> {
         let (file, end) = (self.temp.file(), old.header().end);
+        // A step in a map's list grows by up to six bytes where garbage is left out.
+        let room = old.counts().record_bytes + old.tallies().map_or(0, |_| 8 * old.keys() + PAGE);
         let (stage, words, kept) = match self.stage {
-            Stage::Writing(new) => (1, new.park(self.later - old.log().start)?, None),
+            Stage::Writing(new) => (1, new.park(room)?, None),
             Stage::CatchingUp(mut new) => {
                 new.save_checkpoint().and_then(|()| new.hand_over())?;
-                (2, [new.view.stamp().0, 0, 0, 0, 0, 0], Some(new))
+                (2, [new.view.stamp().0, 0, 0, 0, 0, 0, 0, 0, 0], Some(new))
             }
         };
         let (Shape { seed, slots }, print) = (self.shape, fingerprint(old, end).unwrap_or(0));
@@ -82,7 +84,7 @@ impl Rebuild {
             && [at, later]
                 .iter()
                 .all(|it| (old.log().start..=end).contains(it))
-            && words[..3]
+            && words[..7]
                 .iter()
                 .chain([&slots])
                 .all(|&it| it < MAX_FILE_LEN || stage == 2)

@@ -102,6 +102,10 @@ impl Snapshot {
         // What was waiting is the start of one of the new parts, unless it has been moved.
         let extends = |part: &Range<u64>| part.start == old.waiting_from() && part.end >= old.end;
         self.log.end_at(new.end)?;
+        let catalog = match self.catalog_at(new.catalog, new.end) {
+            Ok(catalog) => catalog,
+            Err(error) => return self.log.end_at(old.end).and(Err(error)),
+        };
         // As a rule there are only a few more commits.
         if same_moving
             && new.end - old.end < 1 << 20
@@ -109,6 +113,7 @@ impl Snapshot {
         {
             self.waiting.extend(added.into_iter(), &self.log);
             (self.header, self.counts) = (new, new.counts);
+            (self.catalog, self.committed) = (catalog.clone(), catalog);
             return Ok(());
         }
         let [moving, waiting] = [moving, split..new.end].map(|part| {
@@ -131,6 +136,7 @@ impl Snapshot {
             self.moving = moving;
         }
         (self.header, self.counts, self.waiting) = (new, new.counts, waiting);
+        (self.catalog, self.committed) = (catalog.clone(), catalog);
         Ok(())
     }
 }

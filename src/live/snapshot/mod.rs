@@ -5,9 +5,12 @@
 //! - `moving`, `waiting` and `pending` index the log from the header's checkpoint to its
 //!   target, from there to its end, and from there on.
 //! - `counts` are the header's with the pending records applied.
+//! - `catalog` is that at the end of the log, and `committed` that at the header's end.
 
 mod changes;
 mod follow;
+mod list;
+mod map;
 mod probes;
 mod scan;
 mod verify;
@@ -16,22 +19,23 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use changes::Old;
+pub use list::List;
+pub use map::Map;
 pub use scan::{Pairs, Sieve};
 
+use super::catalog::Catalog;
 use super::header::{Counts, Header, Stamp, TABLE_START};
 use super::last_commit::LastCommit;
 use super::log::Log;
 use super::policy::expected_tail;
+use super::prefix::CATALOG;
 use super::record::Record;
 use super::table::{Search, Table};
 use super::tail::{Entry, Tail};
-use crate::base::bytes::same;
-use crate::base::cpu;
 use crate::base::error::{Error, Result};
 use crate::base::hash::{Hash, Hasher};
 use crate::base::pair::reach;
 use crate::base::stats::{Kind, Stats};
-use crate::disk::batch::{Answer, Probe, Quick, Steps};
 use crate::disk::{Fetches, File};
 
 /// A committed state and, in a writer, the changes made since.
@@ -41,6 +45,8 @@ pub struct Snapshot {
     /// The headers that it is up to date with.
     stamp: Stamp,
     counts: Counts,
+    catalog: Option<Arc<Catalog>>,
+    committed: Option<Arc<Catalog>>,
     hasher: Hasher,
     table: Table,
     log: Log,
@@ -65,6 +71,8 @@ impl Snapshot {
             header,
             stamp: Stamp::NONE,
             counts: header.counts,
+            catalog: None,
+            committed: None,
             hasher: Hasher::new(header.seed),
             table: Table::new(file.clone(), &header, writable)?,
             log: Log::new(file, &header)?,
@@ -78,7 +86,32 @@ impl Snapshot {
         }
         snapshot.moving = snapshot.replay(header.checkpoint..header.waiting_from())?;
         snapshot.waiting = snapshot.replay(header.waiting_from()..header.end)?;
+        snapshot.catalog = snapshot.catalog_at(header.catalog, header.end)?;
+        snapshot.committed = snapshot.catalog.clone();
         Ok(snapshot)
+    }
+
+    /// The catalog at `end`, which is not before the header's. Its last whole record is `at`.
+    fn catalog_at(&self, at: u64, end: u64) -> Result<Option<Arc<Catalog>>> {
+        let known = self.committed.clone().filter(|it| it.at == at);
+        let mut offset = if known.is_some() { self.header.end } else { at };
+        let Some(mut catalog) = known.or_else(|| (at > 0).then(Arc::default)) else {
+            return Ok(None);
+        };
+        while offset < end && (catalog.has_prefixes() || offset == at) {
+            let record = self.log.scanned_record(offset)?;
+            let is_sound = (offset > at || record.prefix.map() == CATALOG)
+                && Arc::make_mut(&mut catalog).apply(&record).is_some()
+                && catalog.at >= at
+                && (catalog.has_prefixes() || !catalog.needs_prefixes());
+            if !is_sound {
+                return Err(self
+                    .file()
+                    .corrupt(offset, "a record contradicts the catalog"));
+            }
+            offset = record.end();
+        }
+        Ok(Some(catalog))
     }
 
     /// Checks and indexes the records in a `range` of the log.
@@ -103,7 +136,7 @@ impl Snapshot {
             let record = (start < end).then(|| self.log.scanned_record(start))?;
             let record = record.map_err(|error| outcome = Err(error)).ok()?;
             start += record.len as u64;
-            Some(Entry::new(self.hasher.hash(record.key), &record))
+            Some(Entry::new(self.hash_of(&record), &record))
         });
         let taken = take(&mut entries.fuse());
         outcome?;
@@ -153,8 +186,8 @@ impl Snapshot {
     }
 
     #[inline]
-    pub fn hash(&self, key: &[u8]) -> Hash {
-        self.hasher.hash(key)
+    pub fn hash_of(&self, record: &Record<'_>) -> Hash {
+        self.hasher.hash_in(record.prefix.map(), record.key)
     }
 
     /// The parts of the log that the table does not cover, newest first.
@@ -168,82 +201,14 @@ impl Snapshot {
         self.pending.records() + self.waiting.records() + self.moving.records()
     }
 
+    /// Those of all maps.
     pub fn keys(&self) -> u64 {
         self.counts.keys
-    }
-
-    /// [`get`](Self::get) for inlining into a caller's loop. It is unsure if there is a tail.
-    #[inline(always)]
-    pub fn get_quickly(&self, key: &[u8]) -> Quick<&[u8]> {
-        if self.tail_records() != 0 {
-            return Quick::Unsure;
-        }
-        // Ids are common, and a known length saves a fifth of the instructions.
-        match <&[u8; 8]>::try_from(key) {
-            Ok(id) => self.first_try(id, self.hasher.hash(id)),
-            Err(_) => self.first_try(key, self.hasher.hash(key)),
-        }
-    }
-
-    #[inline(never)]
-    pub fn get(&self, key: &[u8]) -> Answer<'_> {
-        let hash = self.hasher.hash(key);
-        let recent = self.tail_records() != 0 && {
-            // The slot is needed next unless the key is a recent one.
-            cpu::prefetch(self.table.address(hash));
-            self.may_be_recent(hash)
-        };
-        self.get_hashed(key, hash, recent)
     }
 
     #[inline(always)]
     fn may_be_recent(&self, hash: Hash) -> bool {
         self.pending.may_have(hash) || self.waiting.may_have(hash) || self.moving.may_have(hash)
-    }
-
-    #[inline(always)]
-    fn get_hashed(&self, key: &[u8], hash: Hash, recent: bool) -> Answer<'_> {
-        if !recent {
-            match self.first_try(key, hash) {
-                Quick::Found(value) => return Ok(Some(value)),
-                Quick::Absent => return Ok(None),
-                Quick::Unsure => {}
-            }
-        }
-        self.get_thoroughly(key, hash)
-    }
-
-    /// Answers for a key that is not in the tail, if the first line and the first record that it
-    /// offers settle the matter, as they mostly do.
-    ///
-    /// With no loop and no error to build, it is short enough for the CPU to start
-    /// on the next lookup while this one waits for memory.
-    #[inline(always)]
-    fn first_try(&self, key: &[u8], hash: Hash) -> Quick<&[u8]> {
-        let offset = match self.table.first_try(hash) {
-            Quick::Found(offset) => offset,
-            Quick::Absent => return Quick::Absent,
-            Quick::Unsure => return Quick::Unsure,
-        };
-        // The rest of the record would otherwise be a second miss after the first.
-        let address = self.log.address(offset);
-        cpu::prefetch(address.wrapping_add(self.reach));
-        if self.reach > 64 {
-            cpu::prefetch(address.wrapping_add(64));
-            cpu::prefetch(address.wrapping_add(self.reach - 64));
-        }
-        if offset >= self.header.checkpoint {
-            return Quick::Unsure;
-        }
-        (self.log.short_value(offset, key)).map_or(Quick::Unsure, Quick::Found)
-    }
-
-    #[inline(never)]
-    fn get_thoroughly(&self, key: &[u8], hash: Hash) -> Answer<'_> {
-        if self.pending.may_have(hash) && self.pending.find(hash, |_| true).is_some() {
-            self.check_pending()?;
-        }
-        Ok(self.newest(key, hash)?.and_then(|record| record.value))
     }
 
     /// A forked child maps its parent's pending records, which a rollback cuts off or overwrites.
@@ -255,28 +220,6 @@ impl Snapshot {
             )),
             false => Ok(()),
         }
-    }
-
-    /// The key's newest record, which may be a tombstone.
-    #[inline(always)]
-    fn newest(&self, key: &[u8], hash: Hash) -> Result<Option<Record<'_>>> {
-        // The slot is needed next unless the key is a recent one.
-        cpu::prefetch(self.table.address(hash));
-        if let Some(offset) = self.in_tail(key, hash) {
-            return self.log.record(offset).map(Some);
-        }
-        self.in_table(hash, |offset| {
-            let record = self.log.record(offset)?;
-            Ok(same(key, record.key).then_some(record))
-        })
-    }
-
-    /// The offset of the key's newest record past the checkpoint. If a record that could be
-    /// the key's is damaged, that is the one returned, so that reading it reports the damage.
-    #[inline]
-    fn in_tail(&self, key: &[u8], hash: Hash) -> Option<u64> {
-        let same_key = |offset| self.log.record(offset).map_or(true, |r| same(key, r.key));
-        self.find_in_tails(hash, same_key)
     }
 
     #[inline(always)]
@@ -316,7 +259,8 @@ impl Snapshot {
     }
 
     pub fn garbage_bytes(&self) -> u64 {
-        (self.log.end() - self.log.start).saturating_sub(self.counts.record_bytes)
+        let catalog = self.catalog().map_or(0, |it| it.len + it.spare_len);
+        (self.log.end() - self.log.start).saturating_sub(self.counts.record_bytes + catalog)
     }
 
     pub fn stats(&self) -> Stats {
@@ -344,49 +288,5 @@ impl Snapshot {
                 tail.want_entry(hash, fetches);
             }
         }
-    }
-}
-
-impl<'a> Steps<'a> for &'a Snapshot {
-    type Probe = Probe;
-
-    #[inline(always)]
-    fn start(self, key: &[u8], fetches: &mut Fetches) -> Probe {
-        let hash = self.hasher.hash(key);
-        fetches.add(self.table.address(hash), 1);
-        if self.tail_records() != 0 {
-            // An insert goes here whatever the filter says.
-            self.pending.want_entry(hash, fetches);
-            (self.tails().iter()).for_each(|tail| tail.want_filter(hash, fetches));
-        }
-        Probe {
-            hash,
-            ..Probe::default()
-        }
-    }
-
-    /// The hash alone tells where the slot is, which leaves the tail to this step.
-    #[inline(always)]
-    fn find_slot(self, probe: &mut Probe, fetches: &mut Fetches) {
-        probe.recent = self.tail_records() != 0 && self.may_be_recent(probe.hash);
-        if probe.recent {
-            self.want_recent(probe.hash, fetches);
-        }
-    }
-
-    #[inline]
-    fn find_record(self, probe: &Probe, fetches: &mut Fetches) {
-        let recent = probe
-            .recent
-            .then(|| self.find_in_tails(probe.hash, |_| true));
-        let recent = recent.flatten();
-        if let Some(offset) = recent.or_else(|| self.table.guess(probe.hash, fetches)) {
-            fetches.add(self.log.address(offset), self.reach);
-        }
-    }
-
-    #[inline]
-    fn finish(self, key: &[u8], probe: &Probe) -> Answer<'a> {
-        self.get_hashed(key, probe.hash, probe.recent)
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 
-use super::Snapshot;
-use crate::base::bytes::same;
-use crate::base::error::Result;
+use super::{List, Map, Snapshot};
+use crate::base::error::{Error, Result};
 use crate::base::hash::Hash;
-use crate::base::pair::{Pair, count_down};
+use crate::base::pair::count_down;
 use crate::disk::batch::{BATCH, Steps};
 use crate::disk::{self, Fetches};
 use crate::live::record::Record;
@@ -17,9 +17,15 @@ pub struct Scan<'a> {
     snapshot: &'a Snapshot,
     offset: u64,
     end: u64,
+    /// If it has one, it gives only these records.
+    list: Option<List>,
+    /// The same for those of this map.
+    only: Option<u32>,
     /// Records from here on are not looked up, and come with no hash.
     plain_from: u64,
     ahead: VecDeque<(Record<'a>, Hash)>,
+    /// It comes once the records before it are out.
+    error: Option<AssertUnwindSafe<Error>>,
     /// How many of the table's lines have been read in order.
     lines_read: usize,
 }
@@ -28,14 +34,24 @@ impl<'a> Scan<'a> {
     /// The next record, with no lookahead.
     #[inline]
     fn read(&mut self) -> Option<Result<Record<'a>>> {
-        if self.offset >= self.end {
-            return None;
+        let view = self.snapshot;
+        while self.offset < self.end {
+            let record = match &mut self.list {
+                Some(list) => {
+                    (list.next(view).transpose()?).and_then(|it| view.log.record(it.offset))
+                }
+                None => view.log.scanned_record(self.offset),
+            };
+            match &record {
+                Ok(_) if self.list.is_some() => {}
+                Ok(record) => self.offset = record.end(),
+                Err(_) => self.offset = u64::MAX,
+            }
+            if !matches!((&record, self.only), (Ok(it), Some(id)) if it.prefix.map() != id) {
+                return Some(record);
+            }
         }
-        let record = self.snapshot.log.scanned_record(self.offset);
-        self.offset = record
-            .as_ref()
-            .map_or(u64::MAX, |r| r.offset + r.len as u64);
-        Some(record)
+        None
     }
 
     /// Lookups would fetch a cold table a page at a time. This reads as much of it in order as
@@ -61,22 +77,20 @@ impl<'a> Scan<'a> {
         }
         let mut fetches = Fetches::new(false);
         while self.ahead.len() < BATCH {
-            let offset = self.offset;
             match self.read() {
                 None => break,
                 Some(Ok(record)) if record.offset >= self.plain_from => {
                     self.ahead.push_back((record, Hash::default()));
                 }
                 Some(Ok(record)) => {
-                    let hash = self.snapshot.start(record.key, &mut fetches).hash;
+                    let hash = self
+                        .snapshot
+                        .map(record.prefix.map())
+                        .start(record.key, &mut fetches)
+                        .hash;
                     self.ahead.push_back((record, hash));
                 }
-                Some(Err(error)) if self.ahead.is_empty() => return Err(error),
-                // The error comes again once the records before it are out.
-                Some(Err(_)) => {
-                    self.offset = offset;
-                    break;
-                }
+                Some(Err(error)) => self.error = Some(AssertUnwindSafe(error)),
             }
         }
         fetches.flush();
@@ -99,7 +113,7 @@ impl<'a> Iterator for Scan<'a> {
         {
             return Some(Err(error));
         }
-        self.ahead.pop_front().map(Ok)
+        (self.ahead.pop_front().map(Ok)).or_else(|| self.error.take().map(|it| Err(it.0)))
     }
 }
 
@@ -121,7 +135,10 @@ impl Snapshot {
             offset: range.start,
             end: range.end,
             plain_from: self.all_current_from(),
+            list: None,
+            only: None,
             ahead: VecDeque::new(),
+            error: None,
             lines_read: 0,
         }
     }
@@ -133,13 +150,24 @@ impl Snapshot {
             ..self.scan(self.log.start..self.log.end())
         }
     }
+}
 
-    pub fn pairs(&self) -> Pairs<'_> {
-        Pairs {
-            scan: self.scan(self.log.start..self.log.end()),
-            sieve: Sieve::default(),
-            left: Some(self.counts.keys),
+impl<'a> Map<'a> {
+    pub fn pairs(self) -> Pairs<'a> {
+        let (view, tally) = (self.view, self.tally());
+        let mut scan = view.scan(view.log.start..view.log.end());
+        if view.tallies().is_some() {
+            scan.offset = tally.oldest.max(view.log.start);
+            (scan.end, scan.only) = (
+                view.plain_end_of(self.id).max(tally.heads[0] + 1),
+                Some(self.id),
+            );
+            // Where it has much of the log, reading in order is quicker.
+            let is_sparse = tally.record_bytes < scan.end.saturating_sub(scan.offset) / 4;
+            scan.list = is_sparse.then(|| List::new(view, &tally, tally.oldest));
         }
+        let (sieve, left) = (Sieve::default(), Some(tally.keys));
+        Pairs { scan, sieve, left }
     }
 }
 
@@ -168,6 +196,10 @@ impl Sieve {
             return Ok(record.value);
         }
         self.pass_over(hash);
+        let map = view.map(record.prefix.map());
+        if !view.has_map(map.id) {
+            return Ok(None);
+        }
         let (log, offset) = (&view.log, record.offset);
         let same_key = |other| other == offset || log.same_key(other, offset);
         if let Some(newest) = view.find_in_tails(hash, same_key) {
@@ -177,7 +209,7 @@ impl Sieve {
         let (mut own, mut later) = (false, false);
         let outdated = view.in_table(hash, |other| {
             (own, later) = (own || other == offset, later || other > offset);
-            Ok((other < offset && same(record.key, log.record(other)?.key)).then_some(()))
+            Ok((other < offset && map.has(record.key, &log.record(other)?)).then_some(()))
         })?;
         if outdated.is_some() {
             return Err(view.file().corrupt(offset, OUTDATED));
@@ -208,7 +240,10 @@ impl Sieve {
 pub(super) const OUTDATED: &str = "a slot points at an outdated record";
 pub(super) const SLOTLESS: &str = "no slot leads to this record";
 
-/// The current keys and values. It ends after an error.
+/// A key, its value, and its deadline, which may have passed.
+type Timed<'a> = (&'a [u8], &'a [u8], u64);
+
+/// The entries of a map. It ends after an error.
 pub struct Pairs<'a> {
     scan: Scan<'a>,
     sieve: Sieve,
@@ -218,19 +253,24 @@ pub struct Pairs<'a> {
 
 impl<'a> Pairs<'a> {
     #[inline]
-    fn find_next(&mut self) -> Result<Option<Pair<'a>>> {
+    fn find_next(&mut self) -> Result<Option<Timed<'a>>> {
         let view = self.scan.snapshot;
         while let Some((record, hash)) = self.scan.next().transpose()? {
             if let Some(value) = self.sieve.current_value(view, &record, hash)? {
-                return Ok(Some((record.key, value)));
+                return Ok(Some((record.key, value, record.prefix.deadline())));
             }
         }
-        self.sieve.finish(view).map(|()| None)
+        // Of one map it does not see the tombstones, and the count has to do.
+        (self
+            .scan
+            .only
+            .map_or_else(|| self.sieve.finish(view), |_| Ok(())))
+        .map(|()| None)
     }
 }
 
 impl<'a> Iterator for Pairs<'a> {
-    type Item = Result<Pair<'a>>;
+    type Item = Result<Timed<'a>>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {

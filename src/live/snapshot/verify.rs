@@ -3,17 +3,21 @@
 use std::collections::HashMap;
 
 use super::Snapshot;
+use super::list::broken;
 use super::scan::{OUTDATED, SLOTLESS};
-use crate::base::bytes::same;
 use crate::base::error::{Result, shown};
 use crate::base::hash::Hash;
 use crate::base::progress::{Phase, Watcher};
 use crate::base::view::Owner;
+use crate::live::catalog::Tally;
 use crate::live::dropped::kept_beside;
 use crate::live::header::{COPIES, Counts};
 use crate::live::last_commit::LastCommit;
+use crate::live::prefix::CATALOG;
 use crate::live::record::Record;
 use crate::live::table::{Slot, WIDTH};
+
+const DISAGREES: &str = "the catalog disagrees with the records";
 
 impl Snapshot {
     /// Brings the file into memory and checks all of it.
@@ -110,9 +114,48 @@ impl Snapshot {
     #[inline]
     fn slot_for(&self, record: &Record<'_>, hash: Hash) -> Result<Option<u64>> {
         self.in_table(hash, |offset| {
-            let found = offset == record.offset || same(record.key, self.log.record(offset)?.key);
+            let found =
+                offset == record.offset || record.identity() == self.log.record(offset)?.identity();
             Ok(found.then_some(offset))
         })
+    }
+
+    /// Holds a record to the catalog, and adds it to what was `found` of its map.
+    #[inline]
+    fn verify_in_map(
+        &self,
+        record: &Record<'_>,
+        is_current: bool,
+        found: &mut [Tally],
+    ) -> Result<()> {
+        let (offset, prefix, catalog) = (record.offset, record.prefix, self.tallies());
+        let may_be_plain = catalog.is_none_or(|it| offset < it.plain_end);
+        if prefix.is_plain() != may_be_plain && prefix.map() != CATALOG {
+            return Err(self.file().corrupt(offset, DISAGREES));
+        }
+        let Some((catalog, place)) = catalog.and_then(|it| Some((it, it.place_of(prefix.map())?)))
+        else {
+            return Ok(());
+        };
+        let (kept, found, mut levels) = (&catalog.tallies[place], &mut found[place], 0);
+        for (head, step) in found.heads.iter_mut().zip(prefix.numbers().1) {
+            if step != if *head == 0 { 0 } else { offset - *head } {
+                return Err(broken(self, offset));
+            }
+            (*head, levels) = (offset, levels + 1);
+        }
+        if (levels > 0) != (record.value.is_some() && !prefix.is_plain()) {
+            return Err(broken(self, offset));
+        }
+        if is_current {
+            found.keys += 1;
+            found.data_bytes += record.data_len();
+            found.record_bytes += record.len as u64;
+            if offset < kept.oldest || prefix.deadline() < kept.soonest {
+                return Err(self.file().corrupt(offset, DISAGREES));
+            }
+        }
+        Ok(())
     }
 
     /// What the records amount to, and how many slots they account for.
@@ -120,6 +163,8 @@ impl Snapshot {
         let (mut counts, mut reached) = (Counts::default(), 0);
         // A key that is added and removed between two checkpoints never gets a slot.
         let mut slotless = HashMap::new();
+        let kept = self.tallies().map_or(&[][..], |it| &it.tallies);
+        let mut tallies = Vec::from_iter(kept.iter().map(|it| Tally::new(it.id)));
         let (total, covered) = (self.log.end() - self.log.start, self.header.waiting_from());
         for (n, item) in self.scan_all().enumerate() {
             let (record, hash) = item?;
@@ -146,13 +191,17 @@ impl Snapshot {
                 return wrong(OUTDATED);
             } else if in_slot.is_none() {
                 match record.value {
-                    Some(_) => slotless.insert(record.key, offset),
-                    None => slotless.remove(record.key),
+                    Some(_) => slotless.insert(record.identity(), offset),
+                    None => slotless.remove(&record.identity()),
                 };
             }
             reached += u64::from(in_slot == Some(offset));
-            if record.value.is_some() && self.in_tail(record.key, hash).or(in_slot) == Some(offset)
-            {
+            let map = self.map(record.prefix.map());
+            let is_current = record.value.is_some()
+                && self.has_map(map.id)
+                && map.in_tail(record.key, hash).or(in_slot) == Some(offset);
+            self.verify_in_map(&record, is_current, &mut tallies)?;
+            if is_current {
                 counts.keys += 1;
                 counts.data_bytes += record.data_len();
                 counts.record_bytes += record.len as u64;
@@ -161,6 +210,13 @@ impl Snapshot {
         }
         if let Some(offset) = slotless.into_values().min() {
             return Err(self.file().corrupt(offset, SLOTLESS));
+        }
+        let agree = |(a, b): (&Tally, &Tally)| {
+            (a.keys, a.data_bytes, a.record_bytes, a.heads)
+                == (b.keys, b.data_bytes, b.record_bytes, b.heads)
+        };
+        if !kept.iter().zip(&tallies).all(agree) {
+            return Err(self.file().corrupt(self.header.catalog, DISAGREES));
         }
         watcher.report(Phase::Check, total, total)?;
         counts.used_slots += reached;

@@ -3,7 +3,9 @@
 //!
 //! Both jobs go on only while nothing is pending, so a rollback never concerns them.
 
+mod maps;
 mod rebuilds;
+mod sweep;
 mod turn;
 mod twin;
 
@@ -11,6 +13,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+pub use self::maps::Change;
 use super::dropped::DroppedCommit;
 use super::file::LiveFile;
 use super::latest::Latest;
@@ -19,7 +22,6 @@ use super::rebuild::{Parked, Rebuild};
 use super::snapshot::Snapshot;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Watcher;
-use crate::disk::batch::Probe;
 
 pub struct Writer {
     file: LiveFile,
@@ -111,36 +113,6 @@ impl Writer {
         self.view().file().check_forks()
     }
 
-    /// Sets or removes a key, and returns whether it was there. After an error nothing has changed.
-    pub fn put(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
-        self.check_usable()?;
-        self.view().file().note_user();
-        let old = self.view().find(key, self.view().hash(key))?;
-        self.with_space(|file| file.put(&old, key, value))?;
-        Ok(old.is_present())
-    }
-
-    /// Inserts `pairs`. If it `stops_at_repeats`, it returns the first whose key has a change that
-    /// a rollback would drop.
-    #[inline]
-    pub fn put_until<'a, K: AsRef<[u8]>, V: AsRef<[u8]>>(
-        &mut self,
-        pairs: impl Iterator<Item = (&'a (K, V), &'a Probe)>,
-        stops_at_repeats: bool,
-    ) -> Result<Option<&'a (K, V)>> {
-        self.check_usable()?;
-        self.view().file().note_user();
-        for (pair, probe) in pairs {
-            let (key, value) = (pair.0.as_ref(), pair.1.as_ref());
-            let old = self.view().find(key, probe.hash)?;
-            if stops_at_repeats && old.offset >= self.file.floor() {
-                return Ok(Some(pair));
-            }
-            self.with_space(|file| file.put(&old, key, Some(value)))?;
-        }
-        Ok(None)
-    }
-
     /// See [`LiveFile::keep_pending`].
     pub fn keep_pending(&mut self, keep: bool) {
         self.file.keep_pending(keep);
@@ -170,6 +142,8 @@ impl Writer {
         if size.records > u64::from(std::mem::take(&mut self.is_path_checked)) {
             self.view().file().is_in_place()?;
         }
+        self.do_share_of_sweeping(size);
+        let size = self.view().pending();
         self.written = self.written.and(size);
         // A whole rebuild takes the pending records along, so its rename is the commit.
         let one_step = self.settings().is_rebuild_one_step(self.view(), size);

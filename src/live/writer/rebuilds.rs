@@ -171,6 +171,7 @@ impl Writer {
     /// Goes on with another file, and returns the state of the old one.
     pub(super) fn move_to(&mut self, new: LiveFile) -> Snapshot {
         (self.state, self.failure, self.failure_seen) = (State::Idle, None, false.into());
+        self.prepaid = 0;
         std::mem::replace(&mut self.file, new).view
     }
 

@@ -12,8 +12,9 @@
 //! | `(A, B)`, up to six codecs | a tuple of what they take | a tuple of what they lend | the parts in turn |
 //! | `MessagePack<T>`, `Json<T>`, with the feature `serde` | `T` or `&T` | `T` | MessagePack with field names; JSON |
 //!
-//! For another encoding, implement [`Codec`]. The file does not say which codecs wrote it, so
-//! you can rename and move your types, but `u64` will also read what `i64` wrote.
+//! For another encoding, implement [`Codec`]. A map records the [names](Decode::name) of its
+//! codecs, such as `u64` or `msgpack`, and refuses others. No name of a Rust type is stored, so you
+//! can rename and move yours. [`Raw`] opens a map of any types.
 
 #[cfg(feature = "serde")]
 mod outline;
@@ -22,13 +23,16 @@ mod plain;
 mod serde;
 pub(crate) mod tuples;
 
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 
+pub use self::plain::Raw;
 #[cfg(feature = "serde")]
 pub use self::serde::{Json, MessagePack};
 
 /// Why a codec failed. Any error converts to it, and so does a string.
 pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
+
+const CUSTOM: &str = "custom";
 
 /// The simple way to write a codec. It gives [`Encode`] and [`Decode`].
 ///
@@ -41,6 +45,7 @@ pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
 ///
 /// impl Codec for Address {
 ///     type Item = Ipv4Addr;
+///     const NAME: &'static str = "ipv4";
 ///
 ///     fn to_bytes(address: &Ipv4Addr) -> Result<Vec<u8>, CodecError> {
 ///         Ok(address.octets().into())
@@ -60,6 +65,11 @@ pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
 pub trait Codec {
     /// What it stores.
     type Item;
+
+    /// What a map records of it: at most 255 bytes, with no control character. Codecs of one name
+    /// can open each other's maps. Name a built-in one, such as `u8[4]`, if yours stores the same
+    /// bytes, and the tool and Python can read them.
+    const NAME: &'static str = CUSTOM;
 
     /// The bytes of an item. As a key, equal items must give equal bytes.
     ///
@@ -133,6 +143,11 @@ pub trait Decode {
     /// The length of every encoding, if they have one. In a tuple, that saves storing it.
     const WIDTH: Option<usize> = None;
 
+    /// As [`Codec::NAME`].
+    fn name() -> Cow<'static, str> {
+        CUSTOM.into()
+    }
+
     /// As [`Codec::from_bytes`], and free to borrow.
     ///
     /// # Errors
@@ -189,6 +204,10 @@ impl<C: Codec, T: Borrow<C::Item>> Encode<T> for C {
 impl<C: Codec> Decode for C {
     type Owned = C::Item;
     lend_by_decoding!();
+
+    fn name() -> Cow<'static, str> {
+        C::NAME.into()
+    }
 
     fn decode(bytes: &[u8]) -> Result<C::Item, CodecError> {
         C::from_bytes(bytes)

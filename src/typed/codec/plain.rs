@@ -1,6 +1,6 @@
 //! Numbers, arrays, strings and bytes.
 
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 
 use super::{CodecError, Decode, Encode, lend_by_decoding};
 
@@ -32,6 +32,10 @@ macro_rules! numbers {
             const WIDTH: Option<usize> = Some(size_of::<Self>());
             lend_by_decoding!();
 
+            fn name() -> Cow<'static, str> {
+                stringify!($number).into()
+            }
+
             #[inline(always)]
             fn decode(bytes: &[u8]) -> Result<Self, CodecError> {
                 let wrong = |_| wrong_width(bytes.len(), size_of::<Self>());
@@ -54,6 +58,10 @@ macro_rules! numbers {
             type Owned = Self;
             const WIDTH: Option<usize> = Some(size_of::<Self>());
             lend_by_decoding!();
+
+            fn name() -> Cow<'static, str> {
+                format!("{}[{N}]", stringify!($number)).into()
+            }
 
             #[inline]
             fn decode(bytes: &[u8]) -> Result<Self, CodecError> {
@@ -85,6 +93,10 @@ impl Decode for () {
     const WIDTH: Option<usize> = Some(0);
     lend_by_decoding!();
 
+    fn name() -> Cow<'static, str> {
+        "none".into()
+    }
+
     fn decode(bytes: &[u8]) -> Result<(), CodecError> {
         <[u8; 0]>::decode(bytes).map(drop)
     }
@@ -115,6 +127,10 @@ impl Decode for String {
     type Lent<'a> = &'a str;
     type Owned = Self;
 
+    fn name() -> Cow<'static, str> {
+        "string".into()
+    }
+
     #[inline]
     fn lend(bytes: &[u8]) -> Result<&str, CodecError> {
         Ok(str::from_utf8(bytes)?)
@@ -136,12 +152,46 @@ impl Decode for Vec<u8> {
     type Lent<'a> = &'a [u8];
     type Owned = Self;
 
+    fn name() -> Cow<'static, str> {
+        "bytes".into()
+    }
+
     #[inline]
     fn lend(bytes: &[u8]) -> Result<&[u8], CodecError> {
         Ok(bytes)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, CodecError> {
+        Ok(bytes.into())
+    }
+}
+
+/// The codec that gives and takes the stored bytes, whatever the map's types are. It records none,
+/// and checks nothing.
+#[derive(Debug)]
+pub struct Raw;
+
+impl<T: AsRef<[u8]>> Encode<T> for Raw {
+    #[inline(always)]
+    fn encode(item: T) -> Result<impl AsRef<[u8]>, CodecError> {
+        Ok(item)
+    }
+}
+
+impl Decode for Raw {
+    type Lent<'a> = &'a [u8];
+    type Owned = Vec<u8>;
+
+    fn name() -> Cow<'static, str> {
+        "".into()
+    }
+
+    #[inline]
+    fn lend(bytes: &[u8]) -> Result<&[u8], CodecError> {
+        Ok(bytes)
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Vec<u8>, CodecError> {
         Ok(bytes.into())
     }
 }

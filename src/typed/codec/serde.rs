@@ -53,6 +53,7 @@ pub struct MessagePack<T>(PhantomData<fn() -> T>);
 
 impl<T: Serialize + DeserializeOwned> Codec for MessagePack<T> {
     type Item = T;
+    const NAME: &'static str = "msgpack";
 
     fn to_bytes(item: &T) -> Result<Vec<u8>, CodecError> {
         let mut bytes = Vec::with_capacity(128);
@@ -128,6 +129,7 @@ pub struct Json<T>(PhantomData<fn() -> T>);
 
 impl<T: Serialize + DeserializeOwned> Codec for Json<T> {
     type Item = T;
+    const NAME: &'static str = "json";
 
     fn to_bytes(item: &T) -> Result<Vec<u8>, CodecError> {
         Ok(serde_json::to_vec(item)?)

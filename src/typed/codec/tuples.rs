@@ -1,5 +1,7 @@
 //! Tuples: the parts in turn. A part of no fixed width comes after its length, unless it is the last.
 
+use std::borrow::Cow;
+
 use super::{CodecError, Decode, Encode, describe};
 
 /// Appends a part of a tuple. This is for the tool, and outside the API promise.
@@ -38,6 +40,20 @@ pub fn take_part<'a>(
     Ok((tuple.split_off(..len)).ok_or("it ends before its last part")?)
 }
 
+/// A part's name within a tuple's. Brackets keep others from reading it as a built-in type, where
+/// it is a tuple, or has a length before it that such a type would not.
+fn part_name(name: Cow<'static, str>, width: Option<usize>, is_last: bool) -> Cow<'static, str> {
+    let is_fixed = name == "none"
+        || name.starts_with(['u', 'i', 'f']) && name[1..].starts_with(char::is_numeric);
+    match &*name {
+        "" => "bytes".into(),
+        _ if name.contains(',') || is_fixed && width.is_none() && !is_last => {
+            format!("({name})").into()
+        }
+        _ => name,
+    }
+}
+
 /// Each part is given as its codec, its argument, its place, and whether it is the last.
 macro_rules! tuple {
     ($($codec:ident $item:ident $n:tt $last:tt),*) => {
@@ -68,6 +84,10 @@ macro_rules! tuple {
         impl<$($codec: Decode),*> Decode for ($($codec,)*) {
             type Lent<'a> = ($($codec::Lent<'a>,)*);
             type Owned = ($($codec::Owned,)*);
+
+            fn name() -> Cow<'static, str> {
+                [$(part_name($codec::name(), $codec::WIDTH, $last)),*].join(",").into()
+            }
 
             fn lend(mut bytes: &[u8]) -> Result<Self::Lent<'_>, CodecError> {
                 Ok(($($codec::lend(take_part(&mut bytes, $codec::WIDTH, $last)?)?,)*))

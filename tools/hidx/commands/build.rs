@@ -1,12 +1,14 @@
 use std::path::Path;
 
 use clap::Args;
+use hidx::parts::record_types;
 use hidx::{BuildReport, Error};
 
 use super::target::Target;
 use crate::input::{self, Input, Source};
 use crate::process::failure::{Failure, Result};
 use crate::process::interrupt;
+use crate::types::MapName;
 
 /// Write records straight to a frozen index
 #[derive(Args)]
@@ -43,12 +45,16 @@ impl Build {
 
     fn build(&self, source: Source) -> Result<BuildReport> {
         let piped = source.piped;
-        let mut records = self.input.records(source)?;
+        let mut records = self.input.records(source, None)?;
         let (name, policy) = (records.name.clone(), records.on_duplicate);
         let options = self.target.options(false)?.on_duplicate(policy.into());
         let mut builder = options
             .create(&self.target.out)
             .map_err(Failure::of_build)?;
+        record_types(
+            &mut builder,
+            &self.input.types.selector(&MapName::default()),
+        );
         let empty = records.parser.is_empty();
         if empty.map_err(|error| Failure::of_input(&name, 0, error))? && piped {
             self.target.refuse_to_empty(&name)?;
@@ -65,7 +71,12 @@ impl Build {
             ),
             _ => Failure::of_build(error),
         })?;
-        (self.input).warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);
+        (self.input).warn_of_repeats(
+            &self.input.types,
+            policy,
+            report.duplicates,
+            &report.duplicate_keys,
+        );
         Ok(report)
     }
 
@@ -87,7 +98,7 @@ impl Build {
         if path == Path::new("-") || !path.is_file() {
             return None;
         }
-        let mut records = self.input.records(Source::open(path).ok()?).ok()?;
+        let mut records = self.input.records(Source::open(path).ok()?, None).ok()?;
         records.notes = false;
         let mut lines = Vec::new();
         let search = records.for_each_batch(|batch| {

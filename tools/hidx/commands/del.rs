@@ -1,7 +1,8 @@
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
+use hidx::parts::{Edit, InMap, clock::NEVER};
 use hidx::{Options, Transaction};
 
 use super::get::not_found;
@@ -11,7 +12,7 @@ use crate::input::key_list::KeyList;
 use crate::input::{self, Source};
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count};
-use crate::types::Types;
+use crate::types::{MapName, Types, Use};
 
 /// Remove one key from a live index, or many in one commit
 #[derive(Args)]
@@ -36,44 +37,49 @@ pub struct Del {
     #[arg(long, value_name = "LABEL")]
     encoding: Option<Encoding>,
     #[command(flatten)]
+    map: MapName,
+    #[command(flatten)]
     types: Types,
 }
 
 impl Del {
     pub fn run(self) -> Result {
+        let (source, map) = (
+            self.keys.as_deref().map(Source::open).transpose()?,
+            self.map.selector(),
+        );
         let options = Options::new().create(false);
-        if let Some(path) = &self.keys {
-            return self.remove_many(options, path);
-        }
-        let key = input::argument(
-            self.key.as_deref().unwrap_or_default(),
-            self.hex,
-            self.types.key(),
-        )?;
-        match self
-            .writer
-            .change(options, |index| Ok(index.remove(&key)?))?
-        {
-            true => Ok(()),
-            false => Err(not_found(&self.writer.path, &self.types.key_text(&key))),
-        }
-    }
-
-    fn remove_many(&self, options: Options, path: &Path) -> Result {
-        let source = Source::open(path)?;
+        let remove = |all: &mut Transaction<'_>, key: &[u8]| Ok(all.put(&map, key, None, NEVER)?);
+        let types = |all: &Transaction<'_>| {
+            InMap(all, &map).count()?;
+            (self.types).for_map(
+                self.map.among(all.maps()?).as_ref(),
+                Use::Read,
+                [self.hex, true],
+            )
+        };
+        let Some(source) = source else {
+            let absent = self.writer.change(options, |all| {
+                let (text, types) = (self.key.as_deref().unwrap_or_default(), types(all)?);
+                let key = input::argument(text, self.hex, types.key())?;
+                Ok((!remove(all, &key)?).then(|| types.key_text(&key)))
+            })?;
+            return absent.map_or(Ok(()), |key| Err(not_found(&self.writer.path, &key)));
+        };
         let name = source.name.clone();
-        let list = KeyList::new(self.types.key());
-        let known = |index: &Transaction<'_>, count| {
-            index
-                .iter()
+        let known = |all: &Transaction<'_>, count| {
+            InMap(all, &map)
+                .keys()
                 .take(count)
                 .flatten()
-                .map(|it| it.0.into())
+                .map(Vec::from)
                 .collect()
         };
-        let remove = |index: &mut Transaction<'_>, key: &[u8]| Ok(index.remove(key)?);
-        let removed = self.writer.change(options, |index| {
-            list.remove_each(source, (self.encoding, self.hex), index, known, remove)
+        let (list, removed) = self.writer.change(options, |all| {
+            let list = KeyList::new(types(all)?.key());
+            let removed =
+                list.remove_each(source, (self.encoding, self.hex), all, known, remove)?;
+            Ok((list, removed))
         })?;
         list.explain(&name);
         terminal::summary(&format!("removed {}", count(removed, "key")));

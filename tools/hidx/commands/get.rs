@@ -12,6 +12,7 @@ use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::process::failure::{Code, Failure, Result};
 use crate::process::terminal;
+use crate::types::MapName;
 
 /// Print one key's value, or the records of many keys
 ///
@@ -22,7 +23,7 @@ Examples:
   hidx get words.hidx apple
   hidx get s3://shop/users 42
   hidx get synonyms.hidx big --all
-  hidx get users.hidx 7 --key-type u64 --value-type msgpack
+  hidx get app.hidx --map users 7
   hidx get photos.hidx cat --raw > cat.jpg
   hidx get users.hidx --keys ids.txt --format jsonl
   cut -f1 orders.tsv | hidx get users.hidx --keys - --missing only")]
@@ -49,12 +50,18 @@ pub struct Get {
     #[arg(long, value_name = "LABEL")]
     encoding: Option<Encoding>,
     #[command(flatten)]
+    map: MapName,
+    #[command(flatten)]
     output: Output,
 }
 
 impl Get {
-    pub fn run(self) -> Result {
-        let index = lookup::open(&self.index, self.preload)?;
+    pub fn run(mut self) -> Result {
+        let (index, info) = lookup::open_map(&self.index, self.preload, &self.map)?;
+        self.output.adopt(&info)?;
+        if self.map.map.is_none() && info.keys == 0 && index.maps()?.len() > 1 {
+            terminal::note("the index has only named maps; choose one with --map");
+        }
         let speller = self.speller(&index)?;
         let Some(path) = &self.keys else {
             return self.get_one(&index, speller);

@@ -1,8 +1,11 @@
 use bytesize::ByteSize;
 use clap::Args;
+use hidx::parts::{Edit, record_loaded_types};
 use hidx::{Loader, Transaction};
 
-use super::writer::{self, Writer};
+use super::backup;
+use super::writer::{self, Placing, Writer};
+use crate::formats::Key;
 use crate::input::records::Records;
 use crate::input::{self, Input, OnDuplicate, Source};
 use crate::process::failure::{Failure, Result};
@@ -19,6 +22,8 @@ Examples:
   hidx load words.hidx words.tsv
   hidx load vendors.hidx oui.csv --key Assignment --value 'Organization Name'
   hidx load users.hidx users.jsonl.gz --key id
+  hidx load app.hidx tokens.tsv --map sessions --ttl 1h
+  hidx load restored.hidx backup.jsonl
   mdb_dump old.lmdb | hidx load new.hidx")]
 pub struct Load {
     #[command(flatten)]
@@ -29,6 +34,8 @@ pub struct Load {
     /// Into a new or empty index, spill to disk beside it rather than use more memory than this
     #[arg(long, value_name = "SIZE", default_value = "256MiB")]
     memory: ByteSize,
+    #[command(flatten)]
+    placing: Placing,
     #[command(flatten)]
     input: Input,
 }
@@ -44,25 +51,62 @@ impl Load {
         let source = Source::open(&self.input.input)?;
         let mut repeats = Repeats::default();
         let options = super::live_options(self.seed);
-        let (policy, keys) = self.writer.commit_with(options, |index| {
-            let records = self.input.records(source)?;
-            let policy = records.on_duplicate;
-            match index.loader() {
-                Ok(loader) => self.fill(loader, records, &mut repeats)?,
+        let (policy, types, keys) = self.writer.commit_with(options, |index| {
+            let info = self.placing.map.among(index.maps()?);
+            let records = self.input.records(source, info.as_ref())?;
+            let (policy, types) = (records.on_duplicate, records.types.clone());
+            let is_plain = self.placing.map.map.is_none() && self.placing.ttl.is_none();
+            if records.parser.is_backup {
+                writer::transaction(index, |all| self.restore(all, records))?;
+            } else if is_plain && let Ok(loader) = index.loader() {
+                self.fill(loader, records, &mut repeats)?;
+            } else {
                 // It has keys, or cannot be replaced, as when it is mounted by itself.
-                Err(_) => writer::transaction(index, |index| add(index, records, &mut repeats))?,
+                writer::transaction(index, |all| self.add(all, records, &mut repeats))?;
             }
-            Ok((policy, index.len()))
+            Ok((policy, types, index.stats().keys))
         })?;
-        (self.input).warn_of_repeats(policy, repeats.count, &repeats.examples);
+        (self.input).warn_of_repeats(&types, policy, repeats.count, &repeats.examples);
         let path = show(&self.writer.path);
         terminal::summary(&format!("{path} holds {}", count(keys, "key")));
         Ok(())
     }
 
+    fn restore(&self, all: &mut Transaction<'_>, records: Records) -> Result {
+        let Input {
+            types,
+            syntax,
+            on_duplicate,
+            ..
+        } = &self.input;
+        if types.are_given()
+            || on_duplicate.is_some()
+            || syntax.keys_only
+            || !syntax.value.is_empty()
+        {
+            let message = "this dump says what its records are; leave out the options about them";
+            return Err(Failure::usage(message));
+        }
+        let (name, only, deadline) = (
+            &records.name,
+            self.placing.map.map.as_deref(),
+            self.placing.deadline(),
+        );
+        backup::Load {
+            name,
+            only,
+            deadline,
+        }
+        .run(records.parser.scanner, all)
+    }
+
     fn fill(&self, loader: Loader<'_>, records: Records, repeats: &mut Repeats) -> Result {
         let (name, policy) = (records.name.clone(), records.on_duplicate);
-        let mut loader = loader.memory(self.memory.as_u64() as usize);
+        let (mut loader, types) = (
+            loader.memory(self.memory.as_u64() as usize),
+            records.types.clone(),
+        );
+        record_loaded_types(&mut loader, &self.input.types.selector(&self.placing.map));
         let mut lines = Lines::default();
         records.for_each_batch(|batch| {
             if policy == OnDuplicate::Error {
@@ -75,30 +119,37 @@ impl Load {
             OnDuplicate::Error => Err(input::repeated_key(
                 &name,
                 lines.of(number),
-                &self.input.types.key_text(key),
+                &types.key_text(key),
             )),
             _ => Ok(repeats.note(key, policy)),
         })
     }
-}
 
-fn add(index: &mut Transaction<'_>, records: Records, repeats: &mut Repeats) -> Result {
-    let (name, policy) = (records.name.clone(), records.on_duplicate);
-    let types = records.types.clone();
-    records.for_each_batch(|batch| {
-        let mut refused = None;
-        index.extend_with(batch.iter(), |key| {
-            if policy == OnDuplicate::Error && refused.is_none() {
-                refused = Some(input::repeated_key(
-                    &name,
-                    Some(key.line),
-                    &types.key_text(key.bytes),
-                ));
-            }
-            repeats.note(key.bytes, policy)
-        })?;
-        refused.map_or(Ok(()), Err)
-    })
+    fn add(&self, all: &mut Transaction<'_>, records: Records, repeats: &mut Repeats) -> Result {
+        let map = self.placing.open(all, &self.input.types)?;
+        let (name, policy) = (records.name.clone(), records.on_duplicate);
+        let types = records.types.clone();
+        records.for_each_batch(|batch| {
+            let mut refused = None;
+            let mut on_repeat = |key: &Key<'_>| {
+                if policy == OnDuplicate::Error && refused.is_none() {
+                    refused = Some(input::repeated_key(
+                        &name,
+                        Some(key.line),
+                        &types.key_text(key.bytes),
+                    ));
+                }
+                repeats.note(key.bytes, policy)
+            };
+            all.put_all(
+                &map,
+                batch.iter(),
+                self.placing.deadline(),
+                Some(&mut on_repeat),
+            )?;
+            refused.map_or(Ok(()), Err)
+        })
+    }
 }
 
 #[derive(Default)]

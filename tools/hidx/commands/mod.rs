@@ -1,10 +1,12 @@
 //! The commands, one to a file. Each one's doc comment is its help text.
 
+mod backup;
 mod build;
 mod compact;
 mod completions;
 mod del;
 mod dump;
+mod expire;
 mod freeze;
 mod get;
 mod get_keys;
@@ -12,6 +14,7 @@ mod history;
 mod join;
 mod load;
 mod man;
+mod map;
 mod put;
 mod repair;
 mod restore;
@@ -39,6 +42,8 @@ pub enum Command {
     Join(join::Join),
     Put(put::Put),
     Del(del::Del),
+    Expire(expire::Expire),
+    Map(map::Map),
     Dump(dump::Dump),
     Verify(verify::Verify),
     Stat(stat::Stat),
@@ -62,6 +67,8 @@ impl Command {
             Self::Join(command) => command.run(),
             Self::Put(command) => command.run(),
             Self::Del(command) => command.run(),
+            Self::Expire(command) => command.run(),
+            Self::Map(command) => command.run(),
             Self::Dump(command) => command.run(),
             Self::Verify(command) => command.run(),
             Self::Stat(command) => command.run(),

@@ -4,14 +4,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use clap::Args;
+use hidx::parts::Edit;
 use hidx::{MAX_VALUE_LEN, Options};
 
-use super::writer::Writer;
+use super::writer::{Placing, Writer};
 use crate::formats::literal::quote;
 use crate::input::{self, Source};
 use crate::process::failure::{Code, Failure, Result};
 use crate::process::terminal;
-use crate::types::Types;
+use crate::types::{Types, Use};
 
 /// Add or replace one record in a live index, creating it
 #[derive(Args)]
@@ -19,6 +20,7 @@ use crate::types::Types;
 Examples:
   hidx put words.hidx apple 'a fruit'
   hidx put photos.hidx cat < cat.jpg
+  hidx put app.hidx --map sessions 4f1c 7 --ttl 1h
   hidx put ids.hidx --hex 00ff 0a0b
   hidx put users.hidx 7 '{\"name\": \"Ada\"}' --key-type u64 --value-type msgpack")]
 pub struct Put {
@@ -34,28 +36,40 @@ pub struct Put {
     #[arg(long)]
     hex: bool,
     #[command(flatten)]
+    placing: Placing,
+    #[command(flatten)]
     types: Types,
 }
 
 impl Put {
     pub fn run(self) -> Result {
-        let key = input::argument(&self.key, self.hex, self.types.key())?;
-        let value = match self.value == "-" {
-            true if self.types.value().is_bytes() => read_value()?,
-            true => input::argument(OsStr::from_bytes(&read_value()?), false, self.types.value())?,
-            false => input::argument(&self.value, self.hex, self.types.value())?,
-        };
-        let nothing_came = self.value == "-" && value.is_empty();
-        let emptied = self.writer.change(Options::new(), |index| {
-            let emptied = nothing_came && matches!(index.get(&key), Ok(Some([_, ..])));
-            index.insert(&key, value)?;
-            Ok(emptied)
+        let piped = (self.value == "-").then(read_value).transpose()?;
+        let emptied = self.writer.change(Options::new(), |all| {
+            let info = self.placing.map.among(all.maps()?);
+            let types = self
+                .types
+                .for_map(info.as_ref(), Use::Write, [self.hex; 2])?;
+            let key = input::argument(&self.key, self.hex, types.key())?;
+            let value = match piped {
+                Some(bytes) if types.value().is_bytes() => types
+                    .value()
+                    .check(&bytes)
+                    .map_err(Failure::usage)
+                    .map(|()| bytes)?,
+                Some(text) => input::argument(OsStr::from_bytes(&text), false, types.value())?,
+                None => input::argument(&self.value, self.hex, types.value())?,
+            };
+            let map = self.placing.open(all, &self.types)?;
+            let nothing_came = self.value == "-" && value.is_empty();
+            let emptied = nothing_came && matches!(all.old(&map, &key), Ok(Some(([_, ..], _))));
+            all.put(&map, &key, Some(&value), self.placing.deadline())?;
+            Ok(emptied.then(|| types.key_text(&key)))
         })?;
         // An empty value is a value like any other, but a failed pipe gives one too.
-        if emptied {
+        if let Some(key) = emptied {
             terminal::warn(&format!(
                 "standard input was empty, so the value of {} is now empty",
-                quote(&self.types.key_text(&key))
+                quote(&key)
             ));
         }
         Ok(())

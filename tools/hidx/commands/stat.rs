@@ -1,9 +1,10 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use hidx::{Kind, Probes, Stats};
+use hidx::{Kind, MapInfo, Probes, Stats};
 use serde_json::{Value, json};
 
+use super::map;
 use crate::lookup::{self, Table};
 use crate::output;
 use crate::process::failure::Result;
@@ -13,7 +14,7 @@ use crate::process::terminal;
 const ROWS: usize = 10;
 const BAR_WIDTH: usize = 24;
 
-/// Show an index's kind, size, load and metadata, and a table's columns
+/// Show an index's kind, size, load, maps and metadata, and a table's columns
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -37,7 +38,7 @@ impl Stat {
             index.outline()?,
             fields(&index.stats(), index.generation()?),
         );
-        let mut metadata = reader.metadata()?;
+        let (mut metadata, maps) = (reader.metadata()?, reader.maps()?);
         // A table whose columns cannot be shown still has its figures.
         let table = Table::open(&index).map(|table| table.map(|it| it.describe()));
         let (table, outcome) = match table {
@@ -54,6 +55,7 @@ impl Stat {
             let mut json: Value = fields.into_iter().collect();
             json["metadata"] = json!(metadata);
             json["table"] = json!(table);
+            json["maps"] = map::json(&maps);
             if let Some(probes) = probes {
                 json["probes"] = json!({
                     "hits": probes.hits,
@@ -67,6 +69,11 @@ impl Stat {
         let mut text: String = fields.iter().filter_map(line).collect();
         if table.is_some() {
             metadata.retain(|name, _| !lookup::NAMES.contains(&&name[..]));
+        }
+        let is_plain =
+            |it: &MapInfo| (&it.key_type, &it.value_type, it.max_bytes) == (&None, &None, None);
+        if maps.len() > 1 || !maps.iter().all(is_plain) {
+            text += &format!("\nmaps\n{}", map::lines(&maps, "  "));
         }
         text += &section("metadata", metadata.into_iter());
         text.extend(table.as_ref().map(columns));

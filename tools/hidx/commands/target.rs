@@ -109,7 +109,7 @@ impl Target {
     /// A program that fails before it writes anything must not cost the user a good index.
     pub fn refuse_to_empty(&self, input: &str) -> Result {
         let has_keys = match lookup::open(&self.out, false) {
-            Ok(index) => !index.is_empty(),
+            Ok(index) => index.stats().keys > 0,
             Err(Error::NotAnIndex { .. }) => false,
             Err(Error::Io { source, .. }) => source.kind() != ErrorKind::NotFound,
             // What is damaged may still be repaired.

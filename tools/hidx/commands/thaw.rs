@@ -71,7 +71,7 @@ impl Thaw {
                 names.join(", ")
             ));
         }
-        let keys = count(reader.len(), "key");
+        let keys = count(hidx::Reader::open(&self.out)?.stats().keys, "key");
         terminal::summary(&format!("{} holds {keys}", show(&self.out)));
         Ok(())
     }

@@ -14,6 +14,7 @@ use crate::lookup::{self, Index};
 use crate::output;
 use crate::process::failure::{Failure, Result};
 use crate::process::{interrupt, terminal};
+use crate::types::{MapName, Use};
 
 /// Stands for INPUT when there is only something to delete.
 const NOTHING: &str = "/dev/null";
@@ -110,7 +111,12 @@ impl Update {
         upserts: Option<Source>,
         deletes: Option<Source>,
     ) -> Result<UpdateReport> {
-        let records = upserts.map(|it| self.input.records(it)).transpose()?;
+        let info = MapName::default().among(index.maps()?);
+        let records = upserts
+            .map(|it| self.input.records(it, info.as_ref()))
+            .transpose()?;
+        let types =
+            (self.input.types).for_map(info.as_ref(), Use::Read, [self.input.syntax.hex, true])?;
         let policy = policy
             .or(records.as_ref().map(|it| it.on_duplicate))
             .unwrap_or(OnDuplicate::Last);
@@ -126,7 +132,7 @@ impl Update {
                     .try_for_each(|(key, value)| updater.insert(key, value))?)
             })?;
         }
-        let list = KeyList::new(self.input.types.key());
+        let list = KeyList::new(types.key());
         let deleted = deletes.as_ref().map(|it| it.name.clone());
         if let Some(source) = deletes {
             let (syntax, known) = (&self.input.syntax, |_: &Updater, count| {
@@ -145,12 +151,12 @@ impl Update {
         interrupt::before_commit();
         let report = updater.finish().map_err(|error| match error {
             Error::DuplicateKey { key, .. } => {
-                input::repeated_key(&name, None, &self.input.types.key_text(&key))
+                input::repeated_key(&name, None, &types.key_text(&key))
             }
             _ => error.into(),
         })?;
         self.input
-            .warn_of_repeats(policy, report.duplicates, &report.duplicate_keys);
+            .warn_of_repeats(&types, policy, report.duplicates, &report.duplicate_keys);
         deleted
             .iter()
             .filter(|_| report.removed == 0)

@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
+use hidx::parts::{Change, Edit, Selector, clock};
 use hidx::{DroppedCommit, Error, Index, Options, SharedIndex, Transaction};
 
 use crate::process::failure::Result;
 use crate::process::{interrupt, progress, terminal};
+use crate::types::{MapName, Types};
 
 #[derive(Args)]
 pub struct Writer {
@@ -27,6 +29,41 @@ pub struct Waiting {
     /// Wait for other writers up to this long, such as 0s, 90s or 10m
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub timeout: Option<Duration>,
+}
+
+/// The arguments that say where records go, and for how long.
+#[derive(Args)]
+pub struct Placing {
+    #[command(flatten)]
+    pub map: MapName,
+    /// Have the keys expire after this time, such as 90s, 10m or 7d
+    #[arg(long, value_name = "TIME", value_parser = parse_ttl)]
+    pub ttl: Option<Duration>,
+}
+
+/// A bare number is seconds. No time at all would remove the keys, which nobody means.
+pub fn parse_ttl(text: &str) -> std::result::Result<Duration, String> {
+    let seconds = text
+        .parse()
+        .ok()
+        .and_then(|it| Duration::try_from_secs_f64(it).ok());
+    match seconds.map_or_else(|| humantime::parse_duration(text), Ok) {
+        Ok(time) if time.as_millis() == 0 => Err("give at least 1ms, or leave it out".into()),
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
+}
+
+impl Placing {
+    pub fn deadline(&self) -> u64 {
+        self.ttl.map_or(clock::NEVER, clock::deadline_after)
+    }
+
+    /// Makes the map unless it is there.
+    pub fn open(&self, all: &mut impl Edit, given: &Types) -> Result<Selector> {
+        let map = given.selector(&self.map);
+        all.change_map(&map, Change::Create)?;
+        Ok(map)
+    }
 }
 
 impl Waiting {
@@ -120,7 +157,7 @@ fn open_noting_creation(options: &Options, path: &Path) -> hidx::Result<Index> {
     let mut new_file = interrupt::new_file();
     let index = options.open(path)?;
     // Another process may have created and filled it since we looked.
-    if index.is_empty() {
+    if index.stats().record_bytes == 0 {
         *new_file = fs::canonicalize(path).ok();
     }
     Ok(index)

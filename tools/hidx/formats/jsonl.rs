@@ -16,7 +16,10 @@ use super::{Charset, Decoded, Result, Scanner, Sink, Syntax, append, bad, join_k
 /// Room for the largest key, escaped, and the largest value in base64.
 const MAX_LINE: usize = 8 * MAX_KEY_LEN + MAX_VALUE_LEN / 3 * 4;
 /// A longer value is written in base64, since six characters a byte could pass `MAX_LINE`.
-const MAX_STRING: usize = MAX_VALUE_LEN / 5;
+pub const MAX_STRING: usize = MAX_VALUE_LEN / 5;
+
+/// How a dump with maps, types or deadlines starts.
+pub const BACKUP: &[u8] = b"{\"hidx\":";
 
 /// How long a line that starts so may grow.
 pub fn line_limit(start: &[u8]) -> usize {

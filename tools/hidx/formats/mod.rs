@@ -32,7 +32,7 @@ use std::path::Path;
 use clap::{Args, ValueEnum};
 use hidx::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
-pub use batch::Batch;
+pub use batch::{Batch, Key};
 pub use comments::parse_mark;
 #[cfg(feature = "table")]
 pub use csv::columns::{find_column, find_field};
@@ -107,6 +107,11 @@ impl Format {
     /// Whether it has columns or fields, which `join` and tables need.
     pub fn has_rows(self) -> bool {
         matches!(self, Self::Tsv | Self::Csv | Self::Jsonl | Self::Parquet)
+    }
+
+    /// Whether it is another store's dump, which holds bytes as they are stored.
+    pub fn is_binary(self) -> bool {
+        matches!(self, Self::Cdb | Self::Db | Self::Gdbm)
     }
 
     pub fn name(self) -> String {
@@ -231,7 +236,11 @@ impl Syntax {
     /// Reads just enough of the input at `path` to know its encoding and, unless given, its format.
     pub fn open(&self, scanner: Scanner, path: &Path, format: Option<Format>) -> Result<Parser> {
         let (mut scanner, charset) = text::decode(scanner, self.encoding)?;
+        let is_backup = matches!(format, None | Some(Format::Jsonl))
+            && self.key.is_empty()
+            && scanner.starts_with(jsonl::BACKUP)?;
         let format = match format {
+            _ if is_backup => Format::Jsonl,
             Some(format) => format,
             None => Format::detect(path, &mut scanner)?,
         };
@@ -239,6 +248,7 @@ impl Syntax {
         let syntax = self.clone();
         Ok(Parser {
             format,
+            is_backup,
             scanner,
             charset,
             syntax,
@@ -280,10 +290,15 @@ impl Syntax {
     }
 }
 
+const BACKUP: &str =
+    "a dump with maps, types or deadlines; restore it with `hidx load`, and `hidx freeze` that";
+
 /// An input that is ready to be read.
 pub struct Parser {
     pub format: Format,
-    scanner: Scanner,
+    /// Whether it is a dump with maps, types or deadlines, which only `load` takes.
+    pub is_backup: bool,
+    pub scanner: Scanner,
     charset: Charset,
     syntax: Syntax,
 }
@@ -294,8 +309,14 @@ impl Parser {
         Ok(!self.scanner.need(1)?)
     }
 
+    /// See [`Syntax::as_json`].
+    pub fn want_json(&mut self, as_json: [bool; 2]) {
+        self.syntax.as_json = as_json;
+    }
+
     pub fn read(self, sink: &mut dyn Sink) -> Result<()> {
         match self.format {
+            _ if self.is_backup => Err(ReadError::Foreign(BACKUP)),
             Format::Tsv => tsv::read(self.scanner, self.charset, &self.syntax, sink),
             Format::Csv => csv::read(self.scanner, self.charset, &self.syntax, sink),
             Format::Jsonl => jsonl::read(self.scanner, self.charset, &self.syntax, sink),

@@ -15,6 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
+use hidx::MapInfo;
 
 use self::records::Records;
 pub use self::source::Source;
@@ -22,14 +23,16 @@ use crate::formats::literal::{self, quote};
 use crate::formats::{Format, Scanner, Syntax};
 use crate::process::failure::{Code, Failure, REPEAT_ADVICE, Result};
 use crate::process::terminal;
-use crate::types::{Type, Types};
+use crate::types::{Type, Types, Use};
 
 /// The bytes that an argument stands for.
 pub fn argument(text: &OsStr, hex: bool, of_type: &Type) -> Result<Vec<u8>> {
     let (text, mut bytes) = (text.as_bytes(), Vec::new());
     match hex {
         true => {
-            literal::read_hex(text, &mut bytes).map_err(|cause| format!("{}: {cause}", quote(text)))
+            let read = literal::read_hex(text, &mut bytes);
+            (read.map_err(|cause| format!("{}: {cause}", quote(text))))
+                .and_then(|()| of_type.check(&bytes))
         }
         false => of_type.read(text, &mut bytes),
     }
@@ -80,13 +83,16 @@ pub struct Input {
 }
 
 impl Input {
-    /// Reads just enough to know the format.
-    pub fn records(&self, source: Source) -> Result<Records> {
+    /// Reads just enough to know the format. The records are for `map`, if that is there.
+    pub fn records(&self, source: Source, map: Option<&MapInfo>) -> Result<Records> {
         let name = source.name.clone();
-        let mut syntax = self.syntax.clone();
-        syntax.as_json = [self.types.key(), self.types.value()].map(Type::is_json);
-        let parser = syntax.open(Scanner::new(source), &self.input, self.format);
-        let parser = parser.map_err(|error| Failure::of_input(&name, 0, error))?;
+        let parser = self
+            .syntax
+            .open(Scanner::new(source), &self.input, self.format);
+        let mut parser = parser.map_err(|error| Failure::of_input(&name, 0, error))?;
+        let as_stored = self.syntax.hex || parser.format.is_binary() || parser.is_backup;
+        let types = self.types.for_map(map, Use::Write, [as_stored; 2])?;
+        parser.want_json([types.key(), types.value()].map(Type::is_json));
         let on_duplicate = self.on_duplicate.unwrap_or(match parser.format {
             Format::Cdb | Format::Map => OnDuplicate::First,
             _ => OnDuplicate::Last,
@@ -95,20 +101,23 @@ impl Input {
             name,
             on_duplicate,
             parser,
-            types: self.types.clone(),
+            types,
             notes: true,
         })
     }
 
     /// Warns of `count` repeats, unless the user has said what to do with them.
-    pub fn warn_of_repeats(&self, policy: OnDuplicate, count: u64, some: &[Vec<u8>]) {
+    pub fn warn_of_repeats(
+        &self,
+        types: &Types,
+        policy: OnDuplicate,
+        count: u64,
+        some: &[Vec<u8>],
+    ) {
         if count == 0 || self.on_duplicate.is_some() {
             return;
         }
-        let some: Vec<_> = some
-            .iter()
-            .map(|key| quote(&self.types.key_text(key)))
-            .collect();
+        let some: Vec<_> = some.iter().map(|key| quote(&types.key_text(key))).collect();
         terminal::warn(&format!(
             "{} in the input, such as {}; the {} value of each was kept (see --on-duplicate; \
              `hidx build --on-duplicate all` keeps every value)",

@@ -1,5 +1,7 @@
 //! What a join adds: an index's value, or some of a table's columns.
 
+use std::borrow::Cow;
+
 use clap::Args;
 
 use super::{Index, Seen, Table};
@@ -10,6 +12,7 @@ use crate::formats::literal::quote;
 use crate::lookup::pairs::{How, pair_up};
 use crate::process::failure::{Failure, Result};
 use crate::process::terminal::show;
+use crate::types::Types;
 
 /// The arguments that choose and name the new columns.
 #[derive(Args)]
@@ -28,6 +31,7 @@ pub struct Choice {
 #[derive(Clone)]
 pub struct Lookup {
     pub index: Index,
+    types: Types,
     pub how: How,
     /// With the names of the columns to add.
     pub table: Option<(Table, Vec<String>)>,
@@ -38,7 +42,13 @@ pub struct Lookup {
 
 impl Lookup {
     /// Prepares for keys from the columns `on`.
-    pub fn new(index: Index, on: &[String], how: How, choice: &Choice) -> Result<Self> {
+    pub fn new(
+        index: Index,
+        types: Types,
+        on: &[String],
+        how: How,
+        choice: &Choice,
+    ) -> Result<Self> {
         let refuse = |message: &str| Err(Failure::usage(message));
         let is_named = choice.name.is_some() || choice.prefix.is_some();
         if !how.adds_columns() && (is_named || !choice.columns.is_empty()) {
@@ -73,6 +83,7 @@ impl Lookup {
             sorted,
             table: table.map(|table| (table, columns)),
             index,
+            types,
             how,
         })
     }
@@ -101,6 +112,33 @@ impl Lookup {
         ))
     }
 
+    /// `keys` as the map stores them. One that is not of its type matches nothing.
+    pub fn stored<'a>(&self, keys: &'a KeyColumn) -> Cow<'a, KeyColumn> {
+        if self.types.key().is_bytes() {
+            return Cow::Borrowed(keys);
+        }
+        let (mut stored, mut bytes) = (KeyColumn::default(), Vec::new());
+        for key in keys.iter() {
+            let fits = key.is_some_and(|text| self.types.key().read(text, &mut bytes).is_ok());
+            stored.push(fits.then_some(&bytes));
+        }
+        Cow::Owned(stored)
+    }
+
+    /// A value as text, and whether that is JSON.
+    #[inline]
+    pub fn shown<'a>(
+        &self,
+        key: &[u8],
+        value: &'a [u8],
+        text: &'a mut Vec<u8>,
+    ) -> Result<(&'a [u8], bool)> {
+        match self.types.value().is_bytes() {
+            true => Ok((value, false)),
+            false => (self.types.show_value(key, value, text)).map(|is_json| (&text[..], is_json)),
+        }
+    }
+
     /// Gives `take` each row that comes out: the number of the input's row, and its new cells.
     pub fn add_cells(
         &self,
@@ -113,12 +151,18 @@ impl Lookup {
         }
         let keys = KeyColumn::compose(parts);
         let (mut added, mut buffer) = (Vec::new(), Vec::new());
-        let reader = self.index.fetch(keys.iter().flatten())?;
-        let matched = pair_up(&reader, keys.iter(), self.how, |row, _, value| {
+        let (stored, mut text) = (self.stored(&keys), Vec::new());
+        let reader = self.index.fetch(stored.iter().flatten())?;
+        let matched = pair_up(&reader, stored.iter(), self.how, |row, key, value| {
             added.clear();
             if self.how.adds_columns() {
                 let value = value.map(|value| value.read(&mut buffer)).transpose()?;
-                cells.write(&mut added, 0, value.map_or(Cell::Null, Cell::Text));
+                let cell = match value.map(|it| self.shown(key, it, &mut text)).transpose()? {
+                    Some((json, true)) => Cell::Json(json),
+                    Some((text, false)) => Cell::Text(text),
+                    None => Cell::Null,
+                };
+                cells.write(&mut added, 0, cell);
             }
             take(row, &added)
         })?;

@@ -14,11 +14,12 @@ use std::sync::Once;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
+use hidx::MapInfo;
 
 use crate::formats::{Encoder, Format, jsonl};
 use crate::process::failure::{Code, Failure, Result};
 use crate::process::terminal;
-use crate::types::Types;
+use crate::types::{Types, Use};
 
 /// How much output is worth gathering for one write.
 pub const WRITE_BYTES: usize = 256 << 10;
@@ -47,7 +48,8 @@ pub struct Output {
     #[arg(long)]
     pub hex: bool,
     /// Write bytes exactly: no guard on csv cells that look like formulas, no newline after a
-    /// single value, no care for a terminal, and except in csv a table's rows as they are stored
+    /// single value, no care for a terminal, and except in csv typed values and a table's rows
+    /// as they are stored
     #[arg(long)]
     pub raw: bool,
     #[command(flatten)]
@@ -62,6 +64,15 @@ pub fn formats(fits: fn(Format) -> bool) -> impl TypedValueParser<Value = Format
 }
 
 impl Output {
+    /// Takes on the types of `map`, unless the output is to have the stored bytes.
+    pub fn adopt(&mut self, map: &MapInfo) -> Result {
+        let as_stored = self.hex || self.format.is_some_and(Format::is_binary);
+        let is_raw = self.raw && self.format != Some(Format::Csv);
+        self.types =
+            (self.types).for_map(Some(map), Use::Read, [as_stored, as_stored || is_raw])?;
+        Ok(())
+    }
+
     pub fn encoder(&self) -> Result<Encoder> {
         let format = self.format.unwrap_or_default();
         if self.hex && format != Format::Tsv {

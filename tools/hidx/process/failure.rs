@@ -164,12 +164,17 @@ impl From<Error> for Failure {
             Error::TooLarge { what, .. } if what.contains("columns") => {
                 (BadInput, "choose fewer columns with --value")
             }
+            Error::TooLarge { what, .. } if what.contains("in its map") => (
+                BadInput,
+                "raise the bound with `hidx map INDEX NAME --max-bytes SIZE`",
+            ),
             Error::TooLarge { .. } => (
                 BadInput,
                 "store less, or spread many keys over files with `hidx build --shards N`",
             ),
             Error::DuplicateKey { .. } => (BadInput, REPEAT_ADVICE),
             Error::InvalidInput { .. } => (BadInput, "add --help to the command for its options"),
+            Error::NoSuchMap { .. } => (BadInput, "`hidx map INDEX` lists its maps"),
             Error::WrongType { .. } => return Self::new(BadInput, error.to_string()),
             Error::BadTable { .. } => (
                 Damaged,

@@ -1,13 +1,16 @@
 //! `--key-type` and `--value-type`: between text and what the library's codecs store.
 
 mod json;
+mod maps;
 mod part;
 
+use std::fmt;
 use std::str::FromStr;
 
 use clap::Args;
 use hidx::parts::{push_part, take_part};
 
+pub use self::maps::{MapName, Use};
 use self::part::Part;
 use crate::formats::Decoded;
 use crate::formats::literal::{self, quote};
@@ -17,6 +20,7 @@ use crate::process::failure::{Failure, Result};
 pub struct Types {
     /// How the keys are stored: bytes, string, a number such as u64, i32 or f64, an array such as
     /// u8[16], msgpack or json; or a tuple such as string,u32, whose parts are joined by tabs
+    /// [default: what the map has recorded]
     #[arg(
         long,
         value_name = "TYPE",
@@ -34,7 +38,10 @@ pub struct Types {
     value_type: Option<Type>,
 }
 
-static BYTES: Type = Type(Vec::new());
+static BYTES: Type = Type {
+    parts: Vec::new(),
+    must_fit: None,
+};
 
 impl Types {
     pub fn are_given(&self) -> bool {
@@ -61,7 +68,10 @@ impl Types {
     pub fn show_key(&self, key: &[u8], text: &mut Vec<u8>) -> Result<bool> {
         self.key().show(key, text).map_err(|cause| {
             let key = quote(key);
-            Failure::usage(format!("the key {key} does not fit --key-type: {cause}"))
+            Failure::usage(format!(
+                "the key {key} does not fit --key-type {}: {cause}",
+                self.key()
+            ))
         })
     }
 
@@ -69,7 +79,8 @@ impl Types {
         self.value().show(value, text).map_err(|cause| {
             let key = quote(&self.key_text(key));
             Failure::usage(format!(
-                "the value of the key {key} does not fit --value-type: {cause}"
+                "the value of the key {key} does not fit --value-type {}: {cause}",
+                self.value()
             ))
         })
     }
@@ -77,37 +88,73 @@ impl Types {
 
 /// The parts of a tuple, or one part, or none for bytes.
 #[derive(Clone, Default)]
-pub struct Type(Vec<Part>);
+pub struct Type {
+    parts: Vec<Part>,
+    /// For bytes that go into a map of this type.
+    must_fit: Option<Box<Type>>,
+}
+
+/// Its name as a map records it.
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.parts.iter().map(|it| it.name())).join(","))
+    }
+}
 
 impl FromStr for Type {
     type Err = String;
 
     fn from_str(names: &str) -> Decoded<Self> {
         let parts: Decoded<_> = names.split(',').map(|name| name.trim().parse()).collect();
-        parts.map(Self)
+        Ok(Self {
+            parts: parts?,
+            must_fit: None,
+        })
     }
 }
 
 impl Type {
+    fn bytes_of(kind: Self) -> Self {
+        let (parts, must_fit) = (vec![Part::Bytes], Some(kind.into()));
+        Self { parts, must_fit }
+    }
+
+    /// Refuses `stored` bytes that are not of this type.
+    pub fn check(&self, stored: &[u8]) -> Decoded<()> {
+        let kind = self.must_fit.as_deref().unwrap_or(self);
+        let shown = (!kind.is_bytes()).then(|| kind.show(stored, &mut Vec::new()));
+        let misfit = |cause| {
+            format!(
+                "{} does not fit the map's type {kind}: {cause}",
+                quote(stored)
+            )
+        };
+        shown.transpose().map(drop).map_err(misfit)
+    }
+
     pub fn is_bytes(&self) -> bool {
-        matches!(self.0[..], [] | [Part::Bytes])
+        matches!(self.parts[..], [] | [Part::Bytes])
     }
 
     /// Whether its text is any JSON, a string included.
     pub fn is_json(&self) -> bool {
-        matches!(self.0[..], [Part::Json | Part::MessagePack])
+        matches!(self.parts[..], [Part::Json | Part::MessagePack])
     }
 
     /// The number of tabs in its text, if that is fixed.
     pub fn tabs(&self) -> Option<usize> {
-        (!matches!(self.0[..], [] | [Part::Bytes | Part::String])).then(|| self.0.len() - 1)
+        (!matches!(self.parts[..], [] | [Part::Bytes | Part::String])).then(|| self.parts.len() - 1)
     }
 
     /// Sets `stored` to what `text` stands for.
     pub fn read(&self, text: &[u8], stored: &mut Vec<u8>) -> Decoded<()> {
         stored.clear();
-        let parts = match &self.0[..] {
-            [] => return Part::Bytes.read(text, stored),
+        let parts = match &self.parts[..] {
+            [] | [Part::Bytes] => {
+                return self
+                    .check(text)
+                    .and_then(|()| Part::Bytes.read(text, stored));
+            }
             [part] => return part.read(text, stored),
             parts => parts,
         };
@@ -129,9 +176,9 @@ impl Type {
     }
 
     /// Sets `text` to what `stored` stands for, and returns whether that is JSON.
-    fn show(&self, mut stored: &[u8], text: &mut Vec<u8>) -> Decoded<bool> {
+    pub fn show(&self, mut stored: &[u8], text: &mut Vec<u8>) -> Decoded<bool> {
         text.clear();
-        let parts = match &self.0[..] {
+        let parts = match &self.parts[..] {
             [] => return Part::Bytes.show(stored, text),
             [part] => return part.show(stored, text),
             parts => parts,

@@ -13,6 +13,7 @@ use crate::formats::{Decoded, jsonl};
 pub enum Part {
     Bytes,
     String,
+    Nothing,
     Number(Number),
     Array(Number, usize),
     MessagePack,
@@ -74,12 +75,13 @@ impl FromStr for Part {
             ))
         };
         let known = "the types are bytes, string, u8 to u128, i8 to i128, f32, f64, arrays such \
-                     as u8[16], msgpack and json, or several joined by commas, such as string,u32";
+                     as u8[16], msgpack, json and none, or several joined by commas, such as string,u32";
         Ok(match name {
             "bytes" => Self::Bytes,
             "string" | "String" | "str" => Self::String,
             "msgpack" | "messagepack" => Self::MessagePack,
             "json" => Self::Json,
+            "none" => Self::Nothing,
             _ => Number::named(name)
                 .map(Self::Number)
                 .or_else(array)
@@ -89,10 +91,23 @@ impl FromStr for Part {
 }
 
 impl Part {
+    pub fn name(self) -> String {
+        match self {
+            Self::Bytes => "bytes".into(),
+            Self::String => "string".into(),
+            Self::Nothing => "none".into(),
+            Self::Number(number) => number.name.into(),
+            Self::Array(number, count) => format!("{}[{count}]", number.name),
+            Self::MessagePack => "msgpack".into(),
+            Self::Json => "json".into(),
+        }
+    }
+
     pub fn width(self) -> Option<usize> {
         match self {
             Self::Number(number) => Some(number.width),
             Self::Array(number, count) => Some(number.width * count),
+            Self::Nothing => Some(0),
             _ => None,
         }
     }
@@ -104,7 +119,10 @@ impl Part {
             Self::String if str::from_utf8(text).is_err() => {
                 return Err(wrong("is not UTF-8".into()));
             }
-            Self::Bytes | Self::String => stored.extend_from_slice(text),
+            Self::Nothing if !text.is_empty() => {
+                return Err(wrong("is not empty, as the type none is".into()));
+            }
+            Self::Bytes | Self::String | Self::Nothing => stored.extend_from_slice(text),
             Self::Number(number) => number.read(text, stored)?,
             Self::Array(number, count) => {
                 let inner = text
@@ -132,6 +150,7 @@ impl Part {
     pub fn show(self, stored: &[u8], text: &mut Vec<u8>) -> Decoded<bool> {
         let start = text.len();
         match self {
+            Self::Nothing => <()>::decode(stored).map_err(|e| e.to_string())?,
             Self::Bytes => text.extend_from_slice(stored),
             Self::String => text.extend(String::lend(stored).map_err(|e| e.to_string())?.bytes()),
             Self::Number(number) => text.extend((number.show)(stored)?.bytes()),
@@ -155,7 +174,7 @@ impl Part {
             }
         }
         Ok(match self {
-            Self::Bytes | Self::String => false,
+            Self::Bytes | Self::String | Self::Nothing => false,
             Self::MessagePack | Self::Json => true,
             // JSON has no NaN or infinity.
             _ => !text[start..].iter().any(|byte| b"Ni".contains(byte)),

@@ -4,8 +4,10 @@ mod cold;
 mod commits;
 mod compression;
 mod duplicates;
+mod expiry;
 mod latency;
 mod lookups;
+mod maps;
 mod open;
 pub mod processes;
 mod put;
@@ -26,7 +28,7 @@ use crate::workload::{Queries, Shape, Workload};
 type Section = fn(&Bench, &mut Findings) -> Result<()>;
 
 /// Lookups follow soon after the writes that make their files, before anything can evict those.
-pub const ALL: [(&str, Section); 17] = [
+pub const ALL: [(&str, Section); 19] = [
     ("build", writes::build),
     ("frozen", lookups::frozen),
     ("threads", threads::run),
@@ -37,6 +39,8 @@ pub const ALL: [(&str, Section); 17] = [
     ("commits", commits::run),
     ("shared", shared::run),
     ("processes", processes::run),
+    ("maps", maps::run),
+    ("expiry", expiry::run),
     ("put", put::run),
     ("cold", cold::lookups),
     ("scan", cold::scans),

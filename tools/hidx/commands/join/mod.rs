@@ -17,6 +17,7 @@ use crate::output;
 use crate::output::destination::Destination;
 use crate::process::failure::{Failure, Result};
 use crate::process::terminal;
+use crate::types::{MapName, Types, Use};
 
 /// Add an index's value, or a table's columns, to each row of a file
 ///
@@ -41,6 +42,8 @@ pub struct Join {
     /// Which rows come out
     #[arg(long, value_name = "KIND", default_value = "left")]
     how: How,
+    #[command(flatten)]
+    map: MapName,
     #[command(flatten)]
     choice: Choice,
     /// Write this file, whole or not at all, in place of standard output; .gz and .zst compress
@@ -96,8 +99,9 @@ impl Job {
 
 impl Join {
     pub fn run(self) -> Result {
-        let index = lookup::open(&self.index, self.preload)?;
-        let lookup = Lookup::new(index, &self.on, self.how, &self.choice)?;
+        let (index, info) = lookup::open_map(&self.index, self.preload, &self.map)?;
+        let types = Types::default().for_map(Some(&info), Use::Read, [false, self.raw])?;
+        let lookup = Lookup::new(index, types, &self.on, self.how, &self.choice)?;
         let source = Source::open(&self.input)?;
         let destination =
             Destination::open(self.output.as_deref(), &source, &self.index, self.raw)?;

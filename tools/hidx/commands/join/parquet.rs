@@ -169,10 +169,17 @@ fn add_values(job: &Job, on: &[usize], batch: &RecordBatch, take: Take<'_>) -> R
     let (mut rows, mut values, mut buffer) = (Vec::new(), BinaryBuilder::new(), Vec::new());
     // Wide rows come in short batches, and repeating them must not make a long one.
     let most = batch.num_rows();
-    let reader = lookup.index.fetch(keys.iter().flatten())?;
-    let matched = pair_up(&reader, keys.iter(), lookup.how, |row, _, value| {
+    let (stored, mut text) = (lookup.stored(&keys), Vec::new());
+    let reader = lookup.index.fetch(stored.iter().flatten())?;
+    let matched = pair_up(&reader, stored.iter(), lookup.how, |row, key, value| {
         let value = value.filter(|_| lookup.how.adds_columns());
-        values.append_option(value.map(|value| value.read(&mut buffer)).transpose()?);
+        let value = value.map(|value| value.read(&mut buffer)).transpose()?;
+        values.append_option(
+            value
+                .map(|it| lookup.shown(key, it, &mut text))
+                .transpose()?
+                .map(|it| it.0),
+        );
         rows.push(row as u32);
         match rows.len() == most || values.values_slice().len() > OUTPUT_BYTES {
             true => flush(&mut rows, &mut values),
