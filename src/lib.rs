@@ -98,8 +98,9 @@ mod typed;
 /// crate, so this module may change in any release.
 pub mod parts {
     pub use crate::base::maps::Selector;
-    pub use crate::base::{clock, pool};
+    pub use crate::base::pool;
     pub use crate::disk::Process;
+    pub use crate::disk::clock;
     pub use crate::handles::calls::{Edit, Lend};
     pub use crate::handles::direct::*;
     pub use crate::handles::open::take_back;

@@ -124,7 +124,39 @@ impl Hasher {
             0..=PIECE => self.piece(key),
             _ => self.long(key),
         };
-        let h = h.wrapping_add(self.by_map.wrapping_mul(map.into()));
+        self.mix(h.wrapping_add(self.by_map.wrapping_mul(map.into())))
+    }
+
+    /// That of the two bytes of `front` and then `key`. A copy that joined them could be read only
+    /// once all earlier lookups have ended.
+    #[inline(always)]
+    pub fn hash_after(&self, front: u16, key: &[u8]) -> Hash {
+        let start = match key.len() {
+            8..=46 => u64_at(key, 0),
+            len @ 4..8 => {
+                u64::from(u32_at(key, 0)) | u64::from(u32_at(key, len - 4)) << (8 * (len - 4))
+            }
+            _ => return self.hash_joined(front, key),
+        };
+        let near =
+            |at: usize| ((u128::from(start) << 16 | u128::from(front)) >> (8 * (at % 16))) as u64;
+        let word = |at: usize| {
+            if at < 2 {
+                near(at)
+            } else {
+                u64_at(key, at - 2)
+            }
+        };
+        self.mix(self.piece_of(key.len() + 2, word, |at| near(at) as u32, |_| 0))
+    }
+
+    #[inline(never)]
+    fn hash_joined(&self, front: u16, key: &[u8]) -> Hash {
+        self.hash(&[&front.to_le_bytes(), key].concat())
+    }
+
+    #[inline(always)]
+    fn mix(&self, h: u64) -> Hash {
         // A bijection, so it adds no collisions. Without it, regular keys would hash to
         // an arithmetic progression, which linear probing takes badly.
         let h = (h ^ h >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
@@ -133,15 +165,30 @@ impl Hasher {
         Hash(h)
     }
 
-    /// Loads overlap, so that each range of lengths needs no loop and no padding.
     #[inline(always)]
     fn piece(&self, key: &[u8]) -> u64 {
-        let len = key.len();
+        self.piece_of(
+            key.len(),
+            |at| u64_at(key, at),
+            |at| u32_at(key, at),
+            |at| key[at],
+        )
+    }
+
+    /// Loads overlap, so that each range of lengths needs no loop and no padding.
+    #[inline(always)]
+    fn piece_of(
+        &self,
+        len: usize,
+        word: impl Fn(usize) -> u64,
+        half: impl Fn(usize) -> u32,
+        byte: impl Fn(usize) -> u8,
+    ) -> u64 {
         let (a, b) = match len {
             17.. => {
                 let pair = |at: usize, n: usize| {
-                    let x = u64_at(key, at).wrapping_add(self.nh[n]);
-                    let y = u64_at(key, at + 8).wrapping_add(self.nh[n + 1]);
+                    let x = word(at).wrapping_add(self.nh[n]);
+                    let y = word(at + 8).wrapping_add(self.nh[n + 1]);
                     u128::from(x) * u128::from(y)
                 };
                 let sum = pair(0, 0)
@@ -149,13 +196,13 @@ impl Hasher {
                     .wrapping_add(pair(len - 16, 4));
                 (sum as u64, (sum >> 64) as u64)
             }
-            9.. => (u64_at(key, 0), u64_at(key, len - 8)),
+            9.. => (word(0), word(len - 8)),
             4.. => {
-                let (low, high) = (u32_at(key, 0), u32_at(key, len - 4));
+                let (low, high) = (half(0), half(len - 4));
                 (u64::from(low) | u64::from(high) << 32, 0)
             }
             1.. => {
-                let bytes = [key[0], key[len / 2], key[len - 1], 0];
+                let bytes = [byte(0), byte(len / 2), byte(len - 1), 0];
                 (u32::from_le_bytes(bytes).into(), 0)
             }
             0 => (0, 0),

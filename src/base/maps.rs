@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hasher};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::base::error::{Error, Result, Shown, shown};
 use crate::base::hash::Seed;
@@ -93,6 +93,11 @@ impl Spec {
         }
     }
 
+    /// That of a selector with its name and types.
+    pub fn digest(&self) -> u64 {
+        digest(&self.name, &self.types)
+    }
+
     pub fn of(map: &MapInfo) -> Self {
         Self {
             name: Label::new(&map.name),
@@ -115,6 +120,18 @@ impl Spec {
     }
 }
 
+/// What a lookup needs of a map.
+#[derive(Debug, PartialEq)]
+struct Quick {
+    /// The digests of a selector with its types, and of one with none.
+    digests: [u64; 2],
+    number: u32,
+}
+
+fn digest(name: &Label, [key, value]: &[Label; 2]) -> u64 {
+    name.digest ^ key.digest.rotate_left(21) ^ value.digest.rotate_left(42)
+}
+
 /// The maps of an index. They have different names, and one has none.
 #[derive(Debug, PartialEq)]
 pub struct Specs {
@@ -122,11 +139,22 @@ pub struct Specs {
     /// Each name's digest and place, in order.
     by_name: Vec<(u64, usize)>,
     pub has_bounds: bool,
+    quick: Box<[Quick]>,
 }
 
 impl Specs {
     /// `None` unless `list` is as said above.
     pub fn new(list: Vec<Spec>) -> Option<Self> {
+        Self::numbered(list, 0..)
+    }
+
+    /// The same for maps whose numbers are not their places.
+    pub fn numbered(list: Vec<Spec>, numbers: impl Iterator<Item = u32>) -> Option<Self> {
+        let quick = |(it, number): (&Spec, u32)| {
+            let digests = [it.digest(), it.name.digest];
+            Quick { digests, number }
+        };
+        let quick = list.iter().zip(numbers).map(quick).collect();
         let mut by_name = Vec::from_iter(list.iter().map(|it| it.name.digest).zip(0..));
         by_name.sort_unstable();
         let is_sound = by_name.first()?.0 == 0
@@ -138,6 +166,7 @@ impl Specs {
             list,
             by_name,
             has_bounds,
+            quick,
         })
     }
 
@@ -146,13 +175,9 @@ impl Specs {
         &self.list
     }
 
-    #[inline(always)]
     pub fn place_of(&self, name: &Label) -> Option<usize> {
-        let found = match self.by_name.len() {
-            ..=8 => self.by_name.iter().position(|it| it.0 == name.digest),
-            _ => (self.by_name.binary_search_by_key(&name.digest, |it| it.0)).ok(),
-        };
-        Some(self.by_name[found?].1)
+        let found = self.by_name.binary_search_by_key(&name.digest, |it| it.0);
+        Some(self.by_name[found.ok()?].1)
     }
 }
 
@@ -162,6 +187,11 @@ impl Default for Specs {
             list: vec![Spec::default()],
             by_name: vec![(0, 0)],
             has_bounds: false,
+            quick: [Quick {
+                digests: [0; 2],
+                number: 0,
+            }]
+            .into(),
         }
     }
 }
@@ -174,6 +204,19 @@ pub struct Selector {
     pub(crate) types: [Label; 2],
     /// Whether a write to an empty map records them.
     pub(crate) records: bool,
+    /// Stands for the name and the types.
+    pub(crate) digest: u64,
+    hint: Hint,
+}
+
+/// The place where the map was last found.
+#[derive(Debug, Default)]
+struct Hint(AtomicUsize);
+
+impl Clone for Hint {
+    fn clone(&self) -> Self {
+        Self(self.0.load(Relaxed).into())
+    }
 }
 
 /// The unnamed map, as bytes.
@@ -181,15 +224,20 @@ pub static UNNAMED: Selector = Selector {
     name: Label::NONE,
     types: [Label::NONE; 2],
     records: false,
+    digest: 0,
+    hint: Hint(AtomicUsize::new(0)),
 };
 
 impl Selector {
     /// The map of this `name`, or with the empty one the unnamed map. An empty type stands for any.
     pub fn new(name: &str, types: [&str; 2]) -> Self {
+        let (records, name, types) = (types != [""; 2], Label::new(name), types.map(Label::new));
         Self {
-            name: Label::new(name),
-            types: types.map(Label::new),
-            records: types != [""; 2],
+            digest: digest(&name, &types),
+            name,
+            types,
+            records,
+            hint: Hint::default(),
         }
     }
 
@@ -205,22 +253,31 @@ impl Selector {
         self.name.text()
     }
 
-    /// The place in `specs` of the map, if its types agree. `keys` counts a map's.
+    /// The map's number, if it is where it was last found, with the very same types.
     #[inline(always)]
-    pub(crate) fn find<'p>(
+    pub(crate) fn find_again(&self, specs: &Specs) -> Option<u32> {
+        let found = specs.quick.get(self.hint.0.load(Relaxed))?;
+        (found.digests[0] == self.digest || found.digests[1] == self.digest).then_some(found.number)
+    }
+
+    /// The map's number, if its types agree. `keys` counts those of the map at a place.
+    pub(crate) fn find(
         &self,
         specs: &Specs,
         keys: impl FnOnce(usize) -> u64,
-        path: impl Fn() -> &'p Path,
-    ) -> Result<usize, Box<Error>> {
-        let place = (specs.place_of(&self.name)).ok_or_else(|| self.missing(path()))?;
+        path: &Path,
+    ) -> Result<u32, Box<Error>> {
+        let place = (specs.place_of(&self.name)).ok_or_else(|| self.missing(path))?;
+        if self.hint.0.load(Relaxed) != place {
+            self.hint.0.store(place, Relaxed);
+        }
         let spec = &specs.list[place];
         let agrees =
             |side: usize| self.types[side].is_none() || self.types[side] == spec.types[side];
         if !(agrees(0) && agrees(1)) {
-            self.check_types(spec, keys(place), path())?;
+            self.check_types(spec, keys(place), path)?;
         }
-        Ok(place)
+        Ok(specs.quick[place].number)
     }
 
     /// Earlier releases recorded no types, so the unnamed map may have any. A named one has bytes.

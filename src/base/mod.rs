@@ -25,7 +25,6 @@ macro_rules! words {
 }
 
 pub mod bytes;
-pub mod clock;
 pub mod cpu;
 pub mod crc;
 pub mod error;

@@ -2,6 +2,7 @@
 
 mod appender;
 pub mod batch;
+pub mod clock;
 mod fetch;
 mod file;
 mod identity;

@@ -258,7 +258,7 @@ impl Frozen {
     }
 
     #[inline(always)]
-    fn address(&self) -> usize {
+    pub(super) fn address(&self) -> usize {
         self.map.for_lookup().as_ptr().addr()
     }
 
@@ -280,6 +280,21 @@ impl Frozen {
 
     #[inline(always)]
     fn read_slot(&self, key: &[u8], hash: Hash, slot: usize) -> Answer<'_, Value<'_>> {
+        self.read_slot_if(
+            #[inline(always)]
+            |found| same(key, found),
+            hash,
+            slot,
+        )
+    }
+
+    #[inline(always)]
+    pub(super) fn read_slot_if(
+        &self,
+        is_key: impl Fn(&[u8]) -> bool,
+        hash: Hash,
+        slot: usize,
+    ) -> Answer<'_, Value<'_>> {
         let (bytes, Header { width, key_len, .. }) = (self.map.for_lookup(), self.header);
         let checking = !self.blocks.all_passed();
         if checking {
@@ -294,7 +309,7 @@ impl Frozen {
             };
             self.record(bytes, offset, checking)?
         };
-        Ok(same(key, found).then_some(value))
+        Ok(is_key(found).then_some(value))
     }
 
     #[inline(always)]

@@ -6,12 +6,13 @@
 
 use std::path::Path;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::header::{MAPS, TYPES};
-use crate::base::maps::{Label, MapInfo, Spec, Specs};
+use crate::base::maps::{Label, MapInfo, Selector, Spec, Specs};
 use crate::base::metadata::{self, Metadata};
+use crate::disk::clock;
 
 /// Two bytes: the map's place, and what `repair` must know without the metadata.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,20 +47,6 @@ impl Tag {
 
     pub fn is_unnamed(self) -> bool {
         self.0 & Self::UNNAMED != 0
-    }
-
-    /// Shows `key` as it is stored.
-    #[inline(always)]
-    pub fn with<T>(self, key: &[u8], show: impl FnOnce(&[u8]) -> T) -> T {
-        let mut short = [0; 64];
-        match short.get_mut(..Self::LEN + key.len()) {
-            Some(stored) => {
-                stored[..Self::LEN].copy_from_slice(&self.0.to_le_bytes());
-                stored[Self::LEN..].copy_from_slice(key);
-                show(stored)
-            }
-            None => show(&[&self.0.to_le_bytes(), key].concat()),
-        }
     }
 }
 
@@ -163,12 +150,23 @@ pub struct LazyMaps {
     /// Its header's [`MAPS`] or [`TYPES`], if it has either.
     pub flags: u32,
     maps: OnceLock<Maps>,
+    /// If it has only types: the digest of a selector with those, once that is known.
+    typed: AtomicU64,
 }
 
 impl LazyMaps {
     pub fn new(flags: u32) -> Self {
-        let maps = OnceLock::new();
-        Self { flags, maps }
+        let (maps, typed) = Default::default();
+        Self { flags, maps, typed }
+    }
+
+    /// True only if `map` is all of the index, and has its types.
+    #[inline(always)]
+    pub fn is_all(&self, map: &Selector) -> bool {
+        match self.flags {
+            0 => map.name.is_none(),
+            flags => flags == TYPES && (map.digest == self.typed.load(Relaxed) || map.digest == 0),
+        }
     }
 
     #[inline(always)]
@@ -188,6 +186,7 @@ impl LazyMaps {
                 std::io::Error::new(std::io::ErrorKind::Unsupported, reason),
             ));
         }
+        self.typed.store(maps.specs.list()[0].digest(), Relaxed);
         Ok(self.maps.get_or_init(|| maps))
     }
 }

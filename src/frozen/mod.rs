@@ -27,6 +27,7 @@ pub mod salvage;
 mod scan;
 mod settings;
 mod stage;
+pub mod tagged;
 mod value;
 
 pub use build::Built;

@@ -4,10 +4,10 @@ use std::fmt;
 use std::iter::FusedIterator;
 
 use super::file::Frozen;
-use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::pair::{CODED, MORE, Record};
 use crate::base::view::View;
+use crate::disk::clock;
 
 /// In a value's place: once decoded, it starts with a deadline that is no part of it.
 const TIMED: u64 = 1 << 63;

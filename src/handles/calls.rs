@@ -5,11 +5,11 @@
 
 use std::path::Path;
 
-use crate::base::clock::{self, NEVER, has_passed};
 use crate::base::error::{Error, Result};
 use crate::base::maps::{Selector, UNNAMED};
 use crate::disk::Fetches;
 use crate::disk::batch::{self, BATCH, Probe};
+use crate::disk::clock::{self, NEVER, has_passed};
 use crate::live::{Change, Snapshot, Writer};
 use crate::lookup::scope::Scope;
 use crate::lookup::source::Source;
@@ -215,11 +215,12 @@ macro_rules! reads {
         #[inline(always)]
         pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
             let key = key.as_ref();
-            let scope = self.scope().map_err(|error| *error)?;
-            match scope.get_quickly(key) {
+            match self.source().get_quickly(self.selected(), None, key) {
                 crate::disk::batch::Quick::Found(value) => Ok(Some(value)),
                 crate::disk::batch::Quick::Absent => Ok(None),
-                crate::disk::batch::Quick::Unsure => scope.get(key).map_err(|error| *error),
+                crate::disk::batch::Quick::Unsure => {
+                    self.source().get(self.selected(), key).map_err(|error| *error)
+                }
             }
         }
 
@@ -255,7 +256,7 @@ macro_rules! reads {
             let found = self.scope().and_then(|it| it.entry(key.as_ref()));
             Ok(found
                 .map_err(|error| *error)?
-                .map(|it| crate::base::clock::time_of(it.1)))
+                .map(|it| crate::disk::clock::time_of(it.1)))
         }
 
         /// All maps by name, and so the unnamed one first. It reads nothing of a live index.
@@ -332,7 +333,7 @@ macro_rules! writes {
             value: impl AsRef<[u8]>,
             time: std::time::Duration,
         ) -> Result<()> {
-            let deadline = || crate::base::clock::deadline_after(time);
+            let deadline = || crate::disk::clock::deadline_after(time);
             self.edit(|all| all.put(&UNNAMED, key.as_ref(), Some(value.as_ref()), deadline()).map(drop))
         }
 
@@ -346,7 +347,7 @@ macro_rules! writes {
             key: impl AsRef<[u8]>,
             deadline: Option<std::time::SystemTime>,
         ) -> Result<bool> {
-            let deadline = deadline.map_or(NEVER, crate::base::clock::deadline_at);
+            let deadline = deadline.map_or(NEVER, crate::disk::clock::deadline_at);
             self.edit(|all| all.move_deadline(&UNNAMED, key.as_ref(), deadline))
         }
 

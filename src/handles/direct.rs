@@ -27,7 +27,7 @@ pub fn entries(reader: &Reader) -> impl Iterator<Item = Result<(&[u8], Value<'_>
 pub fn has_deadlines(reader: &Reader) -> Result<bool> {
     let may_have = reader.source().may_have_deadlines(reader.selected())?;
     let timed = entries(reader).take_while(|_| may_have);
-    let mut timed = timed.filter(|it| !matches!(it, Ok((.., crate::base::clock::NEVER))));
+    let mut timed = timed.filter(|it| !matches!(it, Ok((.., crate::disk::clock::NEVER))));
     Ok(timed.next().transpose()?.is_some())
 }
 
@@ -39,7 +39,7 @@ impl<'a, H: Lend> InMap<'a, H> {
     /// As [`Reader::get`].
     #[inline(always)]
     pub fn get(self, key: &[u8]) -> Result<Option<&'a [u8]>> {
-        (self.0.source().scope(self.1).and_then(|it| it.get(key))).map_err(|error| *error)
+        self.0.source().get(self.1, key).map_err(|error| *error)
     }
 
     /// The key's deadline, if it is there.

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::maps::UNNAMED;
+use crate::disk::clock::NEVER;
 use crate::handles::calls::{Edit, Lend, reads, writes};
 use crate::handles::options::Options;
 use crate::handles::reader::Reader;

@@ -5,9 +5,9 @@ use std::path::Path;
 use std::sync::MutexGuard;
 use std::time::Instant;
 
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::maps::UNNAMED;
+use crate::disk::clock::NEVER;
 use crate::handles::calls::{Edit, Lend, reads, writes};
 use crate::handles::index::Index;
 use crate::handles::shared::store::{Store, Turn, Writing};

@@ -1,10 +1,10 @@
 //! Copying an index of any kind into a frozen one.
 
-use crate::base::clock;
 use crate::base::error::Result;
 use crate::base::maps::{Label, Selector, Spec, Specs, UNNAMED};
 use crate::base::progress::{Phase, Watcher};
 use crate::disk;
+use crate::disk::clock;
 use crate::frozen::maps::{Maps, Part, Tag};
 use crate::frozen::{OnDuplicate, Value};
 use crate::handles::index::Index;
@@ -135,7 +135,7 @@ impl Builder {
             return self.filled(Records::new(source.scope(&UNNAMED)), total, watcher);
         }
         self.expect_tags();
-        let (mut parts, mut done, mut stored) = (Vec::new(), 0, Vec::new());
+        let (mut parts, mut done, mut stored, mut tagged) = (Vec::new(), 0, Vec::new(), Vec::new());
         for (place, spec) in specs.iter().enumerate() {
             let tag = Tag::new(place, spec, source.may_have_deadlines(&select(spec))?);
             let (mut keys, mut data_bytes) = (0, 0);
@@ -144,7 +144,9 @@ impl Builder {
                     (entry?, clock::LEN * usize::from(tag.is_timed()));
                 deadline.to_le_bytes()[..start].clone_into(&mut stored);
                 value.append_to(&mut stored)?;
-                tag.with(key, |key| self.insert(key, &stored))?;
+                tag.0.to_le_bytes()[..].clone_into(&mut tagged);
+                tagged.extend_from_slice(key);
+                self.insert(&tagged, &stored)?;
                 (keys, data_bytes) = (
                     keys + 1,
                     data_bytes + (key.len() + stored.len() - start) as u64,

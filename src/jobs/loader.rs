@@ -7,13 +7,13 @@ use std::borrow::Borrow;
 use std::path::PathBuf;
 
 use crate::base::bytes::u64_at;
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result, check_limit};
 use crate::base::hash::{Hasher, Seed};
 use crate::base::maps::Selector;
 use crate::base::pair::{Lengths, Pair, plain_record};
 use crate::base::progress::{Phase, Watcher};
 use crate::base::repeats::Seen;
+use crate::disk::clock::NEVER;
 use crate::disk::{Bytes, Spool, Staged, Staging};
 use crate::handles::index::Index;
 use crate::live::{LiveFile, NewFile, Writer, log::check_file_len, successor};

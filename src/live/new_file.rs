@@ -10,10 +10,10 @@ use super::record::{NewRecord, Record};
 use super::runs::Runs;
 use super::table::{Slot, WIDTH};
 use crate::base::bytes::u64_at;
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::hash::{Hash, Hasher};
 use crate::base::progress::Watcher;
+use crate::disk::clock::NEVER;
 use crate::disk::{Appender, File, Spool};
 
 const EMPTY: [u8; 8] = Slot::EMPTY.0.to_le_bytes();

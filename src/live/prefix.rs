@@ -7,8 +7,8 @@
 //! It says enough for a replay to keep each map's counts without a lookup. The steps make a map's
 //! records a skip list, so that they can be found in order without reading those of other maps.
 
-use crate::base::bytes::{push_varint, take_varint, u32_at};
-use crate::base::clock::{self, NEVER};
+use crate::base::bytes::{push_varint, take_varint, u32_at, u64_at};
+use crate::disk::clock::{self, NEVER};
 
 const NO_VALUE: u8 = 0x40;
 const TIMED: u8 = 0x80;
@@ -36,6 +36,16 @@ impl<'a> Prefix<'a> {
         (least..=bytes.len())
             .contains(&usize::from(form & LENGTH))
             .then_some(Self(bytes))
+    }
+
+    /// The length of the prefix that `bytes` start with, if that is of `map` and has a value that
+    /// has not expired.
+    #[inline(always)]
+    pub fn len_if_current(bytes: &[u8; 16], map: u32) -> Option<usize> {
+        let (word, len) = (u64_at(bytes, 0), usize::from(bytes[0] & LENGTH));
+        let flags = (word ^ u64::from(map) << 8) & (0xff_ffff_ff00 | u64::from(!LENGTH));
+        let is_current = flags == 0 || flags == TIMED.into() && !clock::has_passed(u64_at(bytes, FIXED) & NEVER);
+        is_current.then_some(len)
     }
 
     #[inline(always)]

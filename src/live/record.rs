@@ -13,7 +13,6 @@
 
 use super::prefix::{NewPrefix, Prefix};
 use crate::base::bytes::{append, same, u32_at};
-use crate::base::clock::has_passed;
 use crate::base::error::Result;
 use crate::base::hash::Seed;
 use crate::base::pair::Lengths;
@@ -88,8 +87,7 @@ impl<'a> Record<'a> {
         if flags_and_key & TOMBSTONE << 6 == 0 {
             return (map == 0).then_some(value);
         }
-        let prefix = Prefix::decode(value)?;
-        (prefix.value()).filter(|_| prefix.map() == map && !has_passed(prefix.deadline()))
+        value.get(Prefix::len_if_current(bytes[value_at..].first_chunk()?, map)?..).filter(|_| value_len > 0)
     }
 
     /// The link of the record that replaces this one, if those before `covered` are in the

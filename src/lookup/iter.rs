@@ -4,10 +4,10 @@ use std::iter::{Fuse, FusedIterator};
 use std::panic::AssertUnwindSafe;
 use std::path::Path;
 
-use crate::base::clock::{NEVER, has_passed};
 use crate::base::error::{Error, Result};
 use crate::base::pair::count_down;
 use crate::disk::batch::{Answer, BATCH};
+use crate::disk::clock::{NEVER, has_passed};
 use crate::frozen::maps::Tag;
 use crate::frozen::{self, Value};
 use crate::live;

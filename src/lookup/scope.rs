@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use super::source::{Any, Source};
-use crate::base::clock::{NEVER, has_passed};
 use crate::base::error::{Error, Result};
 use crate::base::maps::Selector;
 use crate::disk::batch::{self, Answer, Quick, Steps};
-use crate::frozen::maps::{Part, Tag};
+use crate::disk::clock::NEVER;
+use crate::frozen::maps::Part;
+use crate::frozen::tagged::Tagged;
 use crate::frozen::{Frozen, Value};
 use crate::live;
 use crate::shards::Shards;
@@ -36,18 +37,40 @@ impl<'a> Source<'a> {
             Any::Sharded(shards) => Stored::Shards(shards),
         };
         let Some(maps) = self.frozen_maps()? else {
-            return match map.name.is_none() {
-                true => Ok(Scope::All(stored)),
-                false => Err(map.missing(self.path())),
-            };
+            return (map.name.is_none().then_some(Scope::All(stored))).ok_or_else(|| map.missing(self.path()));
         };
         let keys = |place: usize| maps.parts.get(place).map_or(0, |it| it.keys);
-        Ok(
-            match maps.parts.get(map.find(&maps.specs, keys, || self.path())?) {
-                Some(part) => Scope::Part(stored, part),
-                None => Scope::All(stored),
+        let place = (map.find_again(&maps.specs)).map_or_else(|| map.find(&maps.specs, keys, self.path()), Ok)?;
+        Ok(match maps.parts.get(place as usize) {
+            Some(part) => Scope::Part(stored, part),
+            None => Scope::All(stored),
+        })
+    }
+
+    /// [`Scope::get`] in as few instructions as can be, for inlining into a caller's loop. The
+    /// number of a live map may be `known`.
+    #[inline(always)]
+    pub fn get_quickly(self, map: &Selector, known: Option<u32>, key: &[u8]) -> Quick<&'a [u8]> {
+        match self {
+            Any::Live(snapshot) => match known.or_else(|| snapshot.number_quickly(map)) {
+ Some(id) => snapshot.map(id).get_quickly(key),
+ None => Quick::Unsure,
+},
+            Any::Frozen(file) if file.header.compressed => Quick::Unsure,
+            Any::Frozen(file) if file.maps.is_all(map) => match file.find_quickly(key) {
+                Quick::Found(value) => Quick::Found(value.stored()),
+                Quick::Absent => Quick::Absent,
+                Quick::Unsure => Quick::Unsure,
             },
-        )
+            Any::Frozen(file) => get_tagged(file, map, key),
+            Any::Sharded(_) => Quick::Unsure,
+        }
+    }
+
+    /// The rest of that.
+    #[inline(never)]
+    pub fn get(self, map: &Selector, key: &[u8]) -> Answer<'a> {
+        self.scope(map)?.get(key)
     }
 }
 
@@ -83,17 +106,6 @@ impl<'a> Stored<'a> {
     }
 }
 
-/// A value of the map with this `tag` without its deadline, and that, unless it has passed.
-#[inline(always)]
-fn unless_expired(found: Option<Value<'_>>, tag: Tag) -> Answer<'_, (Value<'_>, u64)> {
-    Ok(match found {
-        Some(value) if tag.is_timed() => {
-            Some(value.split_deadline()?).filter(|it| !has_passed(it.1))
-        }
-        found => found.map(|value| (value, NEVER)),
-    })
-}
-
 impl<'a> Scope<'a> {
     pub fn len(self) -> u64 {
         match self {
@@ -115,22 +127,6 @@ impl<'a> Scope<'a> {
             Stored::File(file) if file.header.compressed => Err(refusal(stored)),
             Stored::Shards(shards) if shards.compressed => Err(refusal(stored)),
             _ => Ok(()),
-        }
-    }
-
-    /// [`get`](Self::get) in as few instructions as can be, for inlining into a caller's loop.
-    #[inline(always)]
-    pub fn get_quickly(self, key: &[u8]) -> Quick<&'a [u8]> {
-        match self {
-            Self::All(Stored::File(file)) if !file.header.compressed => {
-                match file.find_quickly(key) {
-                    Quick::Found(value) => Quick::Found(value.stored()),
-                    Quick::Absent => Quick::Absent,
-                    Quick::Unsure => Quick::Unsure,
-                }
-            }
-            Self::Live(map) => map.get_quickly(key),
-            _ => Quick::Unsure,
         }
     }
 
@@ -162,8 +158,10 @@ impl<'a> Scope<'a> {
                 Ok((map.entry(key, map.hash(key))?).map(|it| (Value::plain(it.0), it.1)))
             }
             Self::All(stored) => Ok(stored.find(key)?.map(|value| (value, NEVER))),
-            Self::Part(stored, part) => {
-                unless_expired(part.tag.with(key, |it| stored.find(it))?, part.tag)
+            Self::Part(Stored::File(file), part) => Tagged(file, part.tag).entry(key),
+            Self::Part(Stored::Shards(shards), part) => {
+                let shard = shards.manifest.plan.shard_after(part.tag.0, key);
+                Tagged(&shards.shard(shard as usize)?.base, part.tag).entry(key)
             }
         }
     }
@@ -179,10 +177,10 @@ impl<'a> Scope<'a> {
                 None => batch::run(file, keys, answers, Steps::finish),
             },
             Self::All(Stored::Shards(shards)) => batch::run(shards, keys, answers, Steps::finish),
-            Self::Part(stored, part) => {
-                let found = find_tagged(stored, part.tag, &mut keys.iter().map(AsRef::as_ref));
-                answers.extend(found.into_iter().map(|it| Ok(it?.map(Value::stored))));
+            Self::Part(Stored::File(file), part) => {
+                batch::run(Tagged(file, part.tag), keys, answers, Steps::finish)
             }
+            Self::Part(..) => answers.extend(keys.iter().map(|key| self.get(key.as_ref()))),
         }
     }
 
@@ -192,38 +190,24 @@ impl<'a> Scope<'a> {
         match self {
             Self::Live(map) => batch::run(map, keys, answers, finish_plain),
             Self::All(stored) => stored.find_batch(keys, answers),
-            Self::Part(stored, part) => {
-                answers.extend(find_tagged(
-                    stored,
-                    part.tag,
-                    &mut keys.iter().map(AsRef::as_ref),
-                ));
+            Self::Part(Stored::File(file), part) => {
+                batch::run(Tagged(file, part.tag), keys, answers, Tagged::finish_find)
             }
+            Self::Part(..) => answers.extend(keys.iter().map(|key| self.find(key.as_ref()))),
         }
     }
 }
 
-fn find_tagged<'a>(
-    stored: Stored<'a>,
-    tag: Tag,
-    keys: &mut dyn ExactSizeIterator<Item = &[u8]>,
-) -> Vec<Answer<'a, Value<'a>>> {
-    let (mut bytes, mut answers) = (
-        Vec::with_capacity(32 * keys.len()),
-        Vec::with_capacity(keys.len()),
-    );
-    let places = Vec::from_iter(keys.map(|key| {
-        let start = bytes.len();
-        bytes.extend(tag.0.to_le_bytes());
-        bytes.extend_from_slice(key);
-        start..bytes.len()
-    }));
-    stored.find_batch(
-        &Vec::from_iter(places.into_iter().map(|it| &bytes[it])),
-        &mut answers,
-    );
-    let present = |found: Answer<'a, _>| Ok(unless_expired(found?, tag)?.map(|it| it.0));
-    answers.into_iter().map(present).collect()
+#[inline(never)]
+fn get_tagged<'a>(file: &'a Frozen, map: &Selector, key: &[u8]) -> Quick<&'a [u8]> {
+    let part = (file.maps.at_hand()).and_then(|it| it.parts.get(map.find_again(&it.specs)? as usize));
+    let Some(part) = part else {
+        return Quick::Unsure;
+    };
+    match Tagged(file, part.tag).entry(key) {
+        Ok(found) => found.map(|it| it.0.stored()).into(),
+        Err(_) => Quick::Unsure,
+    }
 }
 
 #[cold]

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::iter::Records;
 use super::scope::Scope;
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::header;
 use crate::base::maps::{MapInfo, Selector, Spec};
@@ -13,6 +12,7 @@ use crate::base::metadata::Metadata;
 use crate::base::progress::{Phase, Watcher};
 use crate::base::stats::{Kind, Stats};
 use crate::base::view::View;
+use crate::disk::clock::NEVER;
 use crate::frozen::Frozen;
 use crate::frozen::header::Role;
 use crate::frozen::maps::{LazyMaps, Maps, Tag};

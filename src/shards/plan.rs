@@ -83,7 +83,17 @@ impl ShardPlan {
     #[inline]
     pub fn shard_of(&self, key: impl AsRef<[u8]>) -> u32 {
         // Jump consistent hashing (Lamping and Veach), in integers so that all languages agree.
-        let (mut state, mut shard) = (self.hasher.hash(key.as_ref()).0, 0);
+        self.route(self.hasher.hash(key.as_ref()).0)
+    }
+
+    /// That of `key` with the `tag` of a map before it.
+    pub(crate) fn shard_after(&self, tag: u16, key: &[u8]) -> u32 {
+        self.route(self.hasher.hash_after(tag, key).0)
+    }
+
+    #[inline]
+    fn route(&self, mut state: u64) -> u32 {
+        let mut shard = 0;
         loop {
             state = state
                 .wrapping_mul(2_862_933_555_777_941_757)

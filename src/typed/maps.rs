@@ -90,7 +90,7 @@ impl Reader {
     pub fn map<K: Decode, V: Decode>(&self, name: &str) -> Result<Typed<Self, K, V>> {
         let map = selector::<K, V>(name);
         Lend::source(self).scope(&map).map_err(|error| *error)?;
-        Ok(Typed::of(self.clone(), map))
+        Ok(Typed::of_reader(self.clone(), map))
     }
 }
 

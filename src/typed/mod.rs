@@ -13,6 +13,7 @@ use crate::base::error::{Error, Result, Shown};
 use crate::base::maps::Selector;
 use crate::handles::{index::Index, reader::Reader, shared::SharedIndex, transaction::Transaction};
 use crate::jobs::builder::Builder;
+use crate::lookup::scope::Scope;
 use crate::typed::codec::{CodecError, Decode, Encode, describe};
 
 /// One map of a handle `H`, whose keys and values go through the [codecs](crate::typed::codec) `K` and `V`.
@@ -44,6 +45,8 @@ use crate::typed::codec::{CodecError, Decode, Encode, describe};
 pub struct Typed<H, K, V> {
     handle: H,
     map: Selector,
+    /// That of a reader's live map. Finding it for each lookup would keep those from overlapping.
+    number: Option<u32>,
     codecs: PhantomData<fn() -> (K, V)>,
 }
 
@@ -59,10 +62,11 @@ impl<H, K: Decode, V: Decode> Typed<H, K, V> {
 
 impl<H, K, V> Typed<H, K, V> {
     fn of(handle: H, map: Selector) -> Self {
-        let codecs = PhantomData;
+        let (number, codecs) = (None, PhantomData);
         Self {
             handle,
             map,
+            number,
             codecs,
         }
     }
@@ -80,6 +84,7 @@ impl<H, K, V> Typed<H, K, V> {
 
     /// As [`inner`](Self::inner).
     pub fn inner_mut(&mut self) -> &mut H {
+        self.number = None;
         &mut self.handle
     }
 
@@ -107,7 +112,29 @@ macro_rules! typed {
     };
 }
 
-typed!(Index, SharedIndex, Transaction<'_>, Reader; Index, Transaction<'_>);
+typed!(Index, SharedIndex, Transaction<'_>; Index, Transaction<'_>);
+
+impl<K, V> Typed<Reader, K, V> {
+    fn of_reader(reader: Reader, map: Selector) -> Self {
+        let mut typed = Self::of(reader, map);
+        typed.note_number();
+        typed
+    }
+
+    fn note_number(&mut self) {
+        self.number = match self.handle.source().scope(&self.map) {
+            Ok(Scope::Live(map)) => Some(map.id),
+            _ => None,
+        };
+    }
+}
+
+impl Reader {
+    /// Its unnamed map, with [codecs](crate::typed::codec) for the keys and values.
+    pub fn typed<K: Decode, V: Decode>(self) -> Typed<Self, K, V> {
+        Typed::of_reader(self, selector::<K, V>(""))
+    }
+}
 
 impl Builder {
     /// This builder with [codecs](crate::typed::codec) for its keys and values. The index records
@@ -120,7 +147,8 @@ impl Builder {
 
 impl<H: Clone, K, V> Clone for Typed<H, K, V> {
     fn clone(&self) -> Self {
-        Self::of(self.handle.clone(), self.map.clone())
+        let number = self.number;
+        Self { number, ..Self::of(self.handle.clone(), self.map.clone()) }
     }
 }
 

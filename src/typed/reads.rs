@@ -4,15 +4,16 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use super::{Typed, encode, in_batches, key_of, value_of};
-use crate::base::clock::time_of;
 use crate::base::error::{Error, Result};
 use crate::disk::batch::Quick;
+use crate::disk::clock::time_of;
 use crate::frozen::{Value, Values};
 use crate::handles::calls::Lend;
 use crate::handles::reader::Reader;
 use crate::handles::shared::SharedIndex;
 use crate::lookup::iter::{FindMany, Records};
-use crate::lookup::scope::{Scope, Stored};
+use crate::lookup::scope::Scope;
+use crate::lookup::source::Any;
 use crate::typed::codec::{Decode, Encode};
 
 /// The reads of a [`Reader`], an [`Index`](crate::Index) and a [`Transaction`](crate::Transaction).
@@ -52,8 +53,9 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
     {
         let key = encode::<K, Q>(key)?;
         let key = key.as_ref();
-        let scope = self.scope().map_err(|error| *error)?;
-        if let Scope::All(Stored::File(file)) = scope {
+        if let Any::Frozen(file) = self.handle.source()
+            && file.maps.is_all(&self.map)
+        {
             match file.find_word(key) {
                 Quick::Found(value) => {
                     return value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some);
@@ -62,7 +64,7 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
                 Quick::Unsure => {}
             }
         }
-        match scope.get_quickly(key) {
+        match self.handle.source().get_quickly(&self.map, self.number, key) {
             Quick::Found(value) => value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some),
             Quick::Absent => Ok(None),
             Quick::Unsure => self.get_thoroughly(key).map_err(|error| *error),
@@ -220,7 +222,9 @@ impl<K: Decode, V: Decode> Typed<Reader, K, V> {
 
     /// As [`Reader::refresh`].
     pub fn refresh(&mut self) -> Result<bool> {
-        self.handle.refresh()
+        let moved = self.handle.refresh();
+        self.note_number();
+        moved
     }
 }
 
@@ -259,7 +263,7 @@ impl<K: Decode, V: Decode> Typed<SharedIndex, K, V> {
 
     /// As [`SharedIndex::snapshot`].
     pub fn snapshot(&self) -> Typed<Reader, K, V> {
-        Typed::of(self.handle.snapshot(), self.map.clone())
+        Typed::of_reader(self.handle.snapshot(), self.map.clone())
     }
 
     /// As [`SharedIndex::len`].

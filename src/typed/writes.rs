@@ -3,9 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use super::{Typed, encode, key_of, store, value_of};
-use crate::base::clock::{NEVER, deadline_after, deadline_at};
 use crate::base::error::{Error, Result};
 use crate::base::maps::Selector;
+use crate::disk::clock::{NEVER, deadline_after, deadline_at};
 use crate::handles::calls::{Edit, Lend, sweep_in_steps};
 use crate::handles::index::Index;
 use crate::handles::shared::SharedIndex;

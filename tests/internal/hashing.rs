@@ -153,3 +153,13 @@ fn test_vectors() {
         assert_eq!(hasher.hash(&key).0, expected, "{len} bytes");
     }
 }
+
+#[test]
+fn a_key_after_a_tag_hashes_as_the_two_joined() {
+    let hasher = crate::base::hash::Hasher::new(crate::base::hash::Seed(7));
+    for len in 2..120 {
+        let joined = Vec::from_iter((0..len).map(|n: u8| n.wrapping_mul(37) ^ 0xa5));
+        let tag = u16::from_le_bytes([joined[0], joined[1]]);
+        assert_eq!(hasher.hash_after(tag, &joined[2..]), hasher.hash(&joined));
+    }
+}

@@ -7,9 +7,9 @@ use std::time::{Duration, SystemTime};
 use fastrand::Rng;
 
 use super::{eager, effort, skip_syncs};
-use crate::base::clock::{FIXED, NEVER};
 use crate::base::hash::forced::{RULE, Rule};
 use crate::codec::Raw;
+use crate::disk::clock::{FIXED, NEVER};
 use crate::{BuildOptions, Error, Options, Reader, SharedIndex, Transaction, repair, verify};
 
 const NAMES: [&str; 5] = ["", "a", "b", "c", "cache"];

@@ -8,8 +8,8 @@ use fastrand::Rng;
 
 use super::eager;
 use super::jobs::{Ledger, Outcome, Pairs, ensure, everything, key, split, value};
-use crate::base::clock::FIXED;
 use crate::codec::Raw;
+use crate::disk::clock::FIXED;
 use crate::{Error, SharedIndex, Transaction};
 
 thread_local! {

@@ -14,8 +14,8 @@ Measures hidx beside its peers. Markdown goes to standard output, progress to st
 Lists are separated by commas; counts may end in k or M.
 
   --sections LIST     build, frozen, threads, tool, load, live, open, commits, shared, processes,
-                      maps, expiry,
-                      put, cold, scan, compression, duplicates, latency, scale [all but the last two]
+                      maps, expiry, put, cold, scan, compression, duplicates, latency, scale
+                      [all but the last two]
   --workloads LIST    ids, records, words [all]
   --corpora LIST      for the section compression: glosses, vendors, unihan, profiles [all]
   --engines LIST      hidx, tinycdb, sparkey, odht, rkyv, ptr_hash, tkrzw, lmdb, redb,

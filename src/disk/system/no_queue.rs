@@ -28,3 +28,7 @@ pub fn rough_time() -> Duration {
     static START: std::sync::OnceLock<Instant> = std::sync::OnceLock::new();
     START.get_or_init(Instant::now).elapsed()
 }
+
+pub fn rough_date() -> Option<Duration> {
+    None
+}

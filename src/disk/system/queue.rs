@@ -135,3 +135,9 @@ fn clock(kind: libc::clockid_t) -> Duration {
 pub fn rough_time() -> Duration {
     clock(libc::CLOCK_MONOTONIC_COARSE)
 }
+
+/// The time since 1970, under the same terms.
+#[inline]
+pub fn rough_date() -> Option<Duration> {
+    Some(clock(libc::CLOCK_REALTIME_COARSE))
+}

@@ -10,10 +10,10 @@ use std::time::SystemTime;
 
 use self::store::Store;
 pub use self::value::HeldValue;
-use crate::base::clock::{self, NEVER};
 use crate::base::error::{Error, Result};
 use crate::base::maps::{MapInfo, Selector, UNNAMED};
 use crate::base::stats::Stats;
+use crate::disk::clock::{self, NEVER};
 use crate::handles::calls::{Edit, writes};
 use crate::handles::index::Index;
 use crate::handles::options::Options;

@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::shards::Saved;
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::header::{COMPRESSED, MAPS, METADATA, SEVERAL_VALUES, TYPES};
 use crate::base::metadata::{Metadata, is_about_maps};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
+use crate::disk::clock::NEVER;
 use crate::disk::{self, File};
 use crate::frozen::header::Header;
 use crate::frozen::maps::{Maps, Tag};

@@ -6,8 +6,8 @@
 
 use super::{Catalog, Tally};
 use crate::base::bytes::{push_varint, take_varint};
-use crate::base::clock::NEVER;
 use crate::base::maps::{Label, Spec};
+use crate::disk::clock::NEVER;
 use crate::live::record::Record;
 
 const REMOVED: u64 = 0;

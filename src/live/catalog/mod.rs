@@ -17,10 +17,10 @@ use super::header::Counts;
 use super::policy::RECORD_WORK;
 use super::prefix::{CATALOG, LEVELS, NewPrefix, Sizes};
 use super::record::Record;
-use crate::base::clock::NEVER;
 use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
 use crate::base::maps::{ENTRY_BYTES, Label, MAX_MAPS, Spec, Specs};
+use crate::disk::clock::NEVER;
 
 /// The log that may follow a whole record of the catalog, and that opening thus replays for it.
 const SPAN: u64 = 64 << 10;
@@ -168,7 +168,8 @@ impl Catalog {
     fn set_maps(&mut self, maps: Vec<(Tally, Spec)>) -> Option<()> {
         let (tallies, specs): (Vec<_>, _) = maps.into_iter().unzip();
         let next_id = tallies.last()?.id.checked_add(1)?;
-        let specs = Specs::new(specs).filter(|_| tallies.is_sorted_by(|a, b| a.id < b.id))?;
+        let specs = Specs::numbered(specs, tallies.iter().map(|it| it.id))
+            .filter(|_| tallies.is_sorted_by(|a, b| a.id < b.id))?;
         (self.specs, self.tallies) = (specs.into(), tallies);
         self.next_id = self.next_id.max(next_id);
         Some(())

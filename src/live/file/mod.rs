@@ -13,9 +13,9 @@ use super::header::{COPIES, Counts, Header, Stamp, Standing};
 use super::policy::Settings;
 use super::record::chain;
 use super::snapshot::{Old, Snapshot};
-use crate::base::clock::NEVER;
 use crate::base::error::Result;
 use crate::disk::File;
+use crate::disk::clock::NEVER;
 
 /// Zeros written ahead of a stream of small commits. A sync is quicker when it need not
 /// record a new file length and new blocks.

@@ -29,6 +29,8 @@ pub(super) struct Rebuild {
     at: u64,
     /// Where the old log ended at the start.
     later: u64,
+    /// The most that the new log may yet grow by in copying. Only its first parking needs that.
+    room: u64,
     sieve: Sieve,
     /// Work that was asked for and not yet done, or less than none after a large record.
     credit: i64,
@@ -53,6 +55,9 @@ impl Rebuild {
             shape,
             at: log.start,
             later: log.end(),
+            // A step in a map's list grows by up to six bytes where garbage is left out.
+            room: old.counts().record_bytes
+                + old.tallies().map_or(0, |it| 8 * old.keys() + 2 * it.len),
             sieve: Sieve::default(),
             credit: 0,
             has_note: false,
@@ -120,6 +125,7 @@ impl Rebuild {
                     value,
                     record.prefix.deadline(),
                 )?;
+                self.room = self.room.saturating_sub(record.len as u64);
             }
             self.at += record.len as u64;
             self.credit -= record.len as i64 + RECORD_WORK as i64;

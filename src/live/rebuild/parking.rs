@@ -52,10 +52,8 @@ impl Rebuild {
     /// All of `old` must be durable.
     pub fn park(self, old: &Snapshot) -> Result<Parked> {
         let (file, end) = (self.temp.file(), old.header().end);
-        // A step in a map's list grows by up to six bytes where garbage is left out.
-        let room = old.counts().record_bytes + old.tallies().map_or(0, |_| 8 * old.keys() + PAGE);
         let (stage, words, kept) = match self.stage {
-            Stage::Writing(new) => (1, new.park(room)?, None),
+            Stage::Writing(new) => (1, new.park(self.room + PAGE)?, None),
             Stage::CatchingUp(mut new) => {
                 new.save_checkpoint().and_then(|()| new.hand_over())?;
                 (2, [new.view.stamp().0, 0, 0, 0, 0, 0, 0, 0, 0], Some(new))
@@ -105,6 +103,7 @@ impl Rebuild {
             stage,
             at,
             later,
+            room: 0,
             // It starts afresh, and the counts at the end catch what it then misses.
             sieve: Sieve::default(),
             credit: 0,

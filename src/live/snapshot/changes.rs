@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Map, Snapshot};
-use crate::base::clock::{NEVER, has_passed};
 use crate::base::error::Result;
 use crate::base::hash::Hash;
+use crate::disk::clock::{NEVER, has_passed};
 use crate::live::catalog::Catalog;
 use crate::live::header::{Counts, Header};
 use crate::live::log::Log;

@@ -2,13 +2,13 @@
 
 use super::Snapshot;
 use crate::base::bytes::same;
-use crate::base::clock::has_passed;
 use crate::base::cpu;
 use crate::base::error::{Error, Result};
 use crate::base::hash::Hash;
 use crate::base::maps::{MapInfo, Selector, Spec};
 use crate::disk::Fetches;
 use crate::disk::batch::{self, Answer, Probe, Quick, Steps};
+use crate::disk::clock::has_passed;
 use crate::live::catalog::{Catalog, Tally};
 use crate::live::record::Record;
 
@@ -42,15 +42,28 @@ impl Snapshot {
 
     #[inline(always)]
     pub fn select(&self, map: &Selector) -> Result<Map<'_>, Box<Error>> {
+        Ok(self.map(self.number_quickly(map).map_or_else(|| self.number_of(map), Ok)?))
+    }
+
+    /// `None` if it is unsure.
+    #[inline(always)]
+    pub fn number_quickly(&self, map: &Selector) -> Option<u32> {
         match self.catalog() {
-            None if map.name.is_none() => Ok(self.map(0)),
-            None => Err(map.missing(self.file().path())),
-            Some(catalog) => {
-                let keys = |place: usize| catalog.tallies[place].keys;
-                let place = map.find(&catalog.specs, keys, || self.file().path())?;
-                Ok(self.map(catalog.tallies[place].id))
-            }
+            None => map.name.is_none().then_some(0),
+            Some(catalog) => map.find_again(&catalog.specs),
         }
+    }
+
+    #[inline(never)]
+    fn number_of(&self, map: &Selector) -> Result<u32, Box<Error>> {
+        let catalog = self
+            .catalog()
+            .ok_or_else(|| map.missing(self.file().path()))?;
+        map.find(
+            &catalog.specs,
+            |place| catalog.tallies[place].keys,
+            self.file().path(),
+        )
     }
 
     /// Whether the map is there, with all the types that it would record.

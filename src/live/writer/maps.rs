@@ -1,12 +1,12 @@
 //! Changing entries, and the maps themselves.
 
 use super::Writer;
-use crate::base::clock::{NEVER, has_passed};
 use crate::base::error::{Error, Result, check_limit, shown};
 use crate::base::hash::Hash;
 use crate::base::maps::{ENTRY_BYTES, Label, Selector, Spec, called};
 use crate::base::pair::Lengths;
 use crate::disk::batch::Probe;
+use crate::disk::clock::{NEVER, has_passed};
 use crate::live::snapshot::Old;
 
 /// What can be done to a map as a whole.

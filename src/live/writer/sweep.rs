@@ -4,9 +4,9 @@
 //! How far they have come is in the catalog, where any process can go on.
 
 use super::Writer;
-use crate::base::clock::{self, NEVER};
 use crate::base::error::{Error, Result};
 use crate::base::maps::{ENTRY_BYTES, Selector};
+use crate::disk::clock::{self, NEVER};
 use crate::live::catalog::{Catalog, Tally};
 use crate::live::policy::{Amount, INSERT_WORK, RECORD_WORK};
 use crate::live::snapshot::{List, Old};

@@ -111,7 +111,7 @@ fn small_map(bench: &Bench) -> Result<()> {
                 .map::<u64, u64>("small")?
                 .values()
                 .sum::<hidx::Result<_>>()?;
-            ensure!(sum == (0..SMALL).sum(), "the scan is wrong");
+            ensure!(sum == (0..SMALL).sum::<u64>(), "the scan is wrong");
             Ok(())
         })?;
         time("clear", &|index| {
@@ -177,12 +177,17 @@ fn open<'a>(engine: &str, path: &Path, workload: &'a Workload) -> Result<Commit<
                     .flags(heed::EnvFlags::NO_SUB_DIR)
                     .open(path)?
             };
-            let mut all = env.write_txn()?;
+            let create = |name| {
+                let made = env.create_databases_and_commit(env.write_txn()?, |opener, all| {
+                    let table = opener.create_database::<Bytes, Bytes>(all, Some(name));
+                    table.map(heed::CommitOrAbort::<_, ()>::Commit)
+                });
+                made.map(heed::CommitOrAbort::unwrap_commit)
+            };
             let tables = NAMES
-                .iter()
-                .map(|name| env.create_database::<Bytes, Bytes>(&mut all, Some(name)));
-            let tables = tables.collect::<heed::Result<Vec<_>>>()?;
-            all.commit()?;
+                .map(create)
+                .into_iter()
+                .collect::<heed::Result<Vec<_>>>()?;
             Box::new(move |numbers| {
                 let (pairs, mut all) = (pairs(numbers), env.write_txn()?);
                 for table in &tables {
