@@ -218,9 +218,10 @@ macro_rules! reads {
             match self.source().get_quickly(self.selected(), None, key) {
                 crate::disk::batch::Quick::Found(value) => Ok(Some(value)),
                 crate::disk::batch::Quick::Absent => Ok(None),
-                crate::disk::batch::Quick::Unsure => {
-                    self.source().get(self.selected(), key).map_err(|error| *error)
-                }
+                crate::disk::batch::Quick::Unsure => self
+                    .source()
+                    .get(self.selected(), key)
+                    .map_err(|error| *error),
             }
         }
 

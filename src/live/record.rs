@@ -87,7 +87,9 @@ impl<'a> Record<'a> {
         if flags_and_key & TOMBSTONE << 6 == 0 {
             return (map == 0).then_some(value);
         }
-        value.get(Prefix::len_if_current(bytes[value_at..].first_chunk()?, map)?..).filter(|_| value_len > 0)
+        value
+            .get(Prefix::len_if_current(bytes[value_at..].first_chunk()?, map)?..)
+            .filter(|_| value_len > 0)
     }
 
     /// The link of the record that replaces this one, if those before `covered` are in the

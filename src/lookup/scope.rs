@@ -37,10 +37,12 @@ impl<'a> Source<'a> {
             Any::Sharded(shards) => Stored::Shards(shards),
         };
         let Some(maps) = self.frozen_maps()? else {
-            return (map.name.is_none().then_some(Scope::All(stored))).ok_or_else(|| map.missing(self.path()));
+            return (map.name.is_none().then_some(Scope::All(stored)))
+                .ok_or_else(|| map.missing(self.path()));
         };
         let keys = |place: usize| maps.parts.get(place).map_or(0, |it| it.keys);
-        let place = (map.find_again(&maps.specs)).map_or_else(|| map.find(&maps.specs, keys, self.path()), Ok)?;
+        let place = (map.find_again(&maps.specs))
+            .map_or_else(|| map.find(&maps.specs, keys, self.path()), Ok)?;
         Ok(match maps.parts.get(place as usize) {
             Some(part) => Scope::Part(stored, part),
             None => Scope::All(stored),
@@ -53,9 +55,9 @@ impl<'a> Source<'a> {
     pub fn get_quickly(self, map: &Selector, known: Option<u32>, key: &[u8]) -> Quick<&'a [u8]> {
         match self {
             Any::Live(snapshot) => match known.or_else(|| snapshot.number_quickly(map)) {
- Some(id) => snapshot.map(id).get_quickly(key),
- None => Quick::Unsure,
-},
+                Some(id) => snapshot.map(id).get_quickly(key),
+                None => Quick::Unsure,
+            },
             Any::Frozen(file) if file.header.compressed => Quick::Unsure,
             Any::Frozen(file) if file.maps.is_all(map) => match file.find_quickly(key) {
                 Quick::Found(value) => Quick::Found(value.stored()),
@@ -200,7 +202,8 @@ impl<'a> Scope<'a> {
 
 #[inline(never)]
 fn get_tagged<'a>(file: &'a Frozen, map: &Selector, key: &[u8]) -> Quick<&'a [u8]> {
-    let part = (file.maps.at_hand()).and_then(|it| it.parts.get(map.find_again(&it.specs)? as usize));
+    let part =
+        (file.maps.at_hand()).and_then(|it| it.parts.get(map.find_again(&it.specs)? as usize));
     let Some(part) = part else {
         return Quick::Unsure;
     };

@@ -148,7 +148,10 @@ impl Builder {
 impl<H: Clone, K, V> Clone for Typed<H, K, V> {
     fn clone(&self) -> Self {
         let number = self.number;
-        Self { number, ..Self::of(self.handle.clone(), self.map.clone()) }
+        Self {
+            number,
+            ..Self::of(self.handle.clone(), self.map.clone())
+        }
     }
 }
 

@@ -64,7 +64,11 @@ impl<H: Lend, K: Decode, V: Decode> Typed<H, K, V> {
                 Quick::Unsure => {}
             }
         }
-        match self.handle.source().get_quickly(&self.map, self.number, key) {
+        match self
+            .handle
+            .source()
+            .get_quickly(&self.map, self.number, key)
+        {
             Quick::Found(value) => value_of::<K, _>(|| self.path(), key, V::lend(value)).map(Some),
             Quick::Absent => Ok(None),
             Quick::Unsure => self.get_thoroughly(key).map_err(|error| *error),

@@ -42,7 +42,10 @@ impl Snapshot {
 
     #[inline(always)]
     pub fn select(&self, map: &Selector) -> Result<Map<'_>, Box<Error>> {
-        Ok(self.map(self.number_quickly(map).map_or_else(|| self.number_of(map), Ok)?))
+        Ok(self.map(
+            self.number_quickly(map)
+                .map_or_else(|| self.number_of(map), Ok)?,
+        ))
     }
 
     /// `None` if it is unsure.
