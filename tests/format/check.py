@@ -1,5 +1,6 @@
-"""Holds docs/format.md, reader.py and the tool to one another. Usage: check.py TOOL"""
+"""Holds docs/format.md, its readers and the tool to one another. Usage: check.py TOOL"""
 
+import json
 import random
 import re
 import shutil
@@ -9,14 +10,19 @@ import tempfile
 import time
 import traceback
 import zlib
+from base64 import b64decode, b64encode
+from datetime import datetime, timedelta
 from pathlib import Path
 
+import maps
 import reader
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGE = (ROOT / "docs/format.md").read_text(encoding="utf-8")
 GOLDEN = ROOT / "tests/golden"
 AND = b" <and> "
+EPOCH, MILLISECOND = datetime(1970, 1, 1), timedelta(milliseconds=1)
+YEAR_3000 = 32_503_680_000_000
 
 
 def hidx(*args, stdin=b""):
@@ -49,8 +55,8 @@ def assert_holds(path, pairs, absent):
 def assert_raises(error, function, *args):
     try:
         function(*args)
-    except error:
-        return
+    except error as raised:
+        return raised
     raise AssertionError(f"no {error.__name__} for {args[0]}")
 
 
@@ -94,11 +100,87 @@ def example(title, scratch, name):
     return text, reader.open_index(scratch / name), shown
 
 
+def encode(name, item):
+    """The bytes that the page's codecs give for what a dump shows."""
+    if "," in name:
+        parts = list(zip(name.split(","), item.split("\t"), strict=True))
+        stored = b""
+        for n, (kind, text) in enumerate(parts, 1):
+            part = encode(kind, text)
+            has_length = kind in ("string", "bytes") and n < len(parts)
+            stored += len(part).to_bytes(4, "little") * has_length + part
+        return stored
+    if name.startswith("u8["):
+        return bytes(item)
+    if re.fullmatch(r"[ui]\d+", name):
+        return int(item).to_bytes(int(name[1:]) // 8, "little", signed=name[0] == "i")
+    return b"" if name == "none" else item.encode()
+
+
+def parse_dump(text):
+    """Each map's spec, and the value and the deadline of each of its keys."""
+    head, *rows, end = map(json.loads, text.splitlines())
+    assert end == {"end": len(rows)}
+    model = {}
+    for it in head["maps"]:
+        spec = maps.Spec(it["key_type"] or "", it["value_type"] or "", it["max_bytes"] or 0)
+        model[it["name"]] = spec, {}
+    for row in rows:
+        spec, entries = model[row.get("map", "")]
+        key, value = (
+            encode(kind, row[field]) if field in row else b64decode(row[f"{field}_base64"])
+            for field, kind in (("key", spec.key_type), ("value", spec.value_type))
+        )
+        entries[key] = value, reader.NEVER
+        if "expires" in row:
+            entries[key] = (
+                value,
+                (datetime.fromisoformat(row["expires"][:-1]) - EPOCH) // MILLISECOND,
+            )
+    return model
+
+
+def load_maps(path, model):
+    specs = [
+        {
+            "name": name,
+            "key_type": key or None,
+            "value_type": value or None,
+            "max_bytes": bound or None,
+        }
+        for name, ((key, value, bound), _) in model.items()
+    ]
+    rows = [{"hidx": 1, "maps": specs}]
+    for name, (_, entries) in model.items():
+        for key, (value, deadline) in entries.items():
+            row = {"key_base64": b64encode(key).decode(), "value_base64": b64encode(value).decode()}
+            if deadline != reader.NEVER:
+                row["expires"] = (EPOCH + deadline * MILLISECOND).isoformat() + "Z"
+            rows.append(row | {"map": name})
+    rows.append({"end": len(rows) - 1})
+    lines = "".join(json.dumps(row, separators=(",", ":")) + "\n" for row in rows)
+    hidx("load", path, stdin=lines.encode())
+
+
+def assert_has_maps(path, model, absent=()):
+    """A key of one map is also looked up in the others."""
+    index = maps.open_maps(path)
+    index.audit()
+    assert index.specs == {name: spec for name, (spec, _) in model.items()}, path
+    shared = [key for _, entries in model.values() for key in list(entries)[:20]]
+    for name, (_, entries) in model.items():
+        assert dict(index.items(name)) == entries, (path, name)
+        for key in [*entries, *shared, *absent]:
+            assert index.get(name, key) == entries.get(key), (path, name, key)
+    return index
+
+
 def check_hash_vectors(_):
     vectors = re.findall(r"(?m)^\| (\d+) \| `([0-9a-f]{16})` \|$", PAGE)
     assert len(vectors) == 11
     for length, digits in vectors:
         assert reader.hash_key(42, bytes(range(int(length)))) == int(digits, 16), length
+    assert f"length 8 hashes to `{reader.hash_key(42, bytes(range(8)), 3):016x}`" in PAGE
 
 
 def check_worked_examples(scratch):
@@ -243,6 +325,134 @@ def check_several_partitions(scratch):
         assert index.partitions > 1 and (index.keys, index.key_len) == (len(pairs), key_len)
         for key in [*list(pairs)[::100], *random_pairs(11, 500, key_lens, [0])]:
             assert index.get(key) == pairs.get(key), key
+
+
+def check_golden_maps(_):
+    model = parse_dump((GOLDEN / "maps.jsonl").read_text(encoding="utf-8"))
+    expired = [encode("string,u16", f"web\t{n}") for n in (40, 41, 42)]
+    for name in "maps-frozen.hidx", "maps-sharded", "maps-live.hidx":
+        index = assert_has_maps(GOLDEN / name, model, [*expired, b"soon", b"removed"])
+        assert dict(index.stored("sessions")).keys() - model["sessions"][1].keys() == {*expired}
+    # The live file has all that its reader must handle.
+    live, catalog = index.file, index.catalog
+    assert live.records_at < catalog.plain_end < live.checkpoint < live.end
+    assert len(catalog.tallies) + 3 == catalog.next
+    assert any(tally.heads[1] for tally in catalog.tallies.values())
+
+    names = {7: "Ada", 8: "Grace", 2**64 - 1: "Émilie"}
+    entries = {encode("u64", n): (name.encode(), reader.NEVER) for n, name in names.items()}
+    model = {"": (maps.Spec("u64", "string", 0), entries)}
+    for name in "types-frozen.hidx", "types-live.hidx":
+        assert_has_maps(GOLDEN / name, model, [encode("u64", 9)])
+
+
+def check_fresh_maps(scratch):
+    path, rng = scratch / "live", random.Random(14)
+    words = [rng.randbytes(rng.randrange(1, 12)) for _ in range(50)]
+
+    def some(count, timed):
+        def entry():
+            deadline = YEAR_3000 + rng.randrange(10**9) if rng.random() < timed else reader.NEVER
+            return b"".join(rng.choices(words, k=rng.randrange(50))), deadline
+
+        return {b"%d" % n * (1 + n % 30): entry() for n in rng.sample(range(3000), count)}
+
+    plain = mixed_pairs(15, 200)
+    write("load", path, plain)
+    specs = {"": ("", "", 0), "né": ("string", "bytes", 0), "timed": ("bytes", "custom", 2**40)}
+    model = {name: (maps.Spec(*spec), {}) for name, spec in specs.items()}
+    model[""][1].update((key, (value, reader.NEVER)) for key, value in plain.items())
+    removed = []
+    for count in 1000, 200, 20:
+        changes = {name: (model[name][0], some(count, 0.7 * (name != "né"))) for name in specs}
+        load_maps(path, changes)
+        for name, (_, entries) in changes.items():
+            model[name][1].update(entries)
+            gone = rng.sample(sorted(model[name][1]), count // 10)
+            lines = "\n".join(map(bytes.hex, gone)).encode()
+            hidx("del", path, *["--map", name] * bool(name), "--hex", "--keys", "-", stdin=lines)
+            for key in gone:
+                del model[name][1][key]
+            removed += gone
+        index = assert_has_maps(path, model, removed)
+    assert any(tally.heads[2] for tally in index.catalog.tallies.values())
+    assert index.file.catalog > index.catalog.plain_end
+
+    for n, options in enumerate([[], ["--compress"], ["--compress", "--shards", 3]]):
+        hidx("freeze", path, scratch / f"{n}", *options)
+        files = assert_has_maps(scratch / f"{n}", model, removed).files
+        assert all(file.flags & reader.MAPS and bool(file.tokens) == (n > 0) for file in files)
+    hidx("thaw", scratch / "2", scratch / "thawed")
+    assert_has_maps(scratch / "thawed", model, removed)
+
+    removed += [*model[""][1], *model["timed"][1]][::10]
+    hidx("map", path, "", "--clear")
+    hidx("map", path, "timed", "--remove")
+    hidx("map", path, "né", "--rename", "timed", "--retype", "--key-type", "bytes")
+    model = {"": (model[""][0], {}), "timed": (maps.Spec("bytes", "bytes", 0), model["né"][1])}
+    assert assert_has_maps(path, model, removed).numbers[""] == 3
+    hidx("compact", path)
+    assert assert_has_maps(path, model, removed).catalog.spare_len > 0
+
+
+def check_fresh_evictions_and_expiry(scratch):
+    path, spec = scratch / "live", maps.Spec("", "", 100 * (4 + 64))
+    entries = {b"%04d" % n: (b"", reader.NEVER) for n in range(500)}
+    load_maps(path, {"cache": (spec, entries)})
+    kept = len(list(maps.open_maps(path).items("cache")))
+    assert 90 < kept <= 100
+    model = {"": (maps.Spec("", "", 0), {}), "cache": (spec, dict(list(entries.items())[-kept:]))}
+    assert_has_maps(path, model, entries)
+
+    hidx("load", path, "--ttl", "1s", stdin=b"a\t1\nb\t2\n")
+    time.sleep(1.1)
+    assert_has_maps(path, model, [b"a", b"b"])
+    hidx("put", path, "c", "3")
+    model[""][1][b"c"] = b"3", reader.NEVER
+    assert len(list(assert_has_maps(path, model, [b"a", b"b"]).stored(""))) == 1
+
+
+def check_fresh_types(scratch):
+    entries = {encode("string,i16", f"k\t{-n}"): (encode("u8", n), reader.NEVER) for n in range(99)}
+    model = {"": (maps.Spec("string,i16", "u8", 0), entries)}
+    types = "--key-type", "string,i16", "--value-type", "u8"
+    rows = (json.dumps({"key": f"k\t{-n}", "value": n}) for n in range(99))
+    (scratch / "in.jsonl").write_text("\n".join(rows))
+    for n, (command, *options) in enumerate([["load"], ["build"], ["build", "--shards", 2]]):
+        hidx(command, scratch / f"{n}", scratch / "in.jsonl", *types, *options)
+        assert_has_maps(scratch / f"{n}", model, [b"k"])
+        # Their records are plain.
+        assert_holds(scratch / f"{n}", {key: entry[0] for key, entry in entries.items()}, [b"k"])
+    hidx("update", scratch / "2", "-", "--format", "jsonl", stdin=b'{"key":"new\\t1","value":2}')
+    entries[encode("string,i16", "new\t1")] = b"\2", reader.NEVER
+    assert assert_has_maps(scratch / "2", model).index.deltas
+
+
+def check_a_wrong_tally_or_step_is_an_error(scratch):
+    """Each record keeps a right checksum, so only the audit can tell."""
+    path = Path(shutil.copy(GOLDEN / "maps-live.hidx", scratch))
+    hidx("compact", path)
+    index = maps.open_maps(path)
+    live, data = index.file, path.read_bytes()
+    catalog = live.record(live.catalog)
+    at = catalog.end - len(catalog.prefix.rest)
+    places = []
+    for _ in range(6 + 2 + 14):
+        places.append(at)
+        at = reader.varint(data, at)[1]
+    # The first map's three counts, `listed` and its first head; then a record's last step.
+    edits = [(catalog, places[6 + 2 + n], "tally") for n in (0, 1, 2, 4, 8)]
+    record = live.find(encode("u64", 7), index.numbers["users"])
+    edits.append((record, record.end - len(record.value) - 1, "step"))
+    for record, at, words in edits:
+        forged = bytearray(data)
+        forged[at] ^= 1
+        checksum = reader.salted(live.seed, record.offset, forged[record.offset + 4 : record.end])
+        forged[record.offset : record.offset + 4] = checksum.to_bytes(4, "little")
+        path.write_bytes(forged)
+        assert words in str(
+            assert_raises(reader.Damaged, maps.LiveMaps.audit, maps.open_maps(path))
+        )
 
 
 def check_a_damaged_byte_is_an_error(scratch):

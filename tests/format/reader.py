@@ -1,6 +1,7 @@
 """A second reader of hidx files, written from docs/format.md alone to keep that page honest.
 
 It favours clarity over speed, reads whole files, and does not expect a writer beside it.
+maps.py builds on it for files that have maps.
 """
 
 from __future__ import annotations
@@ -19,9 +20,12 @@ TOMBSTONE, LINK = 0x40, 0x80
 CODED, MORE = 0x40, 0x80
 SPANNING_CHECKPOINT, COMPRESSED, SEVERAL_VALUES, METADATA = 1, 2, 4, 8
 SHARED_DICTIONARY, DELTA, REVISED = 0x10, 0x20, 0x40
+TYPES, MAPS = 0x80, 0x100
+NO_VALUE, TIMED = 0x40, 0x80
+NEVER, LEVELS = 2**48 - 1, 6
 KNOWN_FLAGS = {
-    LIVE: SPANNING_CHECKPOINT,
-    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA,
+    LIVE: SPANNING_CHECKPOINT | MAPS,
+    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS,
     MANIFEST: METADATA | SHARED_DICTIONARY | DELTA | REVISED,
 }
 G = 0x9E3779B97F4A7C15
@@ -48,6 +52,16 @@ def take(data: bytes, at: int, size: int) -> bytes:
 
 def uint(data: bytes, at: int, size: int) -> int:
     return int.from_bytes(take(data, at, size), "little")
+
+
+def varint(data: bytes, at: int) -> tuple[int, int]:
+    """The number and the offset that follows it."""
+    number = shift = 0
+    while True:
+        byte, at = uint(data, at, 1), at + 1
+        number, shift = number | (byte & 0x7F) << shift, shift + 7
+        if byte < 0x80:
+            return number, at
 
 
 def up(x: int, n: int) -> int:
@@ -94,7 +108,7 @@ def piece(seed: int, p: bytes) -> int:
     return (wide(seed, 2 + n) + wide(seed, 0) * a + wide(seed, 1) * b) % 2**128 >> 64
 
 
-def hash_key(seed: int, key: bytes) -> int:
+def hash_key(seed: int, key: bytes, number: int = 0) -> int:
     if len(key) <= 48:
         h = piece(seed, key)
     else:
@@ -102,6 +116,7 @@ def hash_key(seed: int, key: bytes) -> int:
         h = len(key)
         for at in range(0, len(key), 48):
             h = (h * (word(seed, 6) % prime) + (piece(seed, key[at : at + 48]) >> 4)) % prime
+    h = (h + number * (word(seed, 7) | 1)) % M64
     return (h ^ h >> 32) * 0xD6E8FEB86659FD93 % M64
 
 
@@ -129,7 +144,7 @@ def lengths(data: bytes, at: int) -> tuple[int, int, int, int]:
     if first & 63 < 63:
         return first & 0xC0, first & 63, uint(data, at + 1, 1), at + 2
     key_len, value_len = uint(data, at + 1, 3), uint(data, at + 4, 4)
-    require(key_len <= 2**20 and value_len <= 2**30, f"the lengths at {at} are too large")
+    require(key_len <= 2**20 + 64 and value_len <= 2**30 + 64, f"the lengths at {at} are too large")
     return first & 0xC0, key_len, value_len, at + 8
 
 
@@ -263,14 +278,55 @@ class Frozen:
                 yield from ((key, value) for value in values)
 
 
+class Prefix(NamedTuple):
+    """What stands before the value in a record of a map."""
+
+    number: int
+    deadline: int
+    # The length of the key and the value that the record replaces, and the size of their record.
+    replaced: tuple[int, int] | None
+    steps: list[int]
+    rest: bytes
+
+
+def parse_prefix(stored: bytes) -> Prefix:
+    prefix = take(stored, 0, stored[0] & 63)
+    deadline, at = (uint(prefix, 5, 6), 11) if stored[0] & TIMED else (NEVER, 5)
+    replaced, steps = None, []
+    overhead, at = varint(prefix, at)
+    if overhead:
+        data, at = varint(prefix, at)
+        replaced = data, data + overhead
+    while at < len(prefix):
+        step, at = varint(prefix, at)
+        steps.append(step)
+    require(len(steps) <= LEVELS and bool(stored[0] & NO_VALUE) != bool(steps), "a bad prefix")
+    return Prefix(uint(prefix, 1, 4), deadline, replaced, steps, stored[len(prefix) :])
+
+
 class Record(NamedTuple):
-    """A record of a live file. A tombstone has no value."""
+    """A record of a live file. A tombstone has no value, and a plain record no prefix."""
 
     checksum: int
     link: int | None
     key: bytes
     value: bytes | None
+    prefix: Prefix | None
+    offset: int
     end: int
+
+    @property
+    def number(self) -> int:
+        return self.prefix.number if self.prefix else 0
+
+    @property
+    def deadline(self) -> int:
+        return self.prefix.deadline if self.prefix else NEVER
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The length of its key and its value, and its own size."""
+        return len(self.key) + len(self.value or b""), self.end - self.offset
 
 
 class Live:
@@ -281,7 +337,7 @@ class Live:
         headers = live_headers(data)
         good = [header for header in headers if intact(header)]
         require(bool(good), "no header is intact")
-        candidates = [header_words(header, LIVE) for header in good]
+        candidates = [[*header_words(header, LIVE), uint(header, 12, 4)] for header in good]
         foreign = sum(not intact(h) and constant(h) != constant(good[0]) for h in headers)
         require(foreign < 2, "two headers are overwritten")
         candidates.sort(key=lambda words: (words[2], words[5]), reverse=True)
@@ -296,7 +352,9 @@ class Live:
                 break
         else:
             raise Damaged("no header has all its records")
-        self.tail = {record.key: record.value for record in self.walk(self.checkpoint, self.end)}
+        self.record_bytes, self.flags = words[11], words[13]
+        self.catalog = words[3] >> 8 if self.flags & MAPS else None
+        self.tail = {(it.number, it.key): it for it in self.walk(self.checkpoint, self.end)}
 
     def record(self, offset: int) -> Record:
         flags, key_len, value_len, at = lengths(self.data, offset + 4)
@@ -308,7 +366,11 @@ class Live:
         end = at + key_len + value_len
         checksum = salted(self.seed, offset, self.data[offset + 4 : end])
         require(checksum == uint(self.data, offset, 4), f"the record at {offset} fails")
-        return Record(checksum, link, key, None if flags & TOMBSTONE else value, end)
+        if not flags & TOMBSTONE:
+            return Record(checksum, link, key, value, None, offset, end)
+        prefix = parse_prefix(value) if value else None
+        rest = prefix.rest if prefix and prefix.steps else None
+        return Record(checksum, link, key, rest, prefix, offset, end)
 
     def walk(self, at: int, end: int) -> Iterator[Record]:
         while at < end:
@@ -343,16 +405,21 @@ class Live:
         return record
 
     def get(self, key: bytes) -> bytes | None:
-        if key in self.tail:
-            return self.tail[key]
-        h = hash_key(self.seed, key)
+        record = self.find(key)
+        return record.value if record else None
+
+    def find(self, key: bytes, number: int = 0) -> Record | None:
+        """The key's last record in the map with this number."""
+        if (number, key) in self.tail:
+            return self.tail[number, key]
+        h = hash_key(self.seed, key, number)
         lines = self.slots // 8
         for step in range(lines):
             line = list(self.line((below(h, lines) + step) % lines))
             for tag, offset in line:
                 record = self.checkpointed(offset) if tag == max(h % 2**12, 1) else None
-                if record and record.key == key:
-                    return record.value
+                if record and (record.number, record.key) == (number, key):
+                    return record
             if any(tag == 0 for tag, _ in line):
                 return None
         raise Damaged("no slot is empty")

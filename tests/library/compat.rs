@@ -5,13 +5,16 @@
 //!
 //! An index named `CONTENTS-VARIANT` holds what `CONTENTS.txt` lists. Each line there is
 //! `KEY=VALUE` in hexadecimal, or a bare `KEY` that must be absent. Several values are joined
-//! by `crate::common::AND`.
+//! by `crate::common::AND`. Those with maps or types hold what `expected_maps` gives.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use crate::common::samples::{METADATA, everything, prose};
 use crate::common::{Model, build, compressing, contents, entries, joined, model, scratch, split};
+use hidx::codec::Raw;
 use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader};
 
 const GOLDEN: [(&str, Kind, Option<Layout>); 20] = [
@@ -39,6 +42,13 @@ const GOLDEN: [(&str, Kind, Option<Layout>); 20] = [
     ("single-metadata.hidx", Kind::Frozen, Some(Layout::General)),
     ("spanned-checkpointing.hidx", Kind::Live, None),
     ("updated-everything", Kind::Sharded, Some(Layout::General)),
+];
+const WITH_MAPS: [(&str, Kind); 5] = [
+    ("maps-frozen.hidx", Kind::Frozen),
+    ("maps-live.hidx", Kind::Live),
+    ("maps-sharded", Kind::Sharded),
+    ("types-frozen.hidx", Kind::Frozen),
+    ("types-live.hidx", Kind::Live),
 ];
 const PAGE: usize = 4096;
 
@@ -217,9 +227,165 @@ fn the_golden_history_reads_as_it_was_written() {
     }));
 }
 
+/// A map's types, its bound, and each key's value and deadline.
+#[derive(Debug, PartialEq)]
+struct Map {
+    types: [Option<String>; 2],
+    max_bytes: Option<u64>,
+    entries: BTreeMap<Vec<u8>, (Vec<u8>, Option<SystemTime>)>,
+}
+
+impl Map {
+    fn new(types: [&str; 2]) -> Self {
+        Self {
+            types: types.map(|it| (!it.is_empty()).then(|| it.into())),
+            max_bytes: None,
+            entries: BTreeMap::new(),
+        }
+    }
+
+    fn with<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        mut self,
+        pairs: impl IntoIterator<Item = (K, V)>,
+    ) -> Self {
+        let entries = model(pairs).into_iter().map(|(k, v)| (k, (v, None)));
+        self.entries.extend(entries);
+        self
+    }
+}
+
+const NAMES: [(u64, &str); 3] = [(7, "Ada"), (8, "Grace"), (u64::MAX, "Émilie")];
+
+/// The stored key `("web", n)`.
+fn session(n: u16) -> Vec<u8> {
+    [&b"\x03\0\0\0web"[..], &n.to_le_bytes()].concat()
+}
+
+/// Regular enough to be compressed.
+fn visit(n: u16) -> String {
+    format!("signed in from the office on floor {}, and ", n % 3).repeat(3)
+}
+
+/// In the year 3000. Every tenth session has none.
+fn end_of_session(n: u16) -> Option<SystemTime> {
+    let millis = 32_503_680_000_000 + 1001 * u64::from(n);
+    (!n.is_multiple_of(10)).then(|| SystemTime::UNIX_EPOCH + Duration::from_millis(millis))
+}
+
+fn expected_maps(name: &str) -> BTreeMap<String, Map> {
+    let names = NAMES.map(|(id, name)| (id.to_le_bytes(), name));
+    if name.starts_with("types") {
+        return [(String::new(), Map::new(["u64", "string"]).with(names))].into();
+    }
+    let unnamed = Map::new(["", ""])
+        .with([("plain", "kept"), ("replaced", "later"), ("", "")])
+        .with([(7u64.to_le_bytes(), "no user")]);
+    let users = (10..150u64).map(|id| (id.to_le_bytes(), format!("user {id}")));
+    let users = Map::new(["u64", "string"]).with(users).with(names);
+    let mut sessions = Map::new(["string,u16", "string"]);
+    let entry = |n| (session(n), (visit(n).into(), end_of_session(n)));
+    sessions.entries.extend((0..40).map(entry));
+    let mut cache = Map::new(["i32", "bytes"]);
+    cache.max_bytes = Some(1000);
+    let cache = cache.with((10..20i32).map(|n| ((-n).to_le_bytes(), [n as u8; 32])));
+    let blobs =
+        Map::new(["", ""]).with([0, 47, 49, 300].map(|len| (vec![0xfe; len], vec![1; len])));
+    [
+        ("", unnamed),
+        ("blobs", blobs),
+        ("cache", cache),
+        ("cleared", Map::new(["u8[4]", "none"]).with([("late", "")])),
+        ("né vide", Map::new(["(u8,u8),f64", "u16[2]"])),
+        ("sessions", sessions),
+        ("users", users),
+    ]
+    .map(|(name, map)| (name.into(), map))
+    .into()
+}
+
+/// Goes through every map, and looks each of its keys up.
+fn maps_of(path: &Path) -> BTreeMap<String, Map> {
+    let reader = Reader::open(path).unwrap();
+    reader.verify().unwrap();
+    let read = |info: hidx::MapInfo| {
+        let map = reader.map::<Raw, Raw>(&info.name).unwrap();
+        let entries = map.records().map(Result::unwrap).map(|(key, value)| {
+            assert_eq!(map.find(key).unwrap().as_ref(), Some(&value), "{path:?}");
+            (key.into(), (value, map.deadline(key).unwrap().unwrap()))
+        });
+        let map = Map {
+            types: [info.key_type, info.value_type],
+            max_bytes: info.max_bytes,
+            entries: entries.collect(),
+        };
+        (info.name, map)
+    };
+    reader.maps().unwrap().into_iter().map(read).collect()
+}
+
+#[test]
+fn golden_maps_read_as_they_were_written() {
+    for (name, kind) in WITH_MAPS {
+        assert_eq!(maps_of(&golden(name)), expected_maps(name), "{name}");
+        let reader = Reader::open(golden(name)).unwrap();
+        let stats = reader.stats();
+        assert_eq!(stats.kind, kind, "{name}");
+        assert_eq!(stats.tail_records > 0, name == "maps-live.hidx", "{name}");
+        assert_eq!(stats.compressed, kind == Kind::Sharded, "{name}");
+        assert!(reader.metadata().unwrap().is_empty(), "{name}");
+
+        let has_maps = name.starts_with("maps");
+        let users = if has_maps { "users" } else { "" };
+        let typed = reader.map::<u64, String>(users).unwrap();
+        assert_eq!(typed.find(7).unwrap().as_deref(), Some("Ada"), "{name}");
+        assert_eq!(typed.find(9).unwrap(), None, "{name}");
+        let wrong = reader.map::<i64, String>(users);
+        assert!(matches!(wrong, Err(Error::WrongType { .. })), "{name}");
+        if has_maps {
+            // Three have expired, and count until a writer removes them.
+            let sessions = reader.map::<Raw, Raw>("sessions").unwrap();
+            assert_eq!(sessions.len(), 43, "{name}");
+            assert!((40..43).all(|n| !sessions.contains_key(session(n)).unwrap()));
+            let cleared = reader.map::<Raw, Raw>("cleared").unwrap();
+            assert!(!cleared.contains_key("soon").unwrap(), "{name}");
+        }
+    }
+}
+
+#[test]
+fn golden_maps_can_be_continued() {
+    for (name, kind) in WITH_MAPS {
+        let (dir, mut maps) = (scratch(), expected_maps(name));
+        let mut path = copy(name, dir.path());
+        if kind != Kind::Live {
+            let frozen = Reader::open(&path).unwrap();
+            path = dir.path().join("thawed");
+            Options::new().thaw(&frozen, &path).unwrap();
+        }
+        let mut index = Index::open(&path).unwrap();
+        for (name, map) in maps.iter_mut().filter(|it| !it.1.entries.is_empty()) {
+            let mut stored = index.map::<Raw, Raw>(name).unwrap();
+            let (key, (value, _)) = map.entries.pop_first().unwrap();
+            assert!(stored.remove(key).unwrap(), "{name}");
+            if let Some(mut last) = map.entries.last_entry() {
+                stored.insert(last.key(), &value).unwrap();
+                last.insert((value, None));
+            }
+        }
+        let mut added = index.map::<u8, u8>("added").unwrap();
+        added.insert(1, 2).unwrap();
+        maps.insert("added".into(), Map::new(["u8", "u8"]).with([([1], [2])]));
+        index.close().unwrap();
+        assert_eq!(maps_of(&path), maps, "{name}");
+        Index::open(&path).unwrap().compact().unwrap();
+        assert_eq!(maps_of(&path), maps, "{name}");
+    }
+}
+
 /// Sets one byte in the headers of each golden index, as a later release might have.
 fn assert_refused(at: usize, byte: u8, words: &str, is_right: fn(&Error) -> bool) {
-    for (name, kind, _) in GOLDEN {
+    let plain = GOLDEN.into_iter().map(|(name, kind, _)| (name, kind));
+    for (name, kind) in plain.chain(WITH_MAPS) {
         // A writer that is killed while it upgrades a live file leaves only one header changed.
         let choices: &[&[usize]] = match kind {
             Kind::Live => &[&[0, 1, 2], &[0], &[1], &[2]],
@@ -329,6 +495,9 @@ fn make_missing_golden_files() {
 
     #[cfg(feature = "compress")]
     make_updated_shards(dir, hex);
+    make_types(&live, dir).unwrap();
+    #[cfg(feature = "cli")]
+    make_maps(&live, dir).unwrap();
 
     fs::create_dir_all(golden("")).unwrap();
     let old = entries(&golden(""));
@@ -339,6 +508,89 @@ fn make_missing_golden_files() {
             fs::write(target, bytes).unwrap();
         }
     }
+}
+
+fn make_types(options: &Options, dir: &Path) -> hidx::Result<()> {
+    let index = options.open(dir.join("types-live.hidx"))?;
+    let mut names = index.typed::<u64, String>();
+    names.insert(9, "removed")?;
+    names.extend(NAMES)?;
+    names.remove(9)?;
+    names.commit()?;
+    let (frozen, out) = (BuildOptions::new().seed(1), dir.join("types-frozen.hidx"));
+    names.inner().freeze_with(&frozen, out)?;
+    names.close()
+}
+
+/// The live file starts with plain records, and has changes of every kind on both sides of its
+/// checkpoint. Three sessions expire once all files are written, and before the dump.
+#[cfg(feature = "cli")]
+fn make_maps(options: &Options, dir: &Path) -> hidx::Result<()> {
+    let path = dir.join("maps-live.hidx");
+    let mut index = options.open(&path)?;
+    index.extend([("plain", "kept"), ("replaced", "first"), ("removed", "")])?;
+    index.map::<u8, u8>("removed early")?.insert(1, 1)?;
+    index.map::<u8, u8>("removed late")?.insert(1, 1)?;
+    index.map::<[u8; 4], ()>("cleared")?.insert(*b"soon", ())?;
+    index.map::<((u8, u8), f64), [u16; 2]>("né vide")?;
+    index
+        .map::<i32, Vec<u8>>("cache")?
+        .set_max_bytes(Some(1000))?;
+    index.insert(7u64.to_le_bytes(), "no user")?;
+    for id in 7..150u64 {
+        index
+            .map::<u64, String>("people")?
+            .insert(id, format!("user {id}"))?;
+    }
+    for len in [0, 47, 49, 300] {
+        index
+            .map::<Raw, Raw>("blobs")?
+            .insert(vec![0xfe; len], vec![1; len])?;
+    }
+    index.remove_map("removed early")?;
+    for half in 0..2u16 {
+        let mut sessions = index.map::<(String, u16), String>("sessions")?;
+        for n in 20 * half..20 * (half + 1) {
+            sessions.insert(("web", n), visit(n))?;
+            sessions.set_deadline(("web", n), end_of_session(n))?;
+        }
+        let mut cache = index.map::<i32, Vec<u8>>("cache")?;
+        for n in [0..15, 15..20][usize::from(half)].clone() {
+            cache.insert(-n, [n as u8; 32])?;
+        }
+        if half == 0 {
+            index.close()?;
+            index = options.open(&path)?;
+        }
+    }
+    index.extend([("replaced", "later"), ("", "")])?;
+    index.remove("removed")?;
+    index.rename_map("people", "users")?;
+    index.map::<u64, String>("users")?.extend(NAMES)?;
+    index.map::<u64, String>("users")?.remove(9)?;
+    index.remove_map("removed late")?;
+    index.map::<[u8; 4], ()>("cleared")?.clear()?;
+    index.map::<[u8; 4], ()>("cleared")?.insert(*b"late", ())?;
+    let life = Duration::from_secs(5);
+    for n in 40..43 {
+        index
+            .map::<(String, u16), String>("sessions")?
+            .insert_for(("web", n), visit(n), life)?;
+    }
+    index.commit()?;
+    let frozen = BuildOptions::new().seed(1);
+    index.freeze_with(&frozen, dir.join("maps-frozen.hidx"))?;
+    index.freeze_with(&compressing(frozen).shards(2), dir.join("maps-sharded"))?;
+    let with_tail = fs::read(&path).unwrap();
+    index.close()?;
+    fs::write(&path, with_tail).unwrap();
+
+    std::thread::sleep(life);
+    let mut tool = std::process::Command::new(env!("CARGO_BIN_EXE_hidx"));
+    let dump = tool.arg("dump").arg(&path).output().unwrap();
+    assert!(dump.status.success(), "{dump:?}");
+    fs::write(dir.join("maps.jsonl"), dump.stdout).unwrap();
+    Ok(())
 }
 
 /// With a shared dictionary, deltas of every kind of record, and metadata that is newer than the
