@@ -111,6 +111,7 @@ pub mod parts {
     pub use crate::jobs::freeze::{filled_from, freeze_newest, seeded_like};
     pub use crate::jobs::loader::record_loaded_types;
     pub use crate::jobs::spread;
+    pub use crate::jobs::update::updated_map;
     pub use crate::live::Change;
     #[cfg(feature = "table")]
     pub use crate::table::evolve::Fitter;

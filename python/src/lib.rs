@@ -8,6 +8,7 @@
 //! | `mappings` | `Index`, `SharedIndex`, their transactions, and `Reader` |
 //! | `jobs` | building and updating frozen indexes |
 //! | `location` | `path` and `filesystem=` |
+//! | `types` | Python's values for the types that a map records |
 //! | `columns` | Arrow's data, in and out |
 //! | `runtime` | the GIL, signals, exceptions and Python's exit |
 
@@ -17,6 +18,7 @@ mod location;
 mod mappings;
 mod runtime;
 mod tables;
+mod types;
 
 use pyo3::prelude::*;
 
@@ -48,6 +50,8 @@ mod _hidx {
         },
         tables::reading::{_crossed_key, Join, Table},
         tables::writing::{_write_table, Encoder, Fitter},
+        types::lens::Lens,
+        types::msgpack::{_pack, _unpack},
         verify,
     };
 

@@ -89,6 +89,29 @@ impl File {
         Error::corrupt(&self.path, offset, reason)
     }
 
+    /// Its owner and its mode, where the system has those.
+    pub fn owner(&self) -> Result<Option<(u32, u32)>> {
+        #[cfg(unix)]
+        return {
+            use std::os::unix::fs::MetadataExt;
+            let found = self.raw.metadata().map_err(|e| self.error(e))?;
+            Ok(Some((found.uid(), found.mode())))
+        };
+        #[cfg(not(unix))]
+        Ok(None)
+    }
+
+    /// Another user who can write to the directory must not put a file in a private one's place.
+    pub fn check_heir_of(&self, old: &Self) -> Result<()> {
+        match (old.owner()?, self.owner()?) {
+            (Some((owner, mode)), Some((heir, _))) if mode & 0o077 == 0 && heir != owner => {
+                let reason = "a file of another user has taken the place of this private one";
+                Err(self.error(io::Error::new(ErrorKind::PermissionDenied, reason)))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn size(&self) -> Result<u64> {
         Ok(self.raw.metadata().map_err(|e| self.error(e))?.len())
     }

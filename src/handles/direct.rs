@@ -31,9 +31,26 @@ pub fn has_deadlines(reader: &Reader) -> Result<bool> {
     Ok(timed.next().transpose()?.is_some())
 }
 
+/// Whether no key can go by itself, and no map but the unnamed one has any.
+pub fn is_plain(index: &crate::Index) -> bool {
+    super::calls::Edit::view(index).tallies().is_none()
+}
+
+/// The owner and the mode of the file that it has open.
+pub fn owner(store: &SharedIndex) -> Result<Option<(u32, u32)>> {
+    store.read(|state| Ok(state.file().owner()?))
+}
+
 /// The reads of one map of a handle.
-#[derive(Clone, Copy)]
 pub struct InMap<'a, H>(pub &'a H, pub &'a Selector);
+
+impl<H> Copy for InMap<'_, H> {}
+
+impl<H> Clone for InMap<'_, H> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
 
 impl<'a, H: Lend> InMap<'a, H> {
     /// As [`Reader::get`].
@@ -76,6 +93,11 @@ impl InMap<'_, SharedIndex> {
     /// The key's deadline, if it is there.
     pub fn shared_deadline(self, key: &[u8]) -> Result<Option<u64>> {
         self.0.deadline_in(self.1, key)
+    }
+
+    /// As [`count`](Self::count).
+    pub fn shared_count(self) -> Result<u64> {
+        self.0.read(|state| Ok(state.select(self.1)?.len()))
     }
 
     /// Whether the map is there, with the types that it would record.

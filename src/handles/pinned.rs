@@ -9,7 +9,7 @@ use super::read_options::ReadOptions;
 use super::reader::{Origin, Reader};
 use crate::base::error::Result;
 use crate::base::header::MAPS;
-use crate::base::maps::{MapInfo, Selector};
+use crate::base::maps::{MapInfo, Selector, Spec};
 use crate::base::metadata;
 use crate::base::stats::{Report, Stats};
 use crate::disk::File;
@@ -110,7 +110,17 @@ impl Pinned {
     /// # Errors
     /// As for [`get`](Self::get).
     pub fn maps(&self) -> Result<Vec<MapInfo>> {
-        self.outline()?.maps()
+        match self.is_plain() {
+            true => Ok(vec![
+                Spec::default().info(self.len(), self.stats().data_bytes),
+            ]),
+            false => self.outline()?.maps(),
+        }
+    }
+
+    /// Whether it is known, without a request, to have only the unnamed map, and no types.
+    fn is_plain(&self) -> bool {
+        matches!(&self.0, State::Fetched(it) if it.manifest.map_flags() == 0)
     }
 
     /// All of it, if it is at hand and was so from the start.
@@ -123,6 +133,9 @@ impl Pinned {
 
     /// The same, with its calls on another `map`.
     pub(crate) fn select(self, map: &Selector) -> Result<Self> {
+        if self.is_plain() && map.name().is_empty() {
+            return Ok(self);
+        }
         self.outline()?
             .source()
             .scope(map)

@@ -113,6 +113,7 @@ impl Latest {
         let is_old = |state: &Snapshot| std::ptr::eq(state.file(), old);
         if is_old(&self.state.load()) {
             let new = Self::find(old.path())?.for_readers();
+            new.file().check_heir_of(old)?;
             (self.state).rcu(|state| if is_old(state) { &new } else { state }.clone());
         }
         Ok(())

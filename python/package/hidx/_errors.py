@@ -24,6 +24,10 @@ class FrozenError(Error):
     """A frozen index was opened for writing."""
 
 
+class NoSuchMapError(Error, LookupError):
+    """The index has no map of this name. A `KeyError` would pass for an absent key."""
+
+
 class LockedError(Error):
     """Another writer has the index open."""
 

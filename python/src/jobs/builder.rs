@@ -14,6 +14,7 @@ use crate::runtime::error::OrRaise;
 use crate::runtime::handle::{Handle, Writer};
 use crate::runtime::interrupt::{self, waiting};
 use crate::runtime::{convert, gil};
+use crate::types::lens::{Asked, Lens};
 
 pub enum Target {
     Whole(hidx::Builder),
@@ -38,11 +39,16 @@ impl Writer for Target {
 }
 
 #[pyclass(frozen, subclass, module = "hidx._hidx", name = "_Sink")]
-pub struct Sink(pub Handle<Target>);
+pub struct Sink(pub Handle<Target>, pub Py<Lens>);
 
 impl Sink {
-    pub fn new(py: Python<'_>, name: &'static str, target: Target) -> PyClassInitializer<Self> {
-        Self(Handle::new(py, name, target)).into()
+    pub fn new(
+        py: Python<'_>,
+        name: &'static str,
+        target: Target,
+        lens: Py<Lens>,
+    ) -> PyClassInitializer<Self> {
+        Self(Handle::new(py, name, target), lens).into()
     }
 
     /// Has `add` take so many records, without the GIL.
@@ -85,7 +91,11 @@ impl Sink {
 impl Sink {
     /// Add one record.
     fn insert(&self, key: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<()> {
-        let (py, key, value) = (key.py(), convert::bytes(key)?, convert::bytes(value)?);
+        let (key, value) = (
+            self.1.get().key.encode(key)?,
+            self.1.get().value.encode(value)?,
+        );
+        let (py, key, value) = (key.py(), convert::bytes(&key)?, convert::bytes(&value)?);
         self.0.with(py, |target| target.insert(&key, &value))
     }
 
@@ -104,8 +114,12 @@ impl Sink {
     /// Add records from two columns of one length, without nulls.
     fn insert_many(&self, keys: &Bound<'_, PyAny>, values: &Bound<'_, PyAny>) -> PyResult<()> {
         let py = keys.py();
-        let keys = rows::dense(keys, "keys")?;
-        let values = rows::dense(values, "values")?;
+        let keys = self.1.get().key.column(rows::dense(keys, "keys")?, false)?;
+        let values = self
+            .1
+            .get()
+            .value
+            .column(rows::dense(values, "values")?, false)?;
         if keys.len() != values.len() {
             let message = format!("{} keys but {} values", keys.len(), values.len());
             return Err(PyValueError::new_err(message));
@@ -133,7 +147,7 @@ impl Builder {
     #[new]
     #[pyo3(signature = (
         path, *, shards=None, on_duplicate="last", seed=None, memory=None, threads=None, force=false,
-        compress=false, metadata=None, keep=None, filesystem=None
+        compress=false, metadata=None, keep=None, filesystem=None, key_type=None, value_type=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
@@ -149,17 +163,26 @@ impl Builder {
         metadata: Option<&Bound<'_, PyAny>>,
         keep: Option<&Bound<'_, PyAny>>,
         filesystem: Option<&Bound<'_, PyAny>>,
+        key_type: Option<&Bound<'_, PyAny>>,
+        value_type: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
+        let asked = py
+            .import("hidx._types")?
+            .call_method1("ask", ("", key_type, value_type))?;
+        let lens = Lens::of(py, asked.extract()?, &[])?;
         let options = options(on_duplicate, seed, memory, threads)?.force(force);
         let options = with_shards(with_content(options, compress, metadata)?, shards, keep)?;
         let location = location::of(path, filesystem)?;
-        let builder = waiting(py, || options.create(location))?;
-        Ok(Sink::new(py, "Builder", Target::Whole(builder)).add_subclass(Self))
+        let mut builder = waiting(py, || options.create(location))?;
+        if key_type.or(value_type).is_some() {
+            hidx::parts::record_types(&mut builder, &lens.get().map);
+        }
+        Ok(Sink::new(py, "Builder", Target::Whole(builder), lens).add_subclass(Self))
     }
 
     /// Publish the index and return the build report.
     fn finish<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyDict>> {
-        let (py, Sink(handle)) = (this.py(), this.as_super().get());
+        let (py, Sink(handle, _)) = (this.py(), this.as_super().get());
         let Target::Whole(builder) = handle.take(py)? else {
             unreachable!("`new` made this target");
         };
@@ -209,12 +232,18 @@ impl ShardBuilder {
         let options = with_content(options, compress, metadata)?;
         let (options, location) = (plan.lend(options)?, location::of(path, filesystem)?);
         let builder = waiting(py, || options.create_shard(location, &plan.0, shard))?;
-        Ok(Sink::new(py, "ShardBuilder", Target::Shard(builder.into())).add_subclass(Self))
+        Ok(Sink::new(
+            py,
+            "ShardBuilder",
+            Target::Shard(builder.into()),
+            Lens::of(py, Asked::default(), &[])?,
+        )
+        .add_subclass(Self))
     }
 
     /// Write the shard and return its receipt, a line of text for `ShardPlan.publish`.
     fn finish(this: &Bound<'_, Self>) -> PyResult<String> {
-        let (py, Sink(handle)) = (this.py(), this.as_super().get());
+        let (py, Sink(handle, _)) = (this.py(), this.as_super().get());
         let Target::Shard(builder) = handle.take(py)? else {
             unreachable!("`new` made this target");
         };

@@ -20,6 +20,7 @@ use crate::location;
 use crate::runtime::error::OrRaise;
 use crate::runtime::interrupt::waiting;
 use crate::runtime::{convert, interrupt};
+use crate::types::lens::{Asked, Lens};
 
 /// Changes some keys of a frozen or sharded index, all or nothing. Nothing changes at `path` until
 /// `finish`, or the end of a `with` block. `insert` replaces all values that a key had.
@@ -36,8 +37,9 @@ impl Updater {
         py: Python<'_>,
         open: impl FnOnce() -> hidx::Result<hidx::Updater> + Send,
     ) -> PyResult<PyClassInitializer<Self>> {
-        let target = Target::Update(waiting(py, open)?.into());
-        Ok(Sink::new(py, "Updater", target).add_subclass(Self))
+        let updater = waiting(py, open)?;
+        let lens = Lens::of(py, Asked::default(), &[hidx::parts::updated_map(&updater)])?;
+        Ok(Sink::new(py, "Updater", Target::Update(updater.into()), lens).add_subclass(Self))
     }
 
     fn with<R: Send>(
@@ -110,7 +112,8 @@ impl Updater {
 
     /// Remove a key with all its values, if it is there.
     fn remove(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<()> {
-        let key = &*convert::bytes(key)?;
+        let key = this.as_super().get().1.get().key.encode(key)?;
+        let key = &*convert::bytes(&key)?;
         Self::with(this, |updater| updater.remove(key))
     }
 
@@ -119,7 +122,7 @@ impl Updater {
         if let Rows::Objects(keys) = Rows::of(keys)? {
             return keys.iter().try_for_each(|key| Self::remove(this, key));
         }
-        let keys = rows::dense(keys, "keys")?;
+        let keys = (this.as_super().get().1.get().key).column(rows::dense(keys, "keys")?, false)?;
         let remove = |target: &mut Target, key| inner(target).remove(key).or_raise();
         (this.as_super().get()).add_each(this.py(), (keys.iter().flatten(), keys.len()), remove)
     }

@@ -1,9 +1,11 @@
 //! `get_many`: looks keys up without the GIL and packs the values in Arrow's layout.
 
+use std::borrow::Cow;
 use std::iter::Flatten;
 
 use arrow_array::{BinaryArray, LargeBinaryArray};
 use arrow_buffer::{NullBufferBuilder, OffsetBuffer};
+use hidx::parts::{InMap, Selector};
 use pyo3::exceptions::{PyInterruptedError, PyMemoryError};
 use pyo3::prelude::*;
 use pyo3::types::PyList;
@@ -15,6 +17,7 @@ use crate::runtime::convert::Value;
 use crate::runtime::error::OrRaise;
 use crate::runtime::handle::Handle;
 use crate::runtime::{gil, interrupt};
+use crate::types::lens::Lens;
 
 /// The rows between two looks for Ctrl-C.
 const STRETCH: usize = 1 << 16;
@@ -26,32 +29,53 @@ pub enum Source<'a> {
 }
 
 impl Source<'_> {
-    pub fn get_many<'py>(&self, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+    pub fn get_many<'py>(
+        &self,
+        lens: &Lens,
+        keys: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
         let py = keys.py();
-        match Rows::of(keys)? {
+        let values = match Rows::of(keys)? {
             Rows::Column { column, is_arrow } => {
+                let column = lens.key.column(column, true)?;
                 let chunks = column.chunks.iter().map(|chunk| chunk.iter());
-                let values = self.look_up(py, column.len(), chunks)?;
-                match is_arrow {
-                    true => values.into_arrow(column.large, keys),
-                    false => Ok(values.to_list(py)?.into_any()),
+                match self.look_up(py, &lens.map, column.len(), chunks)? {
+                    values if is_arrow => return values.into_arrow(column.large, keys),
+                    values => values,
                 }
             }
-            Rows::Objects(objects) => {
+            Rows::Objects(mut objects) => {
+                for object in objects.iter_mut().filter(|_| lens.key.converts()) {
+                    match lens.key.encode(object).map(Cow::into_owned) {
+                        Ok(bytes) => *object = bytes,
+                        Err(error) => rows::cell(object)
+                            .ok()
+                            .filter(Option::is_none)
+                            .map(drop)
+                            .ok_or(error)?,
+                    }
+                }
                 let mut keys = Vec::with_capacity(objects.len());
                 for object in &objects {
                     keys.push(rows::cell(object)?);
                 }
                 let chunks = std::iter::once(keys.iter().map(Option::as_deref));
-                let values = self.look_up(py, keys.len(), chunks)?;
-                Ok(values.to_list(py)?.into_any())
+                self.look_up(py, &lens.map, keys.len(), chunks)?
             }
+        };
+        if !lens.value.converts() {
+            return Ok(values.to_list(py)?.into_any());
         }
+        let decoded = values
+            .iter()
+            .map(|it| it.map(|it| lens.value.read(py, it)).transpose());
+        Ok(PyList::new(py, decoded.collect::<PyResult<Vec<_>>>()?)?.into_any())
     }
 
     fn look_up<'k, Keys: Iterator<Item = Option<&'k [u8]>> + Clone>(
         &self,
         py: Python<'_>,
+        map: &Selector,
         rows: usize,
         chunks: impl Iterator<Item = Keys> + Clone + Sync,
     ) -> PyResult<Values> {
@@ -64,7 +88,7 @@ impl Source<'_> {
                         seen!(session, *number, |it| Values::of(
                             rows,
                             chunks.clone(),
-                            |keys| it.get_many(keys)
+                            |keys| InMap(it, map).find_many(keys)
                         ))
                     })
                 };
@@ -77,32 +101,17 @@ impl Source<'_> {
                 let fetch = || pinned.fetch(chunks.clone().flatten().flatten());
                 let reader =
                     (pinned.at_hand()).map_or_else(|| interrupt::waiting(py, fetch), Ok)?;
-                let job = || Values::of(rows, chunks.clone(), |keys| reader.find_many(keys));
+                let job = || {
+                    Values::of(rows, chunks.clone(), |keys| {
+                        InMap(&*reader, map).find_many(keys)
+                    })
+                };
                 match short {
                     true => gil::detach(py, job),
                     false => interrupt::detached(py, job),
                 }
             }
         }
-    }
-}
-
-/// What an `Index` or a `Reader` finds.
-trait Readable {
-    fn bytes<'a>(&'a self, buffer: &'a mut Vec<u8>) -> hidx::Result<&'a [u8]>;
-}
-
-impl Readable for &[u8] {
-    #[inline(always)]
-    fn bytes<'a>(&'a self, _: &'a mut Vec<u8>) -> hidx::Result<&'a [u8]> {
-        Ok(self)
-    }
-}
-
-impl Readable for hidx::Value<'_> {
-    #[inline(always)]
-    fn bytes<'a>(&'a self, buffer: &'a mut Vec<u8>) -> hidx::Result<&'a [u8]> {
-        self.read(buffer)
     }
 }
 
@@ -127,14 +136,14 @@ impl Values {
     }
 
     /// `find` gives one item for each key that is not null.
-    fn of<'k, V: Readable, Keys, Found>(
+    fn of<'k, 'v, Keys, Found>(
         rows: usize,
         chunks: impl Iterator<Item = Keys>,
         find: impl Fn(Flatten<Keys>) -> Found,
     ) -> PyResult<Self>
     where
         Keys: Iterator<Item = Option<&'k [u8]>> + Clone,
-        Found: Iterator<Item = hidx::Result<Option<V>>>,
+        Found: Iterator<Item = hidx::Result<Option<hidx::Value<'v>>>>,
     {
         let (mut values, mut buffer) = (Self::new(rows), Vec::new());
         for keys in chunks {
@@ -142,7 +151,7 @@ impl Values {
             for key in keys {
                 let value = key.and_then(|_| found.next());
                 match value.unwrap_or(Ok(None)).or_raise()? {
-                    Some(value) => values.push(Some(value.bytes(&mut buffer).or_raise()?))?,
+                    Some(value) => values.push(Some(value.read(&mut buffer).or_raise()?))?,
                     None => values.push(None)?,
                 }
             }
@@ -150,10 +159,10 @@ impl Values {
         Ok(values)
     }
 
-    pub fn of_keys(records: hidx::Iter<'_>) -> PyResult<Self> {
+    pub fn of_keys<'k>(found: impl Iterator<Item = hidx::Result<&'k [u8]>>) -> PyResult<Self> {
         let mut keys = Self::new(0);
-        for record in records {
-            keys.push(Some(record.or_raise()?.0))?;
+        for key in found {
+            keys.push(Some(key.or_raise()?))?;
         }
         Ok(keys)
     }

@@ -1,6 +1,5 @@
 //! `hidx.Index`: the calls that a transaction does not have.
 
-use std::path::Path;
 use std::time::Duration;
 
 use hidx::parts::{filled_from, seeded_like};
@@ -71,23 +70,15 @@ impl Index {
         let options = timeout.into_iter().fold(options, hidx::Options::timeout);
         let (py, mut dropped) = (this.py(), None);
         let path = convert::path(path)?;
-        this.as_super().get().open_once(|| {
+        Map::open_once(this.as_super(), || {
             exit::watch_worker(py)?;
             let index = interrupt::detached(py, || options.open(&path).or_raise())?;
             dropped = index.dropped_commit().map(ToString::to_string);
-            Opened::new(
-                py,
-                Session::new(Target::Own(index)),
-                None,
-                location::_label(path)?.into(),
-                timeout,
-            )
+            let (maps, session) = (index.maps().or_raise()?, Session::new(Target::Own(index)));
+            let path = location::_label(path)?.into();
+            Ok((Opened::new(py, session, None, path, timeout)?, maps))
         })?;
         dropped.map_or(Ok(()), |message| error::warn_that(py, message))
-    }
-
-    fn _path<'a>(this: &'a This<'_>) -> PyResult<&'a Path> {
-        Ok(&Map::opened(this.as_super())?.queue.path)
     }
 
     /// Why the last automatic rebuild or checkpoint failed, as an exception; None if it did not.

@@ -5,40 +5,50 @@
 
 use std::collections::VecDeque;
 
+use hidx::parts::InMap;
+
 #[derive(Default)]
 pub struct Candidates {
+    /// The name of the one that was last popped.
+    map: String,
     /// Some may have been removed since.
     keys: VecDeque<Vec<u8>>,
-    /// Whether every key of the index is among them.
+    /// Whether every key of that map is among them.
     complete: bool,
     popped: usize,
 }
 
 impl Candidates {
-    pub fn first(&mut self, index: &hidx::Index) -> hidx::Result<Option<Vec<u8>>> {
-        if index.is_empty() {
+    pub fn first(&mut self, map: InMap<'_, hidx::Index>) -> hidx::Result<Option<Vec<u8>>> {
+        let len = map.count()?;
+        if len == 0 {
             return Ok(None);
+        }
+        if self.map != map.1.name() {
+            *self = Self::default();
+            self.map = map.1.name().into();
         }
         self.popped += 1;
         while let Some(key) = self.keys.front() {
-            if index.contains_key(key)? {
+            if map.get(key)?.is_some() {
                 return Ok(Some(key.clone()));
             }
             self.keys.pop_front();
         }
-        let found = index.iter().take(self.popped);
+        let found = map.keys().take(self.popped);
         self.keys = found
-            .map(|record| Ok(record?.0.into()))
+            .map(|key| Ok(key?.into()))
             .collect::<hidx::Result<_>>()?;
-        self.complete = self.keys.len() as u64 == index.len();
+        self.complete = self.keys.len() as u64 == len;
         Ok(self.keys.front().cloned())
     }
 
-    /// Notes a key that is new to an index of `len` others.
+    /// Notes a key that is new to a `map`.
     #[inline]
-    pub fn add(&mut self, key: &[u8], len: u64) {
-        if self.complete {
-            self.complete = self.keys.len() < self.popped.min(2 * len as usize) + 1024;
+    pub fn add(&mut self, map: InMap<'_, hidx::Index>, key: &[u8]) {
+        if self.complete && self.map == map.1.name() {
+            let len = map.count().unwrap_or(0) as usize;
+            self.complete = self.keys.len() < self.popped.min(2 * len) + 1024;
             self.keys.push_back(key.into());
         }
     }

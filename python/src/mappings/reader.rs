@@ -1,18 +1,22 @@
-//! `hidx.Reader` and its iterator.
+//! `hidx.Reader`.
 
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
-use hidx::Records as Iter;
+use hidx::parts::clock::NEVER;
+use hidx::parts::{InMap, select};
 use hidx::remote::Reader as Pinned;
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyList};
+use pyo3::types::PyDict;
 
 use super::batch::Source;
+use super::records::{Records, to_bytes};
 use crate::jobs::shard::ShardPlan;
 use crate::location;
 use crate::runtime::convert::{self, Value};
 use crate::runtime::error::{OrRaise, closed, not_open};
 use crate::runtime::interrupt::waiting;
+use crate::types::lens::{self, Asked, Lens};
 
 /// No borrow of this class lasts past a release of the GIL: long jobs work on a clone. So threads
 /// never meet a borrow conflict, and a forked child inherits no held lock.
@@ -22,6 +26,8 @@ pub struct Reader {
     reader: Option<Pinned>,
     /// Its `hidx._store.Place`, once it is opened.
     place: Option<Py<PyAny>>,
+    /// It is there once `place` is.
+    lens: Option<Py<Lens>>,
     preload: bool,
     /// The one that was asked for.
     generation: Option<u64>,
@@ -53,17 +59,29 @@ impl Reader {
         waiting(this.py(), || job(&reader))
     }
 
+    #[inline]
+    fn lens(this: &This<'_>) -> PyResult<Py<Lens>> {
+        let lens = this
+            .try_borrow()?
+            .lens
+            .as_ref()
+            .map(|it| it.clone_ref(this.py()));
+        lens.ok_or_else(|| not_open("Reader"))
+    }
+
     /// Gives `job` an index that is at hand, or else `fetched` all values of `key`. `job` must
     /// neither run Python code nor release the GIL.
-    #[inline]
+    #[inline(always)]
     fn look_up<R>(
         this: &This<'_>,
-        key: &[u8],
-        job: impl FnOnce(&hidx::Reader) -> PyResult<R>,
+        (lens, key): (&Lens, &Bound<'_, PyAny>),
+        job: impl FnOnce(&hidx::Reader, &[u8]) -> PyResult<R>,
         fetched: impl FnOnce(Vec<Vec<u8>>) -> PyResult<R>,
     ) -> PyResult<R> {
+        let key = lens.key.encode(key)?;
+        let key = &*convert::bytes(&key)?;
         if let Some(reader) = this.try_borrow()?.open()?.at_hand() {
-            return job(&reader);
+            return job(&reader, key);
         }
         fetched(Self::ask(this, |it| it.get_all(key))?)
     }
@@ -77,23 +95,59 @@ impl Reader {
         Ok(())
     }
 
-    /// Makes it the reader of a `snapshot` of the live index at `place`.
-    pub fn show(this: &This<'_>, place: Py<PyAny>, snapshot: hidx::Reader) -> PyResult<()> {
-        let _dropped_after_the_borrow = this.try_borrow_mut()?.place.replace(place);
-        Self::move_to(this, Some(hidx::parts::pinned(snapshot)))
+    /// Makes it a `reader` of one map of the index at `place`.
+    pub fn show(this: &This<'_>, place: Py<PyAny>, reader: Pinned, lens: Py<Lens>) -> PyResult<()> {
+        let reader = select(reader, &lens.get().map).or_raise()?;
+        let mut state = this.try_borrow_mut()?;
+        let _dropped_after_the_move = (state.place.replace(place), state.lens.replace(lens));
+        drop(state);
+        Self::move_to(this, Some(reader))
+    }
+
+    /// Takes up the types that its map has after a refresh. Until then, its calls refuse them.
+    fn follow_types(this: &This<'_>) -> PyResult<()> {
+        let maps = Self::ask(this, Pinned::maps)?;
+        match Self::lens(this)?.get().among(this.py(), &maps)? {
+            Some(lens) => {
+                let place = this.try_borrow()?._origin(this.py())?.0;
+                Self::show(this, place, Self::snapshot(this)?, lens)
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn advance(this: &This<'_>) -> PyResult<bool> {
+        if let Self {
+            reader: Some(reader),
+            is_live: true,
+            preload: false,
+            ..
+        } = &mut *this.try_borrow_mut()?
+        {
+            // This is short, and a clone would have to copy the tail at every new commit.
+            return reader.refresh().or_raise();
+        }
+        let mut moved = false;
+        loop {
+            let (mut reader, moves) = (Self::snapshot(this)?, this.try_borrow()?.moves);
+            if !waiting(this.py(), || reader.refresh())? {
+                return Ok(moved);
+            }
+            moved = true;
+            // Another thread may have closed it meanwhile, or moved it further.
+            if this.try_borrow()?.moves == moves {
+                return Self::move_to(this, Some(reader)).map(|()| true);
+            }
+        }
     }
 
     fn scan(this: &This<'_>, with_values: bool) -> PyResult<Records> {
-        let mut shards = Box::new(Self::snapshot(this)?.shards());
-        let is_at_hand = this.try_borrow()?.open()?.at_hand().is_some();
-        Ok(Records {
-            snapshot: is_at_hand
-                .then(|| next_of(this.py(), &mut shards))
-                .transpose()?
-                .flatten(),
-            shards,
+        Records::new(
+            this.py(),
+            &Self::snapshot(this)?,
+            Self::lens(this)?,
             with_values,
-        })
+        )
     }
 }
 
@@ -106,13 +160,14 @@ impl Reader {
     }
 
     /// Open what is at `place` now, or the version that `_pin` gave.
-    #[pyo3(signature = (place, preload=false, generation=None, pin=None))]
+    #[pyo3(signature = (place, preload=false, generation=None, pin=None, asked=None))]
     fn _open(
         this: &This<'_>,
         place: Bound<'_, PyAny>,
         preload: bool,
         #[pyo3(from_py_with = convert::number)] generation: Option<u64>,
         pin: Option<&[u8]>,
+        asked: Option<Asked>,
     ) -> PyResult<()> {
         let (location, options) = (location::of(&place, None)?, hidx::ReadOptions::new());
         let options = generation
@@ -121,15 +176,47 @@ impl Reader {
         let options = options
             .preload(preload)
             .cancel_if(crate::runtime::interrupt::is_wanted);
-        let reader = waiting(this.py(), || match pin {
-            Some(pin) => options.open_pinned(location, pin),
-            None => options.open_at(location),
+        let (maps, reader) = waiting(this.py(), || {
+            let reader = match pin {
+                Some(pin) => options.open_pinned(location, pin)?,
+                None => options.open_at(location)?,
+            };
+            Ok((reader.maps()?, reader))
         })?;
+        let lens = Lens::of(this.py(), asked.unwrap_or_default(), &maps)?;
+        Self::show(this, place.unbind(), reader, lens)?;
         let mut state = this.try_borrow_mut()?;
         (state.preload, state.generation) = (preload, generation);
-        let _dropped_after_the_borrow = state.place.replace(place.unbind());
-        drop(state);
-        Self::move_to(this, Some(reader))
+        Ok(())
+    }
+
+    /// Read another map of the state that `parent` has.
+    fn _open_beside(this: &This<'_>, parent: &This<'_>, asked: Asked) -> PyResult<()> {
+        let (place, preload, generation) = parent.try_borrow()?._origin(this.py())?;
+        let reader = Self::snapshot(parent)?;
+        let lens = Lens::of(this.py(), asked, &reader.maps().or_raise()?)?;
+        Self::show(this, place, reader, lens)?;
+        let mut state = this.try_borrow_mut()?;
+        (state.preload, state.generation) = (preload, generation);
+        Ok(())
+    }
+
+    fn _lens(this: &This<'_>) -> PyResult<Py<Lens>> {
+        Self::lens(this)
+    }
+
+    /// Return a dict that tells of each map of the index by its name, which is "" for the unnamed.
+    fn maps<'py>(this: &This<'py>) -> PyResult<Bound<'py, PyDict>> {
+        lens::listed(this.py(), Self::ask(this, Pinned::maps)?)
+    }
+
+    /// Return when `key` expires, or None if it stays. Raise KeyError if it is absent.
+    fn deadline(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<Option<SystemTime>> {
+        let lens = Self::lens(this)?;
+        let find =
+            |it: &hidx::Reader, key: &[u8]| InMap(it, &lens.get().map).deadline(key).or_raise();
+        let fetched = |all: Vec<_>| Ok(all.first().map(|_| NEVER));
+        convert::deadline(key, Self::look_up(this, (lens.get(), key), find, fetched)?)
     }
 
     /// Return the arguments that it was opened with.
@@ -169,57 +256,44 @@ impl Reader {
         key: &Bound<'py, PyAny>,
         default: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let (key, py) = (&*convert::bytes(key)?, this.py());
-        let find = |reader: &hidx::Reader| {
+        let (lens, py) = (Self::lens(this)?, this.py());
+        let find = |reader: &hidx::Reader, key: &[u8]| {
             let found = reader.find(key).or_raise()?;
             found.map(|value| to_bytes(py, value)).transpose()
         };
         let first = |all: Vec<Vec<u8>>| convert::value(py, all.first().map(Vec::as_slice));
-        Ok(Self::look_up(this, key, find, first)?.or(default))
+        let found = Self::look_up(this, (lens.get(), key), find, first)?;
+        found.map_or(Ok(default), |it| lens.get().value.decode(it).map(Some))
     }
 
     /// Return a list of all values of `key` in their order, which is empty if it is absent.
-    fn get_all<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyList>> {
-        let (key, py) = (&*convert::bytes(key)?, this.py());
-        let find = |reader: &hidx::Reader| {
+    fn get_all<'py>(this: &This<'py>, key: &Bound<'py, PyAny>) -> PyResult<Vec<Bound<'py, PyAny>>> {
+        let (lens, py) = (Self::lens(this)?, this.py());
+        let find = |reader: &hidx::Reader, key: &[u8]| {
             let values = reader.get_all(key);
             values
                 .map(|value| to_bytes(py, value.or_raise()?))
                 .collect()
         };
         let each = |all: Vec<Vec<u8>>| all.iter().map(|it| Value(it).into_pyobject(py)).collect();
-        PyList::new(py, Self::look_up::<Vec<_>>(this, key, find, each)?)
+        let all: Vec<_> = Self::look_up(this, (lens.get(), key), find, each)?;
+        all.into_iter()
+            .map(|it| lens.get().value.decode(it))
+            .collect()
     }
 
     /// Look up a list or a column of keys. Absent and null keys give None or null.
     fn get_many<'py>(this: &This<'py>, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-        Source::Reader(Self::snapshot(this)?).get_many(keys)
+        Source::Reader(Self::snapshot(this)?).get_many(Self::lens(this)?.get(), keys)
     }
 
     /// Move on to the newest commit or replacement. Return whether there was one.
     fn refresh(this: &This<'_>) -> PyResult<bool> {
-        if let Self {
-            reader: Some(reader),
-            is_live: true,
-            preload: false,
-            ..
-        } = &mut *this.try_borrow_mut()?
-        {
-            // This is short, and a clone would have to copy the tail at every new commit.
-            return reader.refresh().or_raise();
+        let has_moved = Self::advance(this)?;
+        if has_moved {
+            Self::follow_types(this)?;
         }
-        let mut moved = false;
-        loop {
-            let (mut reader, moves) = (Self::snapshot(this)?, this.try_borrow()?.moves);
-            if !waiting(this.py(), || reader.refresh())? {
-                return Ok(moved);
-            }
-            moved = true;
-            // Another thread may have closed it meanwhile, or moved it further.
-            if this.try_borrow()?.moves == moves {
-                return Self::move_to(this, Some(reader)).map(|()| true);
-            }
-        }
+        Ok(has_moved)
     }
 
     /// Return counts and sizes as a dict.
@@ -238,11 +312,10 @@ impl Reader {
     }
 
     fn __contains__(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
-        let key = &*convert::bytes(key)?;
         Self::look_up(
             this,
-            key,
-            |it| it.contains_key(key).or_raise(),
+            (Self::lens(this)?.get(), key),
+            |it, key| it.contains_key(key).or_raise(),
             |all| Ok(!all.is_empty()),
         )
     }
@@ -257,62 +330,5 @@ impl Reader {
 
     fn _items(this: &This<'_>) -> PyResult<Records> {
         Self::scan(this, true)
-    }
-}
-
-#[inline(always)]
-fn to_bytes<'py>(py: Python<'py>, value: hidx::Value<'_>) -> PyResult<Bound<'py, PyAny>> {
-    Value(value.read(&mut Vec::new()).or_raise()?).into_pyobject(py)
-}
-
-self_cell::self_cell!(
-    struct Snapshot {
-        owner: hidx::Reader,
-        #[not_covariant]
-        dependent: Iter,
-    }
-);
-
-type Shards = dyn Iterator<Item = hidx::Result<hidx::Reader>> + Send + Sync;
-
-fn next_of(py: Python<'_>, shards: &mut Shards) -> PyResult<Option<Snapshot>> {
-    let shard = waiting(py, || shards.next().transpose())?;
-    Ok(shard.map(|it| Snapshot::new(it, |it| it.records())))
-}
-
-/// Streams the state that the reader had when iteration began.
-#[pyclass(module = "hidx._hidx")]
-struct Records {
-    snapshot: Option<Snapshot>,
-    shards: Box<Shards>,
-    with_values: bool,
-}
-
-#[pymethods]
-impl Records {
-    fn __iter__(this: PyRef<'_, Self>) -> PyRef<'_, Self> {
-        this
-    }
-
-    fn __next__<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let convert = |(key, value): (&[u8], hidx::Value<'_>)| match self.with_values {
-            true => convert::pair(py, key, value.read(&mut Vec::new()).or_raise()?),
-            false => Value(key).into_pyobject(py),
-        };
-        loop {
-            if let Some(snapshot) = &mut self.snapshot
-                && let Some(item) = snapshot
-                    .with_dependent_mut(|_, it| Some(it.next()?.or_raise().and_then(convert)))
-            {
-                return item.map(Some);
-            }
-            // First, so that two shards are never held at once.
-            self.snapshot = None;
-            // Threads may share an iterator, which they could not if it let go of the GIL at its end.
-            if self.shards.size_hint().1 == Some(0) {
-                return Ok(None);
-            }
-            self.snapshot = next_of(py, &mut self.shards)?;
-        }
     }
 }

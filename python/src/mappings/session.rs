@@ -1,6 +1,7 @@
 //! An open `Index` or `SharedIndex`, and the transaction that has its turn.
 
-use hidx::parts::Portable;
+use hidx::parts::clock::NEVER;
+use hidx::parts::{Change, Edit, InMap, Portable, Selector};
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 
@@ -101,20 +102,31 @@ impl Session {
         Ok((index, before))
     }
 
+    /// A key's value and its deadline.
     #[inline]
-    pub fn insert(&mut self, key: &[u8], value: &[u8]) -> PyResult<()> {
-        let before = self.target.index()?.len();
-        self.target.insert(key, value)?;
+    pub fn old(&self, map: &Selector, key: &[u8]) -> PyResult<Option<(&[u8], u64)>> {
+        self.target.index()?.old(map, key).or_raise()
+    }
+
+    #[inline]
+    pub fn insert(
+        &mut self,
+        map: &Selector,
+        key: &[u8],
+        value: &[u8],
+        deadline: u64,
+    ) -> PyResult<()> {
+        let was_there = self.target.put(map, key, Some(value), deadline)?;
         self.pending_bytes += key.len() + value.len() + RECORD_OVERHEAD;
-        if self.target.index()?.len() > before {
+        if !was_there {
             self.additions += 1;
-            self.candidates.add(key, before);
+            self.candidates.add(InMap(self.target.index()?, map), key);
         }
         Ok(())
     }
 
-    pub fn remove(&mut self, key: &[u8]) -> PyResult<bool> {
-        let removed = self.target.remove(key)?;
+    pub fn remove(&mut self, map: &Selector, key: &[u8]) -> PyResult<bool> {
+        let removed = self.target.put(map, key, None, NEVER)?;
         if removed {
             self.pending_bytes += key.len() + RECORD_OVERHEAD;
             self.removals += 1;
@@ -122,16 +134,31 @@ impl Session {
         Ok(removed)
     }
 
-    pub fn pop(&mut self, key: &[u8]) -> PyResult<Option<Vec<u8>>> {
-        let value = self.target.index()?.get(key).or_raise()?.map(Vec::from);
-        self.remove(key)?;
+    pub fn pop(&mut self, map: &Selector, key: &[u8]) -> PyResult<Option<Vec<u8>>> {
+        let value = self.old(map, key)?.map(|it| it.0.into());
+        self.remove(map, key)?;
         Ok(value)
     }
 
     /// The key for `popitem`.
-    pub fn next_key(&mut self) -> PyResult<Vec<u8>> {
-        let key = self.candidates.first(self.target.index()?).or_raise()?;
-        key.ok_or_else(|| PyKeyError::new_err("the index is empty"))
+    pub fn next_key(&mut self, map: &Selector) -> PyResult<Vec<u8>> {
+        let key = self.candidates.first(InMap(self.target.index()?, map));
+        (key.or_raise()?).ok_or_else(|| PyKeyError::new_err("the index is empty"))
+    }
+
+    /// Returns whether the map was there.
+    pub fn change_map(&mut self, map: &Selector, change: Change<'_>) -> PyResult<bool> {
+        let was_there = self.target.change_map(map, change)?;
+        self.pending_bytes += RECORD_OVERHEAD;
+        self.doubt();
+        Ok(was_there)
+    }
+
+    /// Any key may have come or gone.
+    fn doubt(&mut self) {
+        self.removals += 1;
+        self.additions += 1;
+        self.candidates.doubt();
     }
 
     /// Within a transaction, this is put off until its end.
@@ -160,10 +187,8 @@ impl Session {
         {
             open.failure = Some("rollback() undid a part of it");
         }
-        self.removals += 1;
-        self.additions += 1;
         self.pending_bytes = 0;
-        self.candidates.doubt();
+        self.doubt();
         self.target.rollback()
     }
 

@@ -1,6 +1,5 @@
 //! `hidx.SharedIndex`. Outside a transaction, its calls go straight to the library's handle.
 
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
@@ -11,7 +10,6 @@ use pyo3::prelude::*;
 
 use crate::mappings::map::Map;
 use crate::mappings::opened::Opened;
-use crate::mappings::reader::Reader;
 use crate::mappings::session::{Session, not_open};
 use crate::mappings::target::Target;
 use crate::runtime::error::{self, Error, OrRaise};
@@ -142,7 +140,7 @@ impl SharedIndex {
         PyClassInitializer::from(Map::default()).add_subclass(Self)
     }
 
-    #[pyo3(signature = (path, *, create=true, capacity=None, sync=true, timeout=None))]
+    #[pyo3(signature = (path, *, create=true, capacity=None, sync=true, timeout=None, mode=0o666))]
     fn _open(
         this: &This<'_>,
         path: &Bound<'_, PyAny>,
@@ -150,34 +148,25 @@ impl SharedIndex {
         capacity: Option<u64>,
         sync: bool,
         #[pyo3(from_py_with = convert::timeout)] timeout: Option<Duration>,
+        mode: u32,
     ) -> PyResult<()> {
-        let options = hidx::Options::new().create(create).sync(sync);
+        let options = hidx::Options::new().create(create).sync(sync).mode(mode);
         let options = options.cancel_if(interrupt::is_wanted);
         let options = capacity.into_iter().fold(options, hidx::Options::capacity);
         let options = timeout.into_iter().fold(options, hidx::Options::timeout);
         let (py, path, mut dropped) = (this.py(), convert::path(path)?, None);
-        this.as_super().get().open_once(|| {
+        Map::open_once(this.as_super(), || {
             let store = interrupt::detached(py, || options.open_shared(&path).or_raise())?;
             dropped = store.dropped_commit().map(ToString::to_string);
-            Shared::opened(py, store, timeout)
+            let maps = store.maps().or_raise()?;
+            Ok((Shared::opened(py, store, timeout)?, maps))
         })?;
         dropped.map_or(Ok(()), |message| error::warn_that(py, message))
     }
 
-    fn _path<'a>(this: &'a This<'_>) -> PyResult<&'a Path> {
-        Ok(&Map::opened(this.as_super())?.queue.path)
-    }
-
-    /// Has `reader` show what this call is to see.
-    fn _snapshot(this: &This<'_>, reader: &Bound<'_, Reader>, place: Py<PyAny>) -> PyResult<()> {
-        let snapshot = match Map::store(this.as_super())? {
-            Some(store) => store.try_snapshot().or_raise()?,
-            None => Map::read(this.as_super(), |session, _| match &session.target {
-                Target::Turn(all) => all.snapshot().ok_or_else(not_open),
-                _ => Err(not_open()),
-            })?,
-        };
-        Reader::show(reader, place, snapshot)
+    /// The owner and the mode of the file that it has open.
+    fn _owner(this: &This<'_>) -> PyResult<Option<(u32, u32)>> {
+        hidx::parts::owner(Map::store(this.as_super())?.ok_or_else(not_open)?).or_raise()
     }
 
     /// Why this handle's last rebuild or checkpoint failed, as an exception; None if it did not.

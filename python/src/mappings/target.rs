@@ -1,6 +1,6 @@
 //! What a session writes to.
 
-use hidx::parts::Portable;
+use hidx::parts::{Change, Edit, Portable, Selector};
 use pyo3::prelude::*;
 
 use crate::mappings::session::not_open;
@@ -34,13 +34,24 @@ impl Target {
         }
     }
 
+    /// Sets or removes a key, and returns whether it was there.
     #[inline]
-    pub fn insert(&mut self, key: &[u8], value: &[u8]) -> PyResult<()> {
-        edit!(self, |all| all.insert(key, value))
+    pub fn put(
+        &mut self,
+        map: &Selector,
+        key: &[u8],
+        value: Option<&[u8]>,
+        deadline: u64,
+    ) -> PyResult<bool> {
+        edit!(self, |all| all.put(map, key, value, deadline))
     }
 
-    pub fn remove(&mut self, key: &[u8]) -> PyResult<bool> {
-        edit!(self, |all| all.remove(key))
+    pub fn change_map(&mut self, map: &Selector, change: Change<'_>) -> PyResult<bool> {
+        edit!(self, |all| all.change_map(map, change))
+    }
+
+    pub fn sweep(&mut self, now: u64) -> PyResult<(u64, bool)> {
+        edit!(self, |all| all.sweep(None, now))
     }
 
     pub fn rollback(&mut self) -> PyResult<()> {

@@ -74,7 +74,7 @@ impl Transaction {
     #[new]
     fn new(index: &Bound<'_, Map>) -> PyResult<PyClassInitializer<Self>> {
         let opened = Map::opened(index)?.clone();
-        let (map, blocks) = (Map::of_transaction(opened.clone()), Mutex::default());
+        let (map, blocks) = (Map::of_transaction(index)?, Mutex::default());
         Ok(PyClassInitializer::from(map).add_subclass(Self { opened, blocks }))
     }
 

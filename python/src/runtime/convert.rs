@@ -1,12 +1,12 @@
 //! Keys, values, arguments and reports between Python and Rust.
 
 use std::borrow::Cow;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use pyo3::exceptions::{PyKeyError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyMemoryView, PyString};
-use pyo3::{IntoPyObjectExt, ffi, intern};
+use pyo3::types::{PyBytes, PyDict, PyFloat, PyInt, PyMemoryView, PyString};
+use pyo3::{ffi, intern};
 
 use crate::runtime::{error, gil};
 
@@ -84,9 +84,14 @@ pub fn value<'py>(py: Python<'py>, found: Option<&[u8]>) -> PyResult<Option<Boun
         .transpose()
 }
 
-pub fn pair<'py>(py: Python<'py>, key: &[u8], value: &[u8]) -> PyResult<Bound<'py, PyAny>> {
-    gil::shield();
-    (Value(key), Value(value)).into_bound_py_any(py)
+/// The argument `ttl`.
+pub fn ttl(given: &Bound<'_, PyAny>) -> PyResult<Option<Duration>> {
+    ((!given.is_none()).then(|| duration(given, "ttl"))).transpose()
+}
+
+/// The answer of `deadline(key)`.
+pub fn deadline(key: &Bound<'_, PyAny>, found: Option<u64>) -> PyResult<Option<SystemTime>> {
+    (found.map(hidx::parts::clock::time_of)).ok_or_else(|| key_error(key))
 }
 
 /// The argument `generation`.
@@ -99,7 +104,10 @@ pub fn number(given: &Bound<'_, PyAny>) -> PyResult<Option<u64>> {
 /// The argument `name`: seconds, of which there may be infinitely many, or a `timedelta`.
 pub fn duration(given: &Bound<'_, PyAny>, name: &str) -> PyResult<Duration> {
     gil::shield();
-    let seconds = (given.call_method0("total_seconds")).unwrap_or_else(|_| given.clone());
+    let seconds = match given.is_instance_of::<PyInt>() || given.is_instance_of::<PyFloat>() {
+        true => given.clone(),
+        false => (given.call_method0("total_seconds")).unwrap_or_else(|_| given.clone()),
+    };
     match seconds.extract::<f64>()? {
         seconds @ 0.0.. => Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)),
         _ => Err(PyValueError::new_err(format!(
@@ -113,18 +121,20 @@ pub fn timeout(given: &Bound<'_, PyAny>) -> PyResult<Option<Duration>> {
 }
 
 pub fn key_error(key: &Bound<'_, PyAny>) -> PyErr {
-    PyKeyError::new_err(key.clone().unbind())
+    // A tuple would be taken for the arguments.
+    PyKeyError::new_err((key.clone().unbind(),))
 }
 
 /// Copies the named fields of a report into a new dict.
 macro_rules! dict {
     ($py:expr, $report:expr, $($field:ident),+) => {{
-        gil::shield();
+        crate::runtime::gil::shield();
         let dict = PyDict::new($py);
         $(dict.set_item(stringify!($field), $report.$field)?;)+
         dict
     }};
 }
+pub(crate) use dict;
 
 #[rustfmt::skip]
 pub fn stats(py: Python<'_>, stats: hidx::Stats) -> PyResult<Bound<'_, PyDict>> {

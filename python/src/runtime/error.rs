@@ -16,6 +16,7 @@ import_exception!(hidx._errors, FormatError);
 import_exception!(hidx._errors, FrozenError);
 import_exception!(hidx._errors, GoneError);
 import_exception!(hidx._errors, LockedError);
+import_exception!(hidx._errors, NoSuchMapError);
 import_exception!(hidx._errors, WaitError);
 
 pub trait OrRaise<T> {
@@ -79,6 +80,7 @@ pub fn exception(error: &hidx::Error) -> PyErr {
             FormatError::new_err(message)
         }
         E::NotATable { .. } => FormatError::new_err(message + "; read it with hidx.Reader"),
+        E::NoSuchMap { .. } => NoSuchMapError::new_err(message),
         E::WrongType { .. } => PyTypeError::new_err(message),
         E::Corrupt { .. } | E::BadTable { .. } => CorruptError::new_err(message),
         E::Locked { .. } => LockedError::new_err(message),

@@ -377,3 +377,10 @@ pub fn compact(path: impl Locate) -> Result<UpdateReport> {
 pub fn restore(path: impl Locate, generation: u64) -> Result<UpdateReport> {
     Updater::open(path)?.restore(generation)
 }
+
+/// The types of the index that it changes, without counts.
+pub fn updated_map(updater: &Updater) -> crate::MapInfo {
+    let maps = crate::frozen::maps::Maps::decode(updater.metadata(), crate::base::header::TYPES);
+    let typed = maps.and_then(|it| it.list([0; 2]).pop());
+    typed.unwrap_or_else(|| crate::base::maps::Spec::default().info(0, 0))
+}

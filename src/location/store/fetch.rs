@@ -8,6 +8,7 @@ use super::place::Place;
 use super::published::{Published, is_damage};
 use super::ranges::Ranges;
 use crate::base::error::Result;
+use crate::base::maps::UNNAMED;
 use crate::base::metadata::Metadata;
 use crate::frozen::{Dictionary, Frozen};
 use crate::location::Fetch;
@@ -104,7 +105,10 @@ impl Fetch for Fetcher {
             }
             for &shard in shards {
                 let keys = distinct(&groups[shard], usize::MAX).unwrap_or_default();
-                for (key, first) in keys.iter().zip(FindMany::new(opened.source(), keys.iter())) {
+                for (key, first) in keys
+                    .iter()
+                    .zip(FindMany::new(opened.source().scope(&UNNAMED), keys.iter()))
+                {
                     for value in first?.into_iter().flat_map(|it| it.onward()) {
                         take(key, value?.to_vec()?)?;
                     }

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::published::Published;
 use crate::base::error::Result;
+use crate::base::maps::UNNAMED;
 use crate::base::progress::Watcher;
 use crate::frozen::header::BLOCK;
 use crate::frozen::{Dictionary, Frozen};
@@ -93,7 +94,7 @@ impl Held {
             return self.files(n).try_for_each(|file| file.preload(watcher));
         }
         let mut buffer = Vec::new();
-        for first in FindMany::new(opened.source(), keys.iter()) {
+        for first in FindMany::new(opened.source().scope(&UNNAMED), keys.iter()) {
             for value in first?.into_iter().flat_map(|it| it.onward()) {
                 value?.read(&mut buffer)?;
             }

@@ -97,7 +97,7 @@ class Database(MutableMapping[bytes, bytes]):
         self._committed_at = time.monotonic()
         self._overdue = False
         self._first: bytes | None = None
-        self._successors: dict[bytes, bytes] | None = None
+        self._successors: dict[Any, bytes] | None = None
 
     def _readable(self) -> Index | Reader:
         if (index := self._index) is None:
@@ -126,7 +126,7 @@ class Database(MutableMapping[bytes, bytes]):
                 self.sync()
         return result
 
-    def __getitem__(self, key: _Data) -> bytes:
+    def __getitem__(self, key: _Data) -> Any:
         return self._readable()[key]
 
     def __contains__(self, key: object) -> bool:
@@ -147,7 +147,7 @@ class Database(MutableMapping[bytes, bytes]):
     def get(self, key: _Data, default: Any = None) -> Any:
         return self._readable().get(key, default)
 
-    def setdefault(self, key: _Data, default: _Data = b"") -> bytes:
+    def setdefault(self, key: _Data, default: _Data = b"") -> Any:
         found = self._readable().get(key)
         return self._change(Index.setdefault, key, default) if found is None else found
 
@@ -172,7 +172,7 @@ class Database(MutableMapping[bytes, bytes]):
         """Start a walk over the keys, as in `dbm.gnu`."""
         index = self._readable()
         self._first = self._successors = None
-        if len(index) > 0:
+        with suppress(KeyError, StopIteration):
             self._first = index._next_key() if isinstance(index, Index) else next(iter(index))
         return self._first
 
@@ -182,7 +182,9 @@ class Database(MutableMapping[bytes, bytes]):
         if self._successors is None:
             first = [] if self._first is None else [self._first]
             self._successors = dict(pairwise(dict.fromkeys([*first, *index])))
-        found = self._successors.get(key.encode() if isinstance(key, str) else bytes(key))
+        if index._lens().key_decoder is None:
+            key = key.encode() if isinstance(key, str) else bytes(key)
+        found = self._successors.get(key)
         while found is not None and found not in index:
             found = self._successors.get(found)
         return found

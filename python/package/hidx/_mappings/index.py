@@ -1,4 +1,4 @@
-"""`hidx.Index` and its transactions.
+"""`hidx.Index`, and the maps and transactions of any writer.
 
 The native helpers are called through their class, so that subclasses are free to use their names.
 """
@@ -10,50 +10,77 @@ from dataclasses import dataclass
 from functools import cached_property, partial, wraps
 from inspect import isasyncgenfunction, iscoroutinefunction, isgeneratorfunction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from .. import _hidx
+from .._types import ask
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-    from .._hidx import _Data, _Path, _Time
+    from .._hidx import _Path, _Time
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _LAST_COPY = "_hidx_last_copy"
 _REQUIRED = object()
+_AS_IT_IS: Any = object()
 
 
-class _Map(_hidx.Map, MutableMapping[bytes, bytes]):
-    """What an index and its transactions have in common."""
+class _Map(_hidx.Map, MutableMapping[Any, Any]):
+    """What an index, its maps and its transactions have in common."""
 
-    def setdefault(self, key: _Data, default: _Data = b"") -> bytes:
+    def map(
+        self,
+        name: str,
+        *,
+        key_type: str | None = None,
+        value_type: str | None = None,
+        max_bytes: int | None = _AS_IT_IS,
+        raw: bool = False,
+    ) -> Map:
+        """Return the map of this name, which is made if it is missing.
+
+        An empty map records the types, such as "u64" or "msgpack", and any other must have them.
+        `max_bytes` makes it a cache of that size, for all its users, and None ends that. With
+        `raw`, its calls take and give the stored bytes.
+        """
+        lens = _hidx.Map._open_map(self, ask(name, key_type, value_type, raw))
+        found = _Map._class_of_maps(self)(self, lens)
+        if max_bytes is not _AS_IT_IS and max_bytes != found.maps()[name]["max_bytes"]:
+            _hidx.Map._bound(found, max_bytes)
+        return found
+
+    def set_types(self, name: str, key_type: str, value_type: str) -> Map:
+        """Have a map record other types, and return it with them. Nothing is converted."""
+        lens = _hidx.Map._open_map(self, ask(name, key_type, value_type), retypes=True)
+        return _Map._class_of_maps(self)(self, lens)
+
+    def _class_of_maps(self) -> type[Map]:
+        from .shared import SharedMap, _Shared
+
+        return SharedMap if isinstance(self, _Shared) else Map
+
+    def setdefault(self, key: Any, default: Any = b"") -> Any:
         if _has_own_items(self):
             if key not in self:
                 self[key] = default
             return self[key]
         return _hidx.Map._setdefault(self, key, default)
 
-    @overload
-    def pop(self, key: _Data) -> bytes: ...
-    @overload
-    def pop(self, key: _Data, default: _T) -> bytes | _T: ...
-    def pop(self, key: _Data, default: object = _REQUIRED) -> object:
+    def pop(self, key: Any, default: object = _REQUIRED) -> Any:
         try:
             if _has_own_items(self):
                 value = self[key]
                 del self[key]
                 return value
-            if (found := _hidx.Map._pop(self, key)) is None:
-                raise KeyError(key)
-            return found
+            return _hidx.Map._pop(self, key)
         except KeyError:
             if default is _REQUIRED:
                 raise
             return default
 
-    def popitem(self) -> tuple[bytes, bytes]:
+    def popitem(self) -> tuple[Any, Any]:
         if _has_own_items(self):
             key = _hidx.Map._next_key(self)
             return key, self.pop(key)
@@ -65,14 +92,34 @@ class _Map(_hidx.Map, MutableMapping[bytes, bytes]):
         for key in self:
             del self[key]
 
-    def items(self) -> ItemsView[bytes, bytes]:
+    def items(self) -> ItemsView[Any, Any]:
         return _Items(self)
 
-    def values(self) -> ValuesView[bytes]:
+    def values(self) -> ValuesView[Any]:
         return _Values(self)
 
-    def __iter__(self) -> Iterator[bytes]:
-        return _iterate(self)
+    def __iter__(self) -> Iterator[Any]:
+        keys, decode = _iterate(self), _hidx.Map._lens(self).key_decoder
+        return map(decode, keys) if decode else keys
+
+
+class Map(_Map):
+    """One map of an index, from its `map`. It has the calls of a mapping, and is committed with
+    the index.
+    """
+
+    __module__ = "hidx"
+
+    def __init__(self, index: _Map, lens: _hidx._Lens) -> None:
+        self._index: _Map = index._index if isinstance(index, Map) else index
+        self.name = lens.asked[0]
+
+    def transaction(self) -> Transaction:
+        """Begin a transaction of the index, which yields this map. Its other maps join it too."""
+        return Transaction(self)
+
+    def __repr__(self) -> str:
+        return f"{self._index!r}.map({self.name!r})"
 
 
 class Index(_hidx.Index, _Map):
@@ -111,7 +158,7 @@ class Index(_hidx.Index, _Map):
     @cached_property
     def path(self) -> Path:
         """The absolute path of the index."""
-        return _hidx.Index._path(self)
+        return _hidx.Map._path(self)
 
     def transaction(self) -> Transaction:
         """Commit what is pending, then commit the block, or roll it back if anything fails.
@@ -132,7 +179,7 @@ class Index(_hidx.Index, _Map):
         self.close()
 
     def __repr__(self) -> str:
-        return f"hidx.Index({str(_hidx.Index._path(self))!r})"
+        return f"hidx.Index({str(_hidx.Map._path(self))!r})"
 
 
 @dataclass
@@ -169,7 +216,7 @@ def _iterate(index: _Map) -> Iterator[bytes]:
 def _has_own_items(index: _Map) -> bool:
     """Say whether a subclass overrides `[]`, which a call that is one native step would bypass."""
     cls = type(index)
-    return cls not in (Index, Transaction) and any(
+    return cls not in (Index, Map, Transaction) and any(
         getattr(cls, name) is not getattr(_Map, name)
         for name in ("__getitem__", "__setitem__", "__delitem__")
     )
@@ -206,7 +253,7 @@ class Transaction(_hidx.Transaction, _Map):
         return in_transaction
 
 
-def _present_items(mapping: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
+def _present_items(mapping: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
     """Pass over a key that another thread removes just before its value is read."""
     for key in mapping:
         try:
@@ -216,15 +263,15 @@ def _present_items(mapping: Mapping[bytes, bytes]) -> Iterator[tuple[bytes, byte
         yield key, value
 
 
-class _Items(ItemsView[bytes, bytes]):
+class _Items(ItemsView[Any, Any]):
     _mapping: _Map
 
-    def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return _present_items(self._mapping)
 
 
-class _Values(ValuesView[bytes]):
+class _Values(ValuesView[Any]):
     _mapping: _Map
 
-    def __iter__(self) -> Iterator[bytes]:
+    def __iter__(self) -> Iterator[Any]:
         return (value for _, value in _present_items(self._mapping))

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .. import _hidx
 from .._store import Place, locate
+from .._types import Asked, ask
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -32,7 +33,7 @@ class Computed(Generic[_T]):
         return self if instance is None else self._get(instance)  # type: ignore[return-value]
 
 
-class Reader(_hidx.Reader, Mapping[bytes, bytes]):
+class Reader(_hidx.Reader, Mapping[Any, Any]):
     """A read-only view of a live file, a frozen file or a sharded directory.
 
     It sees one committed state until `refresh`. Threads may share it, it survives `fork`, and it
@@ -68,13 +69,30 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         "The number of the generation that it reads, if the index is sharded.",
     )
 
-    def keys(self) -> KeysView[bytes]:
+    def map(
+        self,
+        name: str,
+        *,
+        key_type: str | None = None,
+        value_type: str | None = None,
+        raw: bool = False,
+    ) -> Reader:
+        """Return a reader of the map of this name, in the state that this one has now.
+
+        The map must have the types that are given, unless it is the unnamed one and has recorded
+        none. With `raw`, its calls take and give the stored bytes.
+        """
+        reader = _hidx.Reader.__new__(Reader)
+        _hidx.Reader._open_beside(reader, self, ask(name, key_type, value_type, raw))
+        return reader
+
+    def keys(self) -> KeysView[Any]:
         return _Keys(self)
 
-    def items(self) -> ItemsView[bytes, bytes]:
+    def items(self) -> ItemsView[Any, Any]:
         return _Items(self)
 
-    def values(self) -> ValuesView[bytes]:
+    def values(self) -> ValuesView[Any]:
         return _Values(self)
 
     def __eq__(self, other: object) -> bool:
@@ -92,15 +110,23 @@ class Reader(_hidx.Reader, Mapping[bytes, bytes]):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (type(self), *_hidx.Reader._origin(self)), _state(self)
+        origin = *_hidx.Reader._origin(self), _hidx.Reader._lens(self).asked
+        return _reopen, (type(self), *origin), _state(self)
 
     def __repr__(self) -> str:
-        return f"hidx.Reader({_hidx.Reader._origin(self)[0].label!r})"
+        label, name = _hidx.Reader._origin(self)[0].label, _hidx.Reader._lens(self).asked[0]
+        return f"hidx.Reader({label!r})" + (f".map({name!r})" if name else "")
 
 
-def _reopen(cls: type[Reader], place: Place, preload: bool, generation: int | None) -> Reader:
+def _reopen(
+    cls: type[Reader],
+    place: Place,
+    preload: bool,
+    generation: int | None,
+    asked: tuple[Any, ...] = ("",),
+) -> Reader:
     reader = _hidx.Reader.__new__(cls)
-    _hidx.Reader._open(reader, place, preload, generation)
+    _hidx.Reader._open(reader, place, preload, generation, asked=Asked(*asked))
     return reader
 
 
@@ -114,8 +140,8 @@ def _state(reader: object) -> object:
     return (vars(reader), filled) if filled else vars(reader)
 
 
-def _grouped(reader: Reader) -> dict[bytes, list[bytes]]:
-    grouped: dict[bytes, list[bytes]] = {}
+def _grouped(reader: Reader) -> dict[Any, list[Any]]:
+    grouped: dict[Any, list[Any]] = {}
     for key, value in reader.items():
         grouped.setdefault(key, []).append(value)
     return grouped
@@ -126,7 +152,7 @@ def _count(reader: Reader) -> int:
     return int(stats["values"]) if stats["values"] > stats["keys"] else len(reader)
 
 
-class _Keys(KeysView[bytes]):
+class _Keys(KeysView[Any]):
     _mapping: Reader
 
     def __len__(self) -> int:
@@ -134,13 +160,13 @@ class _Keys(KeysView[bytes]):
 
 
 # The standard views would look every key up again, and so miss a key's later values.
-class _Items(ItemsView[bytes, bytes]):
+class _Items(ItemsView[Any, Any]):
     _mapping: Reader
 
     def __len__(self) -> int:
         return _count(self._mapping)
 
-    def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return _hidx.Reader._items(self._mapping)
 
     def __contains__(self, item: Any) -> bool:
@@ -148,13 +174,13 @@ class _Items(ItemsView[bytes, bytes]):
         return super().__contains__(item) or value in _hidx.Reader.get_all(self._mapping, key)[1:]
 
 
-class _Values(ValuesView[bytes]):
+class _Values(ValuesView[Any]):
     _mapping: Reader
 
     def __len__(self) -> int:
         return _count(self._mapping)
 
-    def __iter__(self) -> Iterator[bytes]:
+    def __iter__(self) -> Iterator[Any]:
         return (value for _, value in _hidx.Reader._items(self._mapping))
 
     def __contains__(self, value: object) -> bool:

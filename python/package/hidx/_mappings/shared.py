@@ -1,4 +1,4 @@
-"""`hidx.SharedIndex`."""
+"""`hidx.SharedIndex` and its maps."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _hidx
 from .._store import locate
-from .index import Transaction, _has_own_items, _Map
+from .._types import Asked
+from .index import Map, Transaction, _has_own_items, _Map
 from .reader import Reader, _state
 
 if TYPE_CHECKING:
@@ -18,7 +19,40 @@ if TYPE_CHECKING:
     from .._hidx import _Path, _Time
 
 
-class SharedIndex(_hidx.SharedIndex, _Map):
+class _Shared(_Map):
+    """What a shared index and its maps have in common."""
+
+    def snapshot(self) -> Reader:
+        """Return the present state, for reads that must agree. No writer waits for it."""
+        return _snapshot(self)
+
+    def update(self, other: Any = (), /, **more: Any) -> None:
+        """Store the pairs in one transaction."""
+        with Transaction(self):
+            super().update(other, **more)
+
+    def items(self) -> ItemsView[Any, Any]:
+        return super().items() if _has_own_items(self) else _Items(self)
+
+    def values(self) -> ValuesView[Any]:
+        return super().values() if _has_own_items(self) else _Values(self)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(_snapshot(self))
+
+
+class SharedMap(_Shared, Map):
+    """A map of a `SharedIndex`. It works after `fork`, and pickles with the index."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen_map, (self._index, _hidx.Map._lens(self).asked)
+
+
+def _reopen_map(store: SharedIndex, asked: tuple[Any, ...]) -> SharedMap:
+    return SharedMap(store, _hidx.Map._open_map(store, Asked(*asked)))
+
+
+class SharedIndex(_hidx.SharedIndex, _Shared):
     """A live file for any number of threads and processes, which is created if it is missing.
 
     Each write is a transaction of its own: durable when it returns, and seen by all. With
@@ -45,7 +79,7 @@ class SharedIndex(_hidx.SharedIndex, _Map):
     @cached_property
     def path(self) -> Path:
         """The absolute path of the index."""
-        return _hidx.SharedIndex._path(self)
+        return _hidx.Map._path(self)
 
     def transaction(self) -> Transaction:
         """Wait for the turn, then commit the block, or roll it back if anything fails.
@@ -55,24 +89,6 @@ class SharedIndex(_hidx.SharedIndex, _Map):
         """
         return Transaction(self)
 
-    def snapshot(self) -> Reader:
-        """Return the present state, for reads that must agree. No writer waits for it."""
-        return _snapshot(self)
-
-    def update(self, other: Any = (), /, **more: Any) -> None:
-        """Store the pairs in one transaction."""
-        with Transaction(self):
-            super().update(other, **more)
-
-    def items(self) -> ItemsView[bytes, bytes]:
-        return super().items() if _has_own_items(self) else _Items(self)
-
-    def values(self) -> ValuesView[bytes]:
-        return super().values() if _has_own_items(self) else _Values(self)
-
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(_snapshot(self))
-
     def __enter__(self) -> Self:
         return self
 
@@ -80,10 +96,10 @@ class SharedIndex(_hidx.SharedIndex, _Map):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (type(self), _hidx.SharedIndex._path(self), *self.__terms), _state(self)
+        return _reopen, (type(self), _hidx.Map._path(self), *self.__terms), _state(self)
 
     def __repr__(self) -> str:
-        return f"hidx.SharedIndex({str(_hidx.SharedIndex._path(self))!r})"
+        return f"hidx.SharedIndex({str(_hidx.Map._path(self))!r})"
 
 
 def _reopen(cls: type[SharedIndex], path: Path, sync: bool, timeout: _Time | None) -> SharedIndex:
@@ -92,21 +108,21 @@ def _reopen(cls: type[SharedIndex], path: Path, sync: bool, timeout: _Time | Non
     return store
 
 
-def _snapshot(store: SharedIndex) -> Reader:
+def _snapshot(store: _Map) -> Reader:
     reader = _hidx.Reader.__new__(Reader)
-    _hidx.SharedIndex._snapshot(store, reader, locate(_hidx.SharedIndex._path(store)))
+    _hidx.Map._snapshot(store, reader, locate(_hidx.Map._path(store)))
     return reader
 
 
-class _Items(ItemsView[bytes, bytes]):
-    _mapping: SharedIndex
+class _Items(ItemsView[Any, Any]):
+    _mapping: _Shared
 
-    def __iter__(self) -> Iterator[tuple[bytes, bytes]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return iter(_snapshot(self._mapping).items())
 
 
-class _Values(ValuesView[bytes]):
-    _mapping: SharedIndex
+class _Values(ValuesView[Any]):
+    _mapping: _Shared
 
-    def __iter__(self) -> Iterator[bytes]:
+    def __iter__(self) -> Iterator[Any]:
         return iter(_snapshot(self._mapping).values())

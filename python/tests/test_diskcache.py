@@ -1,0 +1,266 @@
+"""`hidx.Cache`, with diskcache as the oracle."""
+
+import io
+import os
+import pickle
+import random
+import threading
+import time
+from collections import namedtuple
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta, timezone
+from decimal import Decimal
+from enum import Enum, IntEnum
+from fractions import Fraction
+from itertools import chain
+from multiprocessing import get_context
+from pathlib import Path
+from uuid import UUID
+
+import diskcache
+import numpy as np
+import pytest
+
+import hidx
+
+Point = namedtuple("Point", "x y")
+Colour = Enum("Colour", "RED BLUE")
+Level = IntEnum("Level", "LOW HIGH")
+NOON = datetime(2020, 1, 1, 12, tzinfo=timezone.utc)
+
+
+@dataclass(frozen=True)
+class Query:
+    words: frozenset
+    note: str = field(default="", compare=False)
+
+
+class Plain:
+    def __init__(self, **attributes):
+        vars(self).update(attributes)
+
+    def __eq__(self, other):
+        return isinstance(other, Plain) and vars(self) == vars(other)
+
+
+def twin(text):
+    return text.encode().decode()
+
+
+# The keys of a row are equal, and differ from all others.
+EQUAL = [
+    [1, 1.0, True, Decimal("1.00"), Fraction(2, 2), 1 + 0j, np.int8(1), np.float32(1), Level.LOW],
+    [0, -0.0, False],
+    [-255],
+    [0.5, Decimal("0.5")],
+    [2**2000],
+    [float("inf"), Decimal("inf")],
+    ["1", np.str_("1")],
+    ["é" * 200, np.str_("é" * 200)],
+    ["x" * 100_000],
+    ["\udc80"],
+    [""],
+    [b"1", bytearray(b"1")],
+    [None],
+    [("ab", "ab"), ("ab", twin("ab")), Point("ab", "ab")],
+    [("a", "bab")],
+    [["ab", "ab"]],
+    [(1, (2.0,)), (1.0, (2,))],
+    [frozenset([0, 8, "a"]), {"a", 8, 0}],
+    [{"a": 1, "b": 2}, {"b": 2, "a": 1.0}],
+    [NOON, NOON.astimezone(timezone(timedelta(hours=2)))],
+    [NOON.replace(tzinfo=None)],
+    [date(2020, 1, 1)],
+    [Query(frozenset([0, 8])), Query(frozenset([8, 0]), "again")],
+    [Plain(a="ab", b="ab"), Plain(b=twin("ab"), a="ab")],
+    [Colour.RED],
+    [UUID(int=1)],
+    [Path("a/b"), Path("a//b")],
+    [len],
+    [Plain],
+]
+
+
+@pytest.fixture
+def cache(path):
+    with hidx.Cache(path) as cache:
+        yield cache
+
+
+def test_equal_keys_find_each_other_and_no_others_do(cache):
+    for number, row in enumerate(EQUAL):
+        cache[row[0]] = number
+    for number, row in enumerate(EQUAL):
+        assert [cache.get(key) for key in row] == [number] * len(row), row
+    assert sorted(cache[key] for key in cache) == list(range(len(EQUAL)))
+
+
+def test_keys_are_the_same_in_another_process(path, run):
+    key = "(frozenset('abcdefgh'), {'x': set('ijklm')})"
+    run(f"hidx.Cache('index')[{key}] = 1")
+    run(f"assert hidx.Cache('index')[{key}] == 1")
+
+
+def test_it_answers_as_diskcache_does(tmp_path):
+    rng = random.Random(1)
+    both = hidx.Cache(tmp_path / "ours"), diskcache.Cache(tmp_path / "theirs")
+
+    def outcome(cache, name, arguments):
+        try:
+            answer = getattr(cache, name)(*arguments)
+            return None if name == "__delitem__" else answer
+        except (KeyError, TypeError) as error:
+            return type(error)
+
+    for _ in range(3000):
+        key, value = rng.choice(["a", b"a", 7, (1, "b"), None]), rng.choice([1, 2.5, 40])
+        expire, tag = rng.choice([None, 3600, -1]), rng.choice([None, "x", 3])
+        name, *arguments = rng.choice(
+            [
+                ("set", key, value, expire, False, tag),
+                ("add", key, value, expire, False, tag),
+                ("__setitem__", key, value),
+                ("get", key, "none"),
+                ("get", key, "none", False, False, True),
+                ("__getitem__", key),
+                ("__contains__", key),
+                ("incr", key, 2, rng.choice([None, 5])),
+                ("decr", key),
+                ("pop", key, "none", False, True),
+                ("touch", key, expire),
+                ("delete", key),
+                ("__delitem__", key),
+                ("evict", "x"),
+                ("__len__",),
+                ("clear",),
+            ]
+        )
+        ours, theirs = (outcome(cache, name, arguments) for cache in both)
+        assert ours == theirs, (name, arguments)
+        both[1].expire()
+        assert sorted(map(repr, both[0])) == sorted(map(repr, both[1]))
+
+
+def test_values_of_any_kind_come_back(cache):
+    for value in (None, b"W", "text", {"a": [Point(1, 2)]}, os.urandom(3 << 20)):
+        cache["key"] = cache["a", "tuple"] = value
+        assert cache["key"] == cache["a", "tuple"] == value
+    cache.set("file", io.BytesIO(b"bytes"), read=True)
+    assert cache.get("file", read=True).read() == cache.read("file").read() == b"bytes"
+
+
+def test_entries_expire(cache):
+    cache.set("soon", 1, expire=0.002)
+    cache.set("later", 1, expire=3600, tag="t")
+    assert cache.incr("later") == 2
+    value, ends, tag = cache.get("later", expire_time=True, tag=True)
+    assert (value, tag) == (2, "t") and 3000 < ends - time.time() <= 3600
+    time.sleep(0.004)
+    assert cache.get("soon", expire_time=True) == (None, None)
+    cache.expire()
+    assert (len(cache), cache.expire(now=ends + 1), len(cache)) == (1, 1, 0)
+
+
+def test_the_limit_is_kept_and_stored(path):
+    cache = hidx.Cache(path, size_limit=1e6)
+    for number in range(10_000):
+        cache[number] = bytes(1000)
+    assert 900 < len(cache) < 1000 and 9999 in cache
+    assert hidx.Cache(path).size_limit == 1_000_000
+    assert not cache.set(9999, bytes(2_000_000)) and not cache.add("new", bytes(2_000_000))
+    assert 9999 not in cache and len(cache) > 900
+    assert hidx.Cache(path / "other").size_limit == 2**30
+
+
+def test_a_block_is_all_or_nothing(cache):
+    with cache.transact(), cache.transact(retry=True):
+        with pytest.raises(KeyError):
+            cache.incr("absent", default=None)
+        assert (cache.pop("absent"), cache.incr("n")) == (None, 1)
+    with pytest.raises(ZeroDivisionError), cache.transact():
+        assert (cache.incr("n"), cache.get("n", tag=True), cache.clear()) == (2, (2, None), 1)
+        raise ZeroDivisionError
+    assert cache["n"] == 1
+
+
+def test_only_a_write_with_retry_outwaits_the_limit(cache):
+    hasty, outcomes = hidx.Cache(cache.directory, timeout=0.01), []
+    with cache.transact():
+        with pytest.raises(hidx.Timeout):
+            hasty.set("a", 1)
+        patient = threading.Thread(target=lambda: outcomes.append(hasty.set("a", 2, retry=True)))
+        patient.start()
+        time.sleep(0.05)
+    patient.join()
+    assert (outcomes, cache["a"]) == ([True], 2)
+
+
+def test_memoize(cache):
+    calls = []
+
+    def add(a, b=0, log=None):
+        calls.append((a, b))
+        return a + b or None
+
+    loose, typed = cache.memoize(ignore={"log"})(add), cache.memoize("typed", typed=True)(add)
+    assert [loose(0), loose(0), loose(1, b=2, log=1), loose(1.0, log=2, b=2)] == [None, None, 3, 3]
+    assert [repr(typed(it)) for it in (1, 1.0, 1)] == ["1", "1.0", "1"]
+    assert (len(calls), cache[loose.__cache_key__(1, b=2)], loose.__wrapped__) == (4, 3, add)
+    take_last = cache.memoize("last")(lambda items: items.pop())
+    assert (take_last([1, 2]), take_last([1])) == (2, 1)
+    with pytest.raises(TypeError, match="brackets"):
+        cache.memoize(add)
+
+
+def compete(cache):
+    return [cache.incr("n") for _ in range(200)], cache.add("winner", os.getpid())
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_processes_lose_no_step(cache, method):
+    with ProcessPoolExecutor(4, get_context(method)) as pool:
+        counts, wins = zip(*pool.map(compete, [cache] * 4), strict=True)
+    assert (sorted(chain(*counts)), sum(wins)) == (list(range(1, 801)), 1)
+
+
+def test_its_files_are_private(path):
+    umask = os.umask(0)
+    try:
+        cache = hidx.Cache(path, size_limit=100_000)
+        for number in range(3000):
+            cache[number] = bytes(1000)
+            assert all(it.stat().st_mode & 0o077 == 0 for it in [path, *path.iterdir()])
+    finally:
+        os.umask(umask)
+    (file := path / "cache.hidx").chmod(0o644)
+    assert 2999 in pickle.loads(pickle.dumps(cache)) and file.stat().st_mode & 0o077 == 0
+    file.chmod(0o660)
+    with pytest.raises(PermissionError, match="another user"):
+        hidx.Cache(path)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_it_never_reads_the_file_of_another_user(cache, tmp_path):
+    hidx.Cache(tmp_path / "theirs")["key"] = "planted"
+    try:
+        os.chown(planted := tmp_path / "theirs" / "cache.hidx", 1234, 1234)
+    except OSError:
+        pytest.skip("there is no second user here")
+    planted.replace(Path(cache.directory, "cache.hidx"))
+    time.sleep(0.15)
+    for call in (
+        lambda: cache.get("key"),
+        lambda: cache.set(1, 2),
+        lambda: hidx.Cache(cache.directory),
+    ):
+        with pytest.raises(PermissionError, match="another user"):
+            call()
+    os.chown(Path(cache.directory, "cache.hidx"), 0, 0)
+
+
+def test_settings_that_would_change_its_answers_are_refused(path):
+    hidx.Cache(path, sqlite_mmap_size=0, eviction_policy="least-recently-stored")
+    for settings in ({"eviction_policy": "none"}, {"statistics": True}, {"size": 1}):
+        with pytest.raises(TypeError, match=next(iter(settings))):
+            hidx.Cache(path, **settings)
