@@ -127,7 +127,7 @@ impl Maps {
         let counts = |n: usize| {
             self.parts
                 .get(n)
-                .map_or(whole, |it| [it.keys, it.data_bytes])
+                .map_or(whole, |it| [it.keys.min(whole[0]), it.data_bytes])
         };
         let specs = self.specs.list().iter().enumerate();
         specs

@@ -120,6 +120,9 @@ impl Index {
 impl Builder {
     /// With all maps of `source`.
     fn filled_from(mut self, source: Source<'_>, watcher: &Watcher) -> Result<Self> {
+        if let Source::Live(snapshot) = source {
+            snapshot.check_table(watcher)?;
+        }
         let (mut maps, total) = (source.maps()?, source.stats().values);
         maps.sort_by_key(|it| it.keys);
         let specs = Vec::from_iter(maps.iter().map(Spec::of));

@@ -9,13 +9,14 @@ use std::path::PathBuf;
 use crate::base::bytes::u64_at;
 use crate::base::error::{Error, Result, check_limit};
 use crate::base::hash::{Hasher, Seed};
-use crate::base::maps::Selector;
+use crate::base::maps::{Selector, Spec};
 use crate::base::pair::{Lengths, Pair, plain_record};
 use crate::base::progress::{Phase, Watcher};
 use crate::base::repeats::Seen;
 use crate::disk::clock::NEVER;
 use crate::disk::{Bytes, Spool, Staged, Staging};
 use crate::handles::index::Index;
+use crate::live::catalog::Catalog;
 use crate::live::{LiveFile, NewFile, Writer, log::check_file_len, successor};
 
 /// A record's number takes five bytes of an entry.
@@ -67,7 +68,7 @@ impl<'a> Loader<'a> {
         let is_plain = writer
             .view()
             .catalog()
-            .is_none_or(|it| !it.needs_prefixes());
+            .is_none_or(|it| it.tallies.len() == 1 && !it.specs.has_bounds);
         if writer.view().keys() > 0 || !is_plain {
             return Err(Error::invalid(
                 "a loader needs an empty index without named maps or a bound; add to this one with `extend`",
@@ -267,10 +268,10 @@ impl Load {
         let shape = settings.next_shape(old, self.records - repeats, 0);
         let temp = successor(old.file())?;
         let mut new = NewFile::new(temp.file(), shape, self.memory / 4)?;
-        let mut catalog = old.catalog().cloned().unwrap_or_default();
-        if let Some(spec) = types.completed(&catalog.specs.list()[0]) {
-            catalog.change(Some(0), Some(spec), false)?;
-        }
+        // Clearing may have given the map another number, and plain records are of the map 0.
+        let spec = (old.catalog()).map_or_else(Spec::default, |it| it.specs.list()[0].clone());
+        let mut catalog = Catalog::default();
+        catalog.change(Some(0), Some(types.completed(&spec).unwrap_or(spec)), false)?;
         new.imitate(&catalog)?;
         self.scan(
             staged.into_files(),

@@ -15,6 +15,7 @@ use crate::live::catalog::Catalog;
 use crate::location::local;
 use crate::location::target::{Replace, claim};
 use crate::lookup::iter::{Entry, Records};
+use crate::lookup::source::Source;
 
 impl Options {
     /// Copies all that `source` sees into a new live index at `out`, which appears whole and
@@ -44,6 +45,9 @@ impl Options {
             )));
         }
         let (mut is_first, watcher, maps) = (true, &self.settings.watcher, source.maps()?);
+        if let Source::Live(snapshot) = source.source() {
+            snapshot.check_table(watcher)?;
+        }
         let entries = (0..).zip(&maps).flat_map(|(id, map)| {
             let scope = source.source().scope(&Selector::new(&map.name, [""; 2]));
             Records::new(scope)

@@ -94,7 +94,7 @@ impl Salvage {
             let certain = last_lost <= offset
                 || last_lost <= header.checkpoint
                     && has_slot(entry.hash, offset)
-                    && self.maps.is_sure_after(last_lost);
+                    && self.maps.is_sure_after(last_lost, header.catalog);
             self.maybe_stale += u64::from(!certain);
             self.offsets.push(offset);
         }

@@ -114,7 +114,8 @@ impl<'a> Scope<'a> {
             Self::Live(map) => map.len(),
             Self::All(Stored::File(file)) => file.header.keys,
             Self::All(Stored::Shards(shards)) => shards.manifest.keys(),
-            Self::Part(_, part) => part.keys,
+            // Programs size their lists by it, and the metadata may say anything.
+            Self::Part(stored, part) => part.keys.min(Self::All(stored).len()),
         }
     }
 

@@ -475,3 +475,17 @@ fn threads_move_entries_between_maps() -> Result<()> {
     assert_eq!(hidx::verify(store.path())?.stats.keys, 8);
     Ok(())
 }
+
+#[test]
+fn a_loader_fills_an_index_that_was_cleared_of_keys_with_deadlines() -> Result<()> {
+    let dir = tempdir().unwrap();
+    let mut index = Index::open(dir.path().join("app"))?;
+    (index.as_typed::<String, String>()).insert_for("old", "", HOUR)?;
+    index.clear()?;
+    let mut loader = index.loader()?;
+    loader.insert("new", "value")?;
+    loader.finish()?;
+    assert_eq!((index.get("new")?, index.len()), (Some(&b"value"[..]), 1));
+    assert_eq!(index.maps()?[0].key_type.as_deref(), Some("string"));
+    hidx::verify(index.path()).map(drop)
+}

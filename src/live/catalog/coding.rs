@@ -6,7 +6,7 @@
 
 use super::{Catalog, Tally};
 use crate::base::bytes::{push_varint, take_varint};
-use crate::base::maps::{Label, Spec};
+use crate::base::maps::{Label, MAX_MAPS, Spec};
 use crate::disk::clock::NEVER;
 use crate::live::record::Record;
 
@@ -55,6 +55,12 @@ pub struct Head {
     numbers: [u64; 4],
 }
 
+impl Head {
+    pub fn has_prefixes(&self) -> bool {
+        self.numbers[0] != 0
+    }
+}
+
 /// What is new of one map. One without a tally has been removed.
 pub struct Entry {
     pub id: u32,
@@ -70,6 +76,10 @@ pub fn entries(mut bytes: &[u8]) -> Option<(Head, Vec<Entry>)> {
         numbers: [small(bytes)?, small(bytes)?, small(bytes)?, small(bytes)?],
     };
     while !bytes.is_empty() {
+        // At most it removes all maps, and adds as many.
+        if entries.len() == 2 * MAX_MAPS {
+            return None;
+        }
         let id = small(bytes)?.try_into().ok()?;
         let kind = small(bytes).filter(|&kind| kind <= TALLY_AND_SPEC)?;
         let mut tally = (kind != REMOVED).then(|| Tally::new(id));
@@ -133,8 +143,14 @@ impl Catalog {
         if self.read(record.prefix.rest())? {
             (self.at, self.len) = (record.offset, record.len as u64);
         }
-        let mut heads = self.tallies.iter().flat_map(|it| it.heads);
-        heads.all(|head| head < record.offset).then_some(())
+        let fits = |it: &Tally| {
+            // No record is shorter than 6 bytes.
+            let least = 6 * it.keys.max(it.listed);
+            let bytes = [it.oldest, it.swept, it.data_bytes, it.record_bytes, least];
+            it.heads.iter().all(|&head| head < record.offset)
+                && bytes.iter().all(|&n| n <= record.offset)
+        };
+        (self.plain_end <= record.offset && self.tallies.iter().all(fits)).then_some(())
     }
 
     /// Returns whether `bytes` were all of it.

@@ -16,7 +16,8 @@ pub struct FoundMaps {
     known_below: u32,
     /// The offset of the last whole record.
     whole_at: Option<u64>,
-    has_others: bool,
+    /// Whether its records have prefixes, so that one record can clear a map.
+    may_clear: bool,
 }
 
 impl FoundMaps {
@@ -28,7 +29,7 @@ impl FoundMaps {
             (self.known_below, self.whole_at) = (head.next_id, Some(record.offset));
             self.specs.clear();
         }
-        self.has_others |= head.next_id > 1;
+        self.may_clear |= head.next_id > 1 || head.has_prefixes();
         for Entry { id, tally, spec } in entries {
             if tally.is_none() || spec.is_some() {
                 self.specs.insert(id, spec);
@@ -65,9 +66,11 @@ impl FoundMaps {
         }
     }
 
-    /// Whether no record before `offset` can have cleared a map unseen.
-    pub fn is_sure_after(&self, offset: u64) -> bool {
-        !self.has_others || self.whole_at.is_some_and(|at| at >= offset)
+    /// Whether no record before `offset` can have cleared a map unseen. The header has `last_whole`
+    /// for the catalog.
+    pub fn is_sure_after(&self, offset: u64, last_whole: u64) -> bool {
+        let whole_at = self.whole_at.unwrap_or(0);
+        whole_at >= offset || !self.may_clear && whole_at >= last_whole
     }
 
     /// Of two with one name, the later keeps it. `None` if they make no catalog.

@@ -209,6 +209,12 @@ impl Catalog {
         self.tallies.binary_search_by_key(&id, |it| it.id).ok()
     }
 
+    /// Whether a map that is yet to be made may get this number.
+    #[inline]
+    pub fn is_unused(&self, id: u32) -> bool {
+        (self.next_id..CATALOG).contains(&id)
+    }
+
     #[inline(always)]
     pub fn unnamed(&self) -> usize {
         self.specs.place_of(&Label::NONE).unwrap_or(0)

@@ -8,6 +8,7 @@ use super::{List, Map, Snapshot};
 use crate::base::error::{Error, Result};
 use crate::base::hash::Hash;
 use crate::base::pair::count_down;
+use crate::base::progress::Watcher;
 use crate::disk::batch::{BATCH, Steps};
 use crate::disk::{self, Fetches};
 use crate::live::record::Record;
@@ -141,6 +142,23 @@ impl Snapshot {
             error: None,
             lines_read: 0,
         }
+    }
+
+    /// What a copy does before it goes map by map. A scan of one map does not see its tombstones,
+    /// and so believes a stale table that has as many keys too many as too few.
+    pub fn check_table(&self, watcher: &Watcher) -> Result<()> {
+        if self.tallies().is_none() || self.garbage_bytes() == 0 {
+            return Ok(());
+        }
+        let mut sieve = Sieve::default();
+        for (n, item) in self.scan_all().enumerate() {
+            let (record, hash) = item?;
+            sieve.current_value(self, &record, hash)?;
+            if n.is_multiple_of(1024) {
+                watcher.check()?;
+            }
+        }
+        sieve.finish(self)
     }
 
     /// Every record, with its hash.

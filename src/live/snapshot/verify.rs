@@ -130,7 +130,12 @@ impl Snapshot {
     ) -> Result<()> {
         let (offset, prefix, catalog) = (record.offset, record.prefix, self.tallies());
         let may_be_plain = catalog.is_none_or(|it| offset < it.plain_end);
-        if prefix.is_plain() != may_be_plain && prefix.map() != CATALOG {
+        let is_sound = match prefix.map() {
+            // Without prefixes each record of the catalog is whole, and the header has the last.
+            CATALOG => catalog.is_some() || offset <= self.catalog_offset(),
+            id => prefix.is_plain() == may_be_plain && catalog.is_none_or(|it| !it.is_unused(id)),
+        };
+        if !is_sound {
             return Err(self.file().corrupt(offset, DISAGREES));
         }
         let Some((catalog, place)) = catalog.and_then(|it| Some((it, it.place_of(prefix.map())?)))
@@ -151,11 +156,23 @@ impl Snapshot {
             found.keys += 1;
             found.data_bytes += record.data_len();
             found.record_bytes += record.len as u64;
-            if offset < kept.oldest || prefix.deadline() < kept.soonest {
+            let spared = if offset < kept.swept { kept.spared } else { 0 };
+            if offset < kept.oldest || prefix.deadline() < kept.soonest.max(spared) {
                 return Err(self.file().corrupt(offset, DISAGREES));
             }
         }
         Ok(())
+    }
+
+    /// A scan that takes garbage for the catalog's spare copy gives outdated records.
+    fn has_spare_catalog_as_said(&self) -> Result<bool> {
+        let Some(catalog) = self.catalog().filter(|it| it.spare_len > 0) else {
+            return Ok(true);
+        };
+        let first = self.log.record(self.log.start)?;
+        Ok(first.prefix.map() == CATALOG
+            && first.len as u64 == catalog.spare_len
+            && first.offset < catalog.at)
     }
 
     /// What the records amount to, and how many slots they account for.
@@ -165,12 +182,20 @@ impl Snapshot {
         let mut slotless = HashMap::new();
         let kept = self.tallies().map_or(&[][..], |it| &it.tallies);
         let mut tallies = Vec::from_iter(kept.iter().map(|it| Tally::new(it.id)));
+        // Walks start at these offsets, so none may lie within a record. The lowest comes last.
+        let mut starts = Vec::from_iter(kept.iter().flat_map(|it| [it.oldest, it.swept]));
+        starts.sort_unstable_by(|a, b| b.cmp(a));
         let (total, covered) = (self.log.end() - self.log.start, self.header.waiting_from());
         for (n, item) in self.scan_all().enumerate() {
             let (record, hash) = item?;
             let offset = record.offset;
             let in_slot = self.slot_for(&record, hash)?;
             let wrong = |reason| Err(self.file().corrupt(offset, reason));
+            while let Some(start) = starts.pop_if(|start| *start < record.end()) {
+                if start > offset {
+                    return wrong(DISAGREES);
+                }
+            }
             if offset >= self.header.checkpoint {
                 let same_key = |other| self.log.same_key(other, offset);
                 let moving = self.moving.find(hash, same_key);
@@ -215,7 +240,7 @@ impl Snapshot {
             (a.keys, a.data_bytes, a.record_bytes, a.heads)
                 == (b.keys, b.data_bytes, b.record_bytes, b.heads)
         };
-        if !kept.iter().zip(&tallies).all(agree) {
+        if !kept.iter().zip(&tallies).all(agree) || !self.has_spare_catalog_as_said()? {
             return Err(self.file().corrupt(self.header.catalog, DISAGREES));
         }
         watcher.report(Phase::Check, total, total)?;
