@@ -8,6 +8,7 @@ use std::fs;
 use common::forge::*;
 use common::samples::Sample;
 use common::{long, scratch};
+use hidx::codec::Raw;
 use hidx::{Error, Index, Reader};
 
 /// Refuses large blocks, which aborts the test.
@@ -43,6 +44,10 @@ fn forge(sample: &Sample, file: usize, edit: impl FnOnce(&mut Vec<u8>)) {
     fs::write(path, bytes).unwrap();
 }
 
+fn samples(dir: &std::path::Path) -> impl Iterator<Item = Sample> {
+    Sample::all(dir).into_iter().chain(Sample::with_maps(dir))
+}
+
 /// Returns whether the index passed `verify`.
 fn exercise(sample: &Sample) -> bool {
     let (path, keys) = (&sample.path, sample.current());
@@ -62,7 +67,8 @@ fn assert_corrupt<T: std::fmt::Debug>(result: hidx::Result<T>, why: &str) {
 #[test]
 fn sealing_agrees_with_the_library() {
     let dir = scratch();
-    for sample in Sample::all(dir.path()) {
+    for sample in samples(dir.path()) {
+        assert_eq!(common::contents(&sample.path), *sample.current());
         for (_, bytes) in &sample.files {
             let mut sealed = bytes.clone();
             seal(&mut sealed);
@@ -75,9 +81,10 @@ fn sealing_agrees_with_the_library() {
 #[test]
 fn absurd_header_words() {
     let dir = scratch();
-    for sample in Sample::all(dir.path()) {
+    for sample in samples(dir.path()) {
         let bytes = &sample.files[0].1;
         let places: &[&[usize]] = match bytes[10] {
+            1 if int(&bytes[12..16]) & MAPS != 0 && !long() => &[&COPIES],
             1 => &[&COPIES, &[0], &[4096], &[8192]],
             2 => &[&[0]],
             _ => &[&[0], &[128]],
@@ -113,7 +120,7 @@ fn absurd_header_words() {
 #[test]
 fn random_contents() {
     let (dir, mut random) = (scratch(), fastrand::Rng::with_seed(1));
-    for sample in Sample::all(dir.path()) {
+    for sample in samples(dir.path()) {
         let mut refused = 0;
         for _ in 0..if long() { 20_000 } else { 150 } {
             forge(&sample, random.usize(..sample.files.len()), |bytes| {
@@ -347,4 +354,261 @@ fn more_values_than_the_file_has_room_for() {
     let sample = Sample::several(dir.path());
     forge(&sample, 0, |bytes| set_word(bytes, 11, 1 << 29));
     assert_corrupt(Reader::open(&sample.path), "contradicts");
+}
+
+/// The sample with maps after a `change`, which must end with a record of the catalog.
+fn ending_with_the_catalog(dir: &std::path::Path, change: impl FnOnce(&mut Index)) -> Sample {
+    let mut sample = Sample::live_maps(dir);
+    let mut index = hidx::Options::new().seed(1).open(&sample.path).unwrap();
+    // Or else the last commit would sweep.
+    index.remove_expired().unwrap();
+    change(&mut index);
+    index.commit().unwrap();
+    sample.files[0].1 = fs::read(&sample.path).unwrap();
+    (sample.files[0].1).truncate(index.stats().file_bytes as usize);
+    sample
+}
+
+/// One that amends the map of this `name`.
+fn amended(dir: &std::path::Path, name: &str) -> Sample {
+    ending_with_the_catalog(dir, |index| {
+        let mut map = index.map::<Raw, Raw>(name).unwrap();
+        map.set_max_bytes(Some(1 << 20)).unwrap();
+    })
+}
+
+/// The places of some numbers in such a record.
+const NEXT_MAP: usize = 1;
+const PLAIN_END: usize = 2;
+const SPARE_LEN: usize = 5;
+const KEYS: usize = 8;
+const OLDEST: usize = 11;
+const LISTED: usize = 12;
+const SWEPT: usize = 14;
+const SPARED: usize = 15;
+
+#[test]
+fn absurd_numbers_in_the_catalog() {
+    let dirs = [(); 4].map(|()| scratch());
+    let samples = [
+        (amended(dirs[0].path(), ""), 3),
+        (amended(dirs[1].path(), "sessions"), 3),
+        (amended(dirs[2].path(), "cache"), 5),
+        (
+            ending_with_the_catalog(dirs[3].path(), |it| it.compact().unwrap()),
+            17,
+        ),
+    ];
+    for (sample, step) in samples {
+        let (mut numbers, mut outcomes) = (Vec::new(), [0; 2]);
+        forge(&sample, 0, |bytes| {
+            edit_catalog(bytes, |it| numbers = it.clone())
+        });
+        assert!(exercise(&sample));
+        let (start, end) = (
+            log_start(&sample.files[0].1) as u64,
+            sample.files[0].1.len() as u64,
+        );
+        let cases = numbers.iter().enumerate().flat_map(|(n, &was)| {
+            let near = [
+                0,
+                1,
+                was.wrapping_sub(1),
+                was + 1,
+                start,
+                start + 1,
+                end - 1,
+                end + 4096,
+            ];
+            let huge = [
+                (1 << 32) - 2,
+                (1 << 32) - 1,
+                (1 << 48) - 1,
+                1 << 48,
+                u64::MAX,
+            ];
+            near.into_iter().chain(huge).map(move |value| (n, value))
+        });
+        for (n, value) in cases.step_by(if long() { 1 } else { step }) {
+            println!("number {n} is {value}");
+            forge(&sample, 0, |bytes| edit_catalog(bytes, |it| it[n] = value));
+            outcomes[usize::from(exercise(&sample))] += 1;
+        }
+        assert!(outcomes[0] > 20 && outcomes[1] > 3, "{outcomes:?}");
+    }
+}
+
+/// Each would mislead a scan or a later write.
+#[test]
+fn verify_holds_the_catalog_to_the_log() {
+    let dirs = [(); 3].map(|()| scratch());
+    // It has the highest number, which a new map must not get again.
+    let remove = |index: &mut Index| assert!(index.remove_map("cleared").unwrap());
+    let removed = ending_with_the_catalog(dirs[2].path(), remove);
+    let [unnamed, sessions] =
+        [(0, ""), (1, "sessions")].map(|(n, name)| amended(dirs[n].path(), name));
+    let bytes = &unnamed.files[0].1;
+    let (start, end) = (log_start(bytes) as u64, bytes.len() as u64);
+    let last = live_records(&sessions.files[0].1).pop().unwrap().start as u64;
+    let cases: [(&Sample, &[(usize, u64)]); 9] = [
+        (&removed, &[(NEXT_MAP, 1)]),
+        (&unnamed, &[(PLAIN_END, end + 4096)]),
+        (&unnamed, &[(SPARE_LEN, 1 << 20)]),
+        (&unnamed, &[(KEYS, 1 << 40)]),
+        (&unnamed, &[(LISTED, (1 << 48) - 1)]),
+        (&unnamed, &[(OLDEST, start + 1)]),
+        (&unnamed, &[(SWEPT, start + 1)]),
+        (&unnamed, &[(SWEPT, end + 4096)]),
+        (&sessions, &[(SWEPT, last), (SPARED, (1 << 48) - 1)]),
+    ];
+    let accepted = cases.into_iter().filter(|(sample, changes)| {
+        let edit = |numbers: &mut Vec<u64>| changes.iter().for_each(|&(n, it)| numbers[n] = it);
+        forge(sample, 0, |bytes| edit_catalog(bytes, edit));
+        hidx::verify(&sample.path).is_ok() || exercise(sample)
+    });
+    assert_eq!(Vec::from_iter(accepted.map(|it| it.1)), [&[]; 0]);
+}
+
+#[test]
+fn a_catalog_that_removes_more_maps_than_there_can_be() {
+    let dir = scratch();
+    let sample = amended(dir.path(), "");
+    let edit = |numbers: &mut Vec<u64>| numbers.resize(numbers.len() + (1 << 17), 0);
+    forge(&sample, 0, |bytes| edit_catalog(bytes, edit));
+    assert_corrupt(Reader::open(&sample.path), "contradicts the catalog");
+    assert!(!exercise(&sample));
+}
+
+#[test]
+fn a_header_that_takes_any_record_for_the_catalog() {
+    let dir = scratch();
+    let sample = Sample::live_maps(dir.path());
+    let bytes = &sample.files[0].1;
+    let was = word(bytes, CHECKPOINTING) >> 8;
+    let starts = live_records(bytes).into_iter().map(|it| it.start as u64);
+    for offset in starts.chain([0, was + 1, bytes.len() as u64]) {
+        forge(&sample, 0, |bytes| {
+            for at in COPIES {
+                set_word(&mut bytes[at..], CHECKPOINTING, offset << 8);
+            }
+        });
+        assert_eq!(exercise(&sample), offset == was, "{offset}");
+    }
+}
+
+/// `repair` goes by the records, and would save other maps than a reader sees.
+#[test]
+fn a_header_that_hides_the_catalog() {
+    let dir = scratch();
+    let mut sample = Sample::closed(dir.path());
+    let mut index = Index::open(&sample.path).unwrap();
+    index.set_types::<String, String>("").unwrap();
+    index.close().unwrap();
+    sample.files[0].1 = fs::read(&sample.path).unwrap();
+    assert!(exercise(&sample));
+    forge(&sample, 0, |bytes| {
+        for at in COPIES {
+            bytes[at + 13] = 0;
+            set_word(&mut bytes[at..], CHECKPOINTING, 0);
+        }
+    });
+    assert_corrupt(hidx::verify(&sample.path), "catalog disagrees");
+    assert!(!exercise(&sample));
+}
+
+#[test]
+fn each_byte_of_each_prefix() {
+    let dir = scratch();
+    let sample = Sample::live_maps(dir.path());
+    let (bytes, mut outcomes) = (&sample.files[0].1, [0; 2]);
+    let places = live_records(bytes).into_iter();
+    let cases = places
+        .filter_map(|it| prefix_of(bytes, &it))
+        .flatten()
+        .flat_map(|at| {
+            let was = bytes[at];
+            [
+                0,
+                0xff,
+                was ^ 0x40,
+                was ^ 0x80,
+                was.wrapping_add(1),
+                was.wrapping_sub(1),
+            ]
+            .map(|byte| (at, byte))
+        });
+    for (at, byte) in cases.step_by(if long() { 1 } else { 7 }) {
+        println!("byte {at} is {byte}");
+        forge(&sample, 0, |bytes| bytes[at] = byte);
+        outcomes[usize::from(exercise(&sample))] += 1;
+    }
+    assert!(outcomes[0] > 100 && outcomes[1] > 10, "{outcomes:?}");
+}
+
+#[test]
+fn each_byte_of_a_frozen_list_of_maps() {
+    let dir = scratch();
+    let sample = Sample::frozen_maps(dir.path());
+    let (bytes, mut outcomes) = (&sample.files[0].1, [0; 2]);
+    let tags = frozen_records(bytes)
+        .into_iter()
+        .flat_map(|(at, _)| [at + 2, at + 3]);
+    let places = sections(bytes).unwrap().metadata.chain(tags);
+    let cases =
+        places.flat_map(|at| [0, b'\t', b'\n', b'0', b'1', 0x40, 0x80].map(|byte| (at, byte)));
+    for (at, byte) in cases.step_by(if long() { 1 } else { 8 }) {
+        println!("byte {at} is {byte}");
+        forge(&sample, 0, |bytes| bytes[at] = byte);
+        outcomes[usize::from(exercise(&sample))] += 1;
+    }
+    assert!(outcomes[0] > 50 && outcomes[1] > 10, "{outcomes:?}");
+}
+
+/// Programs size their lists by it.
+#[test]
+fn a_frozen_map_with_more_keys_than_its_file() {
+    let dir = scratch();
+    let sample = Sample::frozen_maps(dir.path());
+    forge(&sample, 0, |bytes| {
+        let (old, new) = (
+            b"users\tstring\tstring\t0\t0\t",
+            b"users\t\t\t0\t0\t999999999999",
+        );
+        let at = bytes.windows(old.len()).position(|it| it == old).unwrap();
+        bytes[at..][..old.len()].copy_from_slice(new);
+    });
+    let reader = Reader::open(&sample.path).unwrap();
+    assert!(
+        reader
+            .maps()
+            .unwrap()
+            .iter()
+            .all(|it| it.keys <= reader.stats().keys)
+    );
+    assert!(!exercise(&sample));
+}
+
+#[test]
+fn flags_of_maps_that_do_not_fit_the_content() {
+    let dir = scratch();
+    let [live, frozen, _] = Sample::with_maps(dir.path());
+    for sample in [
+        live,
+        frozen,
+        Sample::everything(dir.path()),
+        Sample::closed(dir.path()),
+    ] {
+        let headers = if sample.files[0].1[10] == 1 { 3 } else { 1 };
+        for flip in [0x80u16, 0x100, 0x180, 0x104, 0x108] {
+            forge(&sample, 0, |bytes| {
+                for at in &COPIES[..headers] {
+                    bytes[at + 12] ^= flip as u8;
+                    bytes[at + 13] ^= (flip >> 8) as u8;
+                }
+            });
+            // Without its list, a frozen file is one map whose keys start with two odd bytes.
+            let is_plain = sample.path.ends_with("frozen-maps") && [0x100, 0x108].contains(&flip);
+            assert_eq!(exercise(&sample), is_plain, "{:?} {flip:x}", sample.path);
+        }
+    }
 }

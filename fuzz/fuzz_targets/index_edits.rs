@@ -62,9 +62,10 @@ impl Edit<'_> {
 }
 
 thread_local! {
-    static SAMPLES: ([Sample; 10], tempfile::TempDir) = {
+    static SAMPLES: (Vec<Sample>, tempfile::TempDir) = {
         let dir = crate::common::scratch();
-        (Sample::all(dir.path()), dir)
+        let all = Sample::all(dir.path()).into_iter();
+        (all.chain(Sample::with_maps(dir.path())).collect(), dir)
     };
 }
 

@@ -7,7 +7,7 @@ mod common;
 mod index_edits;
 
 libfuzzer_sys::fuzz_target!(|input: index_edits::Input<'_>| {
-    input.run(&Vec::from_iter(0..10), |sample| {
+    input.run(&Vec::from_iter(0..13), |sample| {
         let out = sample.path.with_extension("repaired");
         common::forge::read_every_way(&sample.path, sample.current(), &out);
     });

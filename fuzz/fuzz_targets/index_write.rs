@@ -7,7 +7,7 @@ mod common;
 mod index_edits;
 
 libfuzzer_sys::fuzz_target!(|input: index_edits::Input<'_>| {
-    input.run(&[0, 1, 9], |sample| {
+    input.run(&[0, 1, 9, 10], |sample| {
         let sound = hidx::verify(&sample.path).is_ok();
         common::forge::write_every_way(&sample.path, sample.current(), sound);
     });

@@ -3,9 +3,12 @@
 use std::fs;
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
-use hidx::{Options, ReadOptions, Reader};
+use hidx::codec::Raw;
+use hidx::{BuildOptions, Error, Index, Options, ReadOptions, Reader};
 
+use super::maps::{bare, has_maps, read_map, specs, whole};
 use super::{Model, joined, listing, model, split};
 
 /// Where a live file has its headers, and its table.
@@ -14,11 +17,15 @@ pub const TABLE: usize = 12288;
 /// Words of a live header.
 pub const SLOTS: usize = 1;
 pub const SEQUENCE: usize = 2;
-const CHECKPOINTING: usize = 3;
+/// With the flag [`MAPS`], only its low byte says so, and the rest is the offset of the catalog.
+pub const CHECKPOINTING: usize = 3;
 pub const CHECKPOINT: usize = 4;
 pub const SYNCED: usize = 5;
 pub const END: usize = 6;
 const CHAIN: usize = 7;
+/// A flag of a header, and the number that records of the catalog have for their map.
+pub const MAPS: u64 = 0x100;
+const CATALOG: u64 = u32::MAX as u64;
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// A little-endian integer of up to eight bytes.
@@ -81,6 +88,54 @@ pub fn live_records(bytes: &[u8]) -> Vec<Range<usize>> {
         (end <= bytes.len()).then_some(at..end)
     };
     std::iter::successors(record(log_start(bytes)), |last| record(last.end)).collect()
+}
+
+/// Where a live `record` has its prefix, if it has one.
+pub fn prefix_of(bytes: &[u8], record: &Range<usize>) -> Option<Range<usize>> {
+    let head = &bytes[record.start + 4..];
+    let start = record.end
+        - match head[0] & 63 {
+            63 => int(&head[4..8]) as usize,
+            _ => head[1].into(),
+        };
+    (head[0] & 0x40 != 0 && start < record.end)
+        .then(|| start..start + usize::from(bytes[start] & 63))
+}
+
+pub fn is_catalog(bytes: &[u8], record: &Range<usize>) -> bool {
+    prefix_of(bytes, record).is_some_and(|it| int(&bytes[it.start + 1..][..4]) == CATALOG)
+}
+
+/// Edits the numbers of the catalog's record that a live file ends with. Each byte of a name in
+/// ASCII is one too. The file is then to be sealed.
+pub fn edit_catalog(bytes: &mut Vec<u8>, edit: impl FnOnce(&mut Vec<u64>)) {
+    let record = live_records(bytes).pop().unwrap();
+    assert!(is_catalog(bytes, &record));
+    let prefix = prefix_of(bytes, &record).unwrap();
+    let varints = bytes[prefix.end..].split_inclusive(|&byte| byte < 0x80);
+    let number = |it: &[u8]| it.iter().rfold(0, |n, &b| n << 7 | u64::from(b & 0x7f));
+    let (mut numbers, mut value) = (varints.map(number).collect(), bytes[prefix].to_vec());
+    edit(&mut numbers);
+    for mut number in numbers {
+        while number >= 0x80 {
+            value.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        value.push(number as u8);
+    }
+    bytes.truncate(record.start + 4);
+    bytes.extend([0x40 | 63, 0, 0, 0]);
+    bytes.extend((value.len() as u32).to_le_bytes());
+    bytes.extend(value);
+    let end = bytes.len() as u64;
+    for (at, n) in COPIES
+        .into_iter()
+        .flat_map(|at| [CHECKPOINT, SYNCED, END].map(|n| (at, n)))
+    {
+        if word(&bytes[at..], n) == record.end as u64 {
+            set_word(&mut bytes[at..], n, end);
+        }
+    }
 }
 
 fn seal_live(bytes: &mut [u8]) {
@@ -217,26 +272,98 @@ pub fn read_every_way(path: &Path, keys: &Model, out: &Path) -> bool {
             .map(|key| reader.get(key).ok())
             .eq(answers.iter().copied())
     );
+    let (all, has_maps) = (verified.then(|| whole(&reader).unwrap()), has_maps(&reader));
+    if has_maps {
+        read_maps(&reader, keys, all.as_ref(), &out.with_extension("copy"));
+    }
     if let Ok(report) = report {
         let pairs = pairs.unwrap();
         let found = model(pairs.iter().cloned());
-        assert_eq!([pairs.len(), found.len()], [reader.len() as usize; 2]);
+        assert_eq!(pairs.len(), found.len());
+        assert!(has_maps || pairs.len() as u64 == reader.len());
         for key in keys.keys().chain(found.keys()) {
             assert_eq!(joined(reader.find(key)).unwrap().as_ref(), found.get(key));
             let first = found.get(key).map(|all| split(all)[0]);
             assert!(!lends || reader.get(key).unwrap() == first);
         }
         assert!(repaired.unwrap().lost.is_empty() || !report.warnings.is_empty());
-        assert_eq!(super::contents(out), found);
-        assert_eq!(
-            Reader::open(out).unwrap().metadata().unwrap(),
-            metadata.unwrap()
-        );
+        assert_eq!(Some(super::contents(out)), all);
+        let saved = Reader::open(out).unwrap();
+        assert_eq!(saved.metadata().unwrap(), metadata.unwrap());
+        assert_eq!(specs(&saved).unwrap(), specs(&reader).unwrap());
     }
     let preloaded = ReadOptions::new().preload(true).open(path);
     assert!(preloaded.is_ok() || !verified);
     let _ = (reader.stats(), reader.refresh());
     verified
+}
+
+/// Reads each map, and copies all to `out`. Nothing may fail if it is known to hold a `state`.
+fn read_maps(reader: &Reader, keys: &Model, state: Option<&Model>, out: &Path) {
+    let failed = |error: &Error| assert!(state.is_none(), "{error}");
+    let keys = bare(keys.keys().chain(state.into_iter().flat_map(Model::keys)));
+    for map in reader.maps().unwrap() {
+        read_map(reader, &map.name, &keys, state, failed);
+    }
+    for freezes in [true, false] {
+        let copied = match freezes {
+            true => BuildOptions::new().freeze(reader, out).map(drop),
+            false => Options::new().thaw(reader, out),
+        };
+        if let (Ok(()), Some(state)) = (copied.inspect_err(failed), state) {
+            assert_eq!(super::contents(out), *state);
+            assert_eq!(
+                specs(&Reader::open(out).unwrap()).unwrap(),
+                specs(reader).unwrap()
+            );
+        }
+        super::remove(out);
+    }
+}
+
+/// Changes the entries of each map, and then the maps, which ones depending on the `round`.
+fn write_maps(index: &mut Index, keys: &Model, round: usize, sound: bool) {
+    // A forged bound, name or count of maps may refuse a change.
+    let check = |outcome: hidx::Result<()>| {
+        let is_damage = matches!(outcome, Err(Error::Corrupt { .. }));
+        assert!(!(sound && is_damage), "{outcome:?}");
+    };
+    let (maps, hour) = (index.maps().unwrap(), Duration::from_secs(3600));
+    check(
+        index
+            .map::<Raw, Raw>("dropped")
+            .and_then(|mut it| it.insert("a", "")),
+    );
+    check(index.rollback());
+    assert_eq!(index.maps().unwrap(), maps);
+    check(
+        index
+            .map::<u8, u8>("added")
+            .and_then(|mut it| it.insert_for(1, 2, hour)),
+    );
+    for (n, info) in maps.iter().enumerate() {
+        let Ok(mut map) = index.map::<Raw, Raw>(&info.name) else {
+            continue;
+        };
+        for (n, key) in bare(keys.keys()).into_iter().enumerate().take(5) {
+            check(match (n + round) % 4 {
+                0 => map.remove(key).map(drop),
+                1 => map.insert_for(key, "for an hour", hour),
+                2 => map.set_deadline(key, None).map(drop),
+                _ => map.insert(key, "changed"),
+            });
+        }
+        check(map.remove_expired().map(drop));
+        check(match (n + 3 * round) % 7 {
+            0 => map.set_max_bytes(Some(200)),
+            1 => map.retain(|key, _| key.len() % 2 == 0).map(drop),
+            3 => map.clear(),
+            4 => index.rename_map(&info.name, &format!("renamed {round}")),
+            5 => index.remove_map(&info.name).map(drop),
+            _ => Ok(()),
+        });
+    }
+    check(index.remove_expired().map(drop));
 }
 
 /// Takes an index of any content through recovery, a commit, a checkpoint and a rebuild.
@@ -250,8 +377,15 @@ pub fn write_every_way(path: &Path, keys: &Model, sound: bool) {
             hidx::verify(path).unwrap(),
         );
         let headers = COPIES.iter().filter_map(|&at| bytes.get(at..at + 128));
+        let mask = |h: &[u8]| {
+            if int(&h[12..16]) & MAPS == 0 {
+                !0
+            } else {
+                0xff
+            }
+        };
         let newest = headers
-            .map(|h| [SEQUENCE, CHECKPOINTING].map(|n| word(h, n)))
+            .map(|h| [word(h, SEQUENCE), word(h, CHECKPOINTING) & mask(h)])
             .max();
         report.warnings.is_empty() && newest.is_some_and(|[_, unfinished]| unfinished == 0)
     };
@@ -262,15 +396,25 @@ pub fn write_every_way(path: &Path, keys: &Model, sound: bool) {
         if let Some(kept) = index.dropped_commit().and_then(|it| it.kept.as_ref()) {
             super::remove(kept);
         }
-        for (n, key) in keys.keys().enumerate() {
+        let is_plain = hidx::parts::is_plain(&index);
+        if !is_plain {
+            write_maps(&mut index, keys, compact.into(), sound);
+        }
+        for (n, key) in bare(keys.keys()).into_iter().enumerate() {
             let _ = match n % 3 {
                 0 => index.remove(key).map(drop),
                 _ => index.insert(key, "changed"),
             };
         }
-        let _ = (index.insert("new", "key"), compact.then(|| index.compact()));
+        let is_full = matches!(index.insert("new", "key"), Err(Error::TooLarge { .. }));
+        let _ = compact.then(|| index.compact());
+        if compact && is_plain {
+            let _ = index
+                .map::<u8, u8>("first")
+                .and_then(|mut it| it.insert(1, 2));
+        }
         let closed = index.close();
         let after = hidx::verify(path).and_then(|_| Reader::open(path)?.contains_key("new"));
-        assert!(!sound || closed.is_err() || after.unwrap());
+        assert!(!sound || closed.is_err() || after.unwrap() || is_full);
     }
 }

@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 pub mod forge;
+pub mod maps;
 pub mod ring;
 pub mod samples;
 
@@ -32,11 +33,13 @@ pub fn model<K: AsRef<[u8]>, V: AsRef<[u8]>>(pairs: impl IntoIterator<Item = (K,
     pairs.into_iter().map(own).collect()
 }
 
-/// All that an index holds, which must be sound.
+/// All that the [maps] of an index hold, which must be sound.
 pub fn contents(path: &Path) -> Model {
     let keys = hidx::verify(path).unwrap().stats.keys;
-    let found = model(listing(&hidx::Reader::open(path).unwrap()).unwrap());
-    assert_eq!(found.len() as u64, keys);
+    let reader = hidx::Reader::open(path).unwrap();
+    let found = maps::whole(&reader).unwrap();
+    let expired = keys.checked_sub(found.len() as u64).unwrap();
+    assert!(expired == 0 || maps::has_maps(&reader));
     found
 }
 

@@ -4,9 +4,11 @@ use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use hidx::codec::Raw;
 use hidx::{BuildOptions, Index, Layout, OnDuplicate, Options, Reader};
 
-use super::forge::{COPIES, SEQUENCE, SYNCED, sections, word};
+use super::forge::{COPIES, SEQUENCE, SYNCED, seal, sections, word};
+use super::maps::{key_in, split_key, time, until};
 use super::{AND, Model, build, compressing, entries, model};
 
 pub struct Sample {
@@ -34,6 +36,11 @@ impl Sample {
             Self::unmarked,
         ];
         makers.map(|make| make(dir))
+    }
+
+    /// Those with named maps. They stand apart, as they count keys that have expired.
+    pub fn with_maps(dir: &Path) -> [Self; 3] {
+        [Self::live_maps, Self::frozen_maps, Self::sharded_maps].map(|make| make(dir))
     }
 
     fn new(path: PathBuf, states: Vec<Model>) -> Self {
@@ -149,11 +156,166 @@ impl Sample {
         Self::built(dir.join("all-shards"), everything().shards(2), prose(12, 3))
     }
 
+    /// Maps with types, deadlines and a bound, of which some were cleared, renamed and removed. The
+    /// log has plain records, a part that was rebuilt, one that was checkpointed and a tail.
+    pub fn live_maps(dir: &Path) -> Self {
+        Self::before_expiry(dir.join("live-maps")).expire()
+    }
+
+    pub fn frozen_maps(dir: &Path) -> Self {
+        let source = Self::before_expiry(dir.join("source"));
+        let sample = source.freeze(dir.join("frozen-maps"), BuildOptions::new());
+        sample.expire()
+    }
+
+    /// It is compressed, and so are its deadlines.
+    pub fn sharded_maps(dir: &Path) -> Self {
+        let mut story = Story::new(&dir.join("source"));
+        story.put("", "key 0", "unnamed", None);
+        for (key, value) in prose(24, 1) {
+            story.put("timed", key, value, Some(FAR));
+        }
+        story.index.close().unwrap();
+        let options = compressing(BuildOptions::new().shards(2));
+        Self::new(dir.join("source"), story.states).freeze(dir.join("sharded-maps"), options)
+    }
+
+    fn before_expiry(path: PathBuf) -> Self {
+        let mut story = Story::new(&path);
+        for key in ["key 0", "key 1", ""] {
+            story.put("", key, "plain", None);
+        }
+        story.index.map::<String, String>("users").unwrap();
+        story.map("cache").set_max_bytes(Some(300)).unwrap();
+        for name in ["users", "cleared", "removed", "old"] {
+            story.put(name, "key 0", name, None);
+        }
+        story.put("sessions", "key 0", "first", Some(FAR));
+        story.index.compact().unwrap();
+        for round in 1..3 {
+            let (key, value) = (format!("key {round}"), format!("round {round}"));
+            story.put("", &key, &value, None);
+            story.put("users", &key, &value, None);
+            story.remove("users", &format!("key {}", round - 1));
+            story.put("sessions", &key, &value, Some(FAR + round));
+            story.put("sessions", format!("expired {round}"), "", Some(EXPIRED));
+            // Four of them fit.
+            for n in 3 * round..3 * round + 3 {
+                story.put("cache", format!("key {n}"), "value", None);
+                story
+                    .state()
+                    .remove(&key_in("cache", format!("key {}", n.max(4) - 4).as_bytes()));
+            }
+            if round == 1 {
+                story.map("cleared").clear().unwrap();
+                story.forget("cleared");
+                story.put("cleared", "key 1", "", None);
+                story.index.close().unwrap();
+                story.index = Options::new().seed(1).open(&path).unwrap();
+            }
+        }
+        assert!(story.index.remove_map("removed").unwrap());
+        story.forget("removed");
+        story.index.rename_map("old", "new").unwrap();
+        story.forget("old");
+        story.state().insert(key_in("new", b"key 0"), "old".into());
+        story.put("users", "", "no key", None);
+        let stats = story.index.stats();
+        assert!(stats.tail_records > 8 && stats.garbage_bytes > 0);
+        let mut sample = Self::new(path, story.states);
+        sample.files[0].1.truncate(stats.file_bytes as usize);
+        drop(story.index);
+        sample.restore();
+        sample
+    }
+
+    /// Moves [`EXPIRED`] into the past. Waiting would give other bytes in each run.
+    fn expire(mut self) -> Self {
+        let (bytes, mark) = (&mut self.files[0].1, &EXPIRED.to_le_bytes()[..6]);
+        for _ in 0..EXPIRED_KEYS {
+            let at = bytes.windows(6).position(|it| it == mark).unwrap();
+            bytes[at..at + 6].copy_from_slice(&[1, 0, 0, 0, 0, 0]);
+        }
+        seal(bytes);
+        self.restore();
+        self
+    }
+
+    fn freeze(self, path: PathBuf, options: BuildOptions) -> Self {
+        let source = Reader::open(&self.path).unwrap();
+        options.seed(1).freeze(&source, &path).unwrap();
+        fs::remove_file(&self.path).unwrap();
+        let stats = Reader::open(&path).unwrap().stats();
+        assert_eq!(stats.compressed, stats.dictionary_bytes > 0);
+        Self::new(path, vec![self.current().clone()])
+    }
+
     fn built(path: PathBuf, options: BuildOptions, pairs: Model) -> Self {
         build(&options.seed(1), &path, &pairs).unwrap();
         let stats = Reader::open(&path).unwrap().stats();
         assert_eq!(stats.compressed, stats.dictionary_bytes > 0);
         Self::new(path, vec![pairs])
+    }
+}
+
+/// Deadlines, in milliseconds: one that no test lives to see, and one that a sample has passed.
+const FAR: u64 = 100_000_000_000_000;
+const EXPIRED: u64 = 200_000_000_000_001;
+/// How many keys have the second, all in the map "sessions".
+pub const EXPIRED_KEYS: u64 = 2;
+
+/// An index with maps, and all that it has held.
+struct Story {
+    index: Index,
+    states: Vec<Model>,
+}
+
+impl Story {
+    fn new(path: &Path) -> Self {
+        let (index, states) = (
+            Options::new().seed(1).open(path).unwrap(),
+            vec![Model::new()],
+        );
+        Self { index, states }
+    }
+
+    fn map(&mut self, name: &str) -> hidx::Typed<&mut Index, Raw, Raw> {
+        self.index.map(name).unwrap()
+    }
+
+    /// Commits, and starts the next state.
+    fn state(&mut self) -> &mut Model {
+        self.index.commit().unwrap();
+        self.states.push(self.states.last().unwrap().clone());
+        self.states.last_mut().unwrap()
+    }
+
+    fn put(
+        &mut self,
+        name: &str,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        deadline: Option<u64>,
+    ) {
+        let (key, value) = (key.as_ref(), value.as_ref());
+        let map = hidx::parts::Selector::new(name, [""; 2]);
+        self.map(name);
+        // `insert_for` would depend on the time, and `set_deadline` leave a record without it.
+        let millis = deadline.unwrap_or(hidx::parts::clock::NEVER);
+        hidx::parts::Edit::put(&mut self.index, &map, key, Some(value), millis).unwrap();
+        let state = self.state();
+        if deadline != Some(EXPIRED) {
+            state.insert(key_in(name, key), until(value, deadline.map(time)));
+        }
+    }
+
+    fn remove(&mut self, name: &str, key: &str) {
+        assert!(self.map(name).remove(key).unwrap());
+        self.state().remove(&key_in(name, key.as_bytes()));
+    }
+
+    fn forget(&mut self, name: &str) {
+        (self.state()).retain(|key, _| split_key(key).0 != name.as_bytes());
     }
 }
 

@@ -6,8 +6,10 @@ use std::fs;
 use std::path::Path;
 
 use crate::common::forge::{TABLE, live_records, log_start, seal, word};
+use crate::common::maps::key_in;
 use crate::common::samples::Sample;
 use crate::common::{Model, build, contents, entries, long, model, scratch};
+use hidx::codec::Raw;
 use hidx::{BuildOptions, Error, Index, Options, Reader};
 
 /// A copy must fail as damage does, or hold exactly `state`. Returns whether it failed.
@@ -182,6 +184,67 @@ fn growth_does_not_keep_the_value_of_a_stale_slot() {
     assert!(matches!(*cause, Error::Corrupt { offset, .. } if offset == newer));
     assert_eq!(hidx::repair(&path, &out).unwrap().saved, 1001);
     assert_eq!(contents(&out)[&b"key"[..]], b"new");
+}
+
+/// The stale table has one key too many and one too few, so the map's count agrees with it.
+#[test]
+fn a_copy_of_maps_does_not_believe_a_stale_table() {
+    let dir = scratch();
+    let path = dir.path().join("live");
+    let mut index = Index::open(&path).unwrap();
+    index
+        .map::<Raw, Raw>("map")
+        .unwrap()
+        .insert("a", "")
+        .unwrap();
+    index.close().unwrap();
+    let (old, first) = (fs::read(&path).unwrap(), contents(&path));
+    let mut index = Index::open(&path).unwrap();
+    let mut map = index.map::<Raw, Raw>("map").unwrap();
+    map.insert("b", "").unwrap();
+    assert!(map.remove("a").unwrap());
+    index.close().unwrap();
+    let (mut bytes, second) = (fs::read(&path).unwrap(), contents(&path));
+    let table = TABLE..log_start(&bytes);
+    bytes[table.clone()].copy_from_slice(&old[table]);
+    fs::write(&path, &bytes).unwrap();
+    assert!(copy_every_way(&path, &[first, second]));
+}
+
+#[test]
+fn stale_and_misplaced_sectors_of_a_file_with_maps() {
+    let (dir, mut rng) = (scratch(), fastrand::Rng::with_seed(4));
+    let (path, mut versions, mut states) = (dir.path().join("live"), Vec::new(), Vec::new());
+    for (round, changes) in [100, 12, 12, 12].into_iter().enumerate() {
+        let mut index = Options::new().seed(1).open(&path).unwrap();
+        let mut state: Model = states.last().cloned().unwrap_or_default();
+        for _ in 0..changes {
+            let (name, key) = (["", "a", "b"][rng.usize(..3)], [rng.u8(..50)]);
+            let mut map = index.map::<Raw, Raw>(name).unwrap();
+            if round > 0 && rng.bool() {
+                assert_eq!(
+                    map.remove(key).unwrap(),
+                    state.remove(&key_in(name, &key)).is_some()
+                );
+            } else {
+                map.insert(key, [round as u8]).unwrap();
+                state.insert(key_in(name, &key), vec![round as u8]);
+            }
+        }
+        index.close().unwrap();
+        versions.push(fs::read(&path).unwrap());
+        states.push(state);
+    }
+    let table = TABLE..log_start(&versions[3]);
+    let images = wrong_sectors(&versions, TABLE).into_iter();
+    // A lost record of the catalog renames keys, which `copy_every_way` does not allow for.
+    let images =
+        Vec::from_iter(images.filter(|it| it[table.clone()] != versions[3][table.clone()]));
+    assert!(images.len() > 20);
+    for bytes in images {
+        fs::write(&path, bytes).unwrap();
+        assert!(hidx::verify(&path).is_err() && copy_every_way(&path, &states));
+    }
 }
 
 fn equal_values() -> Model {

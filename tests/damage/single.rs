@@ -7,8 +7,10 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use crate::common::forge::{COPIES, TABLE, live_records, sections};
-use crate::common::samples::Sample;
+use crate::common::maps::{Spec, bare, has_maps, key_in, read_map, specs, split_key};
+use crate::common::samples::{EXPIRED_KEYS, Sample};
 use crate::common::{Model, contents, joined, listing, long, remove, scratch, split};
+use hidx::codec::Raw;
 use hidx::{Error, Index, Kind, Options, Reader};
 
 /// The quick run repairs and writes to one in so many images. It is prime to all field sizes.
@@ -30,6 +32,8 @@ struct Trial<'a> {
     /// All that were ever there, and two that were not.
     keys: BTreeSet<Vec<u8>>,
     metadata: BTreeMap<String, String>,
+    /// Empty unless it has named maps.
+    specs: Vec<Spec>,
     out: PathBuf,
 }
 
@@ -82,6 +86,9 @@ impl Trial<'_> {
     }
 
     fn check_answers(&self, reader: &Reader, state: &Model) {
+        if !self.specs.is_empty() {
+            return self.check_maps(reader, state);
+        }
         assert_eq!(reader.len(), state.len() as u64);
         match reader.metadata() {
             Ok(metadata) => assert_eq!(metadata, self.metadata),
@@ -113,6 +120,44 @@ impl Trial<'_> {
         let mut listed = listing(reader).unwrap();
         listed.sort();
         assert!((listed.iter().map(|(k, v)| (*k, v))).eq(state.iter().map(|(k, v)| (&k[..], v))));
+    }
+
+    fn check_maps(&self, reader: &Reader, state: &Model) {
+        assert_eq!(specs(reader).unwrap(), self.specs);
+        let keys = bare(&self.keys);
+        for map in reader.maps().unwrap() {
+            read_map(reader, &map.name, &keys, Some(state), assert_damage);
+            let own = |key: &&Vec<u8>| split_key(key).0 == map.name.as_bytes();
+            let expired = map.keys - state.keys().filter(own).count() as u64;
+            assert!(expired == 0 || map.name == "sessions" && expired <= EXPIRED_KEYS);
+        }
+    }
+
+    /// A lost record of the catalog may cost a map its name, or bring back one that is gone.
+    fn check_saved_maps(&self, case: &Case<'_>, report: &hidx::RepairReport, saved: &Model) {
+        let is_in = |state: &Model, key: &[u8], value: &Vec<u8>| {
+            let (name, key) = split_key(key);
+            let may_be = |other: &[u8]| {
+                name == other || name.starts_with(b"lost-") || (name, other) == (b"old", b"new")
+            };
+            let mut entries = state.iter().map(|(key, value)| (split_key(key), value));
+            entries.any(|((map, found), was)| may_be(map) && (found, was) == (key, value))
+        };
+        let (current, mut stale) = (self.sample.current(), 0);
+        for (key, value) in saved {
+            assert!(self.sample.states.iter().any(|it| is_in(it, key, value)));
+            stale += u64::from(!is_in(current, key, value));
+        }
+        assert!(stale <= report.maybe_stale, "{report:?}");
+        assert!(report.saved - saved.len() as u64 <= EXPIRED_KEYS);
+        let specs = specs(&Reader::open(&self.out).unwrap()).unwrap();
+        assert!(saved == current && specs == self.specs || !report.lost.is_empty());
+        if self.live {
+            let records = live_records(case.original);
+            let hit = records.iter().filter(|r| overlap(r, &case.changed)).count();
+            let kept = saved.len() - stale as usize;
+            assert!(current.len() <= kept + hit, "{report:?}");
+        }
     }
 
     fn check_verify(&self, case: &Case<'_>) {
@@ -169,6 +214,9 @@ impl Trial<'_> {
             assert!(contents(&commit.path).iter().all(is_current));
             remove(&commit.path);
         }
+        if !self.specs.is_empty() {
+            return self.check_saved_maps(case, &report, &saved);
+        }
         assert_eq!(report.saved, saved.len() as u64);
         let mut stale = 0;
         for (key, value) in &saved {
@@ -218,11 +266,39 @@ impl Trial<'_> {
                 Err(error) => assert_damage(&error),
             }
         }
+        if !self.specs.is_empty() {
+            write_to_maps(&mut index, &mut state);
+        }
         index.commit().unwrap();
         let rebuilt = case.changed.start.is_multiple_of(2) && index.compact().is_ok();
-        index.close().unwrap_or_else(|error| assert_damage(&error));
+        match index.close() {
+            Ok(()) => {}
+            // The commit's share of sweeping has met the damage.
+            Err(Error::Maintenance { cause, .. }) if !self.specs.is_empty() => {
+                assert_damage(&cause)
+            }
+            Err(error) => assert_damage(&error),
+        }
         self.check_answers(&Reader::open(path).unwrap(), &state);
         assert!(!rebuilt || contents(path) == state);
+    }
+}
+
+/// Empties one map, and has another evict and a third sweep.
+fn write_to_maps(index: &mut Index, state: &mut Model) {
+    index.map::<Raw, Raw>("users").unwrap().clear().unwrap();
+    state.retain(|key, _| split_key(key).0 != b"users");
+    let mut cache = index.map::<Raw, Raw>("cache").unwrap();
+    match cache.insert("key 9", "value") {
+        Ok(()) => {
+            state.insert(key_in("cache", b"key 9"), "value".into());
+            state.remove(&key_in("cache", b"key 5"));
+        }
+        Err(error) => assert_damage(&error),
+    }
+    match index.remove_expired() {
+        Ok(removed) => assert_eq!(removed, EXPIRED_KEYS),
+        Err(error) => assert_damage(&error),
     }
 }
 
@@ -236,13 +312,25 @@ fn damage_every_way(make: fn(&Path) -> Sample) {
     let sample = &make(&dir.path().canonicalize().unwrap());
     assert_eq!(contents(&sample.path), *sample.current());
     let known = sample.states.iter().flat_map(Model::keys).cloned();
+    let reader = Reader::open(&sample.path).unwrap();
+    let absent = match has_maps(&reader) {
+        true => ["expired 1", "expired 2"],
+        false => ["absent", "9999"],
+    };
     let trial = Trial {
         sample,
-        live: Reader::open(&sample.path).unwrap().stats().kind == Kind::Live,
-        keys: known.chain(["absent".into(), "9999".into()]).collect(),
-        metadata: Reader::open(&sample.path).unwrap().metadata().unwrap(),
+        live: reader.stats().kind == Kind::Live,
+        keys: known.chain(absent.map(Vec::from)).collect(),
+        metadata: reader.metadata().unwrap(),
+        specs: Vec::from_iter(
+            specs(&reader)
+                .unwrap()
+                .into_iter()
+                .filter(|_| has_maps(&reader)),
+        ),
         out: dir.path().join("repaired"),
     };
+    drop(reader);
     for (file, original) in &sample.files {
         let run = |changed: Range<usize>, thorough, edit: &dyn Fn(&mut Vec<u8>)| {
             let mut bytes = original.clone();
@@ -332,6 +420,50 @@ fn every_feature_at_once() {
 #[test]
 fn every_feature_in_shards() {
     damage_every_way(Sample::everything_sharded);
+}
+
+#[test]
+fn maps_in_a_live_file() {
+    damage_every_way(Sample::live_maps);
+}
+
+#[test]
+fn maps_in_a_frozen_file() {
+    damage_every_way(Sample::frozen_maps);
+}
+
+#[test]
+fn maps_in_compressed_shards() {
+    damage_every_way(Sample::sharded_maps);
+}
+
+/// No record of a key says that it is gone, and its slot stays.
+#[test]
+fn repair_warns_of_the_keys_that_a_lost_clearing_brings_back() {
+    // The first record of the catalog is lost too unless a deadline has brought it earlier.
+    for has_deadline in [true, false] {
+        let dir = scratch();
+        let (path, out) = (dir.path().join("live"), dir.path().join("out"));
+        let mut index = Index::open(&path).unwrap();
+        index.extend([("a", ""), ("b", "")]).unwrap();
+        if has_deadline {
+            index
+                .insert_for("a", "", std::time::Duration::from_secs(3600))
+                .unwrap();
+        }
+        index.commit().unwrap();
+        let start = index.stats().file_bytes as usize;
+        if !has_deadline {
+            index.map::<Raw, Raw>("other").unwrap();
+        }
+        index.clear().unwrap();
+        index.close().unwrap();
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[start..].fill(0);
+        fs::write(&path, bytes).unwrap();
+        let report = hidx::repair(&path, &out).unwrap();
+        assert_eq!((report.saved, report.maybe_stale), (2, 2), "{has_deadline}");
+    }
 }
 
 #[test]
