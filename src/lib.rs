@@ -24,7 +24,9 @@
 //! [`Index::freeze`] or a [`Builder`], and may be cut into [shards](BuildOptions::shards).
 //! An [`Updater`] changes a part of one without building it again.
 //!
-//! Each handle takes bytes, and its `typed` gives the same calls on [your own types](codec).
+//! Each handle takes bytes, and its `typed` gives the same calls on [your own types](codec). Its
+//! [`map`](SharedIndex::map) gives them on one of many named maps, which one transaction spans. A
+//! key may [expire](SharedIndex::insert_for), and a map may be a cache of bounded size.
 //!
 //! For many lookups use [`Reader::get_many`], and for many inserts [`Index::extend`]. Both
 //! overlap the cache misses that a loop would wait out one by one. [`Index::loader`] fills an

@@ -44,8 +44,8 @@ impl<'a> Prefix<'a> {
     pub fn len_if_current(bytes: &[u8; 16], map: u32) -> Option<usize> {
         let (word, len) = (u64_at(bytes, 0), usize::from(bytes[0] & LENGTH));
         let flags = (word ^ u64::from(map) << 8) & (0xff_ffff_ff00 | u64::from(!LENGTH));
-        let is_current =
-            flags == 0 || flags == TIMED.into() && !clock::has_passed(u64_at(bytes, FIXED) & NEVER);
+        let is_current = flags == 0
+            || flags == u64::from(TIMED) && !clock::has_passed(u64_at(bytes, FIXED) & NEVER);
         is_current.then_some(len)
     }
 

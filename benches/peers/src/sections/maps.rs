@@ -47,14 +47,24 @@ fn fill(
 fn lookups(bench: &Bench) -> Result<()> {
     let (mut grid, rounds) = (Grid::default(), bench.options.rounds);
     for workload in bench.for_hidx() {
-        let mut files = Vec::new();
-        for (label, name) in [("unnamed", ""), ("named", NAMES[0])] {
+        let (mut files, mut scratches) = (Vec::new(), Vec::new());
+        for maps in [
+            &[("no maps", "")][..],
+            &[("unnamed", ""), ("named", NAMES[0])],
+        ] {
             let scratch = bench.files.scratch()?;
             let (live, frozen) = (scratch.file(), scratch.file().with_extension("frozen"));
-            fill(&live, name, workload, workload.len(), false)?.freeze(&frozen)?;
+            for (_, name) in maps {
+                fill(&live, name, workload, workload.len(), false)?.close()?;
+            }
+            Index::open(&live)?.freeze(&frozen)?;
             let readers = [Reader::open(&live)?, Reader::open(&frozen)?];
             readers.iter().try_for_each(|it| it.verify().map(drop))?;
-            files.push((label, name, readers, scratch));
+            files.extend(
+                maps.iter()
+                    .map(|&(label, name)| (label, name, readers.clone())),
+            );
+            scratches.push(scratch);
         }
         for round in 0..=rounds {
             let queries = workload.queries(bench.options.lookups, true, round as u64);
@@ -64,7 +74,7 @@ fn lookups(bench: &Bench) -> Result<()> {
             {
                 let column = format!("{} {call}, {}", ["live", "frozen"][kind], workload.name());
                 grid.compare(&column, "unnamed");
-                for (label, name, readers, _) in &files {
+                for (label, name, readers) in &files {
                     let (reader, map) = (&readers[kind], readers[kind].map::<Raw, Raw>(name)?);
                     let timing =
                         queries.time(usize::MAX, &mut |keys: &[&[u8]]| match (*name, call) {
@@ -85,8 +95,8 @@ fn lookups(bench: &Bench) -> Result<()> {
         }
     }
     let caption = format!(
-        "Nanoseconds per random hit among {} keys, in a file without maps and in a named map of \
-         another; median of {rounds} rounds.",
+        "Nanoseconds per random hit among {} keys, in a file without maps, and in the two maps \
+         of a file that has them twice; median of {rounds} rounds.",
         grouped(bench.options.keys)
     );
     grid.print("Lookups in a named map", &caption);
