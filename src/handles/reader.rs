@@ -114,7 +114,15 @@ impl Reader {
             Source::Live(_) => 0,
             Source::Sharded(shards) => shards.maps.flags,
         };
-        (flags != 0).then(|| self.maps()).transpose().map(|_| self)
+        let maps = (flags != 0).then(|| self.source().frozen_maps());
+        let maps = maps.transpose().map_err(|error| *error)?.flatten();
+        if maps.is_some_and(|it| it.parts.iter().map(|it| it.keys).sum::<u64>() > self.stats().keys)
+        {
+            let reason =
+                "its maps have more keys than it has; if it is a shard, open its directory";
+            return Err(Error::corrupt(self.path(), 0, reason));
+        }
+        Ok(self)
     }
 
     pub(crate) fn of_snapshot(snapshot: Arc<Snapshot>) -> Self {

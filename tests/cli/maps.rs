@@ -248,3 +248,38 @@ fn golden_files_and_their_dump() {
         );
     }
 }
+
+#[test]
+fn a_deadline_in_a_dump_may_be_of_any_zone() {
+    let dir = Dir::new();
+    let dump = |time: &str| {
+        let record = format!(r#"{{"key":"a","value":"b","expires":"{time}"}}"#);
+        [
+            r#"{"hidx":1,"maps":[{"name":""}]}"#,
+            &record,
+            r#"{"end":1}"#,
+        ]
+        .join("\n")
+    };
+    for time in ["17:30:00+05:30", "07:00:00.000-0500", "12:00:00Z"] {
+        dir.pipe("load index", dump(&format!("2999-01-01T{time}")))
+            .ok();
+        assert!(
+            dir.run("dump index")
+                .text()
+                .contains("2999-01-01T12:00:00.000Z")
+        );
+    }
+    dir.pipe("load index", dump("2999-01-01T12:00:00"))
+        .exits(2, &["line 2", "zone"]);
+}
+
+#[test]
+fn one_shard_of_maps_does_not_pass_for_an_index() {
+    let names = std::fs::read_dir(format!("{GOLDEN}/maps-sharded")).unwrap();
+    let mut names = names.map(|it| it.unwrap().path().display().to_string());
+    let shard = names.find(|it| it.contains("/shard-")).unwrap();
+    Dir::new()
+        .run(&format!("map {shard}"))
+        .exits(3, &["open its directory"]);
+}

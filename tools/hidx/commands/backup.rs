@@ -8,9 +8,11 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use chrono::{DateTime, FixedOffset};
 use hidx::parts::{Change, Edit, Selector, clock, entries};
 use hidx::{MapInfo, Transaction};
 use serde_json::{Value, json};
@@ -123,6 +125,13 @@ fn text_of(object: &Object<'_>, name: &str) -> Decoded<Option<String>> {
     object.find(name)?.map_or(Ok(None), text)
 }
 
+fn deadline_at(time: &str) -> Decoded<u64> {
+    let wrong = |_| "expires is no time with a zone, such as 2030-01-01T12:00:00Z";
+    let time: DateTime<FixedOffset> = time.parse().map_err(wrong)?;
+    let since = Duration::from_millis(time.timestamp_millis().max(0) as u64);
+    Ok(clock::deadline_at(SystemTime::UNIX_EPOCH + since))
+}
+
 pub struct Load<'a> {
     /// The input's.
     pub name: &'a str,
@@ -214,18 +223,9 @@ impl Load<'_> {
             };
             read_field(&object, "key", types.key(), &mut key).map_err(at)?;
             read_field(&object, "value", types.value(), &mut value).map_err(at)?;
-            let time = text_of(&object, "expires")
-                .map_err(at)?
-                .map(|it| humantime::parse_rfc3339_weak(&it));
-            let time = time
-                .transpose()
-                .map_err(|cause| at(format!("expires is no time in UTC: {cause}")))?;
-            all.put(
-                map,
-                &key,
-                Some(&value),
-                time.map_or(self.deadline, clock::deadline_at),
-            )?;
+            let time = text_of(&object, "expires").map_err(at)?;
+            let deadline = time.map_or(Ok(self.deadline), |it| deadline_at(&it));
+            all.put(map, &key, Some(&value), deadline.map_err(at)?)?;
         }
         match end {
             Some((_, count)) if count.is_none_or(|count| count == records) => Ok(()),
