@@ -4,6 +4,7 @@ import io
 import os
 import pickle
 import random
+import shutil
 import threading
 import time
 from collections import namedtuple
@@ -44,6 +45,36 @@ class Plain:
         return isinstance(other, Plain) and vars(self) == vars(other)
 
 
+@dataclass
+class Base:
+    x: int
+
+
+class Derived(Base):
+    def __init__(self, x, y):
+        self.x, self.y = x, y
+
+
+class Money(int):
+    def __eq__(self, other):
+        return int(self) == int(other) and vars(self) == vars(other)
+
+
+def money(currency):
+    (amount := Money(1)).currency = currency
+    return amount
+
+
+def ring():
+    node = Plain()
+    node.next = node
+    return node
+
+
+def shared(depth):
+    return Plain(left=(below := shared(depth - 1)), right=below) if depth else None
+
+
 def twin(text):
     return text.encode().decode()
 
@@ -74,6 +105,12 @@ EQUAL = [
     [date(2020, 1, 1)],
     [Query(frozenset([0, 8])), Query(frozenset([8, 0]), "again")],
     [Plain(a="ab", b="ab"), Plain(b=twin("ab"), a="ab")],
+    [Derived(1, 2)],
+    [Derived(1, 3)],
+    [money("EUR")],
+    [money("USD")],
+    [ring(), ring()],
+    [shared(60), shared(60)],
     [Colour.RED],
     [UUID(int=1)],
     [Path("a/b"), Path("a//b")],
@@ -173,6 +210,17 @@ def test_the_limit_is_kept_and_stored(path):
     assert hidx.Cache(path / "other").size_limit == 2**30
 
 
+def test_a_default_limit_does_not_replace_one_that_is_set_meanwhile(path, monkeypatch):
+    transact = hidx.Cache.transact
+
+    def after_a_rival(cache):
+        hidx.Cache(path, size_limit=5000)
+        return transact(cache)
+
+    monkeypatch.setattr(hidx.Cache, "transact", after_a_rival)
+    assert hidx.Cache(path).size_limit == 5000
+
+
 def test_a_block_is_all_or_nothing(cache):
     with cache.transact(), cache.transact(retry=True):
         with pytest.raises(KeyError):
@@ -181,7 +229,7 @@ def test_a_block_is_all_or_nothing(cache):
     with pytest.raises(ZeroDivisionError), cache.transact():
         assert (cache.incr("n"), cache.get("n", tag=True), cache.clear()) == (2, (2, None), 1)
         raise ZeroDivisionError
-    assert cache["n"] == 1
+    assert cache.transact(retry=True)(cache.incr)("n") == 2
 
 
 def test_only_a_write_with_retry_outwaits_the_limit(cache):
@@ -211,6 +259,24 @@ def test_memoize(cache):
     assert (take_last([1, 2]), take_last([1])) == (2, 1)
     with pytest.raises(TypeError, match="brackets"):
         cache.memoize(add)
+
+
+def test_memoize_tells_apart_what_a_function_can(cache):
+    describe = cache.memoize()(lambda it: repr([it, getattr(it, "__dict__", None)]))
+    later = NOON.astimezone(timezone(timedelta(hours=9)))
+    items = [NOON, later, Decimal("1.0"), Decimal("1.00"), {"on": 1}, {"on": True}, (1, 2)]
+    items += [Point(1, 2), [1, 2], Level.LOW, 1, True, Derived(1, 2), Derived(1, 3), np.arange(2)]
+    assert [*map(describe, items)] == [*map(describe.__wrapped__, items)]
+    for one, other in [({0, 8}, {8, 0}), (("ab", "ab"), ("ab", twin("ab"))), (ring(), ring())]:
+        assert describe.__cache_key__(one) == describe.__cache_key__(other)
+
+
+def test_it_goes_on_when_its_directory_is_removed(path):
+    cache = hidx.Cache(path, size_limit=5000)
+    cache["old"] = 1
+    shutil.rmtree(path)
+    cache["new"] = 2
+    assert (list(cache), hidx.Cache(path)["new"], cache.size_limit) == (["new"], 2, 5000)
 
 
 def compete(cache):

@@ -149,6 +149,9 @@ def test_the_deepest_message_pack_reads_back(store):
     for item in (json.loads("[" * 128 + '"a"' + "]" * 128), {(1, 2): b"a", 3: np.int8(4)}):
         typed["a"] = item
         assert typed["a"] == item
+    by_pair = store.map("pairs", key_type="msgpack")
+    by_pair[1, ("a",)] = b""
+    assert dict(by_pair) == {(1, ("a",)): b""}
 
 
 def test_other_types_are_an_error_until_they_are_changed(store):
@@ -165,7 +168,10 @@ def test_other_types_are_an_error_until_they_are_changed(store):
     store.sync()
     assert (reader["a"], reader.refresh(), reader["a"]) == (-5, True, 2**64 - 5)
     with pytest.raises(ValueError, match="raw=True"):
-        store.set_types("n", "string", "u32")["a"]
+        store.set_types("n", "string", "u32").pop("a")
+    with pytest.raises(ValueError, match="raw=True"):
+        store.map("n").popitem()
+    assert len(store.map("n")) == 1
 
 
 def test_bytes_are_not_written_to_a_map_that_has_got_types_since(path):
@@ -175,6 +181,7 @@ def test_bytes_are_not_written_to_a_map_that_has_got_types_since(path):
         with pytest.raises(TypeError, match="u64 to string"):
             early["a"] = "b"
         reader.refresh()
+        assert early.snapshot()[7] == "Ada"
         assert dict(early.map("")) == dict(reader) == {7: "Ada"}
 
 
@@ -267,3 +274,6 @@ def test_other_processes_get_a_map(path, method):
         with ProcessPoolExecutor(2, get_context(method)) as pool:
             list(pool.map(count, [counters] * 4))
         assert dict(counters.snapshot()) == {"n": 200}
+        store.remove_map("counters")
+        with pytest.raises(hidx.NoSuchMapError):
+            len(pickle.loads(pickle.dumps(counters)))

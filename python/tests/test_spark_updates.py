@@ -61,3 +61,9 @@ def test_executors_share_one_dictionary(spark, path):
     assert len(list(path.glob("dictionary-*"))) == 1 and hidx.verify(path) == []
     found = hidx.Table(path).join(pa.table({"id": [19_999]}))
     assert found["name"].to_pylist() == ["a name that repeats 19999"]
+
+
+def test_an_index_with_types(spark, path):
+    hidx.Builder(path, shards=3, key_type="u64", value_type="string").finish()
+    update(path, upsert=users(spark, 0, 40, "new"), key="id", value="name")
+    assert dict(hidx.Reader(path)) == {n: f"new {n}" for n in range(40)}

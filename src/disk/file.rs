@@ -297,3 +297,9 @@ pub fn list_dir(path: &Path) -> Result<Vec<OsString>> {
     let names: io::Result<_> = list();
     names.map_err(|e| Error::io(path, e))
 }
+
+/// The mode that keeps a copy of the file at `path` from those who cannot use that.
+pub fn mode_of_copy(path: &Path) -> u32 {
+    let found = File::open(path, false).and_then(|it| it.owner()).ok();
+    found.flatten().map_or(0o666, |it| it.1 & 0o066 | 0o600)
+}

@@ -19,7 +19,7 @@ mod unfinished;
 
 pub use appender::Appender;
 pub use fetch::Fetches;
-pub use file::{File, absolute, create_dir, list_dir, resolve, sync_parent};
+pub use file::{File, absolute, create_dir, list_dir, mode_of_copy, resolve, sync_parent};
 pub use identity::Identity;
 #[cfg(test)]
 pub use identity::LIKE_FAT;

@@ -43,6 +43,7 @@ impl BuildOptions {
         options.on_duplicate.get_or_insert(OnDuplicate::All);
         options.metadata = source.metadata()?;
         options.metadata.extend(self.metadata.clone());
+        options.terms.mode = source.source().mode();
         let out = out.locate()?;
         let (head, path) = match source.source() {
             Source::Sharded(shards) => (shards.manifest.encode(), shards.dir()),
@@ -73,10 +74,11 @@ pub fn freeze_newest(
     options.freeze(&source.download()?, &out)
 }
 
-/// The first of the two steps of [`Index::freeze_with`] that need the index: its seed.
+/// The first of the two steps of [`Index::freeze_with`] that need the index: its seed and its mode.
 pub fn seeded_like(index: &Index, options: &BuildOptions) -> BuildOptions {
     let mut options = options.clone();
     options.seed = options.seed.or(index.writer.settings().seed);
+    options.terms.mode = Source::Live(index.writer.view()).mode();
     options
 }
 

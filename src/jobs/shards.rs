@@ -7,7 +7,7 @@ use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
 use crate::base::pair::{Lengths, Record};
 use crate::base::progress::Phase;
-use crate::disk::{Access, Spool, Temp, Wait};
+use crate::disk::{Spool, Temp, Wait};
 use crate::frozen::{Built, Coder, Duplicates, Settings, Stage};
 use crate::handles::pinned::Pinned;
 use crate::handles::read_options::ReadOptions;
@@ -122,7 +122,13 @@ fn start(
     // Keys were routed by one hash; the shard's own must have nothing to do with it.
     let seed = seed.map_or_else(Seed::random, |seed| seed.derive(u64::from(shard) + 1));
     let entry = &publisher.entry;
-    Stage::start(start_shard(entry, shard)?, entry, seed, settings, is_draft)
+    Stage::start(
+        start_shard(publisher.access(), shard)?,
+        entry,
+        seed,
+        settings,
+        is_draft,
+    )
 }
 
 /// Publishes a build, with the dictionary that its shards have `shared`.
@@ -133,7 +139,7 @@ fn switch(
 ) -> Result<()> {
     if let Some(shared) = shared {
         let path = shared.name().within(publisher.dir());
-        let temp = Temp::create(&path, Access::like(&publisher.entry), Wait::No)?;
+        let temp = Temp::create(&path, publisher.access(), Wait::No)?;
         temp.file().write_at(0, shared.bytes())?;
         publisher.put(shared.name(), temp)?;
     }

@@ -66,7 +66,8 @@ impl Options {
             }
         });
         let catalog = Catalog::of((0..).zip(maps.iter().map(Spec::of))).unwrap_or_default();
-        self.write_new(local(out.as_ref(), "a live index")?, &catalog, kept, keys)
+        let options = self.clone().mode(self.mode & source.source().mode());
+        options.write_new(local(out.as_ref(), "a live index")?, &catalog, kept, keys)
     }
 
     /// Publishes a live file of `entries`, which are at most `keys` and have no key twice. Each

@@ -47,6 +47,11 @@ pub struct Publisher {
 }
 
 impl Publisher {
+    pub fn access(&self) -> Access<'_> {
+        let (model, mode) = (&*self.entry, self.terms.mode);
+        Access { model, mode }
+    }
+
     pub fn new(home: &Location, is_file: bool, terms: Terms, watcher: &Watcher) -> Result<Self> {
         let home = home.0.resolve()?;
         if home.0.is_read_only() {
@@ -131,7 +136,7 @@ impl Publisher {
         if let Some(lock) = self.lock.take() {
             return Ok(lock);
         }
-        Temp::create(&self.entry, Access::like(&self.entry), wait)
+        Temp::create(&self.entry, self.access(), wait)
     }
 
     /// Takes a finished file of a sharded index. It goes unless the manifest is published.
@@ -321,7 +326,7 @@ impl Publisher {
         if let Some((name, bytes)) = &succession.copy {
             let path = self.dir().join(name);
             (self.scratch.iter()).try_for_each(|it| it.keeper().answer_for(&path))?;
-            let copy = Temp::create(&path, Access::like(&self.entry), Wait::No)?;
+            let copy = Temp::create(&path, self.access(), Wait::No)?;
             copy.file().write_at(0, bytes)?;
             copy.publish(&watcher, || Ok(()))?;
             if !self.home.0.send_if(name, &path, None, false)? {
@@ -423,10 +428,10 @@ impl Drop for Publisher {
     }
 }
 
-/// Starts a new file of `shard`, beside the manifest `entry`.
-pub fn start_shard(entry: &Path, shard: u32) -> Result<Temp> {
-    let name = attempt(entry.parent().unwrap_or(entry), shard);
-    Temp::create(&name, Access::like(entry), Wait::No)
+/// Starts a new file of `shard`, beside the manifest that is the model of its `access`.
+pub fn start_shard(access: Access<'_>, shard: u32) -> Result<Temp> {
+    let name = attempt(access.model.parent().unwrap_or(access.model), shard);
+    Temp::create(&name, access, Wait::No)
 }
 
 /// What a file is, or what a temporary one is to become.

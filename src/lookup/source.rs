@@ -13,6 +13,7 @@ use crate::base::progress::{Phase, Watcher};
 use crate::base::stats::{Kind, Stats};
 use crate::base::view::View;
 use crate::disk::clock::NEVER;
+use crate::disk::mode_of_copy;
 use crate::frozen::Frozen;
 use crate::frozen::header::Role;
 use crate::frozen::maps::{LazyMaps, Maps, Tag};
@@ -131,6 +132,11 @@ impl<'a> Source<'a> {
             Self::Live(snapshot) => snapshot.file().path(),
             Self::Sharded(shards) => shards.dir(),
         }
+    }
+
+    /// That of a copy, which is to be no more open to others than this.
+    pub fn mode(self) -> u32 {
+        mode_of_copy(&Shards::entry_point(self.path()))
     }
 
     /// What the metadata says of maps, if it says anything.

@@ -31,6 +31,8 @@ pub struct Terms {
     pub keep_for: Duration,
     /// The index's last change when a build began. A later one must not be replaced.
     pub since: Option<u64>,
+    /// The mode of its files under the umask, unless they replace others.
+    pub mode: u32,
 }
 
 impl Default for Terms {
@@ -40,6 +42,7 @@ impl Default for Terms {
             keep: 1,
             keep_for: Duration::ZERO,
             since: None,
+            mode: 0o666,
         }
     }
 }

@@ -283,3 +283,44 @@ fn one_shard_of_maps_does_not_pass_for_an_index() {
         .run(&format!("map {shard}"))
         .exits(3, &["open its directory"]);
 }
+
+#[test]
+fn types_are_never_passed_over() {
+    let dir = Dir::new();
+    dir.run("put typed 1 2 --key-type u64 --value-type u32")
+        .ok();
+    dir.pipe(
+        "load plain --format jsonl",
+        r#"{"hidx":1,"key":"a","value":"b"}"#,
+    )
+    .exits(0, &["only the fields"]);
+    dir.pipe("load plain", dir.run("dump typed").text())
+        .exits(2, &["--retype"]);
+    dir.run("put typed --map m 1 2 --key-type u64").ok();
+    dir.run("map typed m --clear --key-type string")
+        .exits(2, &["u64", "string"]);
+    assert_eq!(dir.run("get typed --map m 1").text(), "2\n");
+}
+
+#[test]
+fn a_bound_removes_entries_only_by_force() {
+    let dir = Dir::new();
+    dir.run("put app --map m a 1").ok();
+    dir.run("map app m --max-bytes 10")
+        .exits(2, &["1 of", "--force"]);
+    dir.run("get app --map m a").ok();
+    dir.run("map app m --max-bytes 10 --force").ok();
+    dir.run("get app --map m a").exits(1, &["not found"]);
+}
+
+#[test]
+fn a_record_that_does_not_fit_its_types_is_restored() {
+    let dir = Dir::new();
+    let mut index = hidx::Index::open(dir.path("app")).unwrap();
+    index.insert("1", "Ada").unwrap();
+    index.set_types::<u64, u8>("").unwrap();
+    index.close().unwrap();
+    dir.pipe("load copy", dir.run("dump app").text()).ok();
+    let copy = hidx::Reader::open(dir.path("copy")).unwrap();
+    assert_eq!(copy.get("1").unwrap(), Some(&b"Ada"[..]));
+}

@@ -334,3 +334,35 @@ fn a_rebuild_keeps_the_access_list() {
     }
     assert_eq!(found, list);
 }
+
+#[test]
+fn a_copy_of_a_private_index_is_private() {
+    let dir = scratch();
+    let path = |name: &str| dir.path().join(name);
+    let mut index = Options::new().mode(0o600).open(path("live")).unwrap();
+    index.insert("a", "secret").unwrap();
+    index.freeze(path("frozen")).unwrap();
+    let (frozen, sharded) = (
+        Reader::open(path("frozen")).unwrap(),
+        hidx::BuildOptions::new().shards(2),
+    );
+    sharded.freeze(&frozen, path("shards")).unwrap();
+    Options::new()
+        .thaw(&Reader::open(path("shards")).unwrap(), path("thawed"))
+        .unwrap();
+    hidx::repair(path("shards"), path("repaired")).unwrap();
+    let entries = [dir.path(), &path("shards")].map(|it| std::fs::read_dir(it).unwrap());
+    let files = entries
+        .into_iter()
+        .flatten()
+        .map(|it| it.unwrap().metadata().unwrap());
+    let modes = Vec::from_iter(
+        files
+            .filter(|it| it.is_file())
+            .map(|it| std::os::unix::fs::MetadataExt::mode(&it) & 0o777),
+    );
+    assert!(
+        modes.len() >= 7 && modes.iter().all(|&it| it == 0o600),
+        "{modes:?}"
+    );
+}

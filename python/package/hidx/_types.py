@@ -17,7 +17,7 @@ _KNOWN = (
     "the types are bytes, string, u8 to u128, i8 to i128, f32, f64, arrays such as u8[16], "
     "msgpack, json and none, or several joined by commas, such as string,u32"
 )
-_NUMBER = re.compile(r"([ui](?:8|16|32|64|128)|f32|f64)(?:\[([0-9]{1,9})\])?")
+_NUMBER = re.compile(r"([ui](?:8|16|32|64|128)|f32|f64)(?:\[(0|[1-9][0-9]{0,8})\])?")
 _LENGTH = struct.Struct("<I")
 _MAX_DEPTH = 128
 
@@ -58,12 +58,13 @@ def _checked(name: str | None, is_raw: bool) -> str | None:
 
 
 @cache
-def codec(name: str) -> tuple[Callable[[Any], bytes], Callable[[bytes], Any]] | None:
+def codec(name: str, is_key: bool) -> tuple[Callable[[Any], bytes], Callable[[bytes], Any]] | None:
     """Return how to encode and decode a type, or None if Python gets its bytes."""
     parts = [part for word in name.split(",") if (part := _part(word))]
     if len(parts) <= name.count(","):
         return None
     to_bytes, from_bytes, _ = parts[0] if len(parts) == 1 else _tuple(parts)
+    has_lists = is_key and ("json" in name or "msgpack" in name)
 
     def encode(item: Any) -> bytes:
         try:
@@ -75,7 +76,7 @@ def codec(name: str) -> tuple[Callable[[Any], bytes], Callable[[bytes], Any]] | 
 
     def decode(stored: bytes) -> Any:
         try:
-            return from_bytes(stored)
+            return _hashable(from_bytes(stored)) if has_lists else from_bytes(stored)
         except (TypeError, ValueError, struct.error, RecursionError) as cause:
             raise ValueError(
                 f"the stored {stored[:40]!r} does not fit the map's type {name}: {cause}; "
@@ -83,6 +84,10 @@ def codec(name: str) -> tuple[Callable[[Any], bytes], Callable[[bytes], Any]] | 
             ) from None
 
     return encode, decode
+
+
+def _hashable(key: Any) -> Any:
+    return tuple(map(_hashable, key)) if isinstance(key, list | tuple) else key
 
 
 def _part(name: str) -> _Part | None:

@@ -11,6 +11,7 @@ use crate::columns::rows::{self, Rows};
 use crate::location;
 use crate::runtime::error::{self, OrRaise, closed};
 use crate::runtime::{convert, gil, interrupt};
+use crate::types::lens::Codec;
 
 /// Assigns keys to shards. Processes that build one index must share one plan: pickle it, or
 /// give each the same `shards` and `seed`.
@@ -97,10 +98,12 @@ impl ShardPlan {
     }
 
     /// `shard_of` for an Arrow array. A null key has a null shard.
-    fn _route<'py>(&self, keys: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+    #[pyo3(signature = (keys, key_type="bytes"))]
+    fn _route<'py>(&self, keys: &Bound<'py, PyAny>, key_type: &str) -> PyResult<Bound<'py, PyAny>> {
         let Rows::Column { column, .. } = Rows::of(keys)? else {
             return Err(PyTypeError::new_err("expected a column"));
         };
+        let column = Codec::of(keys.py(), key_type, false, true)?.column(column, false)?;
         let shards = column.iter().map(|key| Some(self.0.shard_of(key?) as i32));
         arrow::export(shards.collect::<Int32Array>(), keys)
     }

@@ -32,18 +32,42 @@ fn with_key<R>(
     job(lens, &convert::bytes(&*lens.key.encode(key)?)?)
 }
 
-/// Makes a write of a key's and a value's bytes.
+/// A key's value, as `bytes`.
 #[inline(always)]
-fn write_pair<R: Send>(
-    this: &This<'_>,
-    (key, value): (&Object<'_>, &Object<'_>),
-    job: impl Fn(&mut Session, &Selector, &[u8], &[u8]) -> PyResult<R> + Sync,
-) -> PyResult<R> {
-    with_key(this, key, |lens, key| {
-        let value = lens.value.encode(value)?;
-        let value = convert::bytes(&value)?;
-        Map::write(this, |session| job(session, &lens.map, key, &value))
+fn fetch<'py>(this: &This<'py>, map: &Selector, key: &[u8]) -> PyResult<Option<Object<'py>>> {
+    let py = this.py();
+    if let Some(store) = Map::store(this)? {
+        return convert::value(py, InMap(store, map).held(key).or_raise()?.as_deref());
+    }
+    let (opened, number) = Map::reach(this)?;
+    let at_once = opened.handle.if_free(|session| {
+        convert::value(
+            py,
+            seen!(session, number, |it| InMap(it, map).get(key)).or_raise()?,
+        )
+    });
+    at_once.unwrap_or_else(|_| {
+        let copy = opened.handle.detached(py, |session| {
+            let found = seen!(session, number, |it| InMap(it, map).get(key));
+            Ok(found.or_raise()?.map(Vec::from))
+        })?;
+        convert::value(py, copy.as_deref())
     })
+}
+
+/// Removes a key and gives its value. One that cannot be decoded stays.
+fn take<'py>(this: &This<'py>, lens: &Lens, key: &[u8]) -> PyResult<Option<Object<'py>>> {
+    if !lens.value.converts() {
+        let value = Map::write(this, |session| session.pop(&lens.map, key))?;
+        return convert::value(this.py(), value.as_deref());
+    }
+    while let Some(old) = fetch(this, &lens.map, key)? {
+        let value = lens.value.decode(old.clone())?;
+        if Map::_swap(this, key, Some(old.extract()?), None, None)? {
+            return Ok(Some(value));
+        }
+    }
+    Ok(None)
 }
 
 /// A key's deadline, if it is there.
@@ -75,24 +99,7 @@ impl Map {
         key: &Object<'py>,
         default: Option<Object<'py>>,
     ) -> PyResult<Option<Object<'py>>> {
-        let py = this.py();
-        let found = with_key(this, key, |Lens { map, .. }, key| {
-            if let Some(store) = Self::store(this)? {
-                return convert::value(py, InMap(store, map).held(key).or_raise()?.as_deref());
-            }
-            let (opened, number) = Self::reach(this)?;
-            let at_once = opened.handle.if_free(|session| {
-                let found = seen!(session, number, |it| InMap(it, map).get(key));
-                convert::value(py, found.or_raise()?)
-            });
-            at_once.unwrap_or_else(|_| {
-                let copy = opened.handle.detached(py, |session| {
-                    let found = seen!(session, number, |it| InMap(it, map).get(key));
-                    Ok(found.or_raise()?.map(Vec::from))
-                })?;
-                convert::value(py, copy.as_deref())
-            })
-        })?;
+        let found = with_key(this, key, |lens, key| fetch(this, &lens.map, key))?;
         found.map_or(Ok(default), |it| {
             Self::lens(this)?.value.decode(it).map(Some)
         })
@@ -115,8 +122,10 @@ impl Map {
         value: &Object<'_>,
         #[pyo3(from_py_with = convert::ttl)] ttl: Option<Duration>,
     ) -> PyResult<()> {
-        write_pair(this, (key, value), |session, map, key, value| {
-            session.insert(map, key, value, after(ttl))
+        with_key(this, key, |lens, key| {
+            let value = lens.value.encode(value)?;
+            let value = convert::bytes(&value)?;
+            Self::write(this, |it| it.insert(&lens.map, key, &value, after(ttl)))
         })
     }
 
@@ -250,6 +259,11 @@ impl Map {
         Ok(lens)
     }
 
+    /// The same without a change, so that the map may be missing.
+    fn _lens_for(this: &This<'_>, asked: Asked) -> PyResult<Py<Lens>> {
+        Lens::of(this.py(), asked, &Self::all_maps(this)?)
+    }
+
     /// Bound this map to so many bytes, or with None take its bound away.
     fn _bound(this: &This<'_>, max_bytes: Option<u64>) -> PyResult<()> {
         let map = &Self::lens(this)?.map;
@@ -267,7 +281,13 @@ impl Map {
                 _ => Err(not_open()),
             })?,
         };
-        Reader::show(reader, place, pinned(snapshot), Self::_lens(this)?)
+        let lens = Self::lens(this)?.among(this.py(), &snapshot.maps().or_raise()?)?;
+        Reader::show(
+            reader,
+            place,
+            pinned(snapshot),
+            lens.map_or_else(|| Self::_lens(this), Ok)?,
+        )
     }
 
     /// The key that `_popitem` would take.
@@ -279,24 +299,19 @@ impl Map {
 
     fn _popitem<'py>(this: &This<'py>) -> PyResult<Object<'py>> {
         let (py, lens) = (this.py(), Self::lens(this)?);
-        let (key, value) = Self::write(this, |session| {
-            loop {
-                // It may expire between the two.
-                let key = session.next_key(&lens.map)?;
-                if let Some(value) = session.pop(&lens.map, &key)? {
-                    return Ok((key, value));
-                }
+        loop {
+            // Another writer may be quicker, or it may expire.
+            let stored = Self::write(this, |session| session.next_key(&lens.map))?;
+            let key = lens.key.read(py, &stored)?;
+            if let Some(value) = take(this, lens, &stored)? {
+                return (key, value).into_bound_py_any(py);
             }
-        })?;
-        (lens.key.read(py, &key)?, lens.value.read(py, &value)?).into_bound_py_any(py)
+        }
     }
 
     fn _pop<'py>(this: &This<'py>, key: &Object<'_>) -> PyResult<Object<'py>> {
-        let value = with_key(this, key, |lens, key| {
-            Self::write(this, |session| session.pop(&lens.map, key))
-        })?;
-        let value = value.ok_or_else(|| convert::key_error(key))?;
-        Self::lens(this)?.value.read(this.py(), &value)
+        with_key(this, key, |lens, key| take(this, lens, key))?
+            .ok_or_else(|| convert::key_error(key))
     }
 
     fn _clear(this: &This<'_>) -> PyResult<()> {
@@ -336,21 +351,25 @@ impl Map {
         })
     }
 
-    /// Stores a value if the key's is `old`, where None stands for absent, and returns whether it
-    /// was. A key that is there keeps its deadline.
+    /// Changes a key's bytes from `old` to `new`, where None stands for absent, and returns whether
+    /// it found `old`. A key that is there keeps its deadline.
+    #[pyo3(signature = (key, old, new, ttl=None))]
     fn _swap(
         this: &This<'_>,
-        key: &Object<'_>,
+        key: &[u8],
         old: Option<&[u8]>,
-        value: &Object<'_>,
+        new: Option<&[u8]>,
         #[pyo3(from_py_with = convert::ttl)] ttl: Option<Duration>,
     ) -> PyResult<bool> {
-        write_pair(this, (key, value), |session, map, key, value| {
+        let map = &Self::lens(this)?.map;
+        Self::write(this, |session| {
             let found = session.old(map, key)?;
             let deadline = found.map_or_else(|| after(ttl), |it| it.1);
-            let stored =
-                (found.map(|it| it.0) == old).then(|| session.insert(map, key, value, deadline));
-            Ok(stored.transpose()?.is_some())
+            match new {
+                _ if found.map(|it| it.0) != old => Ok(false),
+                Some(new) => session.insert(map, key, new, deadline).map(|()| true),
+                None => session.remove(map, key).map(|_| true),
+            }
         })
     }
 

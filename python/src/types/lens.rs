@@ -65,8 +65,8 @@ impl Lens {
             ) => map.without_recording(),
             (map, _) => map,
         };
-        let [key, value] = types.map(|it| Codec::of(py, it, asked.raw));
-        let (key, value) = (key?, value?);
+        let key = Codec::of(py, types[0], asked.raw, true)?;
+        let value = Codec::of(py, types[1], asked.raw, false)?;
         Py::new(
             py,
             Self {
@@ -80,7 +80,10 @@ impl Lens {
 
     /// What takes its place among other `maps`, unless it fits them too.
     pub fn among(&self, py: Python<'_>, maps: &[MapInfo]) -> PyResult<Option<Py<Self>>> {
-        let fits = self.asked.raw || self.asked.types(maps) == [&self.key.name, &self.value.name];
+        let is_gone = maps.iter().all(|it| it.name != self.asked.name);
+        let fits = is_gone
+            || self.asked.raw
+            || self.asked.types(maps) == [&self.key.name, &self.value.name];
         ((!fits).then(|| Self::of(py, self.asked.clone(), maps))).transpose()
     }
 }
@@ -112,11 +115,14 @@ pub struct Codec {
 }
 
 impl Codec {
-    fn of(py: Python<'_>, name: &str, is_raw: bool) -> PyResult<Self> {
+    pub fn of(py: Python<'_>, name: &str, is_raw: bool, is_key: bool) -> PyResult<Self> {
         gil::shield();
         let calls = match is_raw || name == BYTES {
             true => None,
-            false => (py.import("hidx._types")?.call_method1("codec", (name,))?).extract()?,
+            false => (py
+                .import("hidx._types")?
+                .call_method1("codec", (name, is_key))?)
+            .extract()?,
         };
         let name = name.into();
         Ok(Self { name, calls })

@@ -146,6 +146,7 @@ impl ReadOptions {
         claim(&disk::resolve(out)?, Replace::Nothing, &self.watcher)?;
         let mut job = Job {
             out,
+            mode: disk::mode_of_copy(&Shards::entry_point(&path)),
             watcher: &self.watcher,
             report: RepairReport {
                 kind: Kind::Live,
@@ -167,6 +168,7 @@ impl ReadOptions {
 
 struct Job<'a> {
     out: &'a Path,
+    mode: u32,
     watcher: &'a Watcher,
     report: RepairReport,
 }
@@ -281,6 +283,7 @@ impl Job<'_> {
         metadata.retain(|name, _| !is_about_maps(name));
         let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
         options.settings.watcher = self.watcher.clone();
+        options.terms.mode = self.mode;
         options.settings.compress = cfg!(feature = "compress") && flags & COMPRESSED != 0;
         (options.metadata, self.report.kind) = (metadata, Kind::Frozen);
         // An empty file may be replaced, but not by a directory.
@@ -345,7 +348,7 @@ impl Job<'_> {
     }
 
     fn live_options(&self) -> Options {
-        let mut options = Options::new();
+        let mut options = Options::new().mode(self.mode);
         options.settings.watcher = self.watcher.clone();
         options
     }

@@ -108,7 +108,7 @@ pub fn apply(site: &mut Site, changes: &Changes, goal: &Goal) -> Result<Vec<Outc
                 let temp = if is_file {
                     site.publisher.take_lock(Wait::No)?
                 } else {
-                    start_shard(entry, shard as u32)?
+                    start_shard(crate::disk::Access::like(entry), shard as u32)?
                 };
                 let mut built = fold(&old, tally, temp, entry, for_folds.clone())?;
                 if is_file {
@@ -174,7 +174,7 @@ impl Merger<'_> {
         };
         let temp = match self.is_file {
             true => Temp::nameless(self.entry)?,
-            false => start_shard(self.entry, shard as u32)?,
+            false => start_shard(crate::disk::Access::like(self.entry), shard as u32)?,
         };
         let mut stage = Stage::start(temp, self.entry, Seed::random(), settings, false)?;
         let (merged, counts) = self.count(shard, &mut stage)?;

@@ -32,6 +32,8 @@ pub fn dump(index: &Index, maps: &[MapInfo]) -> Result {
     out.extend(b"1,\"maps\":");
     jsonl::write_json(&mut out, &Value::from_iter(maps.iter().map(spec)));
     out.extend(b"}\n");
+    // At once, so that `load` takes a dump that fails early for one that is cut short.
+    output::print(&std::mem::take(&mut out))?;
     let (mut buffer, mut scratch) = (Vec::new(), Default::default());
     let total = maps.iter().map(|it| it.keys).sum();
     for map in maps {
@@ -97,17 +99,21 @@ fn write_field(
             jsonl::write_json(out, text);
         }
         _ => {
-            out.extend(b"_base64\":");
+            let fits = kind.show(stored, text).is_ok();
+            out.extend(if fits { "_base64\":" } else { "_unfit\":" }.bytes());
             jsonl::write_base64(out, stored);
         }
     }
 }
 
 fn read_field(object: &Object<'_>, name: &str, kind: &Type, stored: &mut Vec<u8>) -> Decoded<()> {
-    if let Some(json) = object.find(&format!("{name}_base64"))? {
-        *stored = (STANDARD.decode(contents(json)?))
-            .map_err(|_| format!("{name}_base64 is not base64"))?;
-        return kind.check(stored);
+    // What did not fit its type in the index is restored all the same.
+    for (suffix, must_fit) in [("base64", true), ("unfit", false)] {
+        if let Some(json) = object.find(&format!("{name}_{suffix}"))? {
+            *stored = (STANDARD.decode(contents(json)?))
+                .map_err(|_| format!("{name}_{suffix} is not base64"))?;
+            return if must_fit { kind.check(stored) } else { Ok(()) };
+        }
     }
     let json = object.require(name)?;
     kind.read(
@@ -173,6 +179,13 @@ impl Load<'_> {
                 }
                 // Bytes that were dumped without a type must fit the one that the map has.
                 let own = all.maps()?.into_iter().find(|it| it.name == target);
+                let has_none = |it: &MapInfo| it.key_type.is_none() && it.value_type.is_none();
+                if types != [None; 2] && own.as_ref().is_some_and(has_none) {
+                    return Err(Failure::usage(
+                        "the dump has types, and the unnamed map has entries without; load it into \
+                         another with --map, or first record them with `hidx map INDEX '' --retype`",
+                    ));
+                }
                 Ok((map, Types::recorded(types).fitting(own.as_ref())))
             };
             maps.insert(name.into(), target.map(&mut open).transpose()?);

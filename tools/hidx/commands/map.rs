@@ -2,7 +2,7 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 use clap::Args;
-use hidx::parts::{Change, Edit, Selector};
+use hidx::parts::{Change, Edit, InMap, Selector};
 use hidx::{MapInfo, Options, Transaction, codec::Raw};
 use serde_json::{Value, json};
 
@@ -30,6 +30,9 @@ pub struct Map {
     /// Make it a cache of this size, in which the oldest entries make room; `none` ends that
     #[arg(long, value_name = "SIZE", requires = "name", value_parser = parse_bound)]
     max_bytes: Option<Bound>,
+    /// Allow a bound that removes entries at once
+    #[arg(long, requires = "max_bytes")]
+    force: bool,
     /// Record the given types in place of its own, if all entries fit them
     #[arg(long, requires = "name")]
     retype: bool,
@@ -115,7 +118,7 @@ impl Map {
                 self.types.show_key(key, &mut text)?;
                 self.types.show_value(key, value, &mut text)?;
             }
-        } else if makes {
+        } else if makes || found.is_some() {
             let types = given.each_ref().map(|it| it.as_deref().unwrap_or(""));
             all.change_map(&Selector::new(name, types), Change::Create)?;
             if name.is_empty()
@@ -130,7 +133,16 @@ impl Map {
             }
         }
         if let Some(Bound(bound)) = self.max_bytes {
+            all.remove_expired()?;
+            let before = InMap(&*all, &any).count()?;
             all.change_map(&any, Change::Bound(bound))?;
+            let lost = before.saturating_sub(InMap(&*all, &any).count()?);
+            if lost > 0 && !self.force {
+                return Err(Failure::usage(format!(
+                    "that bound would remove {lost} of the map's {before} entries; give a larger \
+                     one, such as 1GiB, or add --force"
+                )));
+            }
         }
         Ok((self.rename.iter()).try_for_each(|new| all.rename_map(name, new))?)
     }

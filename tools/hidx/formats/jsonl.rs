@@ -21,6 +21,16 @@ pub const MAX_STRING: usize = MAX_VALUE_LEN / 5;
 /// How a dump with maps, types or deadlines starts.
 pub const BACKUP: &[u8] = b"{\"hidx\":";
 
+/// Whether the input is such a dump, and not records that have a field of that name.
+pub fn is_backup(scanner: &mut Scanner) -> Result<bool> {
+    if !scanner.starts_with(BACKUP)? {
+        return Ok(false);
+    }
+    let line = scanner.peek_line(64)?;
+    let second = scanner.rest()[..line].split(|&it| it == b',').nth(1);
+    Ok(second.is_some_and(|it| it.trim_ascii_start().starts_with(b"\"maps\"")))
+}
+
 /// How long a line that starts so may grow.
 pub fn line_limit(start: &[u8]) -> usize {
     match start.trim_ascii_start() {

@@ -238,7 +238,7 @@ impl Syntax {
         let (mut scanner, charset) = text::decode(scanner, self.encoding)?;
         let is_backup = matches!(format, None | Some(Format::Jsonl))
             && self.key.is_empty()
-            && scanner.starts_with(jsonl::BACKUP)?;
+            && jsonl::is_backup(&mut scanner)?;
         let format = match format {
             _ if is_backup => Format::Jsonl,
             Some(format) => format,

@@ -6,17 +6,17 @@ import io
 import os
 import tempfile
 from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import wraps
 from pickle import dumps, loads
 from typing import TYPE_CHECKING, Any, BinaryIO, ParamSpec, TypeVar
 
 from .. import _hidx
-from .._errors import WaitError
+from .._errors import Error, WaitError
 from .._mappings.index import Map
 from .._mappings.shared import SharedIndex, _snapshot
 from . import keys
-from .keys import encode
+from .keys import argument, encode
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -76,14 +76,19 @@ class Cache:
             if found[0] != os.geteuid() or found[1] & 0o022:
                 raise PermissionError(
                     f"{path!r} can be written by another user, who could make this program run "
-                    "any code; remove it, or give this user a directory of their own"
+                    "any code; remove it, or if you trust it, take it over with chown and chmod 600"
                 )
             if found[1] & 0o077:
                 os.chmod(path, 0o600)
         self._store = store
         self._map: Map = store.map(_MAP, key_type="cache key", value_type="pickle", raw=True)
-        if size_limit is not None or self.size_limit == float("inf"):
-            self.size_limit = _SIZE_LIMIT if size_limit is None else size_limit
+        if size_limit is not None:
+            self.size_limit = size_limit
+        elif self.size_limit == float("inf"):
+            # Another process may be about to set one.
+            with self.transact():
+                if self.size_limit == float("inf"):
+                    self.size_limit = _SIZE_LIMIT
 
     @property
     def size_limit(self) -> float:
@@ -131,7 +136,7 @@ class Cache:
         name = encode(key)
         stored = _wrap(name, key, value.read() if read else value, tag)
         try:
-            _turn(retry, self._map.set, name, stored, _ttl(expire))
+            self._turn(retry, self._map.set, name, stored, _ttl(expire))
         except ValueError:
             if self._fits(name, stored):
                 raise
@@ -152,11 +157,24 @@ class Cache:
         name = encode(key)
         stored = _wrap(name, key, value.read() if read else value, tag)
         try:
-            return _turn(retry, self._map._swap, name, None, stored, _ttl(expire))
+            return self._turn(retry, self._map._swap, name, None, stored, _ttl(expire))
         except ValueError:
             if self._fits(name, stored):
                 raise
             return False
+
+    def _turn(self, retry: bool, write: Callable[..., _T], *args: Any) -> _T:
+        while True:
+            try:
+                return write(*args)
+            except WaitError:
+                if not retry:
+                    raise
+            except (Error, FileNotFoundError):
+                if os.path.exists(os.path.join(self.directory, _FILE)):
+                    raise
+                # Somebody has emptied the cache by removing it. Open handles go on with a new file.
+                Cache(self.directory, self.timeout, size_limit=self.size_limit)
 
     def _fits(self, name: bytes, stored: bytes) -> bool:
         return len(name) + len(stored) + _ENTRY_BYTES <= self.size_limit
@@ -173,7 +191,7 @@ class Cache:
                 raise KeyError(key)
             tag, _, pickled = (None, None, None) if old is None else _unwrap(old)
             total = (default if pickled is None else loads(pickled)) + delta
-            if _turn(retry, self._map._swap, name, old, _wrap(name, key, total, tag), None):
+            if self._turn(retry, self._map._swap, name, old, _wrap(name, key, total, tag)):
                 return total
 
     def decr(self, key: Any, delta: Any = 1, default: Any = 0, retry: bool = False) -> Any:
@@ -182,7 +200,7 @@ class Cache:
 
     def touch(self, key: Any, expire: float | None = None, retry: bool = False) -> bool:
         """Have a key expire in so many seconds, or with None never. Return whether it is there."""
-        return _turn(retry, self._map.set_ttl, encode(key), _ttl(expire))
+        return self._turn(retry, self._map.set_ttl, encode(key), _ttl(expire))
 
     def pop(
         self,
@@ -194,22 +212,23 @@ class Cache:
     ) -> Any:
         """Remove a key in one step, and return what `get` would have."""
         name = encode(key)
-        with self.transact(retry):
-            entry = _entry(self._map, name)
-            self._map.pop(name, None)
-        return _answer(*entry, default, False, expire_time, tag)
+        while True:
+            old, ends = _entry(self._map, name)
+            answer = _answer(old, ends, default, False, expire_time, tag)
+            if old is None or self._turn(retry, self._map._swap, name, old, None):
+                return answer
 
     def delete(self, key: Any, retry: bool = False) -> bool:
         """Remove a key, and return whether it was there."""
         try:
-            _turn(retry, self._map.__delitem__, encode(key))
+            self._turn(retry, self._map.__delitem__, encode(key))
         except KeyError:
             return False
         return True
 
     def expire(self, now: float | None = None, retry: bool = False) -> int:
         """Remove what has expired, or will have by the time `now`, and return how many."""
-        count = _turn(retry, self._map.remove_expired)
+        count = self._turn(retry, self._map.remove_expired)
         if now is None:
             return count
         return count + self._remove(retry, lambda _, ends: ends is not None and ends <= now)
@@ -239,10 +258,12 @@ class Cache:
             self._map.clear()
         return count
 
-    def transact(self, retry: bool = False) -> AbstractContextManager[Any]:
+    @contextmanager
+    def transact(self, retry: bool = False) -> Iterator[None]:
         """Make the calls of a `with` block one step, which is undone if it raises."""
-        transaction = self._store.transaction()
-        return _Patient(transaction) if retry else transaction
+        with ExitStack() as block:
+            self._turn(retry, block.enter_context, self._store.transaction())
+            yield
 
     def memoize(
         self,
@@ -264,19 +285,21 @@ class Cache:
             label = f"{function.__module__}.{function.__qualname__}" if name is None else name
 
             def key_of(*args: Any, **kwargs: Any) -> tuple[Any, ...]:
-                given = [it for place, it in enumerate(args) if place not in ignore]
-                named = {word: kwargs[word] for word in sorted(kwargs) if word not in ignore}
-                types = [type(it) for it in [*given, *named.values()] if typed]
-                return label, tuple(given), tuple(named.items()), *types
+                places = [*enumerate(args), *sorted(kwargs.items())]
+                return label, *(
+                    part
+                    for at, it in places
+                    if at not in ignore
+                    for part in (at, argument(it, typed))
+                )
 
             @wraps(function)
             def cached(*args: _P.args, **kwargs: _P.kwargs) -> _T:
                 key = key_of(*args, **kwargs)
                 result: _T = self.get(key, _ABSENT)
                 if result is _ABSENT:
-                    before, result = encode(key), function(*args, **kwargs)
-                    # A function that changes its arguments would answer for the changed ones.
-                    if (expire is None or expire > 0) and encode(key) == before:
+                    result = function(*args, **kwargs)
+                    if expire is None or expire > 0:
                         self.set(key, result, expire, tag=tag, retry=True)
                 return result
 
@@ -294,8 +317,7 @@ class Cache:
         return int(self._map.stats()["file_bytes"])
 
     def close(self) -> None:
-        """Make the writes durable. The cache stays usable, and its file closes with the object."""
-        self._store.sync()
+        """Do nothing: as in diskcache, it stays usable. Its file closes with the object."""
 
     def __getitem__(self, key: Any) -> Any:
         if (value := self.get(key, _ABSENT)) is _ABSENT:
@@ -315,11 +337,16 @@ class Cache:
     def __len__(self) -> int:
         return len(self._map)
 
+    def iterkeys(self) -> Iterator[Any]:
+        """Go over the keys, in no order."""
+        return iter(self)
+
     def __iter__(self) -> Iterator[Any]:
         for name, stored in self._map.items():
             yield loads(_unwrap(stored)[1]) if name.startswith(keys.DIGEST) else keys.decode(name)
 
-    iterkeys = __iter__
+    # There is no order to reverse.
+    __reversed__ = None
 
     def __enter__(self) -> Self:
         return self
@@ -338,19 +365,6 @@ class Cache:
         return f"hidx.Cache({self.directory!r})"
 
 
-class _Patient:
-    """A transaction that waits for its turn for ever."""
-
-    def __init__(self, transaction: _hidx.Transaction) -> None:
-        self._transaction = transaction
-
-    def __enter__(self) -> None:
-        _turn(True, self._transaction.__enter__)
-
-    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._transaction.__exit__(error_type)
-
-
 def _check_setting(name: str, setting: Any) -> None:
     is_as_ours = {"eviction_policy": setting == "least-recently-stored", "statistics": not setting}
     if not (name.startswith(_TUNING) or is_as_ours.get(name)):
@@ -358,15 +372,6 @@ def _check_setting(name: str, setting: Any) -> None:
             f"Cache has no setting {name}={setting!r}; it keeps no statistics, and evicts the "
             "entries that were stored longest ago once they pass size_limit"
         )
-
-
-def _turn(retry: bool, write: Callable[..., _T], *args: Any) -> _T:
-    while True:
-        try:
-            return write(*args)
-        except WaitError:
-            if not retry:
-                raise
 
 
 def _ttl(expire: float | None) -> float | None:

@@ -5,6 +5,7 @@ The native helpers are called through their class, so that subclasses are free t
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, ItemsView, Iterator, Mapping, MutableMapping, ValuesView
 from dataclasses import dataclass
 from functools import cached_property, partial, wraps
@@ -45,6 +46,8 @@ class _Map(_hidx.Map, MutableMapping[Any, Any]):
         `max_bytes` makes it a cache of that size, for all its users, and None ends that. With
         `raw`, its calls take and give the stored bytes.
         """
+        if max_bytes not in (_AS_IT_IS, None) and not 0 < operator.index(max_bytes or 0) < 1 << 64:
+            raise ValueError("max_bytes is a number of bytes above 0, or None")
         lens = _hidx.Map._open_map(self, ask(name, key_type, value_type, raw))
         found = _Map._class_of_maps(self)(self, lens)
         if max_bytes is not _AS_IT_IS and max_bytes != found.maps()[name]["max_bytes"]:

@@ -49,7 +49,7 @@ class SharedMap(_Shared, Map):
 
 
 def _reopen_map(store: SharedIndex, asked: tuple[Any, ...]) -> SharedMap:
-    return SharedMap(store, _hidx.Map._open_map(store, Asked(*asked)))
+    return SharedMap(store, _hidx.Map._lens_for(store, Asked(*asked)))
 
 
 class SharedIndex(_hidx.SharedIndex, _Shared):

@@ -73,9 +73,11 @@ def _dictionary(rows: DataFrame, shards: int) -> bytes | None:
 # The rest runs in the executors' Python workers.
 
 
-def route(plan: ShardPlan, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def route(
+    plan: ShardPlan, batches: Iterable[pa.RecordBatch], key_type: str = "bytes"
+) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        yield batch.append_column("shard", plan._route(batch["key"]))
+        yield batch.append_column("shard", plan._route(batch["key"], key_type))
 
 
 def _train(share: float, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

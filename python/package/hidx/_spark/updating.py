@@ -103,7 +103,9 @@ def table_changes(
     return parts
 
 
-def byte_changes(parts: list[DataFrame], plan: ShardPlan, _: object) -> list[DataFrame]:
+def byte_changes(
+    parts: list[DataFrame], plan: ShardPlan, metadata: dict[str, str]
+) -> list[DataFrame]:
     """The values keep their type, which decides their order."""
     if not parts:
         return []
@@ -111,11 +113,13 @@ def byte_changes(parts: list[DataFrame], plan: ShardPlan, _: object) -> list[Dat
     kind = st.BinaryType() if isinstance(kind, st.NullType) else kind
     schema = st.StructType().add("key", "binary").add("value", kind).add("shard", "integer")
 
+    key_type = metadata.get("hidx.types", "").partition("\t")[0] or "bytes"
+
     def routed(rows: DataFrame) -> DataFrame:
         is_number = isinstance(rows.schema["key"].dataType, st.IntegralType)
         key = rows["key"].cast("string") if is_number else rows["key"]
         rows = rows.select(key.cast("binary").alias("key"), rows["value"].cast(kind).alias("value"))
-        return rows.mapInArrow(partial(route, plan), schema)
+        return rows.mapInArrow(partial(route, plan, key_type=key_type), schema)
 
     return list(map(routed, parts))
 
