@@ -120,17 +120,17 @@ EQUAL = [
 
 
 @pytest.fixture
-def cache(path):
-    with hidx.Cache(path) as cache:
-        yield cache
+def store(path):
+    with hidx.Cache(path) as store:
+        yield store
 
 
-def test_equal_keys_find_each_other_and_no_others_do(cache):
+def test_equal_keys_find_each_other_and_no_others_do(store):
     for number, row in enumerate(EQUAL):
-        cache[row[0]] = number
+        store[row[0]] = number
     for number, row in enumerate(EQUAL):
-        assert [cache.get(key) for key in row] == [number] * len(row), row
-    assert sorted(cache[key] for key in cache) == list(range(len(EQUAL)))
+        assert [store.get(key) for key in row] == [number] * len(row), row
+    assert sorted(store[key] for key in store) == list(range(len(EQUAL)))
 
 
 def test_keys_are_the_same_in_another_process(path, run):
@@ -143,9 +143,9 @@ def test_it_answers_as_diskcache_does(tmp_path):
     rng = random.Random(1)
     both = hidx.Cache(tmp_path / "ours"), diskcache.Cache(tmp_path / "theirs")
 
-    def outcome(cache, name, arguments):
+    def outcome(store, name, arguments):
         try:
-            answer = getattr(cache, name)(*arguments)
+            answer = getattr(store, name)(*arguments)
             return None if name == "__delitem__" else answer
         except (KeyError, TypeError) as error:
             return type(error)
@@ -173,96 +173,96 @@ def test_it_answers_as_diskcache_does(tmp_path):
                 ("clear",),
             ]
         )
-        ours, theirs = (outcome(cache, name, arguments) for cache in both)
+        ours, theirs = (outcome(store, name, arguments) for store in both)
         assert ours == theirs, (name, arguments)
         both[1].expire()
         assert sorted(map(repr, both[0])) == sorted(map(repr, both[1]))
 
 
-def test_values_of_any_kind_come_back(cache):
+def test_values_of_any_kind_come_back(store):
     for value in (None, b"W", "text", {"a": [Point(1, 2)]}, os.urandom(3 << 20)):
-        cache["key"] = cache["a", "tuple"] = value
-        assert cache["key"] == cache["a", "tuple"] == value
-    cache.set("file", io.BytesIO(b"bytes"), read=True)
-    assert cache.get("file", read=True).read() == cache.read("file").read() == b"bytes"
+        store["key"] = store["a", "tuple"] = value
+        assert store["key"] == store["a", "tuple"] == value
+    store.set("file", io.BytesIO(b"bytes"), read=True)
+    assert store.get("file", read=True).read() == store.read("file").read() == b"bytes"
 
 
-def test_entries_expire(cache):
-    cache.set("soon", 1, expire=0.002)
-    cache.set("later", 1, expire=3600, tag="t")
-    assert cache.incr("later") == 2
-    value, ends, tag = cache.get("later", expire_time=True, tag=True)
+def test_entries_expire(store):
+    store.set("soon", 1, expire=0.002)
+    store.set("later", 1, expire=3600, tag="t")
+    assert store.incr("later") == 2
+    value, ends, tag = store.get("later", expire_time=True, tag=True)
     assert (value, tag) == (2, "t") and 3000 < ends - time.time() <= 3600
     time.sleep(0.004)
-    assert cache.get("soon", expire_time=True) == (None, None)
-    cache.expire()
-    assert (len(cache), cache.expire(now=ends + 1), len(cache)) == (1, 1, 0)
+    assert store.get("soon", expire_time=True) == (None, None)
+    store.expire()
+    assert (len(store), store.expire(now=ends + 1), len(store)) == (1, 1, 0)
 
 
 def test_the_limit_is_kept_and_stored(path):
-    cache = hidx.Cache(path, size_limit=1e6)
+    store = hidx.Cache(path, size_limit=1e6)
     for number in range(10_000):
-        cache[number] = bytes(1000)
-    assert 900 < len(cache) < 1000 and 9999 in cache
+        store[number] = bytes(1000)
+    assert 900 < len(store) < 1000 and 9999 in store
     assert hidx.Cache(path).size_limit == 1_000_000
-    assert not cache.set(9999, bytes(2_000_000)) and not cache.add("new", bytes(2_000_000))
-    assert 9999 not in cache and len(cache) > 900
+    assert not store.set(9999, bytes(2_000_000)) and not store.add("new", bytes(2_000_000))
+    assert 9999 not in store and len(store) > 900
     assert hidx.Cache(path / "other").size_limit == 2**30
 
 
 def test_a_default_limit_does_not_replace_one_that_is_set_meanwhile(path, monkeypatch):
     transact = hidx.Cache.transact
 
-    def after_a_rival(cache):
+    def after_a_rival(store):
         hidx.Cache(path, size_limit=5000)
-        return transact(cache)
+        return transact(store)
 
     monkeypatch.setattr(hidx.Cache, "transact", after_a_rival)
     assert hidx.Cache(path).size_limit == 5000
 
 
-def test_a_block_is_all_or_nothing(cache):
-    with cache.transact(), cache.transact(retry=True):
+def test_a_block_is_all_or_nothing(store):
+    with store.transact(), store.transact(retry=True):
         with pytest.raises(KeyError):
-            cache.incr("absent", default=None)
-        assert (cache.pop("absent"), cache.incr("n")) == (None, 1)
-    with pytest.raises(ZeroDivisionError), cache.transact():
-        assert (cache.incr("n"), cache.get("n", tag=True), cache.clear()) == (2, (2, None), 1)
+            store.incr("absent", default=None)
+        assert (store.pop("absent"), store.incr("n")) == (None, 1)
+    with pytest.raises(ZeroDivisionError), store.transact():
+        assert (store.incr("n"), store.get("n", tag=True), store.clear()) == (2, (2, None), 1)
         raise ZeroDivisionError
-    assert cache.transact(retry=True)(cache.incr)("n") == 2
+    assert store.transact(retry=True)(store.incr)("n") == 2
 
 
-def test_only_a_write_with_retry_outwaits_the_limit(cache):
-    hasty, outcomes = hidx.Cache(cache.directory, timeout=0.01), []
-    with cache.transact():
+def test_only_a_write_with_retry_outwaits_the_limit(store):
+    hasty, outcomes = hidx.Cache(store.directory, timeout=0.01), []
+    with store.transact():
         with pytest.raises(hidx.Timeout):
             hasty.set("a", 1)
         patient = threading.Thread(target=lambda: outcomes.append(hasty.set("a", 2, retry=True)))
         patient.start()
         time.sleep(0.05)
     patient.join()
-    assert (outcomes, cache["a"]) == ([True], 2)
+    assert (outcomes, store["a"]) == ([True], 2)
 
 
-def test_memoize(cache):
+def test_memoize(store):
     calls = []
 
     def add(a, b=0, log=None):
         calls.append((a, b))
         return a + b or None
 
-    loose, typed = cache.memoize(ignore={"log"})(add), cache.memoize("typed", typed=True)(add)
+    loose, typed = store.memoize(ignore={"log"})(add), store.memoize("typed", typed=True)(add)
     assert [loose(0), loose(0), loose(1, b=2, log=1), loose(1.0, log=2, b=2)] == [None, None, 3, 3]
     assert [repr(typed(it)) for it in (1, 1.0, 1)] == ["1", "1.0", "1"]
-    assert (len(calls), cache[loose.__cache_key__(1, b=2)], loose.__wrapped__) == (4, 3, add)
-    take_last = cache.memoize("last")(lambda items: items.pop())
+    assert (len(calls), store[loose.__cache_key__(1, b=2)], loose.__wrapped__) == (4, 3, add)
+    take_last = store.memoize("last")(lambda items: items.pop())
     assert (take_last([1, 2]), take_last([1])) == (2, 1)
     with pytest.raises(TypeError, match="brackets"):
-        cache.memoize(add)
+        store.memoize(add)
 
 
-def test_memoize_tells_apart_what_a_function_can(cache):
-    describe = cache.memoize()(lambda it: repr([it, getattr(it, "__dict__", None)]))
+def test_memoize_tells_apart_what_a_function_can(store):
+    describe = store.memoize()(lambda it: repr([it, getattr(it, "__dict__", None)]))
     later = NOON.astimezone(timezone(timedelta(hours=9)))
     items = [NOON, later, Decimal("1.0"), Decimal("1.00"), {"on": 1}, {"on": True}, (1, 2)]
     items += [Point(1, 2), [1, 2], Level.LOW, 1, True, Derived(1, 2), Derived(1, 3), np.arange(2)]
@@ -272,57 +272,57 @@ def test_memoize_tells_apart_what_a_function_can(cache):
 
 
 def test_it_goes_on_when_its_directory_is_removed(path):
-    cache = hidx.Cache(path, size_limit=5000)
-    cache["old"] = 1
+    store = hidx.Cache(path, size_limit=5000)
+    store["old"] = 1
     shutil.rmtree(path)
-    cache["new"] = 2
-    assert (list(cache), hidx.Cache(path)["new"], cache.size_limit) == (["new"], 2, 5000)
+    store["new"] = 2
+    assert (list(store), hidx.Cache(path)["new"], store.size_limit) == (["new"], 2, 5000)
 
 
-def compete(cache):
-    return [cache.incr("n") for _ in range(200)], cache.add("winner", os.getpid())
+def compete(store):
+    return [store.incr("n") for _ in range(200)], store.add("winner", os.getpid())
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
-def test_processes_lose_no_step(cache, method):
+def test_processes_lose_no_step(store, method):
     with ProcessPoolExecutor(4, get_context(method)) as pool:
-        counts, wins = zip(*pool.map(compete, [cache] * 4), strict=True)
+        counts, wins = zip(*pool.map(compete, [store] * 4), strict=True)
     assert (sorted(chain(*counts)), sum(wins)) == (list(range(1, 801)), 1)
 
 
 def test_its_files_are_private(path):
     umask = os.umask(0)
     try:
-        cache = hidx.Cache(path, size_limit=100_000)
+        store = hidx.Cache(path, size_limit=100_000)
         for number in range(3000):
-            cache[number] = bytes(1000)
+            store[number] = bytes(1000)
             assert all(it.stat().st_mode & 0o077 == 0 for it in [path, *path.iterdir()])
     finally:
         os.umask(umask)
     (file := path / "cache.hidx").chmod(0o644)
-    assert 2999 in pickle.loads(pickle.dumps(cache)) and file.stat().st_mode & 0o077 == 0
+    assert 2999 in pickle.loads(pickle.dumps(store)) and file.stat().st_mode & 0o077 == 0
     file.chmod(0o660)
     with pytest.raises(PermissionError, match="another user"):
         hidx.Cache(path)
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
-def test_it_never_reads_the_file_of_another_user(cache, tmp_path):
+def test_it_never_reads_the_file_of_another_user(store, tmp_path):
     hidx.Cache(tmp_path / "theirs")["key"] = "planted"
     try:
         os.chown(planted := tmp_path / "theirs" / "cache.hidx", 1234, 1234)
     except OSError:
         pytest.skip("there is no second user here")
-    planted.replace(Path(cache.directory, "cache.hidx"))
+    planted.replace(Path(store.directory, "cache.hidx"))
     time.sleep(0.15)
     for call in (
-        lambda: cache.get("key"),
-        lambda: cache.set(1, 2),
-        lambda: hidx.Cache(cache.directory),
+        lambda: store.get("key"),
+        lambda: store.set(1, 2),
+        lambda: hidx.Cache(store.directory),
     ):
         with pytest.raises(PermissionError, match="another user"):
             call()
-    os.chown(Path(cache.directory, "cache.hidx"), 0, 0)
+    os.chown(Path(store.directory, "cache.hidx"), 0, 0)
 
 
 def test_settings_that_would_change_its_answers_are_refused(path):
