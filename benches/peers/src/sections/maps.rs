@@ -49,7 +49,7 @@ fn lookups(bench: &Bench) -> Result<()> {
     for workload in bench.for_hidx() {
         let (mut files, mut scratches) = (Vec::new(), Vec::new());
         for maps in [
-            &[("no maps", "")][..],
+            &[("no maps, on bytes", "")][..],
             &[("unnamed", ""), ("named", NAMES[0])],
         ] {
             let scratch = bench.files.scratch()?;
@@ -66,6 +66,7 @@ fn lookups(bench: &Bench) -> Result<()> {
             );
             scratches.push(scratch);
         }
+        files.insert(1, ("unnamed, on bytes", "", files[1].2.clone()));
         for round in 0..=rounds {
             let queries = workload.queries(bench.options.lookups, true, round as u64);
             for (kind, call) in [0, 1]
@@ -76,10 +77,11 @@ fn lookups(bench: &Bench) -> Result<()> {
                 grid.compare(&column, "unnamed");
                 for (label, name, readers) in &files {
                     let (reader, map) = (&readers[kind], readers[kind].map::<Raw, Raw>(name)?);
+                    let is_typed = label.ends_with("named");
                     let timing =
-                        queries.time(usize::MAX, &mut |keys: &[&[u8]]| match (*name, call) {
-                            ("", "get") => get_loop(reader, keys),
-                            ("", _) => get_many(reader, keys),
+                        queries.time(usize::MAX, &mut |keys: &[&[u8]]| match (is_typed, call) {
+                            (false, "get") => get_loop(reader, keys),
+                            (false, _) => get_many(reader, keys),
                             (_, "get") => get_each(keys, |key| map.get(key).map(digest)),
                             _ => map
                                 .get_many(keys)
@@ -96,7 +98,7 @@ fn lookups(bench: &Bench) -> Result<()> {
     }
     let caption = format!(
         "Nanoseconds per random hit among {} keys, in a file without maps, and in the two maps \
-         of a file that has them twice; median of {rounds} rounds.",
+         of a file that has them twice, through typed handles unless it says otherwise; median of {rounds} rounds.",
         grouped(bench.options.keys)
     );
     grid.print("Lookups in a named map", &caption);
