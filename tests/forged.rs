@@ -577,14 +577,8 @@ fn a_frozen_map_with_more_keys_than_its_file() {
         let at = bytes.windows(old.len()).position(|it| it == old).unwrap();
         bytes[at..][..old.len()].copy_from_slice(new);
     });
-    let reader = Reader::open(&sample.path).unwrap();
-    assert!(
-        reader
-            .maps()
-            .unwrap()
-            .iter()
-            .all(|it| it.keys <= reader.stats().keys)
-    );
+    let error = Reader::open(&sample.path).unwrap_err();
+    assert!(error.to_string().contains("more keys than it has"));
     assert!(!exercise(&sample));
 }
 
