@@ -102,7 +102,7 @@ fn a_dump_loads_back_to_the_same_bytes() {
         b"\x81\x90\xc4\x01\xff",
     ];
     open("odd")
-        .typed::<u8, Vec<u8>>()
+        .typed::<u8, hidx::codec::Raw>()
         .extend((0..).zip(odd).take(4))
         .unwrap();
     for (name, key, value) in [
@@ -176,7 +176,7 @@ fn what_does_not_fit_its_type_is_refused() {
         ("del i a --key-type string,u8", "2 parts joined by tabs"),
         (
             "get i a --value-type u64",
-            "the key \"a\" does not fit --value-type: it has 4 bytes",
+            "the key \"a\" does not fit --value-type u64: it has 4 bytes",
         ),
         ("get i a --value-type msgpack", "follow the end"),
         ("dump i --value-type json", "is not JSON"),

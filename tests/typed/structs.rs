@@ -82,7 +82,7 @@ fn takes<C: Codec<Item: PartialEq + std::fmt::Debug>>(good: C::Item, item: C::It
         index.insert_if_absent(1, &item).map(drop),
         index.extend([(0, &item)]),
         index.transaction(|all| all.insert(0, &item)),
-        index.as_typed::<C, ()>().insert(&item, ()),
+        index.map::<C, ()>("keys").unwrap().insert(&item, ()),
         store.insert(0, (0, &item)),
         builder.typed::<u8, C>().insert(0, &item),
     ];
@@ -313,7 +313,7 @@ fn a_compressed_index_gives_all_that_need_not_be_lent() -> Result<()> {
         2000
     );
 
-    let texts = users.into_inner().typed::<u32, String>();
+    let texts = users.into_inner().typed::<u32, hidx::codec::Raw>();
     let refusals = [
         texts.get(9999).err(),
         texts.values().next().unwrap().err(),
@@ -324,7 +324,7 @@ fn a_compressed_index_gives_all_that_need_not_be_lent() -> Result<()> {
             .iter()
             .all(|error| matches!(error, Some(Error::Compressed { .. })))
     );
-    assert!(texts.find(7)?.unwrap().contains("Ada"));
+    assert!(String::from_utf8_lossy(&texts.find(7)?.unwrap()).contains("Ada"));
     assert!(
         texts
             .find_many([7])
