@@ -331,12 +331,12 @@ fn a_compressed_index_gives_all_that_need_not_be_lent() -> Result<()> {
             .next()
             .unwrap()?
             .unwrap()
-            .contains("Ada")
+            .starts_with(br#"{"name":"Ada"#)
     );
     assert!(
         texts
             .records()
-            .all(|record| record.unwrap().1.contains("Ada"))
+            .all(|record| record.unwrap().1.starts_with(br#"{"name":"Ada"#))
     );
     Ok(())
 }
