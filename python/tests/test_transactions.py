@@ -376,12 +376,14 @@ def test_a_time_limit_must_be_one(path, timeout):
 
 def test_a_busy_thread_does_not_keep_the_turn(index):
     with ThreadPoolExecutor(1) as pool:
-        rival, count = pool.submit(lambda: [inner(index) for _ in range(20)]), 0
+        # From within a turn, or the rival could be done before there is one.
+        with index.transaction():
+            rival = pool.submit(lambda: [inner(index) for _ in range(20)])
         while not rival.done():
             with index.transaction():
-                count += index.pop("b", None) is not None
+                index["a"] = "busy"
                 time.sleep(0.001)
-    assert len(rival.result()) == 20 and count > 0
+    assert len(rival.result()) == 20 and "b" in index
 
 
 def test_each_key_is_popped_by_one_thread(index):
