@@ -10,12 +10,23 @@ use super::reader::Reader;
 use super::shared::{HeldValue, SharedIndex};
 use crate::base::error::Result;
 use crate::base::maps::Selector;
+use crate::disk::batch::Quick;
 use crate::frozen::Value;
 use crate::lookup::iter::{FindMany, Records};
 
 /// `index` with its own calls on `map`.
 pub fn select(index: Pinned, map: &Selector) -> Result<Pinned> {
     index.select(map)
+}
+
+/// What [`Reader::get`] gives, if the shortest path settles it.
+#[inline(always)]
+pub fn get_quickly<'a>(reader: &'a Reader, key: &[u8]) -> Option<Option<&'a [u8]>> {
+    match reader.source().get_quickly(&reader.map, None, key) {
+        Quick::Found(value) => Some(Some(value)),
+        Quick::Absent => Some(None),
+        Quick::Unsure => None,
+    }
 }
 
 /// Its records, each with its deadline.

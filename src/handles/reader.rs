@@ -9,6 +9,7 @@ use crate::base::header::LEN;
 use crate::base::maps::Selector;
 use crate::base::metadata::is_about_maps;
 use crate::base::stats::{Probes, Report};
+use crate::disk::batch::Quick;
 use crate::disk::{File, Identity};
 use crate::frozen::{Value, Values};
 use crate::handles::calls::{Lend, reads};
@@ -185,7 +186,12 @@ impl Reader {
     /// Those of [`get`](Self::get), apart from [`Compressed`](Error::Compressed).
     #[inline(always)]
     pub fn find(&self, key: impl AsRef<[u8]>) -> Result<Option<Value<'_>>> {
-        (self.scope().and_then(|it| it.find(key.as_ref()))).map_err(|error| *error)
+        let (source, key) = (self.source(), key.as_ref());
+        match source.find_quickly(&self.map, key) {
+            Quick::Found(value) => Ok(Some(value)),
+            Quick::Absent => Ok(None),
+            Quick::Unsure => source.find(&self.map, key).map_err(|error| *error),
+        }
     }
 
     /// Each value of `key`, in the order that they were given; none if it is absent. They adjoin

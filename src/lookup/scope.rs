@@ -74,6 +74,25 @@ impl<'a> Source<'a> {
     pub fn get(self, map: &Selector, key: &[u8]) -> Answer<'a> {
         self.scope(map)?.get(key)
     }
+
+    /// The same pair for [`Scope::find`].
+    #[inline(always)]
+    pub fn find_quickly(self, map: &Selector, key: &[u8]) -> Quick<Value<'a>> {
+        match self {
+            Any::Frozen(file) if file.maps.is_all(map) => file.find_quickly(key),
+            Any::Live(_) => match self.get_quickly(map, None, key) {
+                Quick::Found(value) => Quick::Found(Value::plain(value)),
+                Quick::Absent => Quick::Absent,
+                Quick::Unsure => Quick::Unsure,
+            },
+            _ => Quick::Unsure,
+        }
+    }
+
+    #[inline(never)]
+    pub fn find(self, map: &Selector, key: &[u8]) -> Answer<'a, Value<'a>> {
+        self.scope(map)?.find(key)
+    }
 }
 
 impl<'a> Stored<'a> {

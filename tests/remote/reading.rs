@@ -242,3 +242,29 @@ fn an_index_larger_than_the_cache_goes_shard_by_shard() {
         .map(|it| it.metadata().unwrap().len());
     assert!((1..=10_000).contains(&sizes.sum::<u64>()));
 }
+
+#[test]
+fn named_maps_and_deadlines_come_from_a_store() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut index = hidx::Index::open(dir.path().join("live")).unwrap();
+    index.insert("ada", "unnamed").unwrap();
+    let mut years = index.map::<String, u32>("years").unwrap();
+    years.insert("ada", 1815).unwrap();
+    let hour = Duration::from_secs(3600);
+    years.insert_for("alan", 1912, hour).unwrap();
+    for options in [BuildOptions::new(), BuildOptions::new().shards(3)] {
+        let client = Bucket::new(true).client();
+        let upload = client.place().upload(&options).unwrap();
+        index.freeze_with(&options, upload.path()).unwrap();
+        upload.publish().unwrap();
+
+        let remote = client.place().open().unwrap();
+        assert_eq!(remote.get("ada").unwrap().unwrap(), b"unnamed");
+        assert_eq!((remote.len(), remote.get("alan").unwrap()), (1, None));
+        assert_eq!(remote.maps().unwrap(), index.maps().unwrap());
+        let local = remote.download().unwrap();
+        let years = local.map::<String, u32>("years").unwrap();
+        assert_eq!(years.get("ada").unwrap(), Some(1815));
+        assert!(years.deadline("alan").unwrap().unwrap().is_some());
+    }
+}

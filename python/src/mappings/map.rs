@@ -179,8 +179,14 @@ impl Map {
         }
         // Its caller may take such a write for a commit.
         let is_inner = opened.shared.is_some() && this.get().own().is_none();
-        let mut run = |it: &mut Session| job(it).inspect(|_| it.note_inner(is_inner));
-        let mut attempt = |it: &mut Session| it.admits(number)?.then(|| run(it)).transpose();
+        let mut attempt = |it: &mut Session| {
+            if !it.admits(number)? {
+                return Ok(None);
+            }
+            let done = job(it)?;
+            it.note_inner(is_inner);
+            Ok(Some(done))
+        };
         opened.in_turn(py, || match is_long {
             true => opened.handle.detached(py, &mut attempt),
             false => opened.handle.with(py, &mut attempt),

@@ -1,10 +1,11 @@
 //! `hidx.Reader`.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use hidx::parts::clock::NEVER;
-use hidx::parts::{InMap, select};
+use hidx::parts::{InMap, get_quickly, select};
 use hidx::remote::Reader as Pinned;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -38,12 +39,46 @@ pub struct Reader {
 
 type This<'py> = Bound<'py, Reader>;
 
+#[inline(always)]
+fn first_value<'py>(
+    py: Python<'py>,
+    reader: &hidx::Reader,
+    key: &[u8],
+) -> PyResult<Option<Bound<'py, PyAny>>> {
+    // A slice stays in registers, where a `Value` would go through memory.
+    if let Some(found) = get_quickly(reader, key) {
+        return convert::value(py, found);
+    }
+    let found = reader.find(key).or_raise()?;
+    found.map(|value| to_bytes(py, value)).transpose()
+}
+
 impl Reader {
     #[inline]
     fn open(&self) -> PyResult<&Pinned> {
         let refusal =
             || (self.place.as_ref()).map_or_else(|| not_open("Reader"), |_| closed("Reader"));
         self.reader.as_ref().ok_or_else(refusal)
+    }
+
+    /// The index, if it is at hand and its keys and values are not converted.
+    #[inline(always)]
+    fn on_bytes(&self) -> Option<Cow<'_, hidx::Reader>> {
+        let lens = self.lens.as_ref()?.get();
+        let is_plain = !lens.key.converts() && !lens.value.converts();
+        self.reader.as_ref().filter(|_| is_plain)?.at_hand()
+    }
+
+    #[inline(never)]
+    fn get_slowly<'py>(
+        this: &This<'py>,
+        key: &Bound<'py, PyAny>,
+    ) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let (lens, py) = (Self::lens(this)?, this.py());
+        let find = |reader: &hidx::Reader, key: &[u8]| first_value(py, reader, key);
+        let first = |all: Vec<Vec<u8>>| convert::value(py, all.first().map(Vec::as_slice));
+        let found = Self::look_up(this, (lens.get(), key), find, first)?;
+        found.map(|it| lens.get().value.decode(it)).transpose()
     }
 
     pub fn snapshot(this: &This<'_>) -> PyResult<Pinned> {
@@ -256,14 +291,13 @@ impl Reader {
         key: &Bound<'py, PyAny>,
         default: Option<Bound<'py, PyAny>>,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
-        let (lens, py) = (Self::lens(this)?, this.py());
-        let find = |reader: &hidx::Reader, key: &[u8]| {
-            let found = reader.find(key).or_raise()?;
-            found.map(|value| to_bytes(py, value)).transpose()
-        };
-        let first = |all: Vec<Vec<u8>>| convert::value(py, all.first().map(Vec::as_slice));
-        let found = Self::look_up(this, (lens.get(), key), find, first)?;
-        found.map_or(Ok(default), |it| lens.get().value.decode(it).map(Some))
+        // Under one borrow, as each costs two atomic instructions.
+        if convert::is_lent(key)
+            && let Some(reader) = this.try_borrow()?.on_bytes()
+        {
+            return Ok(first_value(this.py(), &reader, &convert::bytes(key)?)?.or(default));
+        }
+        Ok(Self::get_slowly(this, key)?.or(default))
     }
 
     /// Return a list of all values of `key` in their order, which is empty if it is absent.
@@ -312,6 +346,11 @@ impl Reader {
     }
 
     fn __contains__(this: &This<'_>, key: &Bound<'_, PyAny>) -> PyResult<bool> {
+        if convert::is_lent(key)
+            && let Some(reader) = this.try_borrow()?.on_bytes()
+        {
+            return reader.contains_key(convert::bytes(key)?).or_raise();
+        }
         Self::look_up(
             this,
             (Self::lens(this)?.get(), key),

@@ -23,6 +23,12 @@ pub fn bytes<'a>(object: &'a Bound<'_, PyAny>) -> PyResult<Cow<'a, [u8]>> {
     }
 }
 
+/// Whether [`bytes`] would run no Python code.
+#[inline(always)]
+pub fn is_lent(object: &Bound<'_, PyAny>) -> bool {
+    object.is_exact_instance_of::<PyBytes>() || object.is_exact_instance_of::<PyString>()
+}
+
 #[cold]
 fn copy(object: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
     if let Ok(bytes) = object.cast::<PyBytes>() {

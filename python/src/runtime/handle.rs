@@ -101,13 +101,15 @@ impl<T: Writer> Handle<T> {
     /// Runs a short job with the GIL held, or gives it back if the writer is busy or cannot be used.
     #[inline]
     pub fn if_free<R, F: FnOnce(&mut T) -> R>(&self, job: F) -> Result<R, F> {
-        if !self.shared.is_inherited()
-            && let Ok(mut writer) = self.shared.writer.try_lock()
-            && let Some(writer) = writer.as_mut()
-        {
-            return Ok(job(writer));
+        match self.free().as_deref_mut().and_then(Option::as_mut) {
+            Some(writer) => Ok(job(writer)),
+            None => Err(job),
         }
-        Err(job)
+    }
+
+    #[inline(always)]
+    fn free(&self) -> Option<MutexGuard<'_, Option<T>>> {
+        (!self.shared.is_inherited()).then(|| self.shared.writer.try_lock().ok())?
     }
 
     /// Runs a short job, and keeps the GIL unless it has to wait.
@@ -117,8 +119,11 @@ impl<T: Writer> Handle<T> {
         py: Python<'_>,
         job: impl FnOnce(&mut T) -> PyResult<R> + Send,
     ) -> PyResult<R> {
-        self.if_free(job)
-            .unwrap_or_else(|job| self.detached(py, job))
+        // Not through `if_free`, whose result would be copied at the cost of a stall.
+        if let Some(writer) = self.free().as_deref_mut().and_then(Option::as_mut) {
+            return job(writer);
+        }
+        self.detached(py, job)
     }
 
     /// Runs a long job with the GIL released.

@@ -11,7 +11,7 @@ use crate::output::records::Style;
 use crate::output::{self, Output, WRITE_BYTES};
 use crate::process::failure::{Failure, Result};
 use crate::process::terminal;
-use crate::types::MapName;
+use crate::types::{MapName, has_types_or_bound};
 
 /// Print every record, in no particular order
 ///
@@ -48,8 +48,7 @@ impl Dump {
         let at_hand = index.at_hand();
         let has_deadlines =
             maps.len() == 1 && at_hand.as_deref().map_or(Ok(false), has_deadlines)?;
-        let has_more =
-            info.key_type.is_some() || info.value_type.is_some() || info.max_bytes.is_some();
+        let has_more = has_types_or_bound(info);
         let Output {
             format,
             hex,

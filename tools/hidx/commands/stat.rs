@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use hidx::{Kind, MapInfo, Probes, Stats};
+use hidx::{Kind, Probes, Stats};
 use serde_json::{Value, json};
 
 use super::map;
@@ -9,6 +9,7 @@ use crate::lookup::{self, Table};
 use crate::output;
 use crate::process::failure::Result;
 use crate::process::terminal;
+use crate::types::has_types_or_bound;
 
 /// The histogram's last row takes in all longer probes.
 const ROWS: usize = 10;
@@ -70,9 +71,7 @@ impl Stat {
         if table.is_some() {
             metadata.retain(|name, _| !lookup::NAMES.contains(&&name[..]));
         }
-        let is_plain =
-            |it: &MapInfo| (&it.key_type, &it.value_type, it.max_bytes) == (&None, &None, None);
-        if maps.len() > 1 || !maps.iter().all(is_plain) {
+        if maps.len() > 1 || maps.iter().any(has_types_or_bound) {
             text += &format!("\nmaps\n{}", map::lines(&maps, "  "));
         }
         text += &section("metadata", metadata.into_iter());

@@ -30,6 +30,10 @@ impl MapName {
     }
 }
 
+pub fn has_types_or_bound(map: &MapInfo) -> bool {
+    map.key_type.is_some() || map.value_type.is_some() || map.max_bytes.is_some()
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Use {
     Read,

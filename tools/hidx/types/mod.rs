@@ -10,7 +10,7 @@ use std::str::FromStr;
 use clap::Args;
 use hidx::parts::{push_part, take_part};
 
-pub use self::maps::{MapName, Use};
+pub use self::maps::{MapName, Use, has_types_or_bound};
 use self::part::Part;
 use crate::formats::Decoded;
 use crate::formats::literal::{self, quote};

@@ -17,6 +17,7 @@ use crate::workload::{Shape, Workload, digest, fold, get_each, get_loop, get_man
 
 const NAMES: [&str; 3] = ["users", "by email", "sessions"];
 const SMALL: u64 = 100;
+const TURNS: usize = 10;
 
 pub fn run(bench: &Bench, _: &mut Findings) -> Result<()> {
     lookups(bench)?;
@@ -45,7 +46,7 @@ fn fill(
 }
 
 fn lookups(bench: &Bench) -> Result<()> {
-    let (mut grid, rounds) = (Grid::default(), bench.options.rounds);
+    let (mut grid, rounds, mut seed) = (Grid::default(), bench.options.rounds, 0);
     for workload in bench.for_hidx() {
         let (mut files, mut scratches) = (Vec::new(), Vec::new());
         for maps in [
@@ -67,8 +68,8 @@ fn lookups(bench: &Bench) -> Result<()> {
             scratches.push(scratch);
         }
         files.insert(1, ("unnamed, on bytes", "", files[1].2.clone()));
-        for round in 0..=rounds {
-            let queries = workload.queries(bench.options.lookups, true, round as u64);
+        // Short turns share the machine's moods out evenly.
+        for round in 0..(rounds + 1) * TURNS {
             for (kind, call) in [0, 1]
                 .into_iter()
                 .flat_map(|kind| [(kind, "get"), (kind, "get_many")])
@@ -76,6 +77,9 @@ fn lookups(bench: &Bench) -> Result<()> {
                 let column = format!("{} {call}, {}", ["live", "frozen"][kind], workload.name());
                 grid.compare(&column, "unnamed");
                 for (label, name, readers) in &files {
+                    // With the same keys, a row would find the records of the last in the cache.
+                    seed += 1;
+                    let queries = workload.queries(bench.options.lookups / TURNS, true, seed);
                     let (reader, map) = (&readers[kind], readers[kind].map::<Raw, Raw>(name)?);
                     let is_typed = label.ends_with("named");
                     let timing =
@@ -89,7 +93,7 @@ fn lookups(bench: &Bench) -> Result<()> {
                         })?;
                     ensure!(timing.correct, "the {label} map gave a wrong answer");
                     // The first round maps the pages.
-                    if round > 0 {
+                    if round >= TURNS {
                         grid.add(label, &column, timing.ns_per_key);
                     }
                 }
