@@ -83,7 +83,7 @@ fn lookups(bench: &Bench) -> Result<()> {
                     let (reader, map) = (&readers[kind], readers[kind].map::<Raw, Raw>(name)?);
                     let is_typed = label.ends_with("named");
                     let timing =
-                        queries.time(usize::MAX, &mut |keys: &[&[u8]]| match (is_typed, call) {
+                        queries.time(usize::MAX, |keys: &[&[u8]]| match (is_typed, call) {
                             (false, "get") => get_loop(reader, keys),
                             (false, _) => get_many(reader, keys),
                             (_, "get") => get_each(keys, |key| map.get(key).map(digest)),
