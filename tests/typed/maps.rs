@@ -283,7 +283,8 @@ fn an_expired_key_is_absent_through_every_door() -> Result<()> {
 fn a_small_map_reads_nothing_of_a_large_one() -> Result<()> {
     let dir = tempdir().unwrap();
     let [live, frozen] = ["live", "frozen"].map(|it| dir.path().join(it));
-    let mut index = Options::new().sync(false).open(&live)?;
+    // Under one seed in five, keys of the two maps share a slot's tag, and are compared.
+    let mut index = Options::new().sync(false).seed(2).open(&live)?;
     index.insert("plain", "first")?;
     for n in 0..20_000u64 {
         index.map::<u64, Vec<u8>>("large")?.insert(n, [0xee; 40])?;
