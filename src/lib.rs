@@ -100,6 +100,7 @@ mod typed;
 /// crate, so this module may change in any release.
 pub mod parts {
     pub use crate::base::maps::Selector;
+    pub use crate::base::metadata::INPUT;
     pub use crate::base::pool;
     pub use crate::disk::Process;
     pub use crate::disk::clock;
@@ -109,11 +110,11 @@ pub mod parts {
     pub use crate::handles::pinned::pinned;
     pub use crate::handles::portable::Portable;
     pub use crate::handles::turns::Turns;
-    pub use crate::jobs::builder::record_types;
+    pub use crate::jobs::builder::{record_input, record_types};
     pub use crate::jobs::freeze::{filled_from, freeze_newest, seeded_like};
     pub use crate::jobs::loader::record_loaded_types;
     pub use crate::jobs::spread;
-    pub use crate::jobs::update::updated_map;
+    pub use crate::jobs::update::{remembered, set_on_duplicate, updated_map};
     pub use crate::live::Change;
     #[cfg(feature = "table")]
     pub use crate::table::evolve::Fitter;
@@ -136,6 +137,7 @@ pub use base::progress::{Phase, Progress};
 pub use base::stats::{Kind, Layout, Probes, Report, Stats};
 pub use disk::{TIMEOUT as DEFAULT_TIMEOUT, discard_temporary_files};
 pub use frozen::{OnDuplicate, Value, Values};
+pub use handles::diff::Difference;
 pub use handles::index::Index;
 pub use handles::options::Options;
 pub use handles::read_options::{ReadOptions, history, verify};

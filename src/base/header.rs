@@ -47,6 +47,9 @@ pub const TYPES: u32 = 0x80;
 /// In a live file: it has a catalog. In a frozen one: its keys start with the number of a map.
 pub const MAPS: u32 = 0x100;
 
+/// In a manifest: a shard may have several deltas, and a delta may lie in a pack.
+pub const TIERS: u32 = 0x200;
+
 pub const TEXT: &str = "a text file";
 
 pub type Words = [u64; 13];
@@ -59,11 +62,7 @@ pub struct Fields {
     pub spare: u32,
 }
 
-pub fn encode(kind: Kind, flags: u32, words: &Words) -> [u8; LEN] {
-    encode_with(kind, flags, words, 0)
-}
-
-pub fn encode_with(kind: Kind, flags: u32, words: &Words, spare: u32) -> [u8; LEN] {
+pub fn encode(kind: Kind, flags: u32, words: &Words, spare: u32) -> [u8; LEN] {
     let mut bytes = [0; LEN];
     bytes[SPARE_AT..CRC_AT].copy_from_slice(&spare.to_le_bytes());
     bytes[..8].copy_from_slice(&MAGIC);
@@ -104,7 +103,7 @@ pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Fields> {
         Some(Kind::Frozen) => {
             COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS
         }
-        Some(Kind::Sharded) => METADATA | SHARED_DICTIONARY | DELTA | REVISED,
+        Some(Kind::Sharded) => METADATA | SHARED_DICTIONARY | DELTA | REVISED | TIERS,
         None => 0,
     };
     if flags & !known != 0 {

@@ -24,8 +24,21 @@ pub const AVRO: &str = "avro.schema";
 pub const TYPES: &str = "hidx.types";
 pub const MAPS: &str = "hidx.maps";
 
-pub fn is_about_maps(name: &str) -> bool {
-    name == TYPES || name == MAPS
+/// The entry which says that a key may have several values, even while none has.
+pub const SEVERAL: &str = "hidx.several";
+/// How the tool read the records of the build.
+pub const INPUT: &str = "hidx.input";
+/// The tags of the files that a single one in a store was updated from, the newest last.
+pub const ANCESTORS: &str = "hidx.ancestors";
+
+/// Whether a copy of the index must make this entry anew, if it needs one.
+pub fn is_about_the_file(name: &str) -> bool {
+    [TYPES, MAPS, ANCESTORS].contains(&name)
+}
+
+/// Whether users are shown it as metadata.
+pub fn is_shown(name: &str) -> bool {
+    !is_about_the_file(name) && ![SEVERAL, INPUT].contains(&name)
 }
 
 pub type Metadata = BTreeMap<String, String>;
@@ -72,4 +85,11 @@ fn parse(mut bytes: &[u8]) -> Option<Metadata> {
         (previous, bytes) = (name, rest);
     }
     Some(metadata)
+}
+
+/// The bytes of a value that count when it is compared. A table's row may leave out the nulls of
+/// columns that were added, and each of those is a zero byte.
+pub fn essence(value: &[u8], is_row: bool) -> &[u8] {
+    let nulls = value.iter().rev().take_while(|&&it| is_row && it == 0);
+    &value[..value.len() - nulls.count()]
 }

@@ -39,7 +39,7 @@ pub struct Stats {
     pub version: u32,
     /// The number of shards; 1 for a single file.
     pub shards: u32,
-    /// The shards that have a delta, from an [`Updater`](crate::Updater).
+    /// The deltas that an [`Updater`](crate::Updater) has left, up to four for each shard.
     pub deltas: u32,
     /// The part of `file_bytes` that those deltas take.
     pub delta_bytes: u64,
@@ -130,6 +130,6 @@ pub struct Probes {
 pub struct Report {
     /// The index's counts and sizes, all confirmed.
     pub stats: Stats,
-    /// Traces of an interrupted write, which the next writer clears.
+    /// Traces of an interrupted write, which the next writer clears, and damage to the history.
     pub warnings: Vec<String>,
 }

@@ -68,6 +68,8 @@ impl Digest {
 /// need no ordering: at worst two check the same block.
 pub struct Blocks {
     pub path: PathBuf,
+    /// Where they start in that file.
+    pub start: u64,
     seed: Seed,
     checksums_at: usize,
     digest: u32,
@@ -80,12 +82,17 @@ impl Blocks {
         let count = header.checksums().len() / 4;
         Self {
             path: path.into(),
+            start: 0,
             seed: header.seed,
             checksums_at: header.checksums().start,
             digest: header.digest,
             passed: (0..count.div_ceil(64)).map(|_| AtomicU64::new(0)).collect(),
             unchecked: AtomicUsize::new(count),
         }
+    }
+
+    pub fn corrupt(&self, offset: usize, reason: &'static str) -> Error {
+        Error::corrupt(&self.path, self.start + offset as u64, reason)
     }
 
     /// Once all have passed, lookups need not ask.
@@ -116,7 +123,7 @@ impl Blocks {
             let start = block.start as u64;
             if self.seed.checksum_of(start, &file[block]) != u32_at(file, self.checksums_at + 4 * n)
             {
-                return Err(Error::corrupt(&self.path, start, "a block fails its check"));
+                return Err(self.corrupt(start as usize, "a block fails its check"));
             }
             let bit = 1 << (n % 64);
             if self.passed[n / 64].fetch_or(bit, Relaxed) & bit == 0 {
@@ -129,7 +136,7 @@ impl Blocks {
     pub fn check_all(&self, file: &[u8], watcher: &Watcher) -> Result<()> {
         if crc32fast::hash(&file[self.checksums_at..]) != self.digest {
             let reason = "the block checksums fail their check";
-            return Err(Error::corrupt(&self.path, self.checksums_at as u64, reason));
+            return Err(self.corrupt(self.checksums_at, reason));
         }
         let count = self.checksums_at.div_ceil(BLOCK);
         for first in (0..count).step_by(4096) {

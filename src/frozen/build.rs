@@ -18,6 +18,8 @@ use crate::disk::{Spool, Temp};
 const PARTITION: u64 = 100_000;
 /// The fewest bits of the hash in a slot.
 const TAG_BITS: u32 = 6;
+/// A delta's slots are its filter: most keys are absent, and one in 16,000 reads a record.
+const DELTA_TAG_BITS: u32 = 14;
 const ATTEMPTS: usize = 16;
 
 /// A whole file that has yet to be published.
@@ -121,7 +123,11 @@ impl Stage {
             Entries::Records { key_len, width } => (key_len, width, 0),
             _ => {
                 let bits = records_end.ilog2() + 1;
-                (0, (bits + TAG_BITS).div_ceil(8) as usize, bits)
+                let tag_bits = match self.settings.role {
+                    Role::Delta(_) => DELTA_TAG_BITS,
+                    _ => TAG_BITS,
+                };
+                (0, (bits + tag_bits).div_ceil(8).min(8) as usize, bits)
             }
         };
         Some(Header {

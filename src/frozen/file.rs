@@ -128,7 +128,7 @@ impl Frozen {
 
     #[cold]
     pub fn corrupt(&self, offset: usize, reason: &'static str) -> Error {
-        Error::corrupt(self.path(), offset as u64, reason)
+        self.blocks.corrupt(offset, reason)
     }
 
     /// The bytes of a section, once its blocks have passed.
@@ -198,6 +198,18 @@ impl Frozen {
     #[inline(always)]
     pub fn finish_find(&self, key: &[u8], probe: &Probe) -> Answer<'_, Value<'_>> {
         self.read_slot(key, probe.hash, probe.slot)
+    }
+
+    /// The number of the slot that a key leads to, which no other of the file's keys does.
+    #[inline]
+    pub fn slot_number(&self, hash: Hash) -> usize {
+        let pilot = self.map.for_lookup()[self.pilot_of(hash)];
+        self.header.shape.slot(hash, pilot)
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        self.hasher.hash(key)
     }
 
     /// [`find`](Self::find) in as few instructions as can be, for inlining into a caller's loop.

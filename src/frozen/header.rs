@@ -158,7 +158,7 @@ impl Header {
                 Role::Borrows(tag) | Role::Delta(tag) => tag,
             },
         ];
-        header::encode_with(Kind::Frozen, self.flags(), &words, self.updates)
+        header::encode(Kind::Frozen, self.flags(), &words, self.updates)
     }
 
     /// Decodes the header at the start of `bytes`, which come from `offset` in `path`.

@@ -16,12 +16,30 @@ impl Frozen {
     pub fn open(file: &File) -> Result<Self> {
         let header = Self::read_header(file)?;
         header.check_size(file.size()?, file.path())?;
-        Self::map(file, header, header.size() as usize)
+        Self::map(file, 0, header, header.size() as usize)
     }
 
-    /// Maps the first `len` bytes.
-    pub(super) fn map(file: &File, header: Header, len: usize) -> Result<Self> {
-        let map = View::new(Bytes::new(file, 0, len)?);
-        Ok(Self::new(map, file.path(), header))
+    /// The one that lies at `start` in a longer file, if it has this `header`.
+    pub fn within(file: &File, start: u64, header: &Header) -> Result<Self> {
+        let found = Self::map(file, start, *header, header.size() as usize)?;
+        match found.map.for_lookup()[..LEN] == header.encode() {
+            true => Ok(found),
+            false => Err(found.corrupt(0, "a delta's header is not the one in the manifest")),
+        }
+    }
+
+    /// Maps `len` bytes from `start`, which the file must have.
+    pub(super) fn map(file: &File, start: u64, header: Header, len: usize) -> Result<Self> {
+        // Reading takes less than mapping, and a process has only so many maps.
+        let map = if header.is_delta() && len <= 32 << 10 {
+            let mut bytes = vec![0; len];
+            file.read_exact_at(start, &mut bytes)?;
+            View::of(bytes)
+        } else {
+            View::new(Bytes::new(file, start, len)?)
+        };
+        let mut found = Self::new(map, file.path(), header);
+        found.blocks.start = start;
+        Ok(found)
     }
 }

@@ -50,9 +50,11 @@ pub fn mended_header(file: &File) -> Result<Header> {
 }
 
 impl Salvage {
-    /// `lent` is what is left of the dictionary, if the file has none of its own.
+    /// Of the one at `start` in `file`. `lent` is what is left of the dictionary, if it has none of
+    /// its own.
     pub fn new(
         file: &File,
+        start: u64,
         header: Header,
         lent: Option<&Dictionary>,
         watcher: &Watcher,
@@ -68,11 +70,14 @@ impl Salvage {
             Layout::Fixed => header.slots(),
             Layout::General => LEN..header.records_end,
         };
-        let len = header.checksums().end.min(file.size()? as usize);
+        let len = header
+            .checksums()
+            .end
+            .min(file.size()?.saturating_sub(start) as usize);
         if len < header.checksums().start {
             found.lose(section);
         } else {
-            let blocks = Checked::new(Frozen::map(file, header, len)?, lent, watcher)?;
+            let blocks = Checked::new(Frozen::map(file, start, header, len)?, lent, watcher)?;
             found.read(&blocks, section, watcher)?;
             found.metadata = blocks.metadata();
             found.blocks = Some(blocks);
@@ -80,6 +85,7 @@ impl Salvage {
         if found.values() == header.values {
             found.lost.clear();
         }
+        (found.lost.iter_mut()).for_each(|it| *it = start + it.start..start + it.end);
         Ok(found)
     }
 
@@ -144,6 +150,11 @@ impl Salvage {
             let firsts = self.runs.iter().filter_map(|run| blocks.record(run.offset));
             firsts.map(|record| record.key)
         })
+    }
+
+    /// Whether `key`, which is not among those that are saved, may have been in it.
+    pub fn may_have_lost(&self, key: &[u8]) -> bool {
+        !self.lost.is_empty() && self.blocks.as_ref().is_none_or(|it| it.may_have(key))
     }
 
     /// What is left of it.
@@ -257,6 +268,20 @@ impl Checked {
             Layout::Fixed => slot == at,
             Layout::General => file.packing.offset(u64_at(file.map.for_scan(), slot)) == at,
         })
+    }
+
+    /// It is sure only if the key's slot and what that leads to rule it out.
+    fn may_have(&self, key: &[u8]) -> bool {
+        let (file, hash) = (&self.file, self.file.hasher.hash(key));
+        let slot = file.slot_of(hash);
+        if !self.is_intact(file.pilot_of(hash), 1) || !self.is_intact(slot, file.header.width) {
+            return true;
+        }
+        let at = match file.header.layout() {
+            Layout::Fixed => Some(slot),
+            Layout::General => file.packing.unpack(u64_at(file.map.for_scan(), slot), hash),
+        };
+        at.is_some_and(|at| self.record(at).is_none_or(|it| it.key == key))
     }
 
     /// The offsets in all intact slots, in order.

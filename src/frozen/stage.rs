@@ -7,7 +7,7 @@
 use std::path::{Path, PathBuf};
 
 use super::block_writer::BlockWriter;
-use super::header::{MAX_FIXED, MAX_KEYS, MAX_OFFSET};
+use super::header::{MAX_FIXED, MAX_KEYS, MAX_OFFSET, Role};
 use super::settings::Settings;
 use crate::base::bytes::u64_at;
 use crate::base::error::{Error, Result, check_limit};
@@ -75,6 +75,7 @@ impl Stage {
         settings: Settings,
         is_draft: bool,
     ) -> Result<Self> {
+        let is_delta = matches!(settings.role, Role::Delta(_));
         Ok(Self {
             out: BlockWriter::new(&temp, seed, is_draft)?,
             spool: settings.spool(BINS, temp.file().path()),
@@ -83,7 +84,7 @@ impl Stage {
             settings,
             temp,
             seed,
-            entries: match is_draft {
+            entries: match is_draft || is_delta {
                 true => Entries::Offsets,
                 false => Entries::NoneYet,
             },

@@ -1,6 +1,7 @@
 //! What users hold: `Index`, `SharedIndex`, `Transaction` and `Reader`. `calls` has the calls that they share.
 
 pub mod calls;
+pub mod diff;
 pub mod direct;
 pub mod index;
 pub mod open;

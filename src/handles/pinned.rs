@@ -163,7 +163,8 @@ impl Pinned {
     /// The value of `key`; the first, if it has several.
     ///
     /// By range, a hit takes two requests and a miss as a rule one. A shard's first key takes one
-    /// more, and so does each key of a shard with over five million. A delta is asked meanwhile.
+    /// more, and so does each key of a shard with over five million. Each delta takes one more,
+    /// also only for the first key.
     ///
     /// # Errors
     /// [`Io`](crate::Error::Io) if the store or the cache fails, and
@@ -463,7 +464,7 @@ impl Pinned {
     /// That of each of these shards.
     pub(crate) fn dictionaries(&self, shards: &[usize]) -> Result<Vec<Dictionary>> {
         let of = |reader: &Reader, n| match reader.source() {
-            Source::Sharded(shards) => shards.shard(n)?.base.dictionary().cloned(),
+            Source::Sharded(shards) => shards.shard(n)?.base().dictionary().cloned(),
             _ => self.files(&[0])?[&0].dictionary().cloned(),
         };
         match &self.0 {

@@ -11,7 +11,7 @@ use crate::base::view::View;
 use crate::location::version::Version;
 use crate::location::{Locate, Location, local};
 use crate::lookup::source::Opened;
-use crate::shards::generations::Contents;
+use crate::shards::contents::Contents;
 use crate::shards::{Generation, not_sharded};
 
 /// How to open an index for reading.
@@ -121,7 +121,16 @@ impl ReadOptions {
     /// # Errors
     /// As for [`verify`].
     pub fn verify(&self, path: impl Locate) -> Result<Report> {
-        self.clone().preload(false).open_at(path)?.verify(self)
+        let reader = self.clone().preload(false).open_at(path)?;
+        let (mut report, version) = (reader.verify(self)?, reader.version());
+        if version.manifest.is_some() && !version.is_named {
+            match version.home.contents(Contents::kept) {
+                // A web server lists nothing.
+                Err(Error::Io { .. }) => {}
+                contents => report.warnings.extend(contents?.warnings()),
+            }
+        }
+        Ok(report)
     }
 
     pub(crate) fn check(&self, reader: &Reader) -> Result<Report> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::base::error::{Error, Result};
 use crate::base::header::LEN;
 use crate::base::maps::Selector;
-use crate::base::metadata::is_about_maps;
+use crate::base::metadata::is_shown;
 use crate::base::stats::{Probes, Report};
 use crate::disk::batch::Quick;
 use crate::disk::{File, Identity};
@@ -238,7 +238,7 @@ impl Reader {
     /// [`Corrupt`](Error::Corrupt) if they are damaged.
     pub fn metadata(&self) -> Result<BTreeMap<String, String>> {
         let mut metadata = self.source().metadata()?;
-        metadata.retain(|name, _| !is_about_maps(name));
+        metadata.retain(|name, _| is_shown(name));
         Ok(metadata)
     }
 

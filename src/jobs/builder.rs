@@ -1,10 +1,12 @@
 //! Writing frozen indexes.
 
+use std::time::Duration;
+
 use super::shards::Splitter;
 use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
 use crate::base::maps::{Selector, Spec, Specs};
-use crate::base::metadata::{self, Metadata, is_about_maps};
+use crate::base::metadata::{self, INPUT, Metadata, SEVERAL, is_about_the_file};
 use crate::base::progress::callbacks;
 use crate::disk::Wait;
 use crate::frozen::maps::Maps;
@@ -75,7 +77,8 @@ impl BuildOptions {
 
     /// Says what to do when a key comes again. Duplicates make the build write its records a
     /// second time, unless they are small and of one size. Under [`OnDuplicate::All`] that takes
-    /// disk space for both copies, and reads the first out of order.
+    /// disk space for both copies, and reads the first out of order. The index remembers that policy
+    /// for its updates.
     pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
         self.on_duplicate = Some(policy);
         self
@@ -138,12 +141,18 @@ impl BuildOptions {
         self
     }
 
-    /// Leaves this many earlier generations of a sharded index in its directory, so that their
-    /// readers can go on opening shards. The default is one, and a single file never has any.
+    /// As [`UpdateOptions::keep`](crate::UpdateOptions::keep). A single file never has earlier
+    /// generations.
     ///
     /// [`history`](crate::history) lists them, and [`restore`](crate::restore) goes back to one.
     pub fn keep(mut self, generations: u32) -> Self {
-        self.terms.keep = generations;
+        self.terms.keep.count = Some(generations);
+        self
+    }
+
+    /// As [`UpdateOptions::keep_for`](crate::UpdateOptions::keep_for).
+    pub fn keep_for(mut self, time: Duration) -> Self {
+        self.terms.keep.set_time(time);
         self
     }
 
@@ -167,14 +176,20 @@ impl BuildOptions {
     }
 
     pub(super) fn settings_for(&self, location: &Location) -> Result<Settings> {
-        if let Some(name) = self.metadata.keys().find(|it| is_about_maps(it)) {
+        if let Some(name) = self.metadata.keys().find(|it| is_about_the_file(it)) {
             return Err(Error::invalid(format!(
                 "the metadata entry {name:?} is hidx's own"
             )));
         }
+        let mut entries = self.metadata.clone();
+        match self.on_duplicate {
+            Some(OnDuplicate::All) => _ = entries.insert(SEVERAL.into(), String::new()),
+            Some(_) => _ = entries.remove(SEVERAL),
+            None => {}
+        }
         Ok(Settings {
-            on_duplicate: self.on_duplicate.unwrap_or_default(),
-            metadata: metadata::encode(&self.metadata, &location.label())?.into(),
+            on_duplicate: self.on_duplicate.unwrap_or(self.settings.on_duplicate),
+            metadata: metadata::encode(&entries, &location.label())?.into(),
             ..self.settings.clone()
         })
     }
@@ -251,6 +266,14 @@ enum Output {
 }
 
 impl Output {
+    fn add_metadata(&mut self, entry: (String, String), publisher: &Publisher) -> Result<()> {
+        let (settings, label) = (self.settings(), publisher.home.label());
+        let mut entries = metadata::decode(&settings.metadata, &label, 0)?;
+        entries.extend([entry]);
+        settings.metadata = metadata::encode(&entries, &label)?.into();
+        Ok(())
+    }
+
     fn settings(&mut self) -> &mut Settings {
         match self {
             Self::File(stage) => stage.settings_mut(),
@@ -309,10 +332,7 @@ impl Builder {
     pub fn finish(self) -> Result<BuildReport> {
         let ((mut output, mut publisher, maps), mut duplicates) = (*self.0, Duplicates::default());
         if let Some(maps) = maps.transpose()? {
-            let (settings, label) = (output.settings(), publisher.home.label());
-            let mut entries = metadata::decode(&settings.metadata, &label, 0)?;
-            entries.extend([maps.encode()]);
-            settings.metadata = metadata::encode(&entries, &label)?.into();
+            output.add_metadata(maps.encode(), &publisher)?;
         }
         let stats = match output {
             Output::File(stage) => {
@@ -322,7 +342,11 @@ impl Builder {
                 publisher.replace_file(Some(temp), None)?;
                 header.stats()
             }
-            Output::Shards(splitter) => splitter.finish(&mut publisher, &mut duplicates)?.stats(),
+            Output::Shards(splitter) => {
+                let mut manifest = splitter.write(&mut publisher, &mut duplicates)?;
+                publisher.switch(&mut manifest, None)?;
+                manifest.stats()
+            }
         };
         Ok(BuildReport {
             keys: stats.keys,
@@ -331,6 +355,7 @@ impl Builder {
             duplicates: duplicates.count,
             duplicate_keys: duplicates.keys,
             warning: publisher.warning(),
+            removed_generations: std::mem::take(&mut publisher.retired),
         })
     }
 }
@@ -338,6 +363,12 @@ impl Builder {
 /// Has the index record the types of `map`.
 pub fn record_types(builder: &mut Builder, map: &Selector) {
     builder.record_types(map);
+}
+
+/// Has it remember how the tool has read its records.
+pub fn record_input(builder: &mut Builder, text: String) -> Result<()> {
+    let (output, publisher, _) = &mut *builder.0;
+    output.add_metadata((INPUT.into(), text), publisher)
 }
 
 debug!(Builder, |it| path: it.0.1.home);
@@ -356,6 +387,8 @@ pub struct BuildReport {
     pub duplicates: u64,
     /// A few of their keys.
     pub duplicate_keys: Vec<Vec<u8>>,
-    /// Why a file of an old generation could not be removed. The next writer tries again.
+    /// What keeps old files from being removed, and what to do about it.
     pub warning: Option<String>,
+    /// The earlier generations that were removed, in order.
+    pub removed_generations: Vec<u64>,
 }

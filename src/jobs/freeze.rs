@@ -2,6 +2,7 @@
 
 use crate::base::error::Result;
 use crate::base::maps::{Label, Selector, Spec, Specs, UNNAMED};
+use crate::base::metadata::is_about_the_file;
 use crate::base::progress::{Phase, Watcher};
 use crate::disk;
 use crate::disk::clock;
@@ -40,8 +41,9 @@ impl BuildOptions {
     /// Those of [`create`](Self::create), [`Builder::finish`] and [`Reader::records`].
     pub fn freeze(&self, source: &Reader, out: impl Locate) -> Result<BuildReport> {
         let mut options = self.clone();
-        options.on_duplicate.get_or_insert(OnDuplicate::All);
-        options.metadata = source.metadata()?;
+        options.settings.on_duplicate = OnDuplicate::All;
+        options.metadata = source.source().metadata()?;
+        options.metadata.retain(|name, _| !is_about_the_file(name));
         options.metadata.extend(self.metadata.clone());
         options.terms.mode = source.source().mode();
         let out = out.locate()?;

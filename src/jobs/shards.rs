@@ -65,6 +65,15 @@ impl BuildOptions {
         plan: &ShardPlan,
         receipts: impl IntoIterator<Item = ShardReceipt>,
     ) -> Result<()> {
+        self.published(dir, plan, receipts)?.conclude()
+    }
+
+    pub(super) fn published(
+        &self,
+        dir: impl Locate,
+        plan: &ShardPlan,
+        receipts: impl IntoIterator<Item = ShardReceipt>,
+    ) -> Result<Publisher> {
         let mut publisher = self.unchecked(&dir.locate()?, false)?;
         let shared = self.shared.as_ref();
         let mut manifest = Manifest::of(
@@ -82,8 +91,8 @@ impl BuildOptions {
         }
         // Another attempt at publishing may have put the same dictionary there.
         publisher.has_fixed_names = true;
-        switch(&mut publisher, &mut manifest, shared)?;
-        publisher.conclude()
+        put_dictionary(&mut publisher, shared)?;
+        publisher.switch(&mut manifest, None).map(|()| publisher)
     }
 }
 
@@ -91,8 +100,7 @@ impl ShardPlan {
     /// Makes the shards in `dir` an index, atomically replacing the one that was there. Of several
     /// receipts for one shard, the first counts. It writes one small file.
     ///
-    /// The old index stays as an earlier generation, and any older ones are removed. To keep more
-    /// or fewer, use [`BuildOptions::publish`].
+    /// Earlier generations stay as the index says. To keep more or fewer, use [`BuildOptions::publish`].
     ///
     /// # Errors
     /// [`Error::InvalidInput`] if a shard has no receipt, a receipt is from another plan, or two
@@ -131,19 +139,14 @@ fn start(
     )
 }
 
-/// Publishes a build, with the dictionary that its shards have `shared`.
-fn switch(
-    publisher: &mut Publisher,
-    manifest: &mut Manifest,
-    shared: Option<&Shared>,
-) -> Result<()> {
+fn put_dictionary(publisher: &mut Publisher, shared: Option<&Shared>) -> Result<()> {
     if let Some(shared) = shared {
         let path = shared.name().within(publisher.dir());
         let temp = Temp::create(&path, publisher.access(), Wait::No)?;
         temp.file().write_at(0, shared.bytes())?;
         publisher.put(shared.name(), temp)?;
     }
-    publisher.switch(manifest, None)
+    Ok(())
 }
 
 /// Builds one shard; see [`ShardPlan`] for an example.
@@ -234,7 +237,8 @@ impl Splitter {
             .push_record(shard as usize, Record { flags, key, value })
     }
 
-    pub fn finish(
+    /// Gives `publisher` the files of a manifest that is yet to be published.
+    pub fn write(
         mut self,
         publisher: &mut Publisher,
         duplicates: &mut Duplicates,
@@ -262,12 +266,12 @@ impl Splitter {
             bases.push(header);
             watcher.report(Phase::Build, u64::from(shard) + 1, count.into())?;
         }
-        let mut manifest = Manifest {
+        put_dictionary(publisher, shared.as_ref())?;
+        Ok(Manifest {
             dictionary: shared.as_ref().map(|it| it.header),
             metadata: self.settings.metadata.to_vec(),
             ..Manifest::new(self.plan, bases)
-        };
-        switch(publisher, &mut manifest, shared.as_ref()).map(|()| manifest)
+        })
     }
 
     /// Any shard is a fair sample of all, so the first few will do.

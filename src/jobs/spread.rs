@@ -11,8 +11,8 @@ pub use super::update::share::{finish_share, finish_shares, pin, share};
 use crate::base::error::{Error, Result};
 use crate::handles::pinned::Pinned;
 use crate::location::Location;
-use crate::shards::ShardPlan;
 use crate::shards::dictionary::Shared;
+use crate::shards::{ShardPlan, ShardReceipt};
 
 /// Refuses, before any work is done, a location where shards cannot be published, and makes
 /// the directories above it. It gives what tells the updates so far from later ones.
@@ -41,6 +41,17 @@ pub fn join(
     options.terms.since = Some(since);
     options.shared = dictionary.map(Shared::of).transpose()?;
     Ok(options)
+}
+
+/// [`BuildOptions::publish`]. It gives the generations that were removed, and any warning.
+pub fn publish(
+    options: &BuildOptions,
+    location: &Location,
+    plan: &ShardPlan,
+    receipts: Vec<ShardReceipt>,
+) -> Result<(Vec<u64>, Option<String>)> {
+    let publisher = options.published(location, plan, receipts)?;
+    Ok((publisher.retired.clone(), publisher.warning()))
 }
 
 /// Has `updater` take the encoded rows of a table whose key has these `columns`, and the

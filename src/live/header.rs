@@ -177,7 +177,7 @@ impl Header {
 
     pub fn encode(&self) -> [u8; LEN] {
         let fields = self.fields();
-        header::encode_with(fields.kind, fields.flags, &fields.words, fields.spare)
+        header::encode(fields.kind, fields.flags, &fields.words, fields.spare)
     }
 
     fn fields(&self) -> Fields {

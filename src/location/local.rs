@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::target::kind_of;
 use super::version::Version;
-use super::{Backend, Content, Head, Listing, Location, Status};
+use super::{Backend, Content, Head, Location};
 use crate::base::error::{Error, Result};
 use crate::base::header::{self, LEN};
 use crate::base::progress::Watcher;
@@ -15,8 +15,8 @@ use crate::disk::{self, File};
 use crate::live::Snapshot;
 use crate::lookup::source::Opened;
 use crate::shards::Shards;
+use crate::shards::contents::{Listing, Status, millis};
 use crate::shards::dictionary::open_alone;
-use crate::shards::generations::millis;
 
 struct Local {
     path: PathBuf,

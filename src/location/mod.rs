@@ -1,18 +1,21 @@
 //! Where an index lies: on a disk, or in a store.
 //!
 //! Those are the two [`Backend`]s, in `local` and `store/`. All rules are written once, above
-//! them: `version` finds what is published, and `publish` replaces it.
+//! them: `version` finds what is published, and `publish` replaces it, through `single` for a
+//! file and `switch` for shards.
 
 mod local;
 pub mod options;
 pub mod publish;
 mod scratch;
+mod single;
 #[cfg(feature = "remote")]
 pub mod store;
+mod switch;
 pub mod target;
 pub mod version;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::fmt;
 use std::io::ErrorKind;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -27,6 +30,7 @@ use crate::base::progress::Watcher;
 use crate::disk::File;
 use crate::frozen::{Dictionary, Frozen};
 use crate::lookup::source::Opened;
+use crate::shards::contents::Listing;
 
 /// A path or a URL, with the settings to reach it.
 ///
@@ -196,9 +200,15 @@ pub trait Backend: Send + Sync {
         Ok(())
     }
 
-    /// Takes the local `file` for `name`, if that is still as it was `seen`, and says whether it was.
-    fn send_if(&self, _: &str, _file: &Path, _seen: Option<&Head>, _guarded: bool) -> Result<bool> {
-        Ok(true)
+    /// Takes the local `file` for `name`, if that is still as it was `seen`.
+    fn send_if(
+        &self,
+        _: &str,
+        _file: &Path,
+        _seen: Option<&Head>,
+        _guarded: bool,
+    ) -> Result<Landing> {
+        Ok(Landing::Yes)
     }
 
     /// Takes back what was sent, in haste and as far as it can.
@@ -217,19 +227,14 @@ pub struct Head {
     pub file: Option<File>,
 }
 
-/// The names in a directory.
-pub struct Listing {
-    pub names: BTreeSet<String>,
-    /// A disk is asked only now, as few of many files are of interest.
-    pub status: Box<dyn Fn(&str) -> Status>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Status {
-    /// `None` unless it is a file.
-    pub size: Option<u64>,
-    /// In milliseconds since 1970, by the back end's clock.
-    pub written: Option<u64>,
+/// Whether a file was put on its condition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Landing {
+    Yes,
+    #[cfg_attr(not(feature = "remote"), expect(dead_code))]
+    No,
+    /// A reply was lost, and a rival's file is there now.
+    Perhaps,
 }
 
 /// The records of one version.

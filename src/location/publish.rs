@@ -1,6 +1,5 @@
-//! Replacing what is at a location: what may be replaced, the switch, and the cleanup after it.
+//! Replacing what is at a location: what may be replaced, and the new files on their way.
 
-use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -9,17 +8,16 @@ use std::time::Duration;
 use super::scratch::Scratch;
 use super::target::{Claim, Replace, claim};
 use super::version::last_change;
-use super::{Head, Listing, Location};
+use super::{Head, Location};
 use crate::base::error::{Error, Result, shown};
 use crate::base::header::{self, LEN};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
 use crate::disk::{self, Access, Temp, Wait};
-use crate::frozen::header::Header;
-use crate::shards::generations::{Contents, OVERTAKEN, STRAY_AGE, Succession, UPDATED};
-use crate::shards::manifest::Manifest;
+use crate::shards::Terms;
+use crate::shards::contents::Listing;
 use crate::shards::names::{MANIFEST, Name, attempt, is_upload};
-use crate::shards::{Origin, Terms};
+use crate::shards::succession::UPDATED;
 
 /// How often a publisher starts over because a rival came first.
 const ROUNDS: u32 = 12;
@@ -36,6 +34,9 @@ pub struct Publisher {
     pub is_guarded: bool,
     /// The first failure to remove a file that is no longer needed.
     pub cleanup_error: Option<Error>,
+    /// What is wrong with the history, and the generations that were removed from it.
+    pub flaws: Vec<String>,
+    pub retired: Vec<u64>,
     pub is_file: bool,
     pub watcher: Watcher,
     /// The next `entry`. Holding it keeps out other writers, unless it lies in `scratch`.
@@ -43,7 +44,7 @@ pub struct Publisher {
     /// The files that lie beside `entry`, and those that were sent but are not published.
     pub waiting: Vec<String>,
     pub sent: Vec<String>,
-    scratch: Option<Scratch>,
+    pub(super) scratch: Option<Scratch>,
 }
 
 impl Publisher {
@@ -75,6 +76,8 @@ impl Publisher {
             has_fixed_names: false,
             is_guarded: false,
             cleanup_error: None,
+            flaws: Vec::new(),
+            retired: Vec::new(),
             is_file,
             watcher: watcher.clone(),
             lock: None,
@@ -175,7 +178,7 @@ impl Publisher {
     }
 
     /// Checks that the location is free, an index of our kind or the makings of one.
-    fn inspect(&self) -> Result<(Claim, Option<Head>, Listing)> {
+    pub(super) fn inspect(&self) -> Result<(Claim, Option<Head>, Listing)> {
         let (home, force) = (&self.home, self.terms.force);
         let exists = |name, found| {
             let path = home.0.label(name);
@@ -236,7 +239,7 @@ impl Publisher {
     }
 
     /// A build must not replace a single file that was updated since it began.
-    fn check_unchanged(&self, head: &[u8]) -> Result<()> {
+    pub(super) fn check_unchanged(&self, head: &[u8]) -> Result<()> {
         let change = Some(last_change(head)).filter(|&it| it > 0);
         match self.is_file && !self.terms.force && change.is_some() && change != self.terms.since {
             true => Err(Error::conflict(&self.home.label(), UPDATED)),
@@ -245,7 +248,10 @@ impl Publisher {
     }
 
     /// Makes `attempt` until it says that no rival came first.
-    fn in_rounds(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
+    pub(super) fn in_rounds(
+        &mut self,
+        mut attempt: impl FnMut(&mut Self) -> Result<bool>,
+    ) -> Result<()> {
         for round in 0..ROUNDS {
             (self.watcher).pause(Duration::from_millis(25) * round * round)?;
             if attempt(self)? {
@@ -257,161 +263,19 @@ impl Publisher {
         Err(Error::io(&self.home.label(), busy))
     }
 
-    /// Publishes a single file, which is in `temp` or else at the entry. It is a build, or else
-    /// was made from `parent`.
-    pub fn replace_file(&mut self, mut temp: Option<Temp>, parent: Option<&Header>) -> Result<()> {
-        self.in_rounds(|this| {
-            let (claim, seen, _) = this.inspect()?;
-            let head = seen.as_ref().map_or(&[][..], |it| &it.bytes);
-            match parent {
-                Some(parent) if parent.encode() == head => {}
-                Some(_) => return Err(Error::conflict(&this.home.label(), OVERTAKEN)),
-                None => this.check_unchanged(head)?,
-            }
-            if let Some(temp) = temp.take() {
-                temp.publish(&this.watcher, || claim.check())?;
-            }
-            let seen = seen.as_ref().filter(|_| !this.terms.force);
-            (this.home.0).send_if("", &this.entry, seen, this.is_guarded)
-        })
+    /// For an attempt that may have landed, and must not land twice.
+    pub(super) fn in_doubt(&self) -> Error {
+        let reason = "the store's reply was lost and other writers have gone on, so it is not \
+                      known whether the change was published";
+        Error::io(&self.home.label(), io::Error::other(reason))
     }
 
-    /// Stamps and publishes `new`, which is a build or else was made from `parent`, and removes
-    /// what is no longer needed.
-    ///
-    /// The lock, or else a condition on the manifest, lets each publisher know which generation
-    /// it replaces, and so what it may remove.
-    pub fn switch(&mut self, new: &mut Manifest, parent: Option<&Manifest>) -> Result<()> {
-        if !self.waiting.is_empty() || parent.is_some() {
-            self.flush()?;
-        }
-        // From here on they may be in use, whatever the outcome seems to be.
-        let (mut ours, mut has_tried) = (std::mem::take(&mut self.sent), false);
-        let outcome = self.in_rounds(|this| this.try_switch(new, parent, &mut has_tried));
-        if let Err(Error::Conflict { .. } | Error::BadShard { .. }) = outcome
-            && self.scratch.is_some()
-            && let Ok(contents) = self.home.contents(Contents::kept)
-            && contents.names.contains_key(MANIFEST) == contents.manifests.contains_key(MANIFEST)
-        {
-            let named = BTreeSet::from_iter(contents.manifests.values().flat_map(Manifest::names));
-            ours.retain(|name| !named.contains(name));
-            self.home.0.recall(&ours);
-        }
-        outcome
-    }
-
-    fn try_switch(
-        &mut self,
-        new: &mut Manifest,
-        parent: Option<&Manifest>,
-        has_tried: &mut bool,
-    ) -> Result<bool> {
-        let watcher = self.watcher.clone();
-        self.lock(Wait::Briefly(&watcher))?;
-        let (claim, present, listing) = self.inspect()?;
-        let contents =
-            (self.home).contents_with(present.as_ref(), &listing, |it| match has_tried {
-                true => it.kept(),
-                false => it.worth_reading(self.terms),
-            })?;
-        // The reply may have been lost, and a rival have gone on from our generation.
-        if *has_tried && parent.is_some_and(|parent| has_landed(&contents, new, parent)) {
-            return Ok(true);
-        }
-        let succession = contents.succession(new, parent, self.terms, &self.home.label())?;
-        let reason = "is missing or cut short, so nothing was published";
-        let now = self.check_arrived(new, &listing, reason)?;
-        let temp = self.take_lock(Wait::No)?;
-        temp.file().write_at(0, &new.encode())?;
-        if let Some((name, bytes)) = &succession.copy {
-            let path = self.dir().join(name);
-            (self.scratch.iter()).try_for_each(|it| it.keeper().answer_for(&path))?;
-            let copy = Temp::create(&path, self.access(), Wait::No)?;
-            copy.file().write_at(0, bytes)?;
-            copy.publish(&watcher, || Ok(()))?;
-            if !self.home.0.send_if(name, &path, None, false)? {
-                return Ok(false);
-            }
-        }
-        temp.publish(&watcher, || claim.check())?;
-        *has_tried = true;
-        if !(self.home.0).send_if(MANIFEST, &self.entry, present.as_ref(), self.is_guarded)? {
-            return Ok(false);
-        }
-        let unwanted = self.unwanted(succession, &listing, now, parent.is_none());
-        if parent.is_none() || !unwanted.is_empty() {
-            match self.clean_up(new, unwanted, &temp) {
-                Err(error @ Error::BadShard { .. }) => return Err(error),
-                // The index is published, and a file that stays is tried again the next time.
-                outcome => self.cleanup_error = outcome.err(),
-            }
-        }
-        let left =
-            (listing.names.iter()).filter_map(|it| target_of(it).filter(|_| it.starts_with('.')));
-        left.filter(|it| *it != Name::Manifest)
-            .for_each(|name| disk::sweep(&name.within(self.dir())));
-        Ok(true)
-    }
-
-    /// Checks that the files are there, and gives the time at which the last one came.
-    fn check_arrived(
-        &self,
-        manifest: &Manifest,
-        listing: &Listing,
-        reason: &'static str,
-    ) -> Result<Option<u64>> {
-        let mut written = None;
-        for (file, header) in manifest.files() {
-            let name = manifest.name(file, header).text();
-            let status = (listing.status)(&name);
-            if status.size != Some(header.size()) {
-                return Err(manifest.bad_file(file, &self.home.0.label(&name), reason));
-            }
-            written = written.max(status.written);
-        }
-        Ok(written)
-    }
-
-    /// The files of retired generations, and the strays that no running job can own.
-    fn unwanted(
-        &self,
-        succession: Succession,
-        listing: &Listing,
-        now: Option<u64>,
-        is_build: bool,
-    ) -> Vec<String> {
-        let is_abandoned = |name: &String| {
-            // Whoever writes a delta has the lock that we hold. Builders of single shards take
-            // none, but a build outdates them.
-            let is_delta = matches!(Name::parse(name), Some(Name::Delta(..)));
-            let times = || (listing.status)(name).written.zip(now);
-            self.scratch.is_none() && (is_build || is_delta)
-                || times().is_some_and(|(then, now)| then < now.saturating_sub(STRAY_AGE))
-        };
-        let uploads = listing.names.iter().filter(|it| is_upload(it)).cloned();
-        let strays = succession.strays.into_iter().chain(uploads);
-        (succession.retired.into_iter())
-            .chain(strays.filter(is_abandoned))
-            .collect()
-    }
-
-    /// Removes files, minding a rival or another program as far as can be done without a lock.
-    fn clean_up(&self, ours: &Manifest, mut unwanted: Vec<String>, temp: &Temp) -> Result<()> {
-        let listing = self.home.0.list()?;
-        let present = self.home.manifest(MANIFEST)?.0;
-        if present.has_content_of(ours) {
-            let reason = "was removed by a rival publisher; build the index again";
-            self.check_arrived(ours, &listing, reason)?;
-        }
-        let needed = BTreeSet::from_iter(present.names());
-        unwanted.retain(|name| !needed.contains(name));
-        (self.home.0).remove(&unwanted, &|| temp.file().check_in_place().is_ok())
-    }
-
-    /// The [`cleanup_error`](Self::cleanup_error), for a report.
+    /// The [`cleanup_error`](Self::cleanup_error) and the flaws, for a report.
     pub fn warning(&self) -> Option<String> {
         let describe = |error| format!("an old file could not be removed, and stays: {error}");
-        self.cleanup_error.as_ref().map(describe)
+        let failure = self.cleanup_error.as_ref().map(describe);
+        let all = Vec::from_iter(failure.into_iter().chain(self.flaws.iter().cloned()));
+        (!all.is_empty()).then(|| all.join("; "))
     }
 
     /// The same, for a call that has no report.
@@ -435,16 +299,6 @@ pub fn start_shard(access: Access<'_>, shard: u32) -> Result<Temp> {
 }
 
 /// What a file is, or what a temporary one is to become.
-fn target_of(name: &str) -> Option<Name> {
+pub(super) fn target_of(name: &str) -> Option<Name> {
     Name::parse(disk::target_of_temp(OsStr::new(name)).to_str()?)
-}
-
-/// Whether `new` was published: some manifest is the same, or names a file that was made for it.
-fn has_landed(contents: &Contents, new: &Manifest, parent: &Manifest) -> bool {
-    let mut made = BTreeSet::from_iter(new.names().filter(|_| new.stamp.origin != Origin::Restore));
-    parent.names().for_each(|name| _ = made.remove(&name));
-    contents.manifests.values().any(|it| {
-        it.stamp == new.stamp && it.has_content_of(new)
-            || it.names().any(|name| made.contains(&name))
-    })
 }

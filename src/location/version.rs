@@ -4,13 +4,13 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Head, Listing, Location};
+use super::{Head, Location};
 use crate::base::error::{Error, Result};
 use crate::base::header::{self, LEN};
 use crate::base::stats::Kind;
 use crate::disk::File;
 use crate::frozen::header::Header;
-use crate::shards::generations::Contents;
+use crate::shards::contents::{Contents, Listing};
 use crate::shards::manifest::{MAX_LEN, Manifest};
 use crate::shards::names::{MANIFEST, Name, kept_number};
 use crate::shards::{no_generation, not_sharded};
@@ -179,7 +179,7 @@ impl Location {
 
     /// With the present manifest, and the kept ones that `choose` names.
     pub(crate) fn contents(&self, choose: impl Fn(&Contents) -> Vec<String>) -> Result<Contents> {
-        self.contents_with(self.present()?.as_ref(), &self.0.list()?, choose)
+        self.contents_with(self.present()?.as_ref(), self.0.list()?, choose)
     }
 
     /// The bytes in the manifest's place, if any, even if they are damaged at every read.
@@ -195,15 +195,10 @@ impl Location {
     pub(crate) fn contents_with(
         &self,
         present: Option<&Head>,
-        listing: &Listing,
+        listing: Listing,
         choose: impl Fn(&Contents) -> Vec<String>,
     ) -> Result<Contents> {
-        let timed = |name: &String| {
-            let is_manifest = Name::parse(name).is_some_and(Name::is_manifest);
-            let time = is_manifest.then(|| (listing.status)(name).written);
-            (name.clone(), time.flatten())
-        };
-        let mut contents = Contents::new(listing.names.iter().map(timed).collect());
+        let mut contents = Contents::new(listing);
         if let Some(present) = present {
             contents.add(MANIFEST, decode(&present.bytes, &self.0.label(MANIFEST)));
         }
@@ -215,7 +210,6 @@ impl Location {
             }
             match outcome {
                 Err(error @ Error::Io { .. }) if !is_no_file(&error) => return Err(error),
-                // One that cannot be read holds up all removals, also if a rival has just removed it.
                 outcome => contents.add(name, outcome),
             }
         }

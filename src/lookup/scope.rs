@@ -183,7 +183,7 @@ impl<'a> Scope<'a> {
             Self::Part(Stored::File(file), part) => Tagged(file, part.tag).entry(key),
             Self::Part(Stored::Shards(shards), part) => {
                 let shard = shards.manifest.plan.shard_after(part.tag.0, key);
-                Tagged(&shards.shard(shard as usize)?.base, part.tag).entry(key)
+                Tagged(shards.shard(shard as usize)?.base(), part.tag).entry(key)
             }
         }
     }

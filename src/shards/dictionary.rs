@@ -78,8 +78,8 @@ impl fmt::Debug for Shared {
 
 /// Opens a frozen file by itself. A shard finds the dictionary that it borrows beside it.
 pub fn open_alone(file: &File) -> Result<Frozen> {
+    check_alone(file.path(), &Frozen::read_header(file)?)?;
     let frozen = Frozen::open(file)?;
-    check_alone(file.path(), &frozen.header)?;
     let Role::Borrows(tag) = frozen.header.role else {
         return Ok(frozen);
     };
@@ -98,7 +98,8 @@ pub fn check_alone(path: &Path, header: &Header) -> Result<()> {
             return None;
         };
         let manifest = File::open(&path.with_file_name(MANIFEST), false).ok()?;
-        let delta = (*Manifest::read(&manifest).ok()?.deltas.get(shard as usize)?)?;
+        let manifest = Manifest::read(&manifest).ok()?;
+        let delta = manifest.deltas.get(shard as usize)?.first()?;
         Some(delta.header.role == Role::Delta(header.tag()))
     };
     match header.is_delta() || has_delta() == Some(true) {

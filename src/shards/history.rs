@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::generations::Contents;
+use super::contents::Contents;
 use super::manifest::Manifest;
 use crate::base::error::{Error, Result, shown};
 use crate::base::stats::Stats;
@@ -20,6 +20,10 @@ pub struct Generation {
     pub origin: Origin,
     /// Its counts and sizes. Generations share files, so their sizes do not add up.
     pub stats: Stats,
+    /// How many earlier generations the index was to [keep](crate::UpdateOptions::keep) from then on.
+    pub keep: u32,
+    /// And [for how long](crate::UpdateOptions::keep_for) after it was replaced each was to stay.
+    pub keep_for: Duration,
 }
 
 /// What made a [`Generation`]. Each displays as its name in lower case.
@@ -50,6 +54,8 @@ impl Contents {
             time: UNIX_EPOCH + Duration::from_millis(it.time.min(LATEST)),
             origin: it.manifest.stamp.origin,
             stats: it.manifest.stats(),
+            keep: it.manifest.stamp.keep.count(),
+            keep_for: it.manifest.stamp.keep.time(),
         }))
     }
 

@@ -3,25 +3,25 @@
 //! ```text
 //! | header | the bases' headers | metadata | the dictionary's header | an entry for each delta |
 //! ```
-//!
-//! Its files are numbered: first each shard's base, then each one's delta, then the dictionary.
 
 use std::path::Path;
 
+use super::cleanup::Keep;
+use super::delta::{Delta, MAX_DELTAS, Tally};
 use super::history::Origin;
-use super::names::{MAX_NUMBER, Name};
+use super::names::MAX_NUMBER;
 use super::plan::{MAX_SHARDS, ShardPlan};
-use crate::base::bytes::u64_at;
 use crate::base::error::{Error, Result};
-use crate::base::header::{self, DELTA, Fields, LEN, METADATA, REVISED, SHARED_DICTIONARY, digest};
+use crate::base::header::{
+    self, DELTA, Fields, LEN, METADATA, REVISED, SHARED_DICTIONARY, TIERS, digest,
+};
 use crate::base::metadata::{self, MAX_ENCODED};
-use crate::base::stats::{Kind, Stats};
+use crate::base::stats::Kind;
 use crate::disk::File;
-use crate::frozen::Frozen;
 use crate::frozen::header::{Header, Role};
 
-pub const MISSING: &str = "is missing; if the index was replaced, refresh or open it again";
-pub const MAX_LEN: usize = 2 * LEN + MAX_SHARDS as usize * (LEN + Delta::LEN) + MAX_ENCODED;
+pub const MAX_LEN: usize =
+    2 * LEN + MAX_SHARDS as usize * (LEN + MAX_DELTAS * Delta::LEN) + MAX_ENCODED;
 const ORIGINS: [Origin; 4] = [
     Origin::Build,
     Origin::Update,
@@ -33,7 +33,8 @@ const ORIGINS: [Origin; 4] = [
 pub struct Manifest {
     pub plan: ShardPlan,
     pub bases: Vec<Header>,
-    pub deltas: Vec<Option<Delta>>,
+    /// Those of each shard, the oldest first.
+    pub deltas: Vec<Vec<Delta>>,
     /// The file that bases borrow their tokens from.
     pub dictionary: Option<Header>,
     /// Encoded. It is here so that it can be read without the shards.
@@ -54,86 +55,15 @@ pub struct Stamp {
     pub changed: u64,
     /// Those before this one were given up, though their files may still be there.
     pub oldest: u64,
-}
-
-/// What a shard holds.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Tally {
-    pub keys: u64,
-    pub values: u64,
-    pub data_bytes: u64,
-}
-
-impl Tally {
-    pub fn of(header: &Header) -> Self {
-        Self {
-            keys: header.keys,
-            values: header.values,
-            data_bytes: header.data_bytes,
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Delta {
-    pub header: Header,
-    /// The base and the delta together.
-    pub merged: Tally,
-    /// The data in all deltas that this base has had.
-    pub spent: u64,
-}
-
-impl Delta {
-    pub const LEN: usize = LEN + 40;
-
-    pub fn encode(&self, shard: usize) -> Vec<u8> {
-        let Tally {
-            keys,
-            values,
-            data_bytes,
-        } = self.merged;
-        let words = [shard as u64, keys, values, data_bytes, self.spent];
-        [
-            &self.header.encode(),
-            words.map(u64::to_le_bytes).as_flattened(),
-        ]
-        .concat()
-    }
-
-    /// Gives its shard too.
-    pub fn decode(bytes: &[u8; Self::LEN], path: &Path, offset: u64) -> Result<(usize, Self)> {
-        let [shard, keys, values, data_bytes, spent] =
-            std::array::from_fn(|n| u64_at(bytes, LEN + 8 * n));
-        let header = Header::decode(bytes, path, offset)?;
-        let merged = Tally {
-            keys,
-            values,
-            data_bytes,
-        };
-        Ok((
-            usize::try_from(shard).unwrap_or(usize::MAX),
-            Self {
-                header,
-                merged,
-                spent,
-            },
-        ))
-    }
-
-    fn fits(&self, base: &Header) -> bool {
-        let Self { header, merged, .. } = self;
-        header.role == Role::Delta(base.tag())
-            && header.compressed == base.compressed
-            && merged.keys <= base.keys + header.keys
-            && (merged.keys..=base.values + header.values).contains(&merged.values)
-            && merged.data_bytes <= base.data_bytes + header.data_bytes
-    }
+    pub keep: Keep,
+    /// What `changed` was when the dictionaries were last made from the records.
+    pub trained: u64,
 }
 
 impl Manifest {
     pub fn new(plan: ShardPlan, bases: Vec<Header>) -> Self {
         Self {
-            deltas: vec![None; bases.len()],
+            deltas: vec![Vec::new(); bases.len()],
             plan,
             bases,
             dictionary: None,
@@ -149,20 +79,44 @@ impl Manifest {
     }
 
     pub fn encode(&self) -> Vec<u8> {
+        self.encode_with(0)
+    }
+
+    /// A copy that says that it was written when its generation was published. Earlier releases
+    /// wrote one only when the next generation was.
+    pub fn encode_copy(&self) -> Vec<u8> {
+        self.encode_with(1)
+    }
+
+    pub fn is_timely_copy(bytes: &[u8]) -> bool {
+        header::decode(bytes, Path::new(""), 0).is_ok_and(|it| it.spare == 1)
+    }
+
+    fn has_tiers(&self) -> bool {
+        (self.deltas.iter()).any(|it| it.len() > 1 || it.iter().any(|it| it.packed.is_some()))
+    }
+
+    /// That of a delta's entry.
+    pub(super) fn entry_len(&self) -> usize {
+        [Delta::SHORT_LEN, Delta::LEN][usize::from(self.has_tiers())]
+    }
+
+    fn encode_with(&self, spare: u32) -> Vec<u8> {
         let mut body: Vec<_> = self.bases.iter().flat_map(Header::encode).collect();
         body.extend(&self.metadata);
         body.extend(self.dictionary.iter().flat_map(Header::encode));
-        let deltas = self.deltas.iter().enumerate();
-        let deltas = Vec::from_iter(deltas.filter_map(|(n, it)| Some(it.as_ref()?.encode(n))));
-        body.extend(deltas.iter().flatten());
-        let stamp = self.stamp;
-        let mut words = [0; 13];
-        words[..10].copy_from_slice(&[
+        let (stamp, entry_len, mut deltas) = (self.stamp, self.entry_len(), 0);
+        for (shard, stack) in self.deltas.iter().enumerate() {
+            (stack.iter()).for_each(|it| body.extend(&it.encode(shard)[..entry_len]));
+            deltas += stack.len() as u64;
+        }
+        let unless_unset = |it: Option<u64>| it.map_or(0, |it| it.saturating_add(1));
+        let words = [
             self.plan.seed(),
             self.plan.shards().into(),
             digest(&body),
             self.metadata.len() as u64,
-            deltas.len() as u64,
+            deltas,
             stamp.number,
             stamp.time,
             ORIGINS
@@ -171,13 +125,18 @@ impl Manifest {
                 .unwrap_or(0) as u64,
             stamp.changed,
             stamp.oldest,
-        ]);
+            unless_unset(stamp.keep.count.map(u64::from)),
+            unless_unset(stamp.keep.millis),
+            stamp.trained,
+        ];
         let flag = |flag, is_set| if is_set { flag } else { 0 };
         let flags = flag(METADATA, !self.metadata.is_empty())
             | flag(SHARED_DICTIONARY, self.dictionary.is_some())
-            | flag(DELTA, !deltas.is_empty())
+            | flag(DELTA, deltas > 0)
+            | flag(TIERS, self.has_tiers())
             | flag(REVISED, self.is_revised);
-        [&header::encode(Kind::Sharded, flags, &words), &body[..]].concat()
+        let head = header::encode(Kind::Sharded, flags, &words, spare);
+        [&head, &body[..]].concat()
     }
 
     pub fn read(file: &File) -> Result<Self> {
@@ -206,7 +165,11 @@ impl Manifest {
         let metadata_at = LEN + shards as usize * LEN;
         let dictionary_at = metadata_at + count(METADATA, words[3], MAX_ENCODED)?;
         let deltas_at = dictionary_at + count(SHARED_DICTIONARY, 1, 1)? * LEN;
-        let end = deltas_at + count(DELTA, words[4], shards as usize)? * Delta::LEN;
+        let (most, entry_len) = match flags & TIERS {
+            0 => (1, Delta::SHORT_LEN),
+            _ => (MAX_DELTAS, Delta::LEN),
+        };
+        let end = deltas_at + count(DELTA, words[4], most * shards as usize)? * entry_len;
         if bytes.len() != end || digest(&bytes[LEN..]) != words[2] {
             return Err(Error::corrupt(
                 path,
@@ -230,20 +193,23 @@ impl Manifest {
                 origin: ORIGINS[words[7].min(3) as usize],
                 changed: words[8],
                 oldest: words[9].min(words[5]),
+                keep: Keep {
+                    count: (words[10].checked_sub(1)).map(|it| it.try_into().unwrap_or(u32::MAX)),
+                    millis: words[11].checked_sub(1),
+                },
+                trained: words[12],
             },
             ..Self::new(plan, bases.collect::<Result<_>>()?)
         };
         let misfit = |at| Error::corrupt(path, at as u64, "the files do not fit each other");
-        let entries = bytes[deltas_at..].as_chunks().0;
-        for (at, entry) in (deltas_at..).step_by(Delta::LEN).zip(entries) {
-            let (shard, delta) = Delta::decode(entry, path, at as u64)?;
-            let fits = manifest
-                .bases
-                .get(shard)
-                .is_some_and(|base| delta.fits(base));
-            if !fits || manifest.deltas[shard].replace(delta).is_some() {
+        for at in (deltas_at..end).step_by(entry_len) {
+            let (shard, delta) = Delta::decode(&bytes[at..at + entry_len], path, at as u64)?;
+            let fits = |base| delta.fits(base, manifest.tally(shard));
+            if !manifest.bases.get(shard).is_some_and(fits) || manifest.deltas[shard].len() == most
+            {
                 return Err(misfit(at));
             }
+            manifest.deltas[shard].push(delta);
         }
         let shared = manifest.dictionary.filter(|it| it.role == Role::Whole);
         let roles = [
@@ -296,107 +262,10 @@ impl Manifest {
     }
 
     pub fn tally(&self, shard: usize) -> Tally {
-        self.deltas[shard].map_or(Tally::of(&self.bases[shard]), |it| it.merged)
+        (self.deltas[shard].last()).map_or(Tally::of(&self.bases[shard]), |it| it.merged)
     }
 
     pub fn keys(&self) -> u64 {
         (0..self.count()).map(|shard| self.tally(shard).keys).sum()
-    }
-
-    /// The number of a shard's delta among the files. That of its base is its own.
-    pub fn delta_of(&self, shard: usize) -> Option<usize> {
-        self.deltas[shard].map(|_| self.count() + shard)
-    }
-
-    /// That of the dictionary, if the shard borrows it.
-    pub fn lender_of(&self, shard: usize) -> Option<usize> {
-        (self.bases[shard].role != Role::Whole).then_some(2 * self.count())
-    }
-
-    pub fn header(&self, file: usize) -> Option<&Header> {
-        match (file / self.count(), file % self.count()) {
-            (0, shard) => self.bases.get(shard),
-            (1, shard) => self.deltas[shard].as_ref().map(|it| &it.header),
-            _ => self.dictionary.as_ref(),
-        }
-    }
-
-    /// All that there are, with their numbers.
-    pub fn files(&self) -> impl Iterator<Item = (usize, &Header)> {
-        (0..=2 * self.count()).filter_map(|file| Some((file, self.header(file)?)))
-    }
-
-    pub fn name(&self, file: usize, header: &Header) -> Name {
-        match file < 2 * self.count() {
-            true => Name::of((file % self.count()) as u32, header),
-            false => Name::Dictionary(header.tag()),
-        }
-    }
-
-    pub fn names(&self) -> impl Iterator<Item = String> {
-        self.files()
-            .map(|(file, header)| self.name(file, header).text())
-    }
-
-    /// The error for one of its files, which is or should be at `path`.
-    pub fn bad_file(&self, file: usize, path: &Path, reason: &'static str) -> Error {
-        let (path, shard) = (path.into(), (file % self.count()) as u32);
-        Error::BadShard {
-            path,
-            shard,
-            reason,
-        }
-    }
-
-    /// Opens a file in `dir`, if it is the very one that this manifest describes.
-    pub fn open(&self, dir: &Path, file: usize) -> Result<Frozen> {
-        let header = self
-            .header(file)
-            .ok_or_else(|| self.bad_file(file, dir, MISSING))?;
-        let path = self.name(file, header).within(dir);
-        let reason = match File::open_if_exists(&path, false)? {
-            Some(found) if Frozen::read_header(&found)? == *header => return Frozen::open(&found),
-            Some(_) => "is not the file that the manifest describes: it is stale or swapped",
-            None => MISSING,
-        };
-        Err(self.bad_file(file, &path, reason))
-    }
-
-    pub fn stats(&self) -> Stats {
-        let files: Vec<_> = self.files().map(|it| it.1.stats()).collect();
-        let sum = |field: fn(&Stats) -> u64| files.iter().map(field).fold(0, u64::saturating_add);
-        let tallies = Vec::from_iter((0..self.count()).map(|shard| self.tally(shard)));
-        let total =
-            |field: fn(&Tally) -> u64| tallies.iter().map(field).fold(0, u64::saturating_add);
-        let mut layouts = self
-            .bases
-            .iter()
-            .filter(|it| it.keys > 0)
-            .map(Header::layout);
-        let first = layouts.next();
-        let deltas = Vec::from_iter(self.deltas.iter().flatten().map(|it| it.header.size()));
-        let own = ((files.len() + 1) * LEN + deltas.len() * (Delta::LEN - LEN)) as u64;
-        let metadata = self.metadata.len() as u64;
-        Stats {
-            layout: first.filter(|&first| layouts.all(|layout| layout == first)),
-            shards: self.plan.shards(),
-            deltas: deltas.len() as u32,
-            delta_bytes: deltas.into_iter().fold(0, u64::saturating_add),
-            keys: total(|it| it.keys),
-            values: total(|it| it.values),
-            compressed: self.is_compressed(),
-            slots: sum(|s| s.slots),
-            used_slots: sum(|s| s.used_slots),
-            data_bytes: total(|it| it.data_bytes),
-            file_bytes: sum(|s| s.file_bytes).saturating_add(own + metadata),
-            header_bytes: sum(|s| s.header_bytes) + own,
-            slot_bytes: sum(|s| s.slot_bytes),
-            pilot_bytes: sum(|s| s.pilot_bytes),
-            record_bytes: sum(|s| s.record_bytes),
-            checksum_bytes: sum(|s| s.checksum_bytes),
-            dictionary_bytes: sum(|s| s.dictionary_bytes),
-            metadata_bytes: sum(|s| s.metadata_bytes) + metadata,
-            ..Stats::empty(Kind::Sharded, header::VERSION)
-        }
     }
 }

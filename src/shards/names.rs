@@ -17,8 +17,12 @@ pub const MAX_NUMBER: u64 = 1 << 60;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Name {
     Manifest,
-    /// The manifest of an earlier generation, by its number.
+    /// The copy of a generation's manifest, by its number.
     Kept(u64),
+    /// One that was about to be published under this number, with its digest.
+    Pending(u64, u64),
+    /// Several small deltas, end to end.
+    Pack(u64),
     /// These three have the file's tag.
     Base(u32, u64),
     Delta(u32, u64),
@@ -36,10 +40,13 @@ impl Name {
 
     pub fn parse(text: &str) -> Option<Self> {
         let tag = |it: &str| u64::from_str_radix(it.strip_suffix(".hidx")?, 16).ok();
+        let number = |it: &str| it.parse().ok().filter(|&n| n < MAX_NUMBER);
         let mut words = text.split('-');
         let name = match (words.next()?, words.next(), words.next()) {
             (MANIFEST, None, _) => Self::Manifest,
-            (MANIFEST, Some(n), None) => Self::Kept(n.parse().ok().filter(|&n| n < MAX_NUMBER)?),
+            (MANIFEST, Some(n), None) => Self::Kept(number(n)?),
+            ("pending", Some(n), Some(end)) => Self::Pending(number(n)?, tag(end)?),
+            ("pack", Some(end), None) => Self::Pack(tag(end)?),
             ("shard", Some(n), Some(end)) => Self::Base(n.parse().ok()?, tag(end)?),
             ("delta", Some(n), Some(end)) => Self::Delta(n.parse().ok()?, tag(end)?),
             ("dictionary", Some(end), None) => Self::Dictionary(tag(end)?),
@@ -52,6 +59,8 @@ impl Name {
         match self {
             Self::Manifest => MANIFEST.into(),
             Self::Kept(number) => format!("{MANIFEST}-{number:06}"),
+            Self::Pending(number, tag) => format!("pending-{number:06}-{tag:016x}.hidx"),
+            Self::Pack(tag) => format!("pack-{tag:016x}.hidx"),
             Self::Base(shard, tag) => format!("shard-{shard:05}-{tag:016x}.hidx"),
             Self::Delta(shard, tag) => format!("delta-{shard:05}-{tag:016x}.hidx"),
             Self::Dictionary(tag) => format!("dictionary-{tag:016x}.hidx"),
@@ -62,8 +71,9 @@ impl Name {
         dir.join(self.text())
     }
 
-    pub fn is_manifest(self) -> bool {
-        matches!(self, Self::Manifest | Self::Kept(_))
+    /// Whether it is one of the files that manifests name.
+    pub fn has_records(self) -> bool {
+        !matches!(self, Self::Manifest | Self::Kept(_) | Self::Pending(..))
     }
 }
 
@@ -74,16 +84,19 @@ pub fn attempt(dir: &Path, shard: u32) -> PathBuf {
 
 /// The number of the generation that was kept under this name.
 pub fn kept_number(name: &str) -> Option<u64> {
-    match Name::parse(name)? {
+    match Name::parse(Some(name).filter(|it| it.starts_with(MANIFEST))?)? {
         Name::Kept(number) => Some(number),
         _ => None,
     }
 }
 
+pub fn is_pending(name: &str) -> bool {
+    name.starts_with("pending") && Name::parse(name).is_some()
+}
+
 const UPLOAD: &str = ".hidx-upload";
 
 /// That of a temporary file in a store.
-#[cfg(feature = "remote")]
 pub fn upload_name() -> String {
     format!(".{:016x}{UPLOAD}", Seed::random().0)
 }

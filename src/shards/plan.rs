@@ -5,7 +5,7 @@ use std::fmt;
 use crate::base::error::{Error, Result};
 use crate::base::hash::{Hasher, Seed};
 
-/// The most shards in one index: 4,096. A reader takes two memory maps for each that it opens.
+/// The most shards in one index: 4,096. A reader takes two memory maps for each file that it opens.
 pub const MAX_SHARDS: u32 = 1 << 12;
 
 /// The rule that sends keys to shards: their number and a seed.

@@ -4,9 +4,9 @@ use std::fmt;
 use std::path::Path;
 use std::str::FromStr;
 
-use super::generations::Terms;
 use super::manifest::Manifest;
 use super::plan::ShardPlan;
+use super::succession::Terms;
 use crate::base::error::{Error, Result};
 use crate::base::header::LEN;
 use crate::frozen::header::{Header, Role};

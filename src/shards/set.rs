@@ -5,11 +5,11 @@ use std::sync::{Arc, OnceLock};
 
 use super::manifest::Manifest;
 use super::names::MANIFEST;
-use super::shard::Shard;
+use super::shard::{Probes, Shard};
 use crate::base::error::Result;
 use crate::base::metadata::Metadata;
 use crate::base::progress::{Phase, Watcher};
-use crate::disk::batch::{Answer, Probe, Steps};
+use crate::disk::batch::{Answer, Steps};
 use crate::disk::system;
 use crate::disk::{Fetches, File};
 use crate::frozen::maps::LazyMaps;
@@ -25,7 +25,7 @@ pub struct Shards {
     pub compressed: bool,
     pub maps: LazyMaps,
     dir: PathBuf,
-    opened: Vec<OnceLock<Box<Shard>>>,
+    opened: Vec<OnceLock<Shard>>,
     /// The file with the shared dictionary.
     lender: OnceLock<Frozen>,
 }
@@ -68,12 +68,12 @@ impl Shards {
     /// Takes `shard`, which has the right headers, for shard `n`, unless that is open already.
     #[cfg(feature = "remote")]
     pub fn attach(&self, n: usize, shard: Shard) {
-        self.opened[n].get_or_init(|| Box::new(shard));
+        self.opened[n].get_or_init(|| shard);
     }
 
     #[cfg(feature = "remote")]
     pub fn opened(&self, n: usize) -> Option<&Shard> {
-        Some(self.opened.get(n)?.get()?)
+        self.opened.get(n)?.get()
     }
 
     pub fn count(&self) -> usize {
@@ -91,12 +91,12 @@ impl Shards {
     #[cold]
     fn open_shard(&self, n: usize) -> Result<&Shard> {
         let open = |file| self.manifest.open(&self.dir, file);
-        let (base, delta) = (open(n)?, self.manifest.delta_of(n).map(open).transpose()?);
+        let files: Vec<_> = self.manifest.files_of(n).map(open).collect::<Result<_>>()?;
         let shared = self
             .manifest
             .lender_of(n)
             .map(|file| self.lender(file)?.dictionary());
-        let shard = Box::new(Shard::new(base, delta, shared.transpose()?)?);
+        let shard = Shard::new(files, shared.transpose()?)?;
         Ok(self.opened[n].get_or_init(|| shard))
     }
 
@@ -119,16 +119,15 @@ impl Shards {
 
     /// The last of the [`Steps`], for any shards.
     #[inline]
-    pub fn finish_find<'a>(&'a self, key: &[u8], probe: &Probes<'a>) -> Answer<'a, Value<'a>> {
-        let Some(Shard { base, delta }) = probe.shard else {
-            return self.find(key);
-        };
-        if let Some(delta) = delta
-            && let Some(value) = delta.finish_find(key, &probe.delta)?
-        {
-            return Ok((!value.is_removal()).then_some(value));
+    pub fn finish_find<'a>(
+        &'a self,
+        key: &[u8],
+        (shard, probes): &(Option<&'a Shard>, Probes),
+    ) -> Answer<'a, Value<'a>> {
+        match shard {
+            Some(shard) => Ok(shard.finish_find(key, probes)?.map(|it| it.1)),
+            None => self.find(key),
         }
-        base.finish_find(key, &probe.base)
     }
 
     pub fn dir(&self) -> &Path {
@@ -142,7 +141,7 @@ impl Shards {
     pub fn preload(&self, watcher: &Watcher) -> Result<()> {
         let quiet = watcher.quiet();
         self.check_each(watcher, |_, shard| {
-            shard.files().try_for_each(|it| it.preload(&quiet))
+            shard.files.iter().try_for_each(|it| it.preload(&quiet))
         })
     }
 
@@ -167,56 +166,30 @@ impl Shards {
     }
 }
 
-/// A lookup under way in a shard's two files at once.
-#[derive(Clone, Copy, Default)]
-pub struct Probes<'a> {
-    /// `None` if it failed to open.
-    shard: Option<&'a Shard>,
-    base: Probe,
-    delta: Probe,
-}
-
 impl<'a> Steps<'a> for &'a Shards {
-    type Probe = Probes<'a>;
+    /// There is no shard if it failed to open.
+    type Probe = (Option<&'a Shard>, Probes);
 
     #[inline]
-    fn start(self, key: &[u8], fetches: &mut Fetches) -> Probes<'a> {
-        let Ok(shard) = self.shard(self.manifest.plan.shard_of(key) as usize) else {
-            return Probes::default();
-        };
-        Probes {
-            shard: Some(shard),
-            base: shard.base.start(key, fetches),
-            delta: shard
-                .delta
-                .as_ref()
-                .map(|it| it.start(key, fetches))
-                .unwrap_or_default(),
+    fn start(self, key: &[u8], fetches: &mut Fetches) -> Self::Probe {
+        match self.shard(self.manifest.plan.shard_of(key) as usize) {
+            Ok(shard) => (Some(shard), shard.start(key, fetches)),
+            Err(_) => Default::default(),
         }
     }
 
     #[inline]
-    fn find_slot(self, probe: &mut Probes<'a>, fetches: &mut Fetches) {
-        if let Some(Shard { base, delta }) = probe.shard {
-            base.find_slot(&mut probe.base, fetches);
-            delta
-                .iter()
-                .for_each(|it| it.find_slot(&mut probe.delta, fetches));
-        }
+    fn find_slot(self, (shard, probes): &mut Self::Probe, fetches: &mut Fetches) {
+        shard.iter().for_each(|it| it.find_slot(probes, fetches));
     }
 
     #[inline]
-    fn find_record(self, probe: &Probes<'a>, fetches: &mut Fetches) {
-        if let Some(Shard { base, delta }) = probe.shard {
-            base.find_record(&probe.base, fetches);
-            delta
-                .iter()
-                .for_each(|it| it.find_record(&probe.delta, fetches));
-        }
+    fn find_record(self, (shard, probes): &Self::Probe, fetches: &mut Fetches) {
+        shard.iter().for_each(|it| it.find_record(probes, fetches));
     }
 
     #[inline]
-    fn finish(self, key: &[u8], probe: &Probes<'a>) -> Answer<'a> {
+    fn finish(self, key: &[u8], probe: &Self::Probe) -> Answer<'a> {
         Ok(self.finish_find(key, probe)?.map(Value::stored))
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Dir, numbered, records};
+use crate::support::{Dir, numbered, records, sorted};
 
 fn shards() -> Dir {
     let dir = Dir::new();
@@ -61,9 +61,10 @@ fn updating_going_back_and_compacting() {
     assert!(last["origin"] == "restore" && last["time"].as_str().unwrap().ends_with('Z'));
 
     let before = dir.records("index");
-    dir.run("compact index --keep 0 --keep-for 0s").ok();
+    dir.run("compact index --keep 0 --keep-for 0s")
+        .exits(0, &["removed generations 1 to 5"]);
     assert_eq!(dir.run("history index").ok().text().lines().count(), 2);
-    assert!(dir.records("index") == before && dir.path("index").read_dir().unwrap().count() == 4);
+    assert!(dir.records("index") == before && dir.path("index").read_dir().unwrap().count() == 5);
 }
 
 #[test]
@@ -265,16 +266,177 @@ fn a_header_may_be_spelled_otherwise_or_left_out() {
 }
 
 #[test]
+fn an_update_reads_as_the_build_did() {
+    let usual = "price,name,sku\n2,tea,A1\n";
+    // The build's file and options, and the same for the update.
+    for (built, updated) in [
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.csv", "price,name,sku\n9,x,A1\n", ""),
+        ),
+        (
+            ("a.csv", usual, "--key 3 --value 1"),
+            ("b.csv", "SKU;Price\nA1;9\n", ""),
+        ),
+        (
+            ("a.csv", usual, "--key 3 --value 1"),
+            ("b.csv", "cost,name,id\n9,x,A1\n", ""),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.csv", "cost,sku\n9,A1\n", "--value cost"),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.csv", "9,x,A1\n", "--no-header"),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.csv", "key,value\nA1,9\n", ""),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.jsonl", "{\"price\":9,\"sku\":\"A1\"}\n", ""),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.txt", "price,sku\n9,A1\n", ""),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price"),
+            ("b.txt", "A1\t9\n", ""),
+        ),
+        (
+            ("a.csv", "sku,price\nA1,2\n", ""),
+            ("b.csv", "price,sku\n9,A1\n", ""),
+        ),
+        (
+            ("a.csv", "2,A1\n", "--no-header --key 2 --value 1"),
+            ("b.csv", "9,A1\n", ""),
+        ),
+        (
+            ("a.csv", "2,A1\n", "--no-header --key 2 --value 1"),
+            ("b.csv", "p,s\n9,A1\n", "--format csv"),
+        ),
+        (
+            (
+                "a.tsv",
+                "price\tsku\n2\tA1\n",
+                "--format csv --key sku --value price",
+            ),
+            ("b.tsv", "price\tsku\n9\tA1\n", ""),
+        ),
+        (
+            (
+                "a.txt",
+                "{\"a\":2,\"b\":\"A1\"}\n",
+                "--format jsonl --key b --value a",
+            ),
+            ("b.txt", "{\"a\":9,\"b\":\"A1\"}\n", ""),
+        ),
+        (
+            ("a.txt", "4131\t32\n", "--hex"),
+            ("b.txt", "4131\t39\n", ""),
+        ),
+    ] {
+        let dir = Dir::new();
+        dir.write(built.0, built.1);
+        dir.write(updated.0, updated.1);
+        dir.run(&format!("build first {} {}", built.0, built.2))
+            .exits(0, &[]);
+        dir.run("freeze first prices --shards 2").ok();
+        dir.run(&format!("update prices {} {}", updated.0, updated.2))
+            .exits(0, &[]);
+        assert_eq!(
+            dir.records("prices"),
+            records(&[("A1", "9")]),
+            "{built:?} {updated:?}"
+        );
+        assert_eq!(
+            dir.run("stat prices --json").ok().json()["metadata"],
+            json!({})
+        );
+    }
+}
+
+#[test]
 fn an_update_does_not_guess_its_columns() {
     let dir = Dir::new();
     dir.write("all.csv", "sku,name,price\nA1,tea,2.50\n");
     dir.run("build prices all.csv --key sku --value price").ok();
-    dir.run("update prices all.csv")
+    dir.pipe("update prices", "sku,name,cost\nA1,tea,3\n")
+        .exits(2, &["no column \"price\""]);
+    dir.pipe("build plain", "A1\t2\n").ok();
+    dir.run("update plain all.csv")
         .exits(2, &["give --key and --value"]);
-    assert_eq!(
-        dir.records("prices"),
-        crate::support::records(&[("A1", "2.50")])
+    assert_eq!(dir.records("prices"), records(&[("A1", "2.50")]));
+}
+
+#[test]
+fn snapshots_differences_and_earlier_generations() {
+    let dir = Dir::new();
+    dir.pipe("build index --shards 2 --keep 5", "a\t1\nb\t2\nc\t3\n")
+        .ok();
+    let report = dir.pipe(
+        "update index --snapshot --json",
+        "a\t1\nb\tb\"two\\n\"\nd\t4\n",
     );
-    dir.pipe("update prices --format csv", "price,sku\n9,A1\n")
-        .exits(0, &["the key is \"price\" and the value is \"sku\""]);
+    assert_eq!(counts(report.ok().json()), json!([1, 1, 1, 2]));
+    dir.pipe("update index --snapshot", "")
+        .exits(2, &["snapshot is empty"]);
+    dir.pipe("update index --snapshot --format csv", "k,v\n")
+        .exits(2, &["snapshot is empty"]);
+    dir.run("update index --snapshot --delete -")
+        .exits(2, &["cannot be used with"]);
+    let diff = |arguments: &str| sorted(&dir.run(&format!("diff index {arguments}")).ok().text());
+    assert_eq!(
+        diff("1 2"),
+        ["+\tb\tb\"two\\n\"", "+\td\t4", "-\tb\t2", "-\tc\t3"]
+    );
+    assert_eq!(
+        diff("1 --json")[0],
+        r#"{"old":[],"new":[{"key":"d","value":"4"}]}"#
+    );
+    assert!(diff("2 2").is_empty());
+    dir.run("diff index 1 3").exits(2, &["no generation 3"]);
+
+    dir.write("rows.csv", "k\nc\n");
+    for (command, expected) in [
+        ("get index c", "3\n"),
+        ("dump index", "c\t3\n"),
+        ("join index rows.csv --on k", "c,3\n"),
+        ("stat index --json", "\"generation\":1"),
+        ("verify index", "ok"),
+        ("repair index saved", "3 keys"),
+        ("freeze index frozen", ""),
+        ("thaw index thawed", ""),
+    ] {
+        dir.run(&format!("{command} --generation 9")).exits(2, &[]);
+        let text = dir.run(&format!("{command} --generation 1")).ok().text();
+        assert!(text.contains(expected), "{command}: {text}");
+    }
+    let first = records(&[("a", "1"), ("b", "2"), ("c", "3")]);
+    assert!(
+        ["saved", "frozen", "thawed"]
+            .iter()
+            .all(|it| dir.records(it) == first)
+    );
+    dir.pipe("build index --shards 2 --keep 1 --keep-for 0s", "a\t1\n")
+        .exits(0, &["removed generation 1"]);
+}
+
+#[test]
+fn repair_lists_the_keys_that_may_be_stale() {
+    let dir = shards();
+    dir.pipe("update index", "key1\tnew\n").ok();
+    let mut files = dir.path("index").read_dir().unwrap().map(|it| it.unwrap());
+    let pack = files.find(|it| it.file_name().to_str().unwrap().starts_with("pack"));
+    std::fs::remove_file(pack.unwrap().path()).unwrap();
+    let text = dir
+        .run("repair index saved")
+        .exits(0, &["out of date"])
+        .text();
+    assert!(text.contains("changes of generation 2") && text.contains("saved.stale"));
+    let stale = dir.run("get saved --keys saved.stale").ok().text();
+    assert!(stale.contains("key1\tvalue1\n") && stale.lines().count() < 300);
 }

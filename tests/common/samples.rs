@@ -44,6 +44,8 @@ impl Sample {
     }
 
     fn new(path: PathBuf, states: Vec<Model>) -> Self {
+        // Damage to a copy of the manifest is no error, so these are as earlier releases wrote them.
+        let _ = fs::remove_file(path.join("manifest-000001"));
         let paths = match path.is_dir() {
             true => entries(&path),
             false => vec![path.clone()],

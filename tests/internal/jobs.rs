@@ -299,7 +299,12 @@ impl Job {
         ledger: &RefCell<Ledger>,
     ) -> crate::Result<()> {
         // So little memory that large records spill.
-        let options = BuildOptions::new().seed(seed).threads(1).memory(0).keep(0);
+        let options = BuildOptions::new()
+            .seed(seed)
+            .threads(1)
+            .memory(0)
+            .keep(0)
+            .keep_for(Default::default());
         let build = |options: BuildOptions| {
             let mut builder = options.create(path)?;
             // A duplicate makes the build start over in a second file.
@@ -337,7 +342,7 @@ impl Job {
 /// Two small updates, a restore, a large update and a compaction, between builds.
 fn update(builder: Job, path: &Path, rng: &mut Rng, ledger: &RefCell<Ledger>) -> Outcome {
     // Threads would escape the hook.
-    let options = UpdateOptions::new().threads(1).keep_for(Default::default());
+    let options = UpdateOptions::new().threads(1).keep(1);
     for step in 0..7 {
         let reader = Reader::open(path).ok();
         let mut pairs = reader

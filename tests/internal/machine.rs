@@ -116,7 +116,7 @@ impl Moment {
         }
         ensure(verify(&path)?.warnings.is_empty(), "a warning stays")?;
         let tidy = list(&mount.root) == [INDEX]
-            && (path.is_file() || list(&path).len() == SHARDS as usize + 1);
+            && (path.is_file() || list(&path).len() == SHARDS as usize + 2);
         ensure(tidy, "a temporary file outlives the next writer")
     }
 }

@@ -18,6 +18,7 @@ mod opening;
 mod outsiders;
 mod power_cuts;
 mod program;
+mod repairs;
 mod rivals;
 mod turns;
 

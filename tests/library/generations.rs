@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use hidx::{BuildOptions, Error, Reader, repair, verify};
+use hidx::{BuildOptions, Reader, repair, verify};
 use tempfile::tempdir;
 
 const MANIFEST: &str = "manifest";
@@ -19,7 +19,10 @@ fn build(options: BuildOptions, dir: &Path, value: &str) {
 }
 
 fn keeping(generations: u32) -> BuildOptions {
-    BuildOptions::new().shards(3).keep(generations)
+    BuildOptions::new()
+        .shards(3)
+        .keep(generations)
+        .keep_for(Default::default())
 }
 
 fn holds(reader: &Reader, value: &str) -> bool {
@@ -45,16 +48,21 @@ fn readers_of_kept_generations_go_on() {
     });
     let served = readers.map(|(reader, value)| holds(&reader, value));
     assert_eq!(served, [false, true, true, true]);
-    let manifests = ["manifest", "manifest-000002", "manifest-000003"];
+    let manifests = [
+        "manifest",
+        "manifest-000002",
+        "manifest-000003",
+        "manifest-000004",
+    ];
     assert_eq!(names(dir, "manifest"), manifests);
-    assert_eq!(names(dir, "").len(), 3 * 4);
+    assert_eq!(names(dir, "").len(), 3 * 4 + 1);
     assert_eq!(verify(dir).unwrap().stats.keys, 200);
     assert!(holds(&Reader::open(dir.join(manifests[1])).unwrap(), "b"));
 
     fs::rename(dir.join(manifests[2]), dir.join(MANIFEST)).unwrap();
     assert!(holds(&Reader::open(dir).unwrap(), "c"));
     build(keeping(0).shards(2), dir, "e");
-    assert_eq!(names(dir, "").len(), 1 + 2);
+    assert_eq!(names(dir, "").len(), 2 + 2);
 }
 
 #[test]
@@ -72,7 +80,12 @@ fn only_whole_and_distinct_generations_count() {
     fs::remove_file(dir.join(&first[0])).unwrap();
     fs::write(dir.join("manifest-000005"), "somebody's notes").unwrap();
     build(keeping(9), dir, "c");
-    let manifests = ["manifest", "manifest-000002", "manifest-000005"];
+    let manifests = [
+        "manifest",
+        "manifest-000002",
+        "manifest-000005",
+        "manifest-000006",
+    ];
     assert_eq!(names(dir, "manifest"), manifests);
     assert_eq!(names(dir, "shard").len(), 2 * 3);
 }
@@ -83,16 +96,27 @@ fn repair_without_a_manifest_takes_no_earlier_value() {
     let (dir, out) = (&scratch.path().join("index"), scratch.path().join("out"));
     build(keeping(1), dir, "old");
     build(keeping(1), dir, "new");
+    // Earlier releases kept no copy of the present manifest.
+    fs::remove_file(dir.join("manifest-000002")).unwrap();
     fs::write(dir.join(MANIFEST), "").unwrap();
+    let mut copy = fs::read(dir.join("manifest-000001")).unwrap();
+    copy[120] = 0;
+    crate::common::forge::seal_header(&mut copy);
+    fs::write(dir.join("manifest-000001"), copy).unwrap();
     assert_eq!(repair(dir, &out).unwrap().saved, 200);
     assert!(holds(&Reader::open(&out).unwrap(), "new"));
 
     // The third shard could be this generation's too, for all that the names say.
-    build(keeping(1).force(true), dir, "old");
-    build(keeping(1).shards(2), dir, "new");
-    fs::remove_file(dir.join(MANIFEST)).unwrap();
-    let refused = repair(dir, scratch.path().join("other"));
-    assert!(matches!(refused, Err(Error::Corrupt { .. })));
+    let ours = Reader::open(dir.join("manifest-000001")).unwrap();
+    let is_new = |name: &&String| {
+        Reader::open(dir.join(name))
+            .unwrap()
+            .iter()
+            .any(|it| it.unwrap().1 == b"new")
+    };
+    fs::remove_file(dir.join(names(dir, "shard-00002").iter().find(is_new).unwrap())).unwrap();
+    let report = repair(dir, scratch.path().join("other")).unwrap();
+    assert_eq!((report.maybe_stale, report.expected), (ours.len(), None));
 }
 
 #[test]
@@ -113,10 +137,11 @@ fn nothing_is_removed_while_a_kept_manifest_cannot_be_read() {
         let mut bytes = intact.clone();
         change(&mut bytes);
         fs::write(&kept, bytes).unwrap();
-        build(keeping(0), dir, "c");
+        build(keeping(2), dir, "c");
+        assert!(verify(dir).unwrap().warnings[0].contains("remove manifest-000001"));
         fs::write(&kept, intact).unwrap();
         assert!(holds(&Reader::open(&kept).unwrap(), "a"));
         build(keeping(0), dir, "d");
-        assert_eq!(names(dir, "").len(), 1 + 3);
+        assert_eq!(names(dir, "").len(), 2 + 3);
     }
 }

@@ -40,6 +40,7 @@ fn files(dir: &Path) -> Vec<PathBuf> {
         .read_dir()
         .unwrap()
         .map(|entry| entry.unwrap().path())
+        .filter(|path| !path.to_string_lossy().contains("/manifest-"))
         .collect();
     files.sort();
     files
@@ -84,7 +85,10 @@ fn resharding_in_place_keeps_the_routing() {
     build(&dir, 4, "a");
     let mut reader = Reader::open(&dir).unwrap();
     assert!(!reader.refresh().unwrap());
-    let options = BuildOptions::new().shards(5).keep(0);
+    let options = BuildOptions::new()
+        .shards(5)
+        .keep(0)
+        .keep_for(Default::default());
     options.freeze(&reader, &dir).unwrap();
     assert_holds(&reader, "a");
     assert!(reader.refresh().unwrap());
@@ -196,7 +200,7 @@ fn shards_built_apart_are_published_together() {
     assert_holds(&Reader::open(&dir).unwrap(), "old");
     plan.publish(&dir, receipts).unwrap();
     assert_holds(&Reader::open(&dir).unwrap(), "new");
-    assert_eq!(files(&dir).len(), (1 + 3) + (1 + 2));
+    assert_eq!(files(&dir).len(), 1 + 3 + 2);
 }
 
 #[test]

@@ -23,11 +23,12 @@ from ._spark.schemas import to_arrow, to_spark
 from ._spark.tables import Matcher, encode
 from ._spark.workers import Pin
 from ._tables.common import names, warn_if_crossed
+from ._tables.writing import new_rows
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from ._hidx import _OnDuplicate, _Path, _Terms, _UpdateReport
+    from ._hidx import _OnDuplicate, _Path, _Terms, _Time, _UpdateReport
     from ._tables.common import How, Names
 
 __all__ = ["join", "lookup", "update", "update_table", "value_of", "write", "write_table"]
@@ -41,13 +42,14 @@ def write_table(
     shards: int,
     compress: bool = True,
     on_duplicate: Literal["error", "all"] = "error",
-    keep: int = 1,
+    keep: int | None = None,
+    keep_for: _Time | None = None,
     filesystem: Any = None,
-) -> None:
+) -> list[int]:
     """Write `df` as a table whose rows are found by the column or columns `key`.
 
     It is built and published as by `write`. A null in a key fails the job, and so does a repeated
-    key, unless `on_duplicate="all"`. `keep` earlier generations stay, for joins that are running.
+    key, unless `on_duplicate="all"`.
     """
     if on_duplicate not in ("error", "all"):
         raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
@@ -56,7 +58,7 @@ def write_table(
     metadata = _hidx._Encoder(schema, key).metadata
     rows = numbered(df).mapInArrow(partial(encode, schema, key, plan), updating.ROWS)
     rows = rows.repartitionById(shards, "shard")
-    building.build(rows, place, plan, on_duplicate, compress, metadata, keep)
+    return building.build(rows, place, plan, on_duplicate, compress, metadata, keep, keep_for)
 
 
 def update_table(
@@ -64,6 +66,7 @@ def update_table(
     *,
     upsert: DataFrame | None = None,
     delete: DataFrame | None = None,
+    snapshot: DataFrame | None = None,
     on_duplicate: Literal["error", "all"] | None = None,
     metadata: Mapping[str, str] | None = None,
     **options: Unpack[_Terms],
@@ -73,8 +76,9 @@ def update_table(
         raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
     return updating.update(
         locate(path, options.get("filesystem")),
-        partial(updating.table_changes, upsert, delete),
+        partial(updating.table_changes, new_rows(upsert, delete, snapshot), delete),
         is_table=True,
+        snapshot=snapshot is not None,
         on_duplicate=on_duplicate,
         metadata=metadata,
         **options,
@@ -143,14 +147,15 @@ def write(
     compress: bool = False,
     metadata: Mapping[str, str] | None = None,
     keep: int | None = None,
+    keep_for: _Time | None = None,
     filesystem: Any = None,
-) -> None:
+) -> list[int]:
     """Build a sharded index on the executors, one task a shard, and publish it atomically.
 
     Both columns hold strings, binary or integers; integers are stored as decimal text. Rows with
     a null key or value are left out. Rows have no order in Spark, so a repeated key fails the job,
     keeps its smallest or largest value, or keeps all from the smallest up. A failed job leaves
-    `path`'s old index intact. `keep` earlier generations stay: by default one.
+    `path`'s old index intact. It returns the numbers of the earlier generations that were removed.
     """
     policy, ascending = _order(on_duplicate)
     place, plan = locate(path, filesystem), ShardPlan(shards)
@@ -161,7 +166,7 @@ def write(
     rows = rows.mapInArrow(partial(building.route, plan), schema).repartitionById(shards, "shard")
     if ascending is not None:
         rows = rows.sortWithinPartitions("value", ascending=ascending)
-    building.build(rows, place, plan, policy, compress, metadata, keep)
+    return building.build(rows, place, plan, policy, compress, metadata, keep, keep_for)
 
 
 def update(
@@ -169,16 +174,17 @@ def update(
     *,
     upsert: DataFrame | None = None,
     delete: DataFrame | None = None,
+    snapshot: DataFrame | None = None,
     key: Column | str = "key",
     value: Column | str = "value",
-    on_duplicate: Literal["error", "min", "max", "all"] = "error",
+    on_duplicate: Literal["error", "min", "max", "all"] | None = None,
     metadata: Mapping[str, str] | None = None,
     **options: Unpack[_Terms],
 ) -> _UpdateReport:
     """Change an index of bytes, as `update_table` does a table. The columns are as for `write`."""
-    policy, ascending = _order(on_duplicate)
+    policy, ascending = (None, None) if on_duplicate is None else _order(on_duplicate)
     parts = []
-    for df, cell in (upsert, value), (delete, None):
+    for df, cell in (new_rows(upsert, delete, snapshot), value), (delete, None):
         if df is not None:
             rows = df.select(
                 bytes_column(df, key), sf.lit(None) if cell is None else bytes_column(df, cell)
@@ -189,6 +195,7 @@ def update(
         locate(path, options.get("filesystem")),
         partial(updating.byte_changes, parts),
         is_table=False,
+        snapshot=snapshot is not None,
         on_duplicate=policy,
         ascending=ascending,
         metadata=metadata,

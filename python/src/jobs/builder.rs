@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyMapping};
 
 use crate::columns::rows;
-use crate::jobs::shard::{self, ShardPlan};
+use crate::jobs::shard::{Keep, ShardPlan};
 use crate::location;
 use crate::runtime::error::OrRaise;
 use crate::runtime::handle::{Handle, Writer};
@@ -147,7 +147,8 @@ impl Builder {
     #[new]
     #[pyo3(signature = (
         path, *, shards=None, on_duplicate="last", seed=None, memory=None, threads=None, force=false,
-        compress=false, metadata=None, keep=None, filesystem=None, key_type=None, value_type=None
+        compress=false, metadata=None, keep=None, keep_for=None, filesystem=None, key_type=None,
+        value_type=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
@@ -162,6 +163,7 @@ impl Builder {
         compress: bool,
         metadata: Option<&Bound<'_, PyAny>>,
         keep: Option<&Bound<'_, PyAny>>,
+        keep_for: Option<&Bound<'_, PyAny>>,
         filesystem: Option<&Bound<'_, PyAny>>,
         key_type: Option<&Bound<'_, PyAny>>,
         value_type: Option<&Bound<'_, PyAny>>,
@@ -171,7 +173,11 @@ impl Builder {
             .call_method1("ask", ("", key_type, value_type))?;
         let lens = Lens::of(py, asked.extract()?, &[])?;
         let options = options(on_duplicate, seed, memory, threads)?.force(force);
-        let options = with_shards(with_content(options, compress, metadata)?, shards, keep)?;
+        let options = with_shards(
+            with_content(options, compress, metadata)?,
+            shards,
+            Keep::of(keep, keep_for)?,
+        )?;
         let location = location::of(path, filesystem)?;
         let mut builder = waiting(py, || options.create(location))?;
         if key_type.or(value_type).is_some() {
@@ -283,15 +289,14 @@ pub fn policy(on_duplicate: &str) -> PyResult<OnDuplicate> {
 pub fn with_shards(
     options: BuildOptions,
     shards: Option<u32>,
-    keep: Option<&Bound<'_, PyAny>>,
+    keep: Keep,
 ) -> PyResult<BuildOptions> {
-    let keep = shard::generations(keep)?;
-    if shards.is_none() && keep.is_some_and(|keep| keep > 0) {
-        let message = "keep= needs shards=: a single file has no earlier generations";
+    if shards.is_none() && (keep.0 > Some(0) || keep.1.is_some_and(|it| !it.is_zero())) {
+        let message = "keep= and keep_for= need shards=: a single file has no earlier generations";
         return Err(PyValueError::new_err(message));
     }
     let options = shards.into_iter().fold(options, BuildOptions::shards);
-    Ok(keep.into_iter().fold(options, BuildOptions::keep))
+    Ok(keep.for_build(options))
 }
 
 /// Adds the arguments `compress` and `metadata`.

@@ -1,5 +1,7 @@
 //! `hidx.ShardPlan`.
 
+use std::time::Duration;
+
 use arrow_array::Int32Array;
 use hidx::BuildOptions;
 use hidx::parts::spread;
@@ -67,29 +69,25 @@ impl ShardPlan {
         Ok(self.0.shard_of(convert::bytes(key)?))
     }
 
-    /// Make the shards named by `receipts` the index at `path`. Of the other shards there, only
-    /// those of `keep` earlier generations stay: by default one.
-    #[pyo3(signature = (path, receipts, *, keep=None, filesystem=None))]
+    /// Make the shards named by `receipts` the index at `path`, and return the numbers of the
+    /// earlier generations that were removed. `keep` and `keep_for` are as for `Builder`.
+    #[pyo3(signature = (path, receipts, *, keep=None, keep_for=None, filesystem=None))]
     fn publish(
         this: &Bound<'_, Self>,
         path: &Bound<'_, PyAny>,
         receipts: &Bound<'_, PyAny>,
         keep: Option<&Bound<'_, PyAny>>,
+        keep_for: Option<&Bound<'_, PyAny>>,
         filesystem: Option<&Bound<'_, PyAny>>,
-    ) -> PyResult<()> {
-        let (py, plan, keep) = (this.py(), &this.get().0, generations(keep)?);
-        let options = keep
-            .into_iter()
-            .fold(BuildOptions::new(), BuildOptions::keep);
+    ) -> PyResult<Vec<u64>> {
+        let (py, plan) = (this.py(), &this.get().0);
+        let options = Keep::of(keep, keep_for)?.for_build(BuildOptions::new());
         let options = this.get().lend(options.cancel_if(interrupt::is_wanted))?;
         let (location, receipts) = (location::of(path, filesystem)?, parse(receipts)?);
-        match interrupt::detached(py, || Ok(options.publish(location, plan, receipts)))? {
-            Err(hidx::Error::Maintenance { cause, .. }) => error::warn_that(
-                py,
-                format!("an old file could not be removed, and stays: {cause}"),
-            ),
-            outcome => outcome.or_raise(),
-        }
+        let publish = || spread::publish(&options, &location, plan, receipts);
+        let (removed, warning) = interrupt::waiting(py, publish)?;
+        warning.map_or(Ok(()), |it| error::warn_that(py, it))?;
+        Ok(removed)
     }
 
     /// The same plan, for shards that were begun at `since` and borrow `dictionary`.
@@ -113,10 +111,15 @@ impl ShardPlan {
     }
 }
 
-/// Refuse, before any work is done, a place where shards cannot be published. Return what
-/// tells the updates so far from later ones.
+/// Refuse, before any work is done, wrong terms or a place where shards cannot be published.
+/// Return what tells the updates so far from later ones.
 #[pyfunction]
-pub fn _begin(place: &Bound<'_, PyAny>) -> PyResult<u64> {
+pub fn _begin(
+    place: &Bound<'_, PyAny>,
+    keep: Option<&Bound<'_, PyAny>>,
+    keep_for: Option<&Bound<'_, PyAny>>,
+) -> PyResult<u64> {
+    Keep::of(keep, keep_for)?;
     let location = location::of(place, None)?;
     interrupt::waiting(place.py(), || {
         spread::begin(&location, &BuildOptions::new())
@@ -154,8 +157,20 @@ fn parse(receipts: &Bound<'_, PyAny>) -> PyResult<Vec<hidx::ShardReceipt>> {
     receipts.try_iter()?.map(parse).collect()
 }
 
-/// The argument `keep`.
-pub fn generations(keep: Option<&Bound<'_, PyAny>>) -> PyResult<Option<u32>> {
-    let refusal = |_| PyValueError::new_err("keep is a number of generations, from 0 on");
-    keep.map(|keep| keep.extract().map_err(refusal)).transpose()
+/// The arguments `keep` and `keep_for`.
+#[derive(Clone, Copy)]
+pub struct Keep(pub Option<u32>, pub Option<Duration>);
+
+impl Keep {
+    pub fn of(keep: Option<&Bound<'_, PyAny>>, time: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
+        let refusal = |_| PyValueError::new_err("keep is a number of generations, from 0 on");
+        let count = keep.map(|it| it.extract().map_err(refusal)).transpose()?;
+        let time = time.map(|it| convert::duration(it, "keep_for"));
+        Ok(Self(count, time.transpose()?))
+    }
+
+    pub fn for_build(self, options: BuildOptions) -> BuildOptions {
+        let options = self.0.into_iter().fold(options, BuildOptions::keep);
+        self.1.into_iter().fold(options, BuildOptions::keep_for)
+    }
 }

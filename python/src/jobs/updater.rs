@@ -14,8 +14,7 @@ use crate::columns::producer::Producer;
 use crate::columns::rows;
 use crate::columns::rows::Rows;
 use crate::jobs::builder::{self, Sink, Target};
-use crate::jobs::shard;
-use crate::jobs::shard::ShardPlan;
+use crate::jobs::shard::{Keep, ShardPlan};
 use crate::location;
 use crate::runtime::error::OrRaise;
 use crate::runtime::interrupt::waiting;
@@ -23,7 +22,8 @@ use crate::runtime::{convert, interrupt};
 use crate::types::lens::{Asked, Lens};
 
 /// Changes some keys of a frozen or sharded index, all or nothing. Nothing changes at `path` until
-/// `finish`, or the end of a `with` block. `insert` replaces all values that a key had.
+/// `finish`, or the end of a `with` block. `insert` replaces all values that a key had. With
+/// `snapshot=True`, the index becomes equal to what is inserted.
 #[pyclass(frozen, extends = Sink, module = "hidx")]
 pub struct Updater;
 
@@ -77,12 +77,13 @@ fn inner(target: &mut Target) -> &mut hidx::Updater {
 impl Updater {
     #[new]
     #[pyo3(signature = (
-        path, *, on_duplicate=None, metadata=None, keep=None, keep_for=None, wait=false,
-        timeout=None, only_writer=false, memory=None, threads=None, filesystem=None
+        path, *, snapshot=false, on_duplicate=None, metadata=None, keep=None, keep_for=None,
+        wait=false, timeout=None, only_writer=false, memory=None, threads=None, filesystem=None
     ))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
         path: &Bound<'_, PyAny>,
+        snapshot: bool,
         on_duplicate: Option<&str>,
         metadata: Option<&Bound<'_, PyAny>>,
         keep: Option<&Bound<'_, PyAny>>,
@@ -95,14 +96,11 @@ impl Updater {
         filesystem: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<PyClassInitializer<Self>> {
         let options = options(on_duplicate, metadata, threads)?
+            .snapshot(snapshot)
             .wait(wait)
             .only_writer(only_writer);
-        let options = shard::generations(keep)?
-            .into_iter()
-            .fold(options, UpdateOptions::keep);
-        let keep_for = keep_for
-            .map(|it| convert::duration(it, "keep_for"))
-            .transpose()?;
+        let Keep(keep, keep_for) = Keep::of(keep, keep_for)?;
+        let options = keep.into_iter().fold(options, UpdateOptions::keep);
         let options = keep_for.into_iter().fold(options, UpdateOptions::keep_for);
         let options = timeout.into_iter().fold(options, UpdateOptions::timeout);
         let options = memory.into_iter().fold(options, UpdateOptions::memory);
@@ -180,10 +178,14 @@ impl Updater {
     fn _share<'py>(
         place: &Bound<'py, PyAny>,
         pin: Vec<u8>,
+        snapshot: bool,
         on_duplicate: Option<&str>,
         threads: Option<usize>,
     ) -> PyResult<This<'py>> {
-        let (py, options) = (place.py(), options(on_duplicate, None, threads)?);
+        let (py, options) = (
+            place.py(),
+            options(on_duplicate, None, threads)?.snapshot(snapshot),
+        );
         let location = location::of(place, None)?;
         Bound::new(
             py,
@@ -191,11 +193,21 @@ impl Updater {
         )
     }
 
-    /// Return what its shares start from and their plan, unless it is a single file, and the metadata.
-    fn _pin(this: &This<'_>) -> PyResult<(Option<Start>, Metadata)> {
+    /// Return what its shares start from and their plan, unless it is a single file; the metadata;
+    /// and whether a key may have several values.
+    fn _pin(this: &This<'_>) -> PyResult<(Option<Start>, Metadata, bool)> {
         Self::with(this, |updater| {
             let pin = spread::pin(updater).map(|(pin, plan)| (pin, plan.into()));
-            Ok((pin, updater.metadata().clone()))
+            let (metadata, has_several) = hidx::parts::remembered(updater);
+            Ok((pin, metadata.clone(), has_several))
+        })
+    }
+
+    fn _on_duplicate(this: &This<'_>, policy: &str) -> PyResult<()> {
+        let policy = builder::policy(policy)?;
+        Self::with(this, |updater| {
+            hidx::parts::set_on_duplicate(updater, policy);
+            Ok(())
         })
     }
 

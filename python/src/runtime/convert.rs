@@ -164,7 +164,8 @@ pub fn build_report(py: Python<'_>, report: hidx::BuildReport) -> PyResult<Bound
         keys,
         file_bytes,
         duplicates,
-        duplicate_keys
+        duplicate_keys,
+        removed_generations
     ))
 }
 
@@ -173,7 +174,7 @@ pub fn update_report(py: Python<'_>, report: hidx::UpdateReport) -> PyResult<Bou
     report.warning.map_or(Ok(()), |it| error::warn_that(py, it))?;
     let dict = dict!(
         py, report, added, replaced, removed, generation, rewritten, written_bytes, duplicates,
-        duplicate_keys
+        duplicate_keys, removed_generations
     );
     dict.update(dict!(py, report.stats, keys, values, file_bytes).as_mapping())?;
     Ok(dict)
@@ -184,6 +185,7 @@ pub fn generation(py: Python<'_>, found: hidx::Generation) -> PyResult<Bound<'_,
     dict.set_item("generation", found.number)?;
     dict.set_item("time", found.time)?;
     dict.set_item("origin", found.origin.to_string())?;
+    dict.update(dict!(py, found, keep, keep_for).as_mapping())?;
     dict.update(dict!(py, found.stats, keys, values, file_bytes, deltas).as_mapping())?;
     Ok(dict)
 }

@@ -72,7 +72,7 @@ pub fn exception(error: &hidx::Error) -> PyErr {
             reason,
             ..
         } => {
-            let advice = "a larger keep= keeps earlier generations longer";
+            let advice = "a larger keep_for= keeps earlier generations longer";
             let reason = format!("shard {shard} {reason} ({advice})");
             GoneError::new_err((libc::ENOENT, reason, path.as_os_str().to_owned()))
         }

@@ -13,6 +13,7 @@ use pyo3::types::PyDict;
 use crate::columns::arrow;
 use crate::columns::producer::Producer;
 use crate::jobs::builder;
+use crate::jobs::shard::Keep;
 use crate::location;
 use crate::runtime::error::OrRaise;
 use crate::runtime::{convert, gil, interrupt};
@@ -20,7 +21,7 @@ use crate::tables::reading::only_batch;
 
 /// Write the Arrow streams in `parts`, of which there is at least one, as one table.
 #[pyfunction]
-#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force, keep, filesystem))]
+#[pyo3(signature = (parts, path, key, *, shards, compress, on_duplicate, seed, memory, threads, force, keep, keep_for, filesystem))]
 #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
 pub fn _write_table<'py>(
     parts: &Bound<'py, PyAny>,
@@ -34,12 +35,14 @@ pub fn _write_table<'py>(
     threads: Option<usize>,
     force: bool,
     keep: Option<&Bound<'py, PyAny>>,
+    keep_for: Option<&Bound<'py, PyAny>>,
     filesystem: Option<&Bound<'py, PyAny>>,
 ) -> PyResult<Bound<'py, PyDict>> {
     let (py, options) = (
         parts.py(),
         builder::options(on_duplicate, seed, memory, threads)?,
     );
+    let keep = Keep::of(keep, keep_for)?;
     let options = builder::with_shards(options.compress(compress).force(force), shards, keep)?;
     let (path, mut started) = (&location::of(path, filesystem)?, None);
     for part in parts.try_iter()? {

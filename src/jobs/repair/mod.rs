@@ -1,21 +1,21 @@
 //! Saving what is intact in a damaged index.
 
+mod generation;
 mod shards;
-mod unlisted;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use self::shards::Saved;
+use self::shards::{Saved, Tier};
 use crate::base::error::{Error, Result};
 use crate::base::header::{COMPRESSED, MAPS, METADATA, SEVERAL_VALUES, TYPES};
-use crate::base::metadata::{Metadata, is_about_maps};
+use crate::base::metadata::{Metadata, is_about_the_file, is_shown};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
 use crate::disk::clock::NEVER;
 use crate::disk::{self, File};
-use crate::frozen::header::Header;
+use crate::frozen::header::{Header, Role};
 use crate::frozen::maps::{Maps, Tag};
 use crate::frozen::salvage::{self as frozen, mended_header};
 use crate::frozen::{OnDuplicate, Value};
@@ -29,9 +29,10 @@ use crate::live::salvage as live;
 use crate::location::target::{Replace, claim, kind_of};
 use crate::location::{Location, local};
 use crate::lookup::iter::Entry;
+use crate::shards::cleanup::Keep;
 use crate::shards::dictionary::check_alone;
 use crate::shards::names::{MANIFEST, Name};
-use crate::shards::{ShardPlan, Shards};
+use crate::shards::{ShardPlan, Shards, no_generation, not_sharded};
 
 /// What [`repair`] saved, and what it could not.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +53,11 @@ pub struct RepairReport {
     pub lost: Vec<Loss>,
     /// How many of the saved keys a lost record may have replaced or removed.
     pub maybe_stale: u64,
+    /// Those keys, if the original is sharded. Every other key that was saved has the value that
+    /// was last published. Any that a lost record added are in neither the new index nor this list.
+    pub stale_keys: Vec<Vec<u8>>,
+    /// The generations whose changes may be missing, where the history tells which they are.
+    pub incomplete: Vec<u64>,
     /// The commits that were dropped as incomplete, and of which something could be saved.
     pub dropped: Vec<SavedCommit>,
 }
@@ -88,11 +94,15 @@ impl RepairReport {
     }
 
     fn lose(&mut self, path: &Path, ranges: &[Range<u64>]) {
-        self.lost.extend(ranges.iter().map(|range| Loss {
-            path: path.into(),
-            offset: range.start,
-            len: range.end - range.start,
-        }));
+        let earlier = self.lost.len();
+        for range in ranges {
+            let (path, offset, len) = (path.into(), range.start, range.end - range.start);
+            let loss = Loss { path, offset, len };
+            // A pack is lost to many shards, and an earlier generation has many of the same files.
+            if ranges.len() > 16 || !self.lost[..earlier].contains(&loss) {
+                self.lost.push(loss);
+            }
+        }
     }
 }
 
@@ -107,7 +117,8 @@ impl RepairReport {
 /// its values up to the first that is lost, and a damaged dictionary costs the values that use
 /// its damaged tokens.
 ///
-/// Where a key's newest record is lost, in a live file or in a delta, an older one is saved in its place, and
+/// A lost manifest costs nothing, as another file has a copy. Where a key's newest record is lost,
+/// in a live file or in shards, the newest that is left, if need be from an earlier generation, is saved in its place, and
 /// [`maybe_stale`](RepairReport::maybe_stale) warns of it. The records of a
 /// [dropped commit](RepairReport::dropped) go to an index of their own, or to `out` if `path` is the file that keeps them. The job takes time linear in the index's size, and about 40 bytes of memory
 /// a key.
@@ -135,7 +146,7 @@ pub fn repair(path: impl AsRef<Path>, out: impl AsRef<Path>) -> Result<RepairRep
 }
 
 impl ReadOptions {
-    /// [`repair`], with progress.
+    /// [`repair`], with progress, or of an earlier [generation](Self::generation).
     ///
     /// # Errors
     /// As for [`repair`].
@@ -148,6 +159,8 @@ impl ReadOptions {
             out,
             mode: disk::mode_of_copy(&Shards::entry_point(&path)),
             watcher: &self.watcher,
+            flags: 0,
+            keep: Keep::default(),
             report: RepairReport {
                 kind: Kind::Live,
                 saved: 0,
@@ -155,14 +168,24 @@ impl ReadOptions {
                 expected: None,
                 lost: Vec::new(),
                 maybe_stale: 0,
+                stale_keys: Vec::new(),
+                incomplete: Vec::new(),
                 dropped: Vec::new(),
             },
         };
-        match path.is_dir() {
-            true => job.shards(&path, &Shards::entry_point(&path))?,
-            false => job.file(&path)?,
+        let kept = self.generation.map(|it| (it, Name::Kept(it).within(&path)));
+        match (path.is_dir(), kept) {
+            (true, None) => job.shards(&path, &Shards::entry_point(&path))?,
+            (false, None) => job.file(&path)?,
+            (true, Some((_, entry))) if entry.exists() => job.shards(&path, &entry)?,
+            (true, Some((number, _))) => return Err(no_generation(&path, number)),
+            (false, Some(_)) => return Err(not_sharded(&path)),
         }
-        Ok(job.report)
+        let mut report = job.report;
+        report.stale_keys.sort_unstable();
+        report.stale_keys.dedup();
+        report.maybe_stale += report.stale_keys.len() as u64;
+        Ok(report)
     }
 }
 
@@ -170,6 +193,9 @@ struct Job<'a> {
     out: &'a Path,
     mode: u32,
     watcher: &'a Watcher,
+    /// Those that the frozen files have between them.
+    flags: u32,
+    keep: Keep,
     report: RepairReport,
 }
 
@@ -200,22 +226,27 @@ impl Job<'_> {
         }
         let header = mended_header(&file)?;
         check_alone(path, &header)?;
-        let lender = self.lender(&disk::resolve(path)?.with_file_name(""), &header, None)?;
+        let lender = match header.role {
+            Role::Borrows(tag) => {
+                self.lender(&disk::resolve(path)?.with_file_name(""), tag, None)?
+            }
+            _ => None,
+        };
         let lent = lender.as_ref().and_then(frozen::Salvage::dictionary);
-        let found = frozen::Salvage::new(&file, header, lent, self.watcher)?;
+        let found = frozen::Salvage::new(&file, 0, header, lent, self.watcher)?;
         self.report.lose(path, &found.lost);
         self.report.expected = Some(found.header.keys);
         if found.metadata.is_none() {
             self.report.lose_metadata(path, &found.header);
         }
-        let (metadata, flags) = (found.metadata.clone(), found.header.flags());
-        let (base, delta, names) = (Some(found), None, (Name::of(0, &header), None));
-        self.write(
-            &[Saved { base, delta, names }],
-            flags,
-            metadata.unwrap_or_default(),
-            None,
-        )
+        let metadata = found.metadata.clone().unwrap_or_default();
+        self.flags = found.header.flags();
+        let tier = Tier {
+            file: Some(found),
+            is_base: true,
+            is_repeated: false,
+        };
+        self.write(&[Saved(vec![tier])], metadata, None)
     }
 
     /// Saves those that writers have kept beside `index`, and the one that is still in it.
@@ -262,26 +293,29 @@ impl Job<'_> {
         Ok(saved)
     }
 
-    /// Writes what was found in frozen files, which had these feature `flags` between them.
+    /// Writes what was found in frozen files.
     fn write(
         &mut self,
         found: &[Saved],
-        flags: u32,
         mut metadata: Metadata,
         plan: Option<ShardPlan>,
     ) -> Result<()> {
         let records = found.iter().flat_map(|file| file.records()).map(Ok);
         let values = found.iter().map(|file| file.records().count() as u64).sum();
+        let flags = self.flags;
         if flags & MAPS != 0 {
             return self.write_maps(found, &metadata);
         }
-        if flags & (COMPRESSED | SEVERAL_VALUES | METADATA) == 0 && metadata.is_empty() {
+        let is_lost = flags & METADATA != 0 && metadata.is_empty();
+        let has_metadata = is_lost || metadata.keys().any(|it| is_shown(it));
+        if flags & (COMPRESSED | SEVERAL_VALUES | TYPES) == 0 && !has_metadata {
             let entries = records.map(|it| it.map(|(key, value)| (0, (key, value, NEVER))));
             return self.write_live(&FoundMaps::default(), entries, values);
         }
         let types = Maps::decode(&metadata, TYPES);
-        metadata.retain(|name, _| !is_about_maps(name));
-        let mut options = BuildOptions::new().on_duplicate(OnDuplicate::All);
+        metadata.retain(|name, _| !is_about_the_file(name));
+        let mut options = BuildOptions::new();
+        (options.settings.on_duplicate, options.terms.keep) = (OnDuplicate::All, self.keep);
         options.settings.watcher = self.watcher.clone();
         options.terms.mode = self.mode;
         options.settings.compress = cfg!(feature = "compress") && flags & COMPRESSED != 0;

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::policy::Load;
 use crate::base::error::{Error, Result, Shown, shown};
 use crate::disk::Spool;
 use crate::frozen::{Duplicates, Frozen, OnDuplicate, Settings, Stage};
@@ -18,6 +19,15 @@ pub struct Changes {
     pub upserts: Frozen,
     pub removals: Frozen,
     pub duplicates: Duplicates,
+    /// For each shard, the upserted values that a snapshot has found there already.
+    pub equal: Vec<u64>,
+}
+
+/// Each shard's upserts are in the bin of its number, and its removals as many bins later as
+/// there are shards.
+pub struct Sorted {
+    pub spool: Spool,
+    pub loads: Vec<Load>,
 }
 
 impl Gatherer {
@@ -51,6 +61,7 @@ impl Gatherer {
             upserts,
             removals,
             duplicates,
+            equal: Vec::new(),
         })
     }
 }
@@ -60,21 +71,25 @@ pub fn has(file: &Frozen, key: &[u8]) -> Result<bool> {
 }
 
 impl Changes {
-    /// Puts each shard's upserts in the bin of its number, and its removals as many bins later as
-    /// there are shards.
-    pub fn by_shard(&self, plan: &ShardPlan, settings: &Settings, beside: &Path) -> Result<Spool> {
+    pub fn by_shard(&self, plan: &ShardPlan, settings: &Settings, beside: &Path) -> Result<Sorted> {
         let count = plan.shards() as usize;
-        let mut spool = settings.spool(2 * count, beside);
+        let (mut spool, mut loads) = (
+            settings.spool(2 * count, beside),
+            vec![Load::default(); count],
+        );
         for (first, file) in [(0, &self.upserts), (count, &self.removals)] {
             for (n, pair) in file.pairs().enumerate() {
                 let (key, value) = pair?;
-                spool.push_record(first + plan.shard_of(key) as usize, value.record(key))?;
+                let (shard, record) = (plan.shard_of(key) as usize, value.record(key));
+                spool.push_record(first + shard, record)?;
+                loads[shard].values += 1;
+                loads[shard].weight += (8 + key.len() + record.value.len()) as u64;
                 if n.is_multiple_of(1024) {
                     settings.watcher.check()?;
                 }
             }
         }
-        Ok(spool)
+        Ok(Sorted { spool, loads })
     }
 
     /// For after [`by_shard`](Self::by_shard), which has met any error.

@@ -33,6 +33,7 @@ pub struct UpdateOptions {
     pub(crate) terms: Terms,
     pub(crate) on_duplicate: Option<OnDuplicate>,
     pub(crate) metadata: Metadata,
+    pub(crate) snapshot: bool,
     pub(crate) wait: bool,
     pub(crate) timeout: Option<Duration>,
     pub(crate) only_writer: bool,
@@ -45,14 +46,12 @@ impl Default for UpdateOptions {
 }
 
 impl UpdateOptions {
-    /// The defaults: 256 MiB, all cores, no waiting, and the generations of the last day stay.
+    /// The defaults: 256 MiB, all cores, no waiting, and what the index remembers.
     pub fn new() -> Self {
         Self {
             settings: Settings::default(),
-            terms: Terms {
-                keep_for: Duration::from_secs(24 * 3600),
-                ..Terms::default()
-            },
+            terms: Terms::default(),
+            snapshot: false,
             on_duplicate: None,
             metadata: Metadata::new(),
             wait: false,
@@ -61,16 +60,25 @@ impl UpdateOptions {
         }
     }
 
-    /// Leaves at least this many earlier generations. The default is one.
+    /// Has the index keep at least this many earlier generations, from now on. One that was never
+    /// told keeps one.
     pub fn keep(mut self, generations: u32) -> Self {
-        self.terms.keep = generations;
+        self.terms.keep.count = Some(generations);
         self
     }
 
-    /// Also leaves each generation that was the present one within this time, so that a job that
-    /// takes no longer keeps its files. The default is a day.
+    /// Has it also keep each generation that was the present one within this time, so that a job
+    /// that takes no longer keeps its files. One that was never told keeps those of a day.
     pub fn keep_for(mut self, time: Duration) -> Self {
-        self.terms.keep_for = time;
+        self.terms.keep.set_time(time);
+        self
+    }
+
+    /// Makes the index equal to what is inserted. Only the records that differ are written, and the
+    /// keys that are left out are removed. That reads all of the index, and needs disk space for all
+    /// that is inserted. An empty snapshot is refused, since that is what a failed export leaves.
+    pub fn snapshot(mut self, snapshot: bool) -> Self {
+        self.snapshot = snapshot;
         self
     }
 
@@ -96,7 +104,7 @@ impl UpdateOptions {
     }
 
     /// Says what to do when one update inserts a key twice. The default is
-    /// [`All`](OnDuplicate::All) if some key of the index has several values. Otherwise it is
+    /// [`All`](OnDuplicate::All) if the index was ever built or updated with that. Otherwise it is
     /// [`Error`](OnDuplicate::Error) for a table, and [`Last`](OnDuplicate::Last) for bytes.
     pub fn on_duplicate(mut self, policy: OnDuplicate) -> Self {
         self.on_duplicate = Some(policy);

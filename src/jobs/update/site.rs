@@ -1,26 +1,33 @@
 //! The index that an update starts from, and the way back to where it lies.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::UpdateOptions;
+use super::apply::Outcome;
 use crate::base::error::{Error, Result, shown};
+use crate::base::hash::Seed;
 use crate::base::metadata::Metadata;
 use crate::base::stats::{Kind, Stats};
 use crate::disk::{File, Patience, Temp, Wait};
-use crate::frozen::header::Role;
-use crate::frozen::{Built, Dictionary, Frozen};
+use crate::frozen::Built;
+use crate::frozen::header::{Header, Role};
 use crate::handles::pinned::Pinned;
 use crate::handles::read_options::ReadOptions;
 use crate::location::Location;
-use crate::location::publish::Publisher;
+use crate::location::publish::{Publisher, start_shard};
+use crate::shards::Shard;
+use crate::shards::delta::Packed;
 use crate::shards::dictionary::only_a_part;
 use crate::shards::manifest::Manifest;
 use crate::shards::names::{MANIFEST, Name};
 
 /// New files are sent on together once they take so much of the local disk.
 const WAITING_BYTES: u64 = 256 << 20;
+/// A pack is closed at this size.
+const PACK_BYTES: usize = 8 << 20;
 
 pub struct Site {
     pub reader: Pinned,
@@ -34,13 +41,16 @@ pub struct Site {
     /// That of a single file.
     successor: Option<Temp>,
     waiting_bytes: u64,
+    pack: Option<Pack>,
+    /// Those of the closed ones, by their tags.
+    pack_sizes: HashMap<u64, u64>,
 }
 
-/// What a shard's next delta is made from.
-pub struct Layer {
-    /// That of its base.
-    pub dictionary: Dictionary,
-    pub delta: Option<Frozen>,
+/// A file that small deltas are gathered in.
+struct Pack {
+    temp: Temp,
+    tag: u64,
+    bytes: Vec<u8>,
 }
 
 impl Site {
@@ -95,6 +105,8 @@ impl Site {
             label,
             successor: None,
             waiting_bytes: 0,
+            pack: None,
+            pack_sizes: HashMap::new(),
         })
     }
 
@@ -109,35 +121,103 @@ impl Site {
         }
     }
 
-    pub fn layers(&self, shards: &[usize]) -> Result<Vec<Layer>> {
-        let deltas = shards.iter().map(|&n| self.manifest.delta_of(n));
-        let mut files = (self.reader).files(&Vec::from_iter(deltas.clone().flatten()))?;
-        let layer = |(dictionary, delta): (_, Option<usize>)| Layer {
-            dictionary,
-            delta: delta.and_then(|it| files.remove(&it)),
+    /// With all their files at hand.
+    pub fn shards(&self, shards: &[usize]) -> Result<Vec<Shard>> {
+        let numbers = |&n: &usize| self.manifest.files_of(n);
+        let mut files = (self.reader).files(&Vec::from_iter(shards.iter().flat_map(numbers)))?;
+        let assemble = |(n, dictionary)| {
+            Shard::new(
+                numbers(n).filter_map(|it| files.remove(&it)),
+                Some(&dictionary),
+            )
         };
-        let dictionaries = self.reader.dictionaries(shards)?.into_iter();
-        Ok(dictionaries.zip(deltas).map(layer).collect())
+        (shards
+            .iter()
+            .zip(self.reader.dictionaries(shards)?)
+            .map(assemble))
+        .collect()
     }
 
-    pub fn base(&self, shard: usize) -> Result<Frozen> {
-        let base = self.reader.files(&[shard])?.remove(&shard);
-        Ok(base.expect("it was asked for"))
-    }
-
-    /// Takes a shard's new base or delta.
-    pub fn put(&mut self, shard: usize, Built { temp, header }: Built) -> Result<()> {
-        if self.is_file {
-            self.successor = Some(temp);
-            return Ok(());
+    pub fn start_base(&mut self, shard: usize) -> Result<Temp> {
+        match self.is_file {
+            true => self.publisher.take_lock(Wait::No),
+            false => start_shard(self.publisher.access(), shard as u32),
         }
-        self.publisher.put(Name::of(shard as u32, &header), temp)?;
-        self.waiting_bytes += header.size();
+    }
+
+    /// Takes a shard's new base, and gives its header.
+    pub fn put_base(&mut self, shard: usize, mut built: Built) -> Result<Header> {
+        if self.is_file {
+            built.header.updates = self.manifest.bases[0].updates.saturating_add(1);
+            built.temp.file().write_at(0, &built.header.encode())?;
+            self.successor = Some(built.temp);
+            return Ok(built.header);
+        }
+        let header = built.header;
+        self.put(shard, built).map(|_| header)
+    }
+
+    /// Takes a shard's new file. A nameless one goes to a pack, whose size is not known yet.
+    pub fn put(&mut self, shard: usize, Built { temp, header }: Built) -> Result<Option<Packed>> {
+        if !temp.is_nameless() {
+            return (self.send(Name::of(shard as u32, &header), temp, header.size()))
+                .map(|()| None);
+        }
+        if self
+            .pack
+            .as_ref()
+            .is_some_and(|it| it.bytes.len() >= PACK_BYTES)
+        {
+            self.close_pack()?;
+        }
+        let Pack { tag, bytes, .. } = match &mut self.pack {
+            Some(pack) => pack,
+            none => none.insert(Pack {
+                temp: start_shard(self.publisher.access(), shard as u32)?,
+                tag: Seed::random().0,
+                bytes: Vec::new(),
+            }),
+        };
+        let start = bytes.len();
+        bytes.resize(start + header.size() as usize, 0);
+        temp.file().read_exact_at(0, &mut bytes[start..])?;
+        let (tag, start, size) = (*tag, start as u64, 0);
+        Ok(Some(Packed { tag, start, size }))
+    }
+
+    fn close_pack(&mut self) -> Result<()> {
+        let Some(Pack { temp, tag, bytes }) = self.pack.take() else {
+            return Ok(());
+        };
+        temp.file().write_at(0, &bytes)?;
+        self.pack_sizes.insert(tag, bytes.len() as u64);
+        self.send(Name::Pack(tag), temp, bytes.len() as u64)
+    }
+
+    /// Tells the new deltas the sizes of their packs.
+    pub fn close_packs(&mut self, outcomes: &mut [Outcome]) -> Result<()> {
+        self.close_pack()?;
+        let newest = outcomes
+            .iter_mut()
+            .filter_map(|it| it.deltas.last_mut()?.packed.as_mut());
+        newest.for_each(|it| it.size = self.pack_sizes[&it.tag]);
+        Ok(())
+    }
+
+    fn send(&mut self, name: Name, temp: Temp, size: u64) -> Result<()> {
+        self.publisher.put(name, temp)?;
+        self.waiting_bytes += size;
         if self.waiting_bytes > WAITING_BYTES {
             self.waiting_bytes = 0;
             self.publisher.flush()?;
         }
         Ok(())
+    }
+
+    /// Gives up what was put.
+    pub fn abandon(&mut self) {
+        self.pack = None;
+        self.publisher.abandon();
     }
 
     /// Makes `new` the present state, or fails with a conflict if that is no longer ours.
@@ -159,7 +239,7 @@ impl Site {
         if !reader.refresh()? {
             return Ok(false);
         } else if reader.stats().kind != self.stats().kind {
-            return Err(Error::conflict(&self.label, super::CHANGED));
+            return Err(Error::conflict(&self.label, super::job::CHANGED));
         }
         (self.manifest, self.number) = (reader.manifest()?, reader.generation()?);
         self.reader = reader;

@@ -148,15 +148,15 @@ impl Copies {
 
     /// One shard as an index by itself, checked in full.
     pub fn alone(&self, n: usize) -> Result<Opened> {
-        let (shard, whole) = (
+        let (mut shard, whole) = (
             self.open(&[n], &self.held().dictionary, true)?.remove(0),
             &self.version.manifest,
         );
-        if shard.delta.is_none() && !whole.is_revised {
-            return Ok(Opened::Frozen(shard.base.into()));
+        if shard.files.len() == 1 && !whole.is_revised {
+            return Ok(Opened::Frozen(shard.files.remove(0).into()));
         }
         let manifest = Manifest {
-            deltas: vec![whole.deltas[n]],
+            deltas: vec![whole.deltas[n].clone()],
             metadata: whole.metadata.clone(),
             is_revised: whole.is_revised,
             ..Manifest::of_file(whole.bases[n])?
@@ -187,11 +187,8 @@ impl Copies {
             let _ = shared.set(lender.dictionary()?.clone());
         }
         let assemble = |&n: &usize| {
-            let (base, delta) = (
-                files.remove(&n)?,
-                manifest.delta_of(n).and_then(|it| files.remove(&it)),
-            );
-            Some(Shard::new(base, delta, shared.get()))
+            let own: Option<Vec<_>> = version.files_of(n).map(|it| files.remove(&it)).collect();
+            Some(Shard::new(own?, shared.get()))
         };
         shards.iter().filter_map(assemble).collect()
     }
@@ -327,18 +324,12 @@ impl Published {
             .try_for_each(|it| it.verify(&watcher, |_| false))?;
         let shared = lender.as_ref().map(Frozen::dictionary).transpose()?;
         for n in 0..self.count() {
-            let (base, delta) = (
-                download(n)?,
-                manifest.delta_of(n).map(download).transpose()?,
-            );
+            let files: Vec<_> = self.files_of(n).map(download).collect::<Result<_>>()?;
             match self.is_sharded() {
-                true => Shard::new(base, delta, shared)?.verify(
-                    manifest,
-                    &place.label(""),
-                    n,
-                    &watcher,
-                )?,
-                false => base.verify(&watcher, |_| true)?,
+                true => {
+                    Shard::new(files, shared)?.verify(manifest, &place.label(""), n, &watcher)?
+                }
+                false => files[0].verify(&watcher, |_| true)?,
             }
         }
         call.check()

@@ -47,7 +47,7 @@ impl Held {
         self.opened.get()
     }
 
-    /// A shard's base and its delta, if it is mapped.
+    /// A shard's base and its deltas, if it is mapped.
     pub fn files(&self, n: usize) -> impl Iterator<Item = &Frozen> {
         let (file, shard) = match self.opened().map(Opened::source) {
             Some(Any::Frozen(file)) => (Some(file), None),
@@ -55,7 +55,7 @@ impl Held {
             _ => (None, None),
         };
         file.into_iter()
-            .chain(shard.into_iter().flat_map(Shard::files))
+            .chain(shard.into_iter().flat_map(|it| &it.files))
     }
 
     pub fn has(&self, n: usize) -> bool {
@@ -72,11 +72,14 @@ impl Held {
         self.opened()
     }
 
-    pub fn attach(&self, n: usize, shard: Shard) {
-        (self.bytes).fetch_add(shard.files().map(|it| it.header.size()).sum(), Relaxed);
+    pub fn attach(&self, n: usize, mut shard: Shard) {
+        (self.bytes).fetch_add(shard.files.iter().map(|it| it.header.size()).sum(), Relaxed);
         match self.opened().map(Opened::source) {
             Some(Any::Sharded(shards)) => shards.attach(n, shard),
-            _ => drop(self.opened.set(Opened::Frozen(shard.base.into()))),
+            _ => drop(
+                self.opened
+                    .set(Opened::Frozen(shard.files.remove(0).into())),
+            ),
         }
     }
 

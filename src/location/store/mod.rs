@@ -26,11 +26,12 @@ use self::client::{Content as Payload, Part};
 use self::fetch::Fetcher;
 use self::place::Place;
 use super::version::Version;
-use super::{Backend, Content, Head, Listing, Location, Status};
+use super::{Backend, Content, Head, Landing, Location};
 use crate::base::error::{Error, Result, shown};
 use crate::base::header::LEN;
 use crate::base::progress::Watcher;
 use crate::disk::File;
+use crate::shards::contents::{Listing, Status};
 use crate::shards::names::upload_name;
 
 /// A conditional put is one request, from memory.
@@ -142,21 +143,29 @@ impl Backend for Place {
         Ok(())
     }
 
-    fn send_if(&self, name: &str, file: &Path, seen: Option<&Head>, guarded: bool) -> Result<bool> {
+    fn send_if(
+        &self,
+        name: &str,
+        file: &Path,
+        seen: Option<&Head>,
+        guarded: bool,
+    ) -> Result<Landing> {
         let size = File::open(file, false)?.size()?;
         guarded.then(|| self.check_size(name, size)).transpose()?;
-        if name.is_empty() && (size > MAX_CONDITIONAL || seen.is_none_or(|it| it.tag.is_none())) {
-            return self.upload(&[(name, file.into())], false).map(|()| true);
-        }
-        let bytes = std::fs::read(file).map_err(|it| Error::io(file, it))?;
         // Only a single file is large enough for a report.
         let (call, counted) = (self.call(), if name.is_empty() { size } else { 0 });
         call.expect(counted);
-        let is_put = self.put_if(name, &bytes, seen, &call)?;
+        let has_tag = seen.is_some_and(|it| it.tag.is_some());
+        let landing = if name.is_empty() && (size > MAX_CONDITIONAL || !has_tag) {
+            self.replace(Payload::File(file, size), seen, &call)?
+        } else {
+            let bytes = std::fs::read(file).map_err(|it| Error::io(file, it))?;
+            self.put_if(name, &bytes, seen, &call)?
+        };
         call.advance(counted);
         // For the last report. It is too late to stop.
         let _ = call.check::<Error>();
-        Ok(is_put)
+        Ok(landing)
     }
 
     fn recall(&self, names: &[String]) {
@@ -187,7 +196,7 @@ impl Place {
         if outcome.is_err() && are_new {
             self.recall(&begun());
         }
-        // For the last report. A single file is published by now, so it is too late to stop.
+        // For the last report.
         outcome.map(|_| _ = call.check::<Error>())
     }
 

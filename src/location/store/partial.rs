@@ -16,8 +16,9 @@ use crate::frozen::blocks::extent;
 use crate::frozen::header::{BLOCK, Header};
 use crate::frozen::{Dictionary, Packing};
 
-/// Pilots of up to this size come with the file's end, which saves each key a request.
-const FEW_PILOTS: usize = 2 << 20;
+/// Pilots of up to this size come with the file's end, which saves each key a request. So do a
+/// delta's slots, which then tell without one that a key is absent.
+const FEW: usize = 2 << 20;
 
 /// Blocks that have passed their check, by file and number.
 pub type Blocks = HashMap<(usize, usize), Arc<[u8]>>;
@@ -71,9 +72,12 @@ pub struct End {
 impl End {
     /// Where it starts in the file, which is at a block.
     pub fn start(header: &Header) -> usize {
-        let first = match header.pilots() {
-            pilots if pilots.len() <= FEW_PILOTS => pilots.start,
-            pilots => pilots.end,
+        let pilots = header.pilots();
+        let first = match header.is_delta() {
+            true if header.size() <= 64 << 10 => 0,
+            true if pilots.end - header.slots().start <= 2 * FEW => header.slots().start,
+            _ if pilots.len() <= FEW => pilots.start,
+            _ => pilots.end,
         };
         first / BLOCK * BLOCK
     }

@@ -10,7 +10,7 @@ use super::call::{Attempt, Call, Failure, Patience};
 use super::client::{Client, Content, Entry, Part, TRANSIENT};
 use crate::base::error::{Error, Result, Shown};
 use crate::location::options::Options;
-use crate::location::{Backend, Head, Location};
+use crate::location::{Backend, Head, Landing, Location};
 
 /// A file or a directory in a store.
 #[derive(Clone)]
@@ -111,6 +111,34 @@ impl Place {
         self.write(name, content, call, put).map(drop)
     }
 
+    /// Puts the single file without a condition, but not a second time over a rival's.
+    pub(super) fn replace(
+        &self,
+        content: Content,
+        seen: Option<&Head>,
+        call: &Call,
+    ) -> Result<Landing> {
+        let has_tried = std::cell::Cell::new(false);
+        self.write("", content, call, |path, attempt| {
+            match has_tried.replace(true) && !self.is_as_seen(path, seen, attempt)? {
+                true => Ok(false),
+                false => self
+                    .client
+                    .put(path, content, false, attempt)
+                    .map(|()| true),
+            }
+        })
+    }
+
+    fn is_as_seen(&self, path: &str, seen: Option<&Head>, attempt: &Attempt) -> io::Result<bool> {
+        let len = seen.map_or(0, |it| it.bytes.len() as u64);
+        let present = match self.read_once(path, 0..len.max(1), attempt) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            present => Some(present?.bytes),
+        };
+        Ok(present.as_ref() == seen.map(|it| &it.bytes))
+    }
+
     /// Whether the store heeds a condition. `tag` is one that it gave to another file than `name`,
     /// which does not exist.
     pub(super) fn has_conditions(
@@ -131,7 +159,7 @@ impl Place {
         }
     }
 
-    /// Writes a file if it still starts as it was `seen`, and says whether it did.
+    /// Writes a file if it still starts as it was `seen`.
     ///
     /// Where the store cannot put on a condition, this looks first, which leaves a short race.
     pub(super) fn put_if(
@@ -140,7 +168,7 @@ impl Place {
         bytes: &[u8],
         seen: Option<&Head>,
         call: &Call,
-    ) -> Result<bool> {
+    ) -> Result<Landing> {
         let content = Content::Bytes(bytes);
         self.write(name, content, call, |path, attempt| {
             let outcome = match seen.map(|it| it.tag.as_deref()) {
@@ -150,12 +178,7 @@ impl Place {
             if !(outcome.as_ref()).is_err_and(|it| it.kind() == ErrorKind::Unsupported) {
                 return outcome;
             }
-            let len = seen.map_or(0, |it| it.bytes.len() as u64);
-            let present = match self.read_once(path, 0..len.max(1), attempt) {
-                Err(error) if error.kind() == ErrorKind::NotFound => None,
-                present => Some(present?.bytes),
-            };
-            if present.as_ref() != seen.map(|it| &it.bytes) {
+            if !self.is_as_seen(path, seen, attempt)? {
                 return Ok(false);
             }
             (self.client.put(path, content, false, attempt)).map(|()| true)
@@ -169,7 +192,7 @@ impl Place {
         content: Content,
         call: &Call,
         put: impl Fn(&str, &Attempt) -> io::Result<bool>,
-    ) -> Result<bool> {
+    ) -> Result<Landing> {
         let (path, mut is_in_doubt, mut is_abandoned) = (inside(&self.path, name), false, false);
         let outcome = call.retry(|attempt| {
             if is_in_doubt && self.holds(&path, content, attempt).unwrap_or(false) {
@@ -184,8 +207,9 @@ impl Place {
             Ok(done) => *done || !is_in_doubt,
             Err(error) => error.is_stop() || !(is_in_doubt || is_unreachable(error)),
         };
+        let or_else = |other| move |done| if done { Landing::Yes } else { other };
         if is_settled {
-            return self.explain(name, outcome);
+            return self.explain(name, outcome.map(or_else(Landing::No)));
         }
         let looked = call.retry(|it| self.holds(&path, content, it));
         let outcome = match (looked, outcome) {
@@ -198,7 +222,7 @@ impl Place {
                 Err(io::Error::new(error.kind(), message))
             }
         };
-        self.explain(name, outcome)
+        self.explain(name, outcome.map(or_else(Landing::Perhaps)))
     }
 
     /// The header of any of our files has a digest of the rest, so its two ends tell it.

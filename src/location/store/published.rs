@@ -13,7 +13,8 @@ use crate::frozen::header::{Header, Role};
 use crate::location::Backend;
 use crate::location::version::{READS, Version};
 use crate::shards::dictionary::only_a_part;
-use crate::shards::manifest::{MISSING, Manifest};
+use crate::shards::files::{Extent, MISSING};
+use crate::shards::manifest::Manifest;
 
 pub struct Published {
     /// The directory of the shards, or the file.
@@ -52,9 +53,9 @@ impl Published {
         self.manifest.count()
     }
 
-    /// A shard's base and its delta.
-    pub fn files_of(&self, shard: usize) -> impl Iterator<Item = usize> + Clone + use<> {
-        [shard].into_iter().chain(self.manifest.delta_of(shard))
+    /// A shard's base, and then its deltas.
+    pub fn files_of(&self, shard: usize) -> impl DoubleEndedIterator<Item = usize> + Clone + use<> {
+        self.manifest.files_of(shard)
     }
 
     /// The file that has the tokens for a shard.
@@ -73,8 +74,12 @@ impl Published {
         self.header(file).size()
     }
 
+    pub fn extent(&self, file: usize) -> Extent {
+        self.manifest.extent(file, self.header(file))
+    }
+
     fn name(&self, file: usize) -> String {
-        let name = || self.manifest.name(file, self.header(file)).text();
+        let name = || self.extent(file).name.text();
         self.is_sharded().then(name).unwrap_or_default()
     }
 
@@ -84,7 +89,9 @@ impl Published {
 
     /// The bytes of a file from `start` to `end`. At its end, one more is asked for.
     pub fn read(&self, file: usize, start: u64, end: u64, call: &Call) -> Result<Vec<u8>> {
-        let asked = start..end + u64::from(end == self.size(file));
+        let extent = self.extent(file);
+        let (start, end) = (extent.start + start, extent.start + end);
+        let asked = start..end + u64::from(end == extent.size);
         let bytes = match self.place.range(&self.name(file), asked, call) {
             Err(error) if error.is_io(ErrorKind::NotFound) => return Err(self.gone(file)),
             part => part?.bytes,

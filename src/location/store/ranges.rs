@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::call::Call;
 use super::client::PIECE;
-use super::partial::{Blocks, End, Halt};
+use super::partial::{Blocks, End, Halt, Stored};
 use super::published::Published;
 use crate::base::error::{Error, Result};
 use crate::disk::PerProcess;
@@ -43,7 +43,7 @@ struct Kept {
 impl Ranges {
     pub fn new(version: Arc<Published>) -> Self {
         Self {
-            spent: (0..=2 * version.count()).map(|_| 0.into()).collect(),
+            spent: (0..version.manifest.numbers()).map(|_| 0.into()).collect(),
             kept: PerProcess::new(),
             version,
         }
@@ -55,7 +55,8 @@ impl Ranges {
     /// choice, however the keys come.
     pub fn affordable(&self, shard: usize, missing: u64) -> usize {
         let cost = |bytes: u64| bytes.saturating_add(bytes.div_ceil(PIECE).saturating_mul(REQUEST));
-        let (version, mut left, mut requests) = (&self.version, cost(missing), 1);
+        // A delta's end rules out most keys, so a key takes about two requests.
+        let (version, mut left) = (&self.version, cost(missing));
         for file in version.files_of(shard) {
             if self
                 .kept
@@ -65,12 +66,9 @@ impl Ranges {
                 let end = version.size(file) - End::start(version.header(file)) as u64;
                 left = left.saturating_sub(cost(end));
             }
-            (left, requests) = (
-                left.saturating_sub(self.spent[file].load(Relaxed)),
-                requests + 1,
-            );
+            left = left.saturating_sub(self.spent[file].load(Relaxed));
         }
-        (left / (requests * (REQUEST + BLOCK as u64))) as usize
+        (left / (2 * (REQUEST + BLOCK as u64))) as usize
     }
 
     /// Starts the count anew, as the download may be evicted one day.
@@ -89,22 +87,25 @@ impl Ranges {
             let runs = keys.chunk_by(|a, b| a.0 == b.0).take(SHARDS_AT_ONCE);
             let some;
             (some, keys) = keys.split_at(runs.map(<[_]>::len).sum::<usize>().min(KEYS_AT_ONCE));
-            // The delta and the base are asked together, so a delta adds requests but no wait.
-            let asked = some
-                .iter()
-                .flat_map(|&(n, key)| version.files_of(n).map(move |it| (it, key)));
-            let asked = Vec::from_iter(asked);
+            let files = some.iter().flat_map(|it| version.files_of(it.0));
             let tokens = some.iter().map(|it| version.tokens_of(it.0));
-            let ends = self.ends(asked.iter().map(|it| it.0).chain(tokens), &call)?;
-            let mut found = self.run(&asked, &ends, &call, End::values)?;
+            let ends = self.ends(files.chain(tokens), &call)?;
+            // An older file is asked only once the newer ones are known not to have the key.
+            let newest = |blocks: &Blocks, (shard, key)| {
+                for file in version.files_of(shard).rev() {
+                    let values = ends[&file].values(blocks, key).map_err(|it| (file, it))?;
+                    if !values.is_empty() {
+                        return Ok((file, values));
+                    }
+                }
+                Ok((shard, Vec::new()))
+            };
+            let mut found = self.run(some, &ends, &call, newest)?;
             for &(shard, key) in some {
-                let mut values_in = |file| Some((file, found.remove(&(file, key))?));
-                let newer = version.manifest.delta_of(shard).and_then(&mut values_in);
-                let newer = newer.filter(|it| !it.1.is_empty());
-                if newer.as_ref().is_some_and(|it| it.1[0].is_removal()) {
+                let (file, values) = found.remove(&(shard, key)).unwrap_or_default();
+                if file != shard && values.first().is_some_and(Stored::is_removal) {
                     continue;
                 }
-                let (file, values) = newer.or_else(|| values_in(shard)).unwrap_or_default();
                 let dictionary = &ends[&version.tokens_of(shard)].dictionary;
                 let values = values
                     .into_iter()
@@ -116,11 +117,10 @@ impl Ranges {
     }
 
     pub fn first_key(&self, file: usize) -> Result<Option<Vec<u8>>> {
-        let (step, call) = (
-            |end: &End, blocks: &Blocks, _| end.first_key(blocks),
-            self.version.place.call(),
-        );
-        let found = self.run(&[(file, &[])], &self.ends([file], &call)?, &call, step)?;
+        let call = self.version.place.call();
+        let ends = self.ends([file], &call)?;
+        let step = |blocks: &Blocks, _| ends[&file].first_key(blocks).map_err(|it| (file, it));
+        let found = self.run(&[(file, &[])], &ends, &call, step)?;
         Ok(found.into_values().next())
     }
 
@@ -130,24 +130,24 @@ impl Ranges {
         Ok(files.into_iter().zip(ends).collect())
     }
 
-    /// Tries `step` for every key in its file, fetches together what they want, and so on until all are done.
+    /// Tries `step` for every key, fetches together what they want, and so on until all are done.
     fn run<'k, R>(
         &self,
         keys: &[(usize, &'k [u8])],
         ends: &Ends,
         call: &Call,
-        step: impl Fn(&End, &Blocks, &'k [u8]) -> Result<R, Halt>,
+        step: impl Fn(&Blocks, (usize, &'k [u8])) -> Result<R, (usize, Halt)>,
     ) -> Result<HashMap<(usize, &'k [u8]), R>> {
         let (mut blocks, mut waiting, mut results) = (Blocks::new(), keys.to_vec(), HashMap::new());
         while !waiting.is_empty() {
             let mut wanted = BTreeSet::new();
-            for (file, key) in std::mem::take(&mut waiting) {
-                match step(&ends[&file], &blocks, key) {
-                    Ok(result) => _ = results.insert((file, key), result),
-                    Err(Halt::Failed(error)) => return Err(error),
-                    Err(Halt::Wants(range)) => {
+            for key in std::mem::take(&mut waiting) {
+                match step(&blocks, key) {
+                    Ok(result) => _ = results.insert(key, result),
+                    Err((_, Halt::Failed(error))) => return Err(error),
+                    Err((file, Halt::Wants(range))) => {
                         wanted.extend(ends[&file].blocks_of(&range).map(|n| (file, n)));
-                        waiting.push((file, key));
+                        waiting.push(key);
                     }
                 }
             }

@@ -48,10 +48,11 @@ fn a_file_has_the_flags_of_what_it_uses() {
     };
     let all = BuildOptions::new().on_duplicate(OnDuplicate::All);
     assert_eq!(flags(BuildOptions::new(), 3), 0);
-    assert_eq!(flags(all.clone(), 1), 0);
-    assert_eq!(flags(all.clone().compress(true), 1), 2);
-    assert_eq!(flags(all.clone(), 3), 4);
-    assert_eq!(flags(all.metadata("a", ""), 1), 8);
+    assert_eq!(flags(BuildOptions::new().compress(true), 1), 2);
+    assert_eq!(flags(BuildOptions::new().metadata("a", ""), 1), 8);
+    // The metadata says that a key may have several values.
+    assert_eq!(flags(all.clone(), 1), 8);
+    assert_eq!(flags(all, 3), 12);
     assert_eq!(flags(everything(), 3), 14);
 }
 
@@ -161,6 +162,7 @@ fn metadata_has_limits_and_nothing_is_written_past_them() {
         };
         let size: u64 = files
             .iter()
+            .filter(|it| !it.ends_with("manifest-000001"))
             .map(|file| file.metadata().unwrap().len())
             .sum();
         assert_eq!(stats(&path).file_bytes, size);

@@ -6,7 +6,7 @@ use hidx::{BuildOptions, Error, Reader, UpdateOptions, repair};
 
 use super::{all, change, four_shards, keeping_nothing, names, upsert};
 use crate::common::forge::{hash, read_every_way, seal_header, set_word};
-use crate::common::{build, contents, model, remove, scratch};
+use crate::common::{Model, build, contents, model, remove, scratch};
 
 #[test]
 fn a_damaged_or_missing_delta_is_an_error_and_repair_warns() {
@@ -22,7 +22,7 @@ fn a_damaged_or_missing_delta_is_an_error_and_repair_warns() {
     .unwrap();
     pairs.extend(all(40, "new"));
     pairs.remove(&b"key 50"[..]);
-    let delta = path.join(&names(path, "delta")[0]);
+    let delta = path.join(&names(path, "pack")[0]);
     let intact = fs::read(&delta).unwrap();
     for at in (0..=intact.len()).rev() {
         let mut bytes = intact.clone();
@@ -51,6 +51,58 @@ fn a_damaged_or_missing_delta_is_an_error_and_repair_warns() {
     fs::remove_file(&delta).unwrap();
     assert!(matches!(hidx::verify(path), Err(Error::BadShard { .. })));
     assert!(repair(path, out).unwrap().maybe_stale > 400);
+}
+
+#[test]
+fn the_generation_before_stands_in_for_a_lost_file() {
+    let scratch = scratch();
+    let (path, out) = (&scratch.path().join("index"), &scratch.path().join("out"));
+    let mut pairs = four_shards(path);
+    let gone = Vec::from_iter(all(300, "").into_keys());
+    change(&UpdateOptions::new(), path, &Model::new(), &gone).unwrap();
+    pairs.retain(|key, _| !gone.contains(key));
+    // Through merges and new bases, and at last a compaction, which changes nothing.
+    for day in 3..=30 {
+        let (before, known) = (pairs.clone(), names(path, ""));
+        if day < 30 {
+            let new = model((0..60).map(|n| (format!("key {}", 300 + 55 * day + n), "new")));
+            upsert(path, &new);
+            pairs.extend(new);
+        } else {
+            hidx::compact(path).unwrap();
+        }
+        let mut made = names(path, "");
+        made.retain(|it| !known.contains(it) && !it.starts_with("manifest"));
+        let aside = |name: &String| scratch.path().join(name);
+        made.iter()
+            .for_each(|it| fs::rename(path.join(it), aside(it)).unwrap());
+        let report = repair(path, out).unwrap();
+        assert!(contents(out) == before, "{day}");
+        assert_eq!(report.incomplete, Vec::from_iter((day < 30).then_some(day)));
+        assert_eq!(report.stale_keys.is_empty(), day == 30);
+        made.iter()
+            .for_each(|it| fs::rename(aside(it), path.join(it)).unwrap());
+        remove(out);
+    }
+}
+
+#[test]
+fn a_damaged_block_of_a_delta_makes_only_its_keys_stale() {
+    let scratch = scratch();
+    let (path, out) = (&scratch.path().join("index"), &scratch.path().join("out"));
+    let [old, new] = ["o", "n"].map(|it| it.repeat(400));
+    build(&BuildOptions::new().shards(1), path, &all(2000, &old)).unwrap();
+    upsert(path, &all(300, &new));
+    let (pairs, pack) = (contents(path), path.join(&names(path, "pack")[0]));
+    let mut bytes = fs::read(&pack).unwrap();
+    bytes[9000] ^= 1;
+    fs::write(&pack, bytes).unwrap();
+    let stale = repair(path, out).unwrap().stale_keys;
+    let wrong = contents(out)
+        .into_iter()
+        .filter(|(key, value)| pairs[key] != *value);
+    let wrong = Vec::from_iter(wrong.map(|it| it.0));
+    assert!(wrong.iter().all(|it| stale.contains(it)) && (10..13).contains(&stale.len()));
 }
 
 #[test]
@@ -95,7 +147,7 @@ fn repair_without_a_manifest_takes_the_last_metadata_and_no_shard_from_before_a_
         );
     }
     hidx::restore(path, 1).unwrap();
-    assert_eq!(repaired().maybe_stale, 2000);
+    assert!(repaired().maybe_stale == 0 && contents(out) == all(2000, "old"));
 
     let others = model((0..99).map(|n| (format!("other {n}"), "")));
     build(&BuildOptions::new().shards(2).keep(1), path, &others).unwrap();
@@ -124,13 +176,9 @@ fn repair_without_a_manifest_takes_no_failed_build_for_the_index() {
             keys.for_each(|key| builder.insert(key, "unpublished").unwrap());
             builder.finish().unwrap();
         }
+        let pairs = contents(path);
         fs::write(path.join("manifest"), "").unwrap();
-        assert!(
-            repair(path, out)
-                .unwrap_err()
-                .to_string()
-                .contains("several builds")
-        );
+        assert!(repair(path, out).unwrap().maybe_stale == 0 && contents(out) == pairs);
     }
 }
 
@@ -138,11 +186,16 @@ fn repair_without_a_manifest_takes_no_failed_build_for_the_index() {
 fn a_shard_is_not_taken_without_its_delta() {
     let scratch = scratch();
     let (path, out) = (&scratch.path().join("index"), &scratch.path().join("out"));
-    four_shards(path);
+    build(
+        &BuildOptions::new().shards(4).seed(1),
+        path,
+        &all(2000, "old"),
+    )
+    .unwrap();
     upsert(path, &all(1, "new"));
-    let changed = &names(path, "delta")[0][5..11];
+    let changed = hidx::ShardPlan::with_seed(4, 1).unwrap().shard_of("key 0");
     for name in names(path, "shard") {
-        let (file, is_whole) = (path.join(&name), name[5..11] != *changed);
+        let (file, is_whole) = (path.join(&name), name[6..11].parse() != Ok(changed));
         assert_eq!(Reader::open(&file).is_ok(), is_whole);
         assert_eq!(repair(&file, out).is_ok(), is_whole);
         remove(out);
@@ -156,6 +209,12 @@ fn repair_of_a_kept_manifest_saves_its_generation() {
     let pairs = four_shards(path);
     upsert(path, &all(40, "new"));
     repair(path.join("manifest-000001"), out).unwrap();
+    assert!(contents(out) == pairs);
+    remove(out);
+    hidx::ReadOptions::new()
+        .generation(1)
+        .repair(path, out)
+        .unwrap();
     assert!(contents(out) == pairs);
 }
 
@@ -178,9 +237,9 @@ fn a_forged_manifest_with_deltas_panics_nowhere() {
     four_shards(path);
     upsert(path, &all(40, "new"));
     let (intact, keys) = (fs::read(path.join("manifest")).unwrap(), all(40, ""));
-    let places = (5..11)
+    let places = (5..14)
         .map(|n| 8 * n + 8)
-        .chain((intact.len() - 40..intact.len()).step_by(8));
+        .chain((intact.len() - 64..intact.len()).step_by(8));
     for (at, word) in places.flat_map(|at| [0, 1, 3, 700, 1 << 59, u64::MAX].map(|it| (at, it))) {
         let mut bytes = intact.clone();
         bytes[at..at + 8].copy_from_slice(&word.to_le_bytes());
@@ -191,7 +250,7 @@ fn a_forged_manifest_with_deltas_panics_nowhere() {
         let is_sound = read_every_way(path, &keys, out);
         // Only what the deltas have cost so far cannot be checked.
         assert!(
-            !is_sound || at < 128 || at == intact.len() - 8 || bytes == intact,
+            !is_sound || at < 128 || at == intact.len() - 32 || bytes == intact,
             "{at} {word}"
         );
         let _ = hidx::history(path);

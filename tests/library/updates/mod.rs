@@ -1,9 +1,11 @@
 //! Changing a frozen index. `tests/internal` cuts the power, and `tests/remote` has the stores.
 
 mod damage;
+mod history;
 mod model;
 mod rivals;
 mod rules;
+mod snapshots;
 
 use std::path::Path;
 use std::time::Duration;
@@ -44,6 +46,15 @@ fn change(
 
 fn upsert(path: &Path, upserts: &Model) -> UpdateReport {
     change(&UpdateOptions::new(), path, upserts, &[]).unwrap()
+}
+
+/// As if so much time had passed.
+fn age(dir: &Path, time: Duration) {
+    for path in crate::common::entries(dir) {
+        let file = std::fs::File::open(path).unwrap();
+        let written = file.metadata().unwrap().modified().unwrap();
+        file.set_modified(written - time).unwrap();
+    }
 }
 
 fn numbers(path: &Path) -> Vec<u64> {

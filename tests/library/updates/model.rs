@@ -1,6 +1,6 @@
-//! Updates, compactions, restores, builds and readers in random order, against a map.
+//! Updates, snapshots, compactions, restores, builds and readers in random order, against a map.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use fastrand::Rng;
@@ -96,6 +96,24 @@ fn assert_reads(reader: &Reader, pairs: &Model, others: &[Vec<u8>]) {
     }
 }
 
+/// From an earlier generation to the present one.
+fn assert_diff(path: &Path, number: u64, old: &Model, new: &Model) {
+    let (mut found, options) = (Vec::new(), ReadOptions::new());
+    let [earlier, present] =
+        [options.clone().generation(number), options].map(|it| it.open_at(path).unwrap());
+    let take = |some: &[hidx::Difference]| {
+        for it in some {
+            found.push((it.key.to_vec(), joined(Ok(it.old))?, joined(Ok(it.new))?));
+        }
+        Ok::<_, hidx::Error>(())
+    };
+    earlier.diff(&present, take).unwrap();
+    found.sort();
+    let keys = BTreeSet::from_iter(old.keys().chain(new.keys())).into_iter();
+    let all = keys.map(|key| (key.clone(), old.get(key).cloned(), new.get(key).cloned()));
+    assert!(all.filter(|it| it.1 != it.2).eq(found));
+}
+
 /// Returns how many shards had a delta, and how many were folded by an update.
 fn run(shape: Shape, rng: &mut Rng, path: &Path, steps: usize) -> (u32, u32) {
     let mut pairs = shape.pairs(rng, shape.keys);
@@ -119,22 +137,37 @@ fn run(shape: Shape, rng: &mut Rng, path: &Path, steps: usize) -> (u32, u32) {
         let options = UpdateOptions::new()
             .on_duplicate(OnDuplicate::All)
             .threads(rng.usize(1..4));
-        match (rng.u8(..16), earlier) {
+        match (rng.u8(..20), earlier) {
             (0, _) => assert_eq!(hidx::compact(path).unwrap().stats.deltas, 0),
             (1, Some(number)) => {
                 hidx::restore(path, number).unwrap();
                 pairs.clone_from(&states[&number]);
             }
-            (2, Some(number)) => {
+            (2 | 7, Some(number)) => {
                 let old = ReadOptions::new().generation(number).open(path).unwrap();
                 assert_reads(&old, &states[&number], &touched);
+                assert_diff(path, number, &states[&number], &pairs);
             }
             (3, _) => {
-                // A build keeps fewer generations.
-                readers
-                    .drain(..)
-                    .for_each(|(reader, pairs)| assert_reads(&reader, &pairs, &touched));
-                shape.options().freeze(&reader, path).unwrap();
+                let options = shape
+                    .shards
+                    .map(|it| shape.options().shards(it + rng.u32(..2)));
+                (options.unwrap_or(shape.options()).freeze(&reader, path)).unwrap();
+            }
+            (5 | 6, _) => {
+                let mut new = pairs.clone();
+                new.retain(|_, _| rng.u8(..30) > 0);
+                new.extend(shape.pairs(rng, 1 + shape.keys / 30));
+                let report = change(&options.snapshot(true), path, &new, &[]).unwrap();
+                let [before, after] =
+                    [&pairs, &new].map(|it| it.keys().map(|key| values(it, key)).sum::<u64>());
+                assert_eq!(before + report.added - report.removed, after);
+                let differs = |(key, all): &(&Vec<u8>, &Vec<u8>)| {
+                    pairs.get(*key).is_some_and(|it| it != *all)
+                };
+                let replaced = new.iter().filter(differs).count() as u64;
+                assert!(shape.most_values > 1 || report.replaced == replaced);
+                pairs = new;
             }
             (4, _) => {
                 let out = path.with_file_name("saved");

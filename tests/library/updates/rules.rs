@@ -37,12 +37,12 @@ fn a_small_update_shares_the_bases() {
     let size = |name: &String| path.join(name).metadata().unwrap().len();
     assert_eq!(
         report.written_bytes,
-        names(path, "delta").iter().map(size).sum::<u64>()
+        names(path, "pack").iter().map(size).sum::<u64>()
     );
     assert_eq!(report.stats.delta_bytes, report.written_bytes);
     let own = names(path, "")
         .into_iter()
-        .filter(|it| it != "manifest-000001");
+        .filter(|it| !it.starts_with("manifest-"));
     assert_eq!(
         report.stats.file_bytes,
         own.map(|it| size(&it)).sum::<u64>()
@@ -88,25 +88,65 @@ fn a_compaction_with_nothing_to_rewrite_still_frees_space() {
     let pairs = contents(path);
     for _ in 0..2 {
         let report = keeping_nothing().open(path).unwrap().compact().unwrap();
-        assert_eq!((report.rewritten, numbers(path)), (0, vec![4]));
-        assert!(names(path, "").len() == 5 && contents(path) == pairs);
+        assert_eq!((report.rewritten, numbers(path)), (0, vec![3]));
+        assert!(names(path, "").len() == 6 && contents(path) == pairs);
     }
 }
 
 #[test]
-fn shards_take_turns_at_being_rewritten() {
+fn an_update_writes_a_few_times_what_it_changes() {
     let scratch = scratch();
     let path = &scratch.path().join("index");
-    build(&BuildOptions::new().shards(16), path, &all(8000, "old")).unwrap();
-    let mut rewritten = 0;
-    for day in 0..40 {
-        let keys = (0..80).map(|n| format!("key {}", (day * 80 + n) % 8000));
-        let report = upsert(path, &model(keys.map(|key| (key, "new"))));
-        assert!(report.rewritten <= 2 && (day > 5 || report.rewritten == 0));
-        assert!(report.stats.delta_bytes < report.stats.file_bytes / 4);
-        rewritten += report.rewritten;
+    let (rng, value) = (&mut fastrand::Rng::with_seed(1), "v".repeat(200));
+    build(&BuildOptions::new().shards(16), path, &all(16_000, &value)).unwrap();
+    let whole = Reader::open(path).unwrap().stats().file_bytes;
+    let (mut rewritten, mut written) = (0, 0);
+    for day in 0..100 {
+        let keys = (0..160).map(|_| format!("key {}", rng.usize(..16_000)));
+        let report = upsert(path, &model(keys.map(|key| (key, &value))));
+        assert!(report.rewritten <= 4 && (day > 25 || report.rewritten == 0));
+        assert!(report.stats.deltas <= 4 * 16 && report.stats.file_bytes < 2 * whole);
+        (rewritten, written) = (rewritten + report.rewritten, written + report.written_bytes);
     }
-    assert!((16..=48).contains(&rewritten), "{rewritten}");
+    assert!(
+        rewritten >= 16 && written < 5 * whole,
+        "{}",
+        written * 100 / whole
+    );
+    assert_eq!(names(path, "pack").len(), 100);
+}
+
+#[test]
+fn a_large_delta_has_a_file_to_itself_and_no_pack_is_kept_for_a_scrap() {
+    let scratch = scratch();
+    let path = &scratch.path().join("index");
+    let long = "v".repeat(1000);
+    build(
+        &BuildOptions::new().shards(16).seed(1),
+        path,
+        &all(64_000, &long[..300]),
+    )
+    .unwrap();
+    let plan = hidx::ShardPlan::with_seed(16, 1).unwrap();
+    let some = |count, is_wanted: fn(u32) -> bool| {
+        let mut pairs = all(count, &long[..800]);
+        pairs.retain(|key, _| is_wanted(plan.shard_of(key)));
+        pairs
+    };
+    change(&keeping_nothing(), path, &some(3200, |_| true), &[]).unwrap();
+    let [pack] = &names(path, "pack")[..] else {
+        panic!()
+    };
+    // All but one shard are written anew, and so have no more use for the pack.
+    let report = change(&keeping_nothing(), path, &some(16_000, |it| it > 0), &[]).unwrap();
+    assert!(report.rewritten == 15 && report.stats.garbage_bytes > 2 << 20);
+    let report = change(&keeping_nothing(), path, &some(50, |it| it == 0), &[]).unwrap();
+    assert!(report.stats.garbage_bytes == 0 && !path.join(pack).exists());
+
+    build(&BuildOptions::new().shards(1), path, &all(8000, &long)).unwrap();
+    upsert(path, &all(1100, &"w".repeat(1000)));
+    assert!(names(path, "delta").len() == 1 && names(path, "pack").is_empty());
+    assert_eq!(hidx::verify(path).unwrap().stats.keys, 8000);
 }
 
 #[test]
@@ -142,12 +182,9 @@ fn the_generations_of_the_last_day_stay() {
     );
 
     change(&keeping_nothing(), path, &all(1, "y"), &[]).unwrap();
-    assert_eq!((numbers(path), names(path, "").len()), (vec![9], 1 + 4 + 1));
+    assert_eq!((numbers(path), names(path, "").len()), (vec![9], 2 + 4 + 2));
     four_shards(path);
-    assert_eq!(
-        (numbers(path), names(path, "").len()),
-        (vec![9, 10], 1 + 4 + (1 + 4 + 1))
-    );
+    assert_eq!((numbers(path), names(path, "").len()), (vec![10], 2 + 4));
 }
 
 #[test]
@@ -230,7 +267,7 @@ fn what_is_refused_changes_nothing() {
     ));
     assert_eq!(upsert(path, &twice).duplicates, 1);
     assert_invalid(
-        Reader::open(path.join(&names(path, "delta")[0])),
+        Reader::open(path.join(&names(path, "pack")[0])),
         "only a part",
     );
 }
@@ -266,8 +303,12 @@ fn a_single_file_is_rewritten_and_has_no_history() {
 }
 
 /// The flags that an earlier release would refuse the manifest for.
-fn new_flags(path: &Path) -> u8 {
-    fs::read(path.join("manifest")).unwrap()[12] & !8
+fn new_flags(path: &Path) -> u16 {
+    u16::from_le_bytes(
+        fs::read(path.join("manifest")).unwrap()[12..14]
+            .try_into()
+            .unwrap(),
+    ) & !8
 }
 
 #[test]
@@ -282,7 +323,7 @@ fn only_what_earlier_releases_would_misread_is_flagged() {
     .unwrap();
     assert_eq!(new_flags(path), 0);
     upsert(path, &all(1, "new"));
-    assert_eq!(new_flags(path), 0x20);
+    assert_eq!(new_flags(path), 0x220);
     change(
         &UpdateOptions::new().metadata("day", "2"),
         path,
@@ -290,7 +331,7 @@ fn only_what_earlier_releases_would_misread_is_flagged() {
         &[],
     )
     .unwrap();
-    assert_eq!(new_flags(path), 0x60);
+    assert_eq!(new_flags(path), 0x260);
     assert_eq!(Reader::open(path).unwrap().metadata().unwrap()["day"], "2");
     hidx::verify(path).unwrap();
     keeping_nothing().open(path).unwrap().compact().unwrap();

@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use clap::Args;
-use hidx::parts::record_types;
+use hidx::parts::{record_input, record_types};
 use hidx::{BuildReport, Error};
 
 use super::target::Target;
@@ -59,9 +59,12 @@ impl Build {
         if empty.map_err(|error| Failure::of_input(&name, 0, error))? && piped {
             self.target.refuse_to_empty(&name)?;
         }
-        records.for_each_batch(|batch| {
+        let recipe = records.for_each_batch(|batch| {
             Ok((batch.iter()).try_for_each(|(key, value)| builder.insert(key, value))?)
         })?;
+        if let Some(text) = recipe.encode() {
+            record_input(&mut builder, text)?;
+        }
         interrupt::before_commit();
         let report = builder.finish().map_err(|error| match error {
             Error::DuplicateKey { key, .. } => input::repeated_key(
@@ -83,7 +86,21 @@ impl Build {
     #[cfg(feature = "table")]
     fn build_table(&self, source: Source) -> Result<BuildReport> {
         let policy = self.input.on_duplicate.unwrap_or(input::OnDuplicate::Error);
-        let options = self.target.options(true)?.on_duplicate(policy.into());
+        let mut options = self.target.options(true)?.on_duplicate(policy.into());
+        let mut recipe = crate::formats::Recipe {
+            format: self.input.format,
+            syntax: self.input.syntax.clone(),
+            ..Default::default()
+        };
+        // The table has its key.
+        recipe.syntax.key.clear();
+        if recipe.format.is_some() || recipe.syntax.has_options() {
+            recipe.format = recipe
+                .format
+                .or(crate::formats::Format::of_name(&self.input.input));
+            options = (recipe.encode().into_iter())
+                .fold(options, |it, text| it.metadata(hidx::parts::INPUT, text));
+        }
         input::batches::build(&self.input, source, &self.target.out, &options)
     }
 

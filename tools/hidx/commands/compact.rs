@@ -12,7 +12,8 @@ use crate::process::terminal::{self, count, show};
 /// Rewrite an index without its replaced and removed records
 ///
 /// In a sharded index it rewrites each shard that has a delta. The old files stay for as long as
-/// their generations are kept.
+/// their generations are kept. With --keep 0 --keep-for 0s, no file keeps a deleted value; that
+/// holds for this once, and later writers keep what the index kept before.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -26,7 +27,7 @@ pub struct Compact {
 impl Compact {
     pub fn run(self) -> Result {
         let Updating { path, waiting, .. } = &self.index;
-        if lookup::open(path, false)?.stats().kind != Kind::Live {
+        if lookup::open(path)?.stats().kind != Kind::Live {
             let updater = self.index.open(UpdateOptions::new())?;
             interrupt::before_commit();
             let report = updater.compact()?;

@@ -29,6 +29,8 @@ pub struct Dump {
     /// The index: live, frozen or sharded
     index: PathBuf,
     #[command(flatten)]
+    at: lookup::At,
+    #[command(flatten)]
     map: MapName,
     /// Print only the keys and values of one map, without its types and deadlines
     #[arg(long)]
@@ -87,7 +89,7 @@ impl Dump {
     pub fn run(mut self) -> Result {
         // Bad usage is refused before the index is looked at.
         self.output.encoder()?;
-        let (index, info) = lookup::open_map(&self.index, false, &self.map)?;
+        let (index, info) = self.at.open_map(&self.index, false, &self.map)?;
         if self.back_up(&index, &info)? {
             return Ok(());
         }

@@ -41,7 +41,7 @@ pub struct Expire {
 
 impl Expire {
     pub fn run(self) -> Result {
-        let (index, info) = lookup::open_map(&self.writer.path, false, &self.map)?;
+        let (index, info) = lookup::At::default().open_map(&self.writer.path, false, &self.map)?;
         let types = self
             .types
             .for_map(Some(&info), Use::Read, [self.hex, true])?;

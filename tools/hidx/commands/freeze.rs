@@ -22,24 +22,27 @@ pub struct Freeze {
     /// The index to copy: live, frozen or sharded
     index: PathBuf,
     #[command(flatten)]
+    at: lookup::At,
+    #[command(flatten)]
     target: Target,
-    /// What to do with a key that has several values
-    #[arg(long, value_name = "POLICY", default_value = "all")]
-    on_duplicate: OnDuplicate,
+    /// What to do with a key that has several values [default: all]
+    #[arg(long, value_name = "POLICY")]
+    on_duplicate: Option<OnDuplicate>,
 }
 
 impl Freeze {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        let index = lookup::open(&self.index, false)?;
+        let index = self.at.open(&self.index)?;
         let (is_table, was_compressed) = (
             lookup::is_table(&index.metadata()?),
             index.stats().compressed,
         );
-        let options = self
-            .target
-            .options(is_table)?
-            .on_duplicate(self.on_duplicate.into());
+        let policy = self.on_duplicate.map(Into::into);
+        let options = (policy.into_iter()).fold(
+            self.target.options(is_table)?,
+            hidx::BuildOptions::on_duplicate,
+        );
         let report = hidx::parts::freeze_newest(&options, index, &self.target.out);
         self.target.summarize(&report.map_err(Failure::of_build)?);
         if was_compressed && !is_table && self.target.compress().is_none() {

@@ -30,6 +30,8 @@ Examples:
 pub struct Get {
     /// The index: live, frozen or sharded, or a URL
     index: PathBuf,
+    #[command(flatten)]
+    at: lookup::At,
     /// The key, taken literally; for a table, in any spelling that `join` reads
     #[arg(required_unless_present = "keys", allow_negative_numbers = true)]
     #[arg(conflicts_with_all = ["keys", "missing", "encoding", "format"])]
@@ -57,7 +59,7 @@ pub struct Get {
 
 impl Get {
     pub fn run(mut self) -> Result {
-        let (index, info) = lookup::open_map(&self.index, self.preload, &self.map)?;
+        let (index, info) = self.at.open_map(&self.index, self.preload, &self.map)?;
         self.output.adopt(&info)?;
         if self.map.map.is_none() && info.keys == 0 && index.maps()?.len() > 1 {
             terminal::note("the index has only named maps; choose one with --map");

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use crate::output;
 use crate::process::failure::Result;
+use crate::process::terminal;
 
 /// List the generations that a sharded index has kept, from the oldest to the present one
 #[derive(Args)]
@@ -33,12 +34,14 @@ impl History {
                      time,
                      origin,
                      stats,
+                     keep,
+                     keep_for,
                      ..
                  }| {
                     output::print_json(&json!({
                         "generation": number, "time": utc(*time), "origin": origin.to_string(),
                         "keys": stats.keys, "values": stats.values, "file_bytes": stats.file_bytes,
-                        "deltas": stats.deltas,
+                        "deltas": stats.deltas, "keep": keep, "keep_for": keep_for.as_secs_f64(),
                     }))
                 },
             );
@@ -54,14 +57,21 @@ impl History {
             origin,
             stats,
             ..
-        } in all
+        } in &all
         {
             let [number, keys, deltas] =
-                [number, stats.keys, stats.deltas.into()].map(|it| it.to_string());
+                [*number, stats.keys, stats.deltas.into()].map(|it| it.to_string());
             let size = ByteSize(stats.file_bytes).to_string();
-            text += &line([number, utc(time), origin.to_string(), keys, deltas, size]);
+            text += &line([number, utc(*time), origin.to_string(), keys, deltas, size]);
         }
-        output::print(text.as_bytes())
+        output::print(text.as_bytes())?;
+        if let Some(Generation { keep, keep_for, .. }) = all.last() {
+            let time = humantime::format_duration(*keep_for);
+            terminal::summary(&format!(
+                "it keeps as with --keep {keep} --keep-for '{time}'"
+            ));
+        }
+        Ok(())
     }
 }
 

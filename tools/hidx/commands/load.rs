@@ -148,7 +148,8 @@ impl Load {
                 Some(&mut on_repeat),
             )?;
             refused.map_or(Ok(()), Err)
-        })
+        })?;
+        Ok(())
     }
 }
 

@@ -149,7 +149,7 @@ impl Map {
 }
 
 fn list(path: &Path, as_json: bool) -> Result {
-    let maps = lookup::open(path, false)?.maps()?;
+    let maps = lookup::open(path)?.maps()?;
     terminal::clear_progress();
     match as_json {
         true => output::print_json(&json(&maps)),

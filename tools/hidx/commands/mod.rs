@@ -5,6 +5,7 @@ mod build;
 mod compact;
 mod completions;
 mod del;
+mod diff;
 mod dump;
 mod expire;
 mod freeze;
@@ -12,6 +13,7 @@ mod get;
 mod get_keys;
 mod history;
 mod join;
+mod keeping;
 mod load;
 mod man;
 mod map;
@@ -48,6 +50,7 @@ pub enum Command {
     Verify(verify::Verify),
     Stat(stat::Stat),
     History(history::History),
+    Diff(diff::Diff),
     Restore(restore::Restore),
     Compact(compact::Compact),
     Repair(repair::Repair),
@@ -73,6 +76,7 @@ impl Command {
             Self::Verify(command) => command.run(),
             Self::Stat(command) => command.run(),
             Self::History(command) => command.run(),
+            Self::Diff(command) => command.run(),
             Self::Restore(command) => command.run(),
             Self::Compact(command) => command.run(),
             Self::Repair(command) => command.run(),

@@ -7,7 +7,8 @@ use crate::process::interrupt;
 
 /// Go back to an earlier generation of a sharded index
 ///
-/// This publishes a new generation with that one's content, so it can be undone in the same way.
+/// This publishes a new generation with that one's content, and removes none, so it can be
+/// undone in the same way.
 #[derive(Args)]
 #[command(after_help = "Example:\n  hidx history users.d\n  hidx restore users.d 7")]
 pub struct Restore {

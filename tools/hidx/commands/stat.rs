@@ -24,6 +24,8 @@ Examples:
 pub struct Stat {
     /// The index: live, frozen or sharded
     index: PathBuf,
+    #[command(flatten)]
+    at: lookup::At,
     /// Scan the table, and show how many probes lookups take beside what theory expects
     #[arg(long)]
     probes: bool,
@@ -34,7 +36,7 @@ pub struct Stat {
 
 impl Stat {
     pub fn run(self) -> Result {
-        let index = lookup::open(&self.index, false)?;
+        let index = self.at.open(&self.index)?;
         let (reader, fields) = (
             index.outline()?,
             fields(&index.stats(), index.generation()?),

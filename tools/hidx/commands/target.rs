@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 use clap::Args;
 use hidx::{BuildOptions, BuildReport, Error};
 
+use super::keeping::{self, Keeping};
 use crate::formats::literal::quote;
 use crate::lookup;
 use crate::process::failure::{Code, Failure, Result};
@@ -26,9 +27,8 @@ pub struct Target {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(hidx::MAX_SHARDS)))]
     shards: Option<u32>,
-    /// Keep this many earlier generations of the shards, for jobs that still read them [default: 1]
-    #[arg(long, value_name = "N", requires = "shards")]
-    keep: Option<u32>,
+    #[command(flatten)]
+    keeping: Keeping,
     /// Spill to disk beside OUT rather than use more memory than this
     #[arg(long, value_name = "SIZE", default_value = "256MiB")]
     memory: ByteSize,
@@ -91,9 +91,13 @@ impl Target {
             .force(self.force)
             .memory(self.memory.as_u64() as usize)
             .progress(progress::report);
-        if let Some(keep) = self.keep {
-            options = options.keep(keep);
+        if self.keeping.is_given() && self.shards.is_none() {
+            return Err(Failure::usage(
+                "--keep and --keep-for need --shards, as a single file has no generations",
+            ));
         }
+        options = (self.keeping.keep.into_iter()).fold(options, BuildOptions::keep);
+        options = (self.keeping.keep_for.into_iter()).fold(options, BuildOptions::keep_for);
         if let Some(shards) = self.shards {
             options = options.shards(shards);
         }
@@ -108,7 +112,7 @@ impl Target {
 
     /// A program that fails before it writes anything must not cost the user a good index.
     pub fn refuse_to_empty(&self, input: &str) -> Result {
-        let has_keys = match lookup::open(&self.out, false) {
+        let has_keys = match lookup::open(&self.out) {
             Ok(index) => index.stats().keys > 0,
             Err(Error::NotAnIndex { .. }) => false,
             Err(Error::Io { source, .. }) => source.kind() != ErrorKind::NotFound,
@@ -127,7 +131,7 @@ impl Target {
     }
 
     pub fn summarize(&self, report: &BuildReport) {
-        report.warning.iter().for_each(|it| terminal::warn(it));
+        keeping::tell(&report.removed_generations, report.warning.as_ref());
         let (keys, size) = (count(report.keys, "key"), ByteSize(report.file_bytes));
         let values = match report.values > report.keys {
             true => format!(" with {}", count(report.values, "value")),

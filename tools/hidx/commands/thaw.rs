@@ -20,6 +20,8 @@ Examples:
 pub struct Thaw {
     /// The index to copy
     frozen: PathBuf,
+    #[command(flatten)]
+    at: lookup::At,
     /// The live index to write; it must not exist yet
     out: PathBuf,
     /// Derive the hash function from this number, not at random
@@ -33,7 +35,7 @@ pub struct Thaw {
 impl Thaw {
     pub fn run(self) -> Result {
         interrupt::watch()?;
-        let reader = lookup::open(&self.frozen, false)?.download()?;
+        let reader = self.at.open(&self.frozen)?.download()?;
         let (stats, metadata) = (reader.stats(), reader.metadata()?);
         let options = super::live_options(self.seed);
         let options = match self.on_duplicate {

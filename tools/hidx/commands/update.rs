@@ -3,11 +3,13 @@ use std::path::{Path, PathBuf};
 use bytesize::ByteSize;
 use clap::Args;
 use clap::builder::ArgPredicate;
+use hidx::parts::{INPUT, remembered, set_on_duplicate};
 use hidx::{Error, UpdateOptions, UpdateReport, Updater};
 use serde_json::json;
 
 use super::target::Notes;
 use super::updating::Updating;
+use crate::formats::Recipe;
 use crate::input::key_list::KeyList;
 use crate::input::{self, Input, OnDuplicate, Source};
 use crate::lookup::{self, Index};
@@ -22,12 +24,14 @@ const NOTHING: &str = "/dev/null";
 /// Change some keys of a frozen index or a table, all or nothing
 ///
 /// The records or rows of INPUT take the place of all that have their keys. A sharded index gets a
-/// new generation, which shares most files with the last. A single file is rewritten.
+/// new generation, which shares most files with the last. A single file is rewritten. INPUT is read
+/// as that of the build was, unless options say otherwise.
 #[derive(Args)]
 #[command(mut_arg("input", |it| it.default_value_if("delete", ArgPredicate::IsPresent, NOTHING)))]
 #[command(after_help = "\
 Examples:
-  hidx update prices.d changes.csv --key sku --value price
+  hidx update prices.d changes.csv
+  hidx update users.d today.parquet --snapshot
   hidx update prices.d --delete retired.txt
   hidx update s3://shop/users changed.parquet --delete gone.parquet --wait")]
 pub struct Update {
@@ -40,6 +44,9 @@ pub struct Update {
     /// Standard input is then read only if INPUT is `-`
     #[arg(long, value_name = "FILE")]
     delete: Option<PathBuf>,
+    /// Make the index equal to INPUT: write only what differs, and remove the keys that it lacks
+    #[arg(long, conflicts_with = "delete")]
+    snapshot: bool,
     /// Spill to disk rather than use more memory than this
     #[arg(long, value_name = "SIZE", default_value = "256MiB")]
     memory: ByteSize,
@@ -65,21 +72,27 @@ impl Update {
         let [upserts, deletes] =
             [upserts, self.delete.as_deref()].map(|it| it.map(Source::open).transpose());
         let (upserts, deletes) = (upserts?, deletes?);
-        let index = lookup::open(&self.index.path, false)?;
-        let (is_table, stats) = (lookup::is_table(&index.metadata()?), index.stats());
-        self.input.syntax.must_choose = !is_table;
-        let mut options = UpdateOptions::new().memory(self.memory.as_u64() as usize);
+        let index = lookup::open(&self.index.path)?;
+        let is_table = lookup::is_table(&index.metadata()?);
+        let options = UpdateOptions::new().memory(self.memory.as_u64() as usize);
+        let mut options = options.snapshot(self.snapshot);
         for (name, value) in self.notes.checked(is_table)? {
             options = options.metadata(name, value);
         }
-        let policy =
-            (self.input.on_duplicate).or((stats.values > stats.keys).then_some(OnDuplicate::All));
+        let policy = self.input.on_duplicate.map(Into::into);
+        let updater = self.index.open(
+            policy
+                .into_iter()
+                .fold(options, UpdateOptions::on_duplicate),
+        )?;
+        let recipe = (remembered(&updater).0.get(INPUT)).and_then(|it| Recipe::decode(it));
         let report = match is_table {
-            true => {
-                let options = options.on_duplicate(policy.unwrap_or(OnDuplicate::Error).into());
-                self.change_table(self.index.open(options)?, upserts, deletes)?
+            true => self.change_table(updater, recipe, upserts, deletes)?,
+            false => {
+                (self.input.syntax.must_choose, self.input.syntax.recipe) =
+                    (true, recipe.map(Box::new));
+                self.change_bytes(&index, updater, upserts, deletes)?
             }
-            false => self.change_bytes(&index, options, policy, upserts, deletes)?,
         };
         let UpdateReport {
             added,
@@ -97,6 +110,7 @@ impl Update {
             true => output::print_json(&json!({
                 "added": added, "replaced": replaced, "removed": removed,
                 "generation": report.generation, "rewritten": report.rewritten,
+                "removed_generations": report.removed_generations,
                 "written_bytes": report.written_bytes, "keys": stats.keys, "values": stats.values,
             })),
             false => Ok(()),
@@ -106,8 +120,7 @@ impl Update {
     fn change_bytes(
         &self,
         index: &Index,
-        options: UpdateOptions,
-        policy: Option<OnDuplicate>,
+        mut updater: Updater,
         upserts: Option<Source>,
         deletes: Option<Source>,
     ) -> Result<UpdateReport> {
@@ -115,12 +128,18 @@ impl Update {
         let records = upserts
             .map(|it| self.input.records(it, info.as_ref()))
             .transpose()?;
-        let types =
-            (self.input.types).for_map(info.as_ref(), Use::Read, [self.input.syntax.hex, true])?;
-        let policy = policy
+        let syntax = &self.input.syntax;
+        let hex = match (&records, &syntax.recipe) {
+            (Some(records), _) => records.parser.syntax.hex,
+            (_, Some(recipe)) if self.input.format.is_none() => syntax.hex || recipe.syntax.hex,
+            _ => syntax.hex,
+        };
+        let types = (self.input.types).for_map(info.as_ref(), Use::Read, [hex, true])?;
+        let policy = (self.input.on_duplicate)
+            .or(remembered(&updater).1.then_some(OnDuplicate::All))
             .or(records.as_ref().map(|it| it.on_duplicate))
             .unwrap_or(OnDuplicate::Last);
-        let mut updater = self.index.open(options.on_duplicate(policy.into()))?;
+        set_on_duplicate(&mut updater, policy.into());
         let name = records
             .as_ref()
             .map(|it| it.name.clone())
@@ -135,18 +154,10 @@ impl Update {
         let list = KeyList::new(types.key());
         let deleted = deletes.as_ref().map(|it| it.name.clone());
         if let Some(source) = deletes {
-            let (syntax, known) = (&self.input.syntax, |_: &Updater, count| {
-                index.samples(count).unwrap_or_default()
-            });
+            let known = |_: &Updater, count| index.samples(count).unwrap_or_default();
             let remove =
                 |updater: &mut Updater, key: &[u8]| Ok(updater.remove(key).map(|()| false)?);
-            list.remove_each(
-                source,
-                (syntax.encoding, syntax.hex),
-                &mut updater,
-                known,
-                remove,
-            )?;
+            list.remove_each(source, (syntax.encoding, hex), &mut updater, known, remove)?;
         }
         interrupt::before_commit();
         let report = updater.finish().map_err(|error| match error {
@@ -168,10 +179,11 @@ impl Update {
     fn change_table(
         &self,
         updater: Updater,
+        recipe: Option<Recipe>,
         upserts: Option<Source>,
         deletes: Option<Source>,
     ) -> Result<UpdateReport> {
-        use crate::formats::Syntax;
+        use crate::formats::{Format, Syntax};
         use crate::input::batches::Rows;
 
         let scratch = hidx::Locate::locate(&self.index.path)?.scratch();
@@ -194,7 +206,25 @@ impl Update {
             .map(|it| it.name.clone())
             .unwrap_or_default();
         // The options are for INPUT, and only without one for the other file.
-        let mut options = Some((self.input.format, given.clone()));
+        let (mut format, mut syntax) = (self.input.format, given.clone());
+        if let Some(recipe) = recipe.filter(|_| upserts.is_some()) {
+            let named = Format::of_name(&self.input.input);
+            if format.is_none()
+                && !given.has_options()
+                && named.is_none_or(|it| Some(it) == recipe.format)
+            {
+                format = recipe.format;
+                recipe.lend_spelling(&mut syntax);
+            }
+            // The build has left some columns out.
+            if given.value.is_empty() && !recipe.syntax.value.is_empty() {
+                syntax.value = match syntax.no_header {
+                    true => recipe.syntax.value,
+                    false => columns.clone(),
+                };
+            }
+        }
+        let mut options = Some((format, syntax));
         let jobs = [
             (upserts, Some(&*self.input.input), false),
             (deletes, self.delete.as_deref(), true),
@@ -251,6 +281,7 @@ impl Update {
     fn change_table(
         &self,
         _: Updater,
+        _: Option<Recipe>,
         _: Option<Source>,
         _: Option<Source>,
     ) -> Result<UpdateReport> {

@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 use clap::Args;
 use hidx::{UpdateOptions, UpdateReport, Updater};
 
+use super::keeping::{self, Keeping};
 use super::writer::Waiting;
 use crate::process::failure::Result;
 use crate::process::terminal::{self, count, show};
@@ -20,12 +21,8 @@ pub struct Updating {
     pub path: PathBuf,
     #[command(flatten)]
     pub waiting: Waiting,
-    /// Keep at least this many earlier generations of the shards [default: 1]
-    #[arg(long, value_name = "N")]
-    keep: Option<u32>,
-    /// Also keep those that were in use within this time, such as 90s, 30m, 12h or 7d [default: 1d]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
-    keep_for: Option<Duration>,
+    #[command(flatten)]
+    keeping: Keeping,
     /// Promise that nothing else writes to the URL, where the store cannot rule that out
     #[arg(long)]
     only_writer: bool,
@@ -34,7 +31,7 @@ pub struct Updating {
 impl Updating {
     /// Whether an option was given that means nothing to a live index.
     pub fn has_terms(&self) -> bool {
-        self.keep.is_some() || self.keep_for.is_some() || self.only_writer
+        self.keeping.is_given() || self.only_writer
     }
 
     pub fn open(&self, options: UpdateOptions) -> Result<Updater> {
@@ -46,15 +43,19 @@ impl Updating {
         let options = options
             .wait(limit.is_some())
             .timeout(limit.unwrap_or(Duration::MAX));
-        let options = self.keep.into_iter().fold(options, UpdateOptions::keep);
-        let options = (self.keep_for.into_iter()).fold(options, UpdateOptions::keep_for);
+        let options = self
+            .keeping
+            .keep
+            .into_iter()
+            .fold(options, UpdateOptions::keep);
+        let options = (self.keeping.keep_for.into_iter()).fold(options, UpdateOptions::keep_for);
         Ok(options.open(&self.path)?)
     }
 
     /// Says what the index holds now, after what was `done`.
     pub fn summarize(&self, done: &str, report: &UpdateReport) {
         let (path, keys) = (show(&self.path), count(report.stats.keys, "key"));
-        report.warning.iter().for_each(|it| terminal::warn(it));
+        keeping::tell(&report.removed_generations, report.warning.as_ref());
         let written = ByteSize(report.written_bytes);
         terminal::summary(&match (report.generation, report.rewritten) {
             (None, 0) => format!("{done}; {path} holds {keys}"),

@@ -1,12 +1,12 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use hidx::{Error, ReadOptions};
+use hidx::Error;
 use serde_json::json;
 
+use crate::lookup;
 use crate::output;
 use crate::process::failure::Result;
-use crate::process::progress;
 use crate::process::terminal::{self, count, show};
 
 /// Check every checksum and the index's structure
@@ -18,6 +18,8 @@ Examples:
 pub struct Verify {
     /// The index: live, frozen or sharded
     index: PathBuf,
+    #[command(flatten)]
+    at: lookup::At,
     /// Print the outcome as one JSON object
     #[arg(long)]
     json: bool,
@@ -25,9 +27,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self) -> Result {
-        let outcome = ReadOptions::new()
-            .progress(progress::report)
-            .verify(&self.index);
+        let outcome = self.at.options().verify(&self.index);
         terminal::clear_progress();
         let report = outcome.inspect_err(|error| {
             if self.json && !matches!(error, Error::InvalidInput { .. }) {

@@ -20,6 +20,7 @@ mod key_column;
 pub mod keys;
 pub mod literal;
 mod map;
+mod recipe;
 mod scanner;
 pub mod sheet;
 mod suspects;
@@ -39,6 +40,7 @@ pub use csv::columns::{find_column, find_field};
 pub use csv::parse_delimiter;
 pub use key_column::KeyColumn;
 pub use keys::KeyFile;
+pub use recipe::{Column, Recipe};
 pub use scanner::Scanner;
 pub use text::{BOM, Charset, Encoding};
 
@@ -187,6 +189,9 @@ pub trait Sink {
 
     /// Takes word of a choice that the parser made for the user.
     fn note(&mut self, _text: &str) {}
+
+    /// Takes the csv columns of the key, and of the value.
+    fn columns(&mut self, _columns: [Vec<Column>; 2]) {}
 }
 
 /// How to read records.
@@ -230,6 +235,9 @@ pub struct Syntax {
     /// Whether `key` is a table's own, so that the user cannot choose another.
     #[arg(skip)]
     pub has_fixed_key: bool,
+    /// That of the index that is updated.
+    #[arg(skip)]
+    pub recipe: Option<Box<Recipe>>,
 }
 
 impl Syntax {
@@ -239,20 +247,44 @@ impl Syntax {
         let is_backup = matches!(format, None | Some(Format::Jsonl))
             && self.key.is_empty()
             && jsonl::is_backup(&mut scanner)?;
-        let format = match format {
+        let (mut syntax, given, mut has_tab) = (self.clone(), format, false);
+        let mut format = match format {
             _ if is_backup => Format::Jsonl,
             Some(format) => format,
             None => Format::detect(path, &mut scanner)?,
         };
-        self.check(format)?;
-        let syntax = self.clone();
+        if !format.is_binary() {
+            let line = scanner.peek_line(MAX_KEY_LEN)?;
+            has_tab = scanner.rest()[..line].contains(&b'\t');
+        }
+        if let Some(recipe) = &self.recipe {
+            // It is tsv only for want of other signs, unless it has a tab where the build had none.
+            if given.is_none() && format == Format::Tsv && (recipe.has_tab || !has_tab) {
+                format = recipe.format.filter(|it| !it.is_binary()).unwrap_or(format);
+            }
+            if given.is_none() && !self.has_options() && recipe.format == Some(format) {
+                recipe.lend_spelling(&mut syntax);
+            }
+            if format != Format::Csv {
+                recipe.lend_columns(&mut syntax, format, &[]);
+            }
+        }
+        syntax.check(format)?;
         Ok(Parser {
             format,
+            has_tab,
             is_backup,
             scanner,
             charset,
             syntax,
         })
+    }
+
+    /// Whether any but the encoding was given.
+    pub fn has_options(&self) -> bool {
+        let flags = [self.keys_only, self.no_header, self.short_rows, self.hex];
+        let marks = self.delimiter.or(self.comment);
+        flags.contains(&true) || marks.is_some() || self.key.len() + self.value.len() > 0
     }
 
     /// Checks the options for whole rows, which have a key in any format.
@@ -299,14 +331,25 @@ pub struct Parser {
     /// Whether it is a dump with maps, types or deadlines, which only `load` takes.
     pub is_backup: bool,
     pub scanner: Scanner,
+    has_tab: bool,
     charset: Charset,
-    syntax: Syntax,
+    pub syntax: Syntax,
 }
 
 impl Parser {
     /// Whether there is not one byte of text, once the input is decompressed and decoded.
     pub fn is_empty(&mut self) -> Result<bool> {
         Ok(!self.scanner.need(1)?)
+    }
+
+    /// As yet without its columns.
+    pub fn recipe(&self) -> Recipe {
+        Recipe {
+            format: Some(self.format),
+            has_tab: self.has_tab,
+            syntax: self.syntax.clone(),
+            columns: Default::default(),
+        }
     }
 
     /// See [`Syntax::as_json`].

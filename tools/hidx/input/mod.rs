@@ -90,7 +90,7 @@ impl Input {
             .syntax
             .open(Scanner::new(source), &self.input, self.format);
         let mut parser = parser.map_err(|error| Failure::of_input(&name, 0, error))?;
-        let as_stored = self.syntax.hex || parser.format.is_binary() || parser.is_backup;
+        let as_stored = parser.syntax.hex || parser.format.is_binary() || parser.is_backup;
         let types = self.types.for_map(map, Use::Write, [as_stored; 2])?;
         parser.want_json([types.key(), types.value()].map(Type::is_json));
         let on_duplicate = self.on_duplicate.unwrap_or(match parser.format {

@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::mpsc;
 
-use crate::formats::{self, Batch, Parser, ReadError, Sink};
+use crate::formats::{self, Batch, Column, Parser, ReadError, Recipe, Sink};
 use crate::input::OnDuplicate;
 use crate::process::failure::{Failure, Result};
 use crate::process::{relay, terminal};
@@ -22,7 +22,8 @@ pub struct Records {
 
 impl Records {
     /// Parses on another thread if one can be had, a few batches ahead of `take`.
-    pub fn for_each_batch(self, mut take: impl FnMut(&Batch) -> Result) -> Result {
+    /// It returns how they were read.
+    pub fn for_each_batch(self, mut take: impl FnMut(&Batch) -> Result) -> Result<Recipe> {
         let (sender, receiver) = mpsc::sync_channel(4);
         let (give_back, spares) = mpsc::channel();
         let (report, reports) = mpsc::channel();
@@ -50,13 +51,14 @@ impl Records {
     }
 
     /// Hands each batch to `deliver`, until that returns false.
-    fn parse(self, deliver: impl FnMut(&mut Batch) -> bool) -> Result {
+    fn parse(self, deliver: impl FnMut(&mut Batch) -> bool) -> Result<Recipe> {
         let mut sink = Batcher {
             batch: Batch::default(),
             deliver,
             types: Some(&self.types).filter(|types| types.are_given()),
             stored: Default::default(),
             empty: true,
+            recipe: self.parser.recipe(),
             name: self.notes.then_some(&self.name),
         };
         let outcome = self.parser.read(&mut sink);
@@ -64,7 +66,8 @@ impl Records {
             sink.note("there are no records");
         }
         (outcome.and_then(|()| sink.send()))
-            .map_err(|error| Failure::of_input(&self.name, 0, error))
+            .map_err(|error| Failure::of_input(&self.name, 0, error))?;
+        Ok(sink.recipe)
     }
 }
 
@@ -75,6 +78,7 @@ struct Batcher<'a, F> {
     /// Room for a key and a value of those types.
     stored: [Vec<u8>; 2],
     empty: bool,
+    recipe: Recipe,
     /// The input's name, if notes are wanted.
     name: Option<&'a str>,
 }
@@ -103,6 +107,10 @@ impl<F: FnMut(&mut Batch) -> bool> Sink for Batcher<'_, F> {
             self.send()?;
         }
         Ok(())
+    }
+
+    fn columns(&mut self, columns: [Vec<Column>; 2]) {
+        self.recipe.columns = columns;
     }
 
     fn note(&mut self, text: &str) {

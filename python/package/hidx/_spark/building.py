@@ -20,7 +20,7 @@ from .driver import carry
 from .workers import threads
 
 if TYPE_CHECKING:
-    from .._hidx import _OnDuplicate
+    from .._hidx import _OnDuplicate, _Time
 
 
 def build(
@@ -31,12 +31,11 @@ def build(
     compress: bool,
     metadata: Mapping[str, str] | None,
     keep: int | None,
-) -> None:
+    keep_for: _Time | None,
+) -> list[int]:
     """Each shard has a partition of `rows` to itself."""
     # A wrong argument fails here, before the shuffle.
-    if keep is not None and not (isinstance(keep, int) and keep >= 0):
-        raise ValueError("keep is a number of generations, from 0 on")
-    since = _hidx._begin(place)
+    since = _hidx._begin(place, keep, keep_for)
     ShardBuilder(place, plan._with(since, None), 0, compress=compress, metadata=metadata).discard()
     if shares := compress and plan.shards > 1:
         # They are read twice, and the input may be dear.
@@ -59,7 +58,8 @@ def build(
     empty = set(range(plan.shards)) - receipts.keys()
     with ThreadPoolExecutor(8) as pool:
         rest = list(pool.map(lambda shard: start(shard).finish(), empty))
-    plan._with(since, dictionary).publish(place, [*receipts.values(), *rest], keep=keep)
+    everything = [*receipts.values(), *rest]
+    return plan._with(since, dictionary).publish(place, everything, keep=keep, keep_for=keep_for)
 
 
 def _dictionary(rows: DataFrame, shards: int) -> bytes | None:

@@ -36,6 +36,7 @@ def update(
     changes: Callable[[ShardPlan, dict[str, str]], list[DataFrame]],
     *,
     is_table: bool,
+    snapshot: bool,
     on_duplicate: _OnDuplicate | None,
     ascending: bool | None = None,
     **options: Any,
@@ -45,8 +46,8 @@ def update(
     limit = limit.total_seconds() if isinstance(limit, timedelta) else limit
     while True:
         try:
-            with Updater(place, on_duplicate=on_duplicate, **options) as updater:
-                return _attempt(updater, place, changes, is_table, on_duplicate, ascending)
+            with Updater(place, snapshot=snapshot, **options) as it:
+                return _attempt(it, place, changes, is_table, snapshot, on_duplicate, ascending)
         except ConflictError:
             # Each conflict is another writer's success, so the queue moves on.
             if not options.get("wait") or (limit is not None and time.monotonic() - start >= limit):
@@ -58,10 +59,16 @@ def _attempt(
     place: Place,
     changes: Callable[[ShardPlan, dict[str, str]], list[DataFrame]],
     is_table: bool,
+    snapshot: bool,
     on_duplicate: _OnDuplicate | None,
     ascending: bool | None,
 ) -> _UpdateReport:
-    shares, metadata = updater._pin()
+    shares, metadata, has_several = updater._pin()
+    on_duplicate = on_duplicate or ("all" if has_several else "error")
+    updater._on_duplicate(on_duplicate)
+    # Rows have no order here, and a key's values in another order would be written again.
+    if on_duplicate == "all" and (snapshot or not is_table):
+        ascending = True
     pin, plan = shares or (None, ShardPlan(1))
     fitter = _hidx._Fitter(metadata, place.label) if is_table else None
     key = fitter.key if fitter else None
@@ -74,7 +81,7 @@ def _attempt(
         # A single file is one piece of work, whoever does it.
         notes = _feed(updater, key, rows.toArrow().to_batches())
     else:
-        start = partial(_start, place, carry(pin, len(pin)), on_duplicate)
+        start = partial(_start, place, carry(pin, len(pin)), snapshot, on_duplicate)
         done = rows.mapInArrow(partial(_share, start, key), "receipt binary, note binary").collect()
         notes = {bytes(row.note) for row in done if row.note}
     if fitter:
@@ -153,8 +160,8 @@ def _rows(keys: Any, values: Any, shards: Any) -> Any:
     )
 
 
-def _start(place: Place, pin: Callable[[], bytes], on_duplicate: _OnDuplicate | None) -> Updater:
-    return Updater._share(place, pin(), on_duplicate, threads())
+def _start(place: Place, pin: Callable[[], bytes], snapshot: bool, policy: _OnDuplicate) -> Updater:
+    return Updater._share(place, pin(), snapshot, policy, threads())
 
 
 def _share(
@@ -177,7 +184,8 @@ def _feed(updater: Updater, key: list[str] | None, batches: Iterable[Any]) -> se
         updater._take_rows(key, {})
     for batch in batches:
         notes.update(batch["value"].filter(batch["key"].is_null()).to_pylist())
-        updater.remove_many(batch["key"].filter(batch["value"].is_null()))
+        if len(gone := batch["key"].filter(batch["value"].is_null())):
+            updater.remove_many(gone)
         whole = batch.drop_null()
         updater.insert_many(whole["key"], whole["value"])
     return notes

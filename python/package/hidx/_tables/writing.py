@@ -12,7 +12,7 @@ from .common import Names, as_stream, is_polars, names
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from .._hidx import _BuildReport, _OnDuplicate, _Path, _Terms, _UpdateReport
+    from .._hidx import _BuildReport, _OnDuplicate, _Path, _Terms, _Time, _UpdateReport
 
 
 def write_table(
@@ -28,6 +28,7 @@ def write_table(
     threads: int | None = None,
     force: bool = False,
     keep: int | None = None,
+    keep_for: _Time | None = None,
     filesystem: Any = None,
 ) -> _BuildReport:
     """Write `data` as a table whose rows are found by the column or columns `key`.
@@ -48,6 +49,7 @@ def write_table(
         threads=threads,
         force=force,
         keep=keep,
+        keep_for=keep_for,
         filesystem=filesystem,
     )
 
@@ -57,6 +59,7 @@ def update_table(
     *,
     upsert: Any = None,
     delete: Any = None,
+    snapshot: Any = None,
     on_duplicate: _OnDuplicate | None = None,
     metadata: Mapping[str, str] | None = None,
     memory: int | None = None,
@@ -69,12 +72,15 @@ def update_table(
     Either is any data that `write_table` takes. Columns are matched by name, and a new one is null
     in the old rows. The report counts the rows `added`, `replaced` and `removed`.
 
-    The generations of the last day stay, or those of `keep_for`, and at least `keep`. `wait=True`
-    queues behind another writer. The other options are those of `Updater`.
+    `snapshot`, in place of both, makes the table equal to that data, and writes only the rows that
+    differ. `keep` and `keep_for` change which generations the table keeps. `wait=True` queues
+    behind another writer. The other options are those of `Updater`.
     """
+    upsert = new_rows(upsert, delete, snapshot)
     upserts, deletes = (iter(()) if it is None else _parts(it) for it in (upsert, delete))
     with _hidx.Updater(
         path,
+        snapshot=snapshot is not None,
         on_duplicate=on_duplicate,
         metadata=metadata,
         memory=memory,
@@ -82,6 +88,14 @@ def update_table(
         **options,
     ) as updater:
         return updater._change_table(upserts, deletes)
+
+
+def new_rows(upsert: Any, delete: Any, snapshot: Any) -> Any:
+    if snapshot is None:
+        return upsert
+    if isinstance(snapshot, bool) or upsert is not None or delete is not None:
+        raise ValueError("snapshot= is all of the new rows; give it without upsert= and delete=")
+    return snapshot
 
 
 def _parts(data: Any) -> Iterator[Any]:

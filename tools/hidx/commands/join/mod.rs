@@ -32,6 +32,8 @@ Examples:
 pub struct Join {
     /// The index: live, frozen or sharded
     index: PathBuf,
+    #[command(flatten)]
+    at: lookup::At,
     /// The rows: csv, tsv or jsonl (plain, gzip or zstd), or Parquet; `-` is standard input
     #[arg(default_value = "-")]
     input: PathBuf,
@@ -99,7 +101,7 @@ impl Job {
 
 impl Join {
     pub fn run(self) -> Result {
-        let (index, info) = lookup::open_map(&self.index, self.preload, &self.map)?;
+        let (index, info) = self.at.open_map(&self.index, self.preload, &self.map)?;
         let types = Types::default().for_map(Some(&info), Use::Read, [false, self.raw])?;
         let lookup = Lookup::new(index, types, &self.on, self.how, &self.choice)?;
         let source = Source::open(&self.input)?;

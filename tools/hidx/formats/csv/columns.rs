@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::rows::Row;
 use crate::formats::literal::quote;
-use crate::formats::{Decoded, Sink, Syntax, join_key, jsonl};
+use crate::formats::{Decoded, Format, Sink, Syntax, join_key, jsonl};
 
 pub struct Columns {
     /// The header's cells, or the columns' numbers.
@@ -35,7 +35,12 @@ impl Columns {
             false => String::from_utf8_lossy(cell).into_owned(),
         };
         let names: Vec<String> = first.cells().enumerate().map(name).collect();
-        let mut named = false;
+        let (mut named, syntax) = (false, &mut syntax.clone());
+        if let Some(recipe) = syntax.recipe.take() {
+            recipe.lend_columns(syntax, Format::Csv, &names);
+            named = !recipe.syntax.no_header
+                && recipe.columns[0].iter().any(|it| names.contains(&it.1));
+        }
         let mut find = |wanted: &String| {
             let column = find_column(&names, wanted).map_err(|cause| match syntax.has_fixed_key {
                 true => format!(
@@ -103,6 +108,9 @@ impl Columns {
                 quote(names[column].as_bytes())
             ));
         }
+        let with_names =
+            |columns: &[usize]| Vec::from_iter(columns.iter().map(|&it| (it, names[it].clone())));
+        sink.columns([with_names(&keys), with_names(&values)]);
         let needed = keys.iter().chain(&values).max().map_or(0, |last| last + 1);
         Ok(Self {
             keys,

@@ -1,0 +1,109 @@
+//! How a build has read its records. The index keeps that, so that an update reads alike.
+
+use clap::ValueEnum;
+use serde_json::{Value, json};
+
+use super::{Format, Syntax};
+
+/// A csv column's number from 0, and its name.
+pub type Column = (usize, String);
+
+#[derive(Clone, Default)]
+pub struct Recipe {
+    pub format: Option<Format>,
+    /// Whether the first line had a tab.
+    pub has_tab: bool,
+    /// The options that were given. An encoding is not kept, as a wrong one would go unnoticed.
+    pub syntax: Syntax,
+    /// The columns that they led to in a csv file: those of the key, and of the value.
+    pub columns: [Vec<Column>; 2],
+}
+
+impl Recipe {
+    /// `None` if an update would read the same way without it.
+    pub fn encode(&self) -> Option<String> {
+        let Syntax { key, value, .. } = &self.syntax;
+        let is_told = (self.format).is_none_or(|it| it == Format::Tsv || it.is_binary());
+        if is_told && !self.syntax.has_options() {
+            return None;
+        }
+        let all = json!({
+            "format": self.format.map(Format::name), "tab": self.has_tab, "columns": self.columns,
+            "key": key, "value": value, "keys_only": self.syntax.keys_only, "hex": self.syntax.hex,
+            "no_header": self.syntax.no_header, "short_rows": self.syntax.short_rows,
+            "delimiter": self.syntax.delimiter, "comment": self.syntax.comment,
+        });
+        Some(all.to_string())
+    }
+
+    pub fn decode(text: &str) -> Option<Self> {
+        let mut all: Value = serde_json::from_str(text).ok().filter(Value::is_object)?;
+        let syntax = Syntax {
+            key: serde_json::from_value(all["key"].take()).ok()?,
+            value: serde_json::from_value(all["value"].take()).ok()?,
+            keys_only: all["keys_only"] == true,
+            hex: all["hex"] == true,
+            no_header: all["no_header"] == true,
+            short_rows: all["short_rows"] == true,
+            delimiter: serde_json::from_value(all["delimiter"].take()).ok()?,
+            comment: serde_json::from_value(all["comment"].take()).ok()?,
+            ..Syntax::default()
+        };
+        Some(Self {
+            format: (all["format"].as_str()).and_then(|it| Format::from_str(it, false).ok()),
+            has_tab: all["tab"] == true,
+            syntax,
+            columns: serde_json::from_value(all["columns"].take()).ok()?,
+        })
+    }
+
+    /// Gives `syntax` the options that say how the build's file was written.
+    pub fn lend_spelling(&self, syntax: &mut Syntax) {
+        let ours = &self.syntax;
+        (syntax.hex, syntax.no_header) = (ours.hex, ours.no_header);
+        (syntax.short_rows, syntax.delimiter) = (ours.short_rows, ours.delimiter);
+        syntax.comment = ours.comment;
+    }
+
+    /// Gives `syntax` the key and the value, where it lacks them, for a file of this `format`.
+    /// In a csv file, `names` are those of its first row.
+    pub fn lend_columns(&self, syntax: &mut Syntax, format: Format, names: &[String]) {
+        let spell = |it: &String| it.trim().to_lowercase();
+        let is_there = |it: &Column| {
+            names
+                .iter()
+                .filter(|name| spell(name) == spell(&it.1))
+                .count()
+                == 1
+        };
+        let all = || self.columns.iter().flatten();
+        let by_name = !self.syntax.no_header && all().next().is_some() && all().all(is_there);
+        let number = |it: &Column| match by_name {
+            true => {
+                names
+                    .iter()
+                    .position(|name| spell(name) == spell(&it.1))
+                    .unwrap_or(0)
+                    + 1
+            }
+            false => it.0.saturating_add(1),
+        };
+        let given = [&self.syntax.key, &self.syntax.value];
+        let [key, value] = [0, 1].map(|n| match format {
+            Format::Csv if by_name || syntax.no_header && all().next().is_some() => {
+                Vec::from_iter(self.columns[n].iter().map(|it| number(it).to_string()))
+            }
+            // As `dump` writes it.
+            Format::Csv if names == ["key", "value"] => Vec::new(),
+            Format::Csv | Format::Jsonl => given[n].clone(),
+            _ => Vec::new(),
+        });
+        if syntax.key.is_empty() {
+            syntax.key = key;
+        }
+        if syntax.value.is_empty() && !syntax.keys_only {
+            syntax.value = value;
+            syntax.keys_only = self.syntax.keys_only && self.format == Some(format);
+        }
+    }
+}
