@@ -139,12 +139,15 @@ impl Publisher {
         let takes_all = purges || parent.is_none() && self.scratch.is_none();
         let mut unwanted = self.unwanted(&contents, &cleanup, now, takes_all);
         unwanted.extend(ours.iter().filter(|it| is_upload(it)).cloned());
-        let outcome = self.put_copy(Name::Kept(new.stamp.number), &new.encode_copy(), None);
-        let outcome = outcome.and_then(|()| {
-            if parent.is_none() || !cleanup.files.is_empty() || !cleanup.strays.is_empty() {
-                self.spare_rivals(new, &mut unwanted)?;
-            }
-            unwanted.insert(0, pending(new).text());
+        match self.put_copy(Name::Kept(new.stamp.number), &new.encode_copy(), None) {
+            Ok(()) => unwanted.push(pending(new).text()),
+            Err(error) => self.flaws.push(format!(
+                "it is published, but the next writer has to copy the manifest: {error}"
+            )),
+        }
+        let has_more = parent.is_none() || cleanup.files.len() + cleanup.strays.len() > 0;
+        let spared = has_more.then(|| self.spare_rivals(new, &mut unwanted));
+        let outcome = spared.transpose().and_then(|_| {
             self.retired.extend(&cleanup.retired);
             (self.home.0).remove(&unwanted, &|| temp.file().check_in_place().is_ok())
         });

@@ -316,7 +316,11 @@ fn shards_of_different_content_have_different_names() {
             let value = pairs.get_mut(key.as_bytes()).unwrap();
             (value.iter_mut().zip(*bits)).for_each(|(byte, bits)| *byte ^= bits);
         }
-        let options = BuildOptions::new().seed(42).shards(1).keep(0);
+        let options = BuildOptions::new()
+            .seed(42)
+            .shards(1)
+            .keep(0)
+            .keep_for(Default::default());
         build(&options, dir.path(), &pairs).unwrap();
         assert!(names.insert(entries(dir.path()).pop().unwrap()));
     }

@@ -9,6 +9,7 @@ use fastrand::Rng;
 
 use super::eager;
 use crate::codec::Raw;
+use crate::jobs::spread;
 use crate::{BuildOptions, Error, Index, Iter, Reader, ShardPlan, UpdateOptions};
 
 /// An error is a broken promise. It is no panic, because some tests expect one.
@@ -311,7 +312,7 @@ impl Job {
             for (key, value) in pairs.iter().chain(pairs.first_key_value()) {
                 builder.insert(key, value)?;
             }
-            builder.finish().map(drop)
+            builder.finish().map(|it| warn(ledger, it.warning))
         };
         match self {
             Self::Live { .. } | Self::Rivals { .. } | Self::Update(_) => unreachable!(),
@@ -329,14 +330,16 @@ impl Job {
                     receipts.push(builder.finish()?);
                     ledger.borrow_mut().shards = receipts.len();
                 }
-                match options.publish(path, &plan, receipts) {
-                    // It is published, and the next writer clears up.
-                    Err(Error::Maintenance { .. }) => Ok(()),
-                    outcome => outcome,
-                }
+                let path = crate::Locate::locate(path)?;
+                spread::publish(&options, &path, &plan, receipts).map(|it| warn(ledger, it.1))
             }
         }
     }
+}
+
+/// A failure after the change was published is reported as a warning.
+fn warn(ledger: &RefCell<Ledger>, warning: Option<String>) {
+    ledger.borrow_mut().errors += usize::from(warning.is_some());
 }
 
 /// Two small updates, a restore, a large update and a compaction, between builds.
@@ -362,7 +365,7 @@ fn update(builder: Job, path: &Path, rng: &mut Rng, ledger: &RefCell<Ledger>) ->
             options
                 .open(path)
                 .and_then(|it| it.restore(number))
-                .map(drop)
+                .map(|it| warn(ledger, it.warning))
         } else {
             let new: Pairs = (0..[2, 3, 3, 0, 40, 2][step])
                 .map(|_| (key(rng), value(rng)))
@@ -380,7 +383,7 @@ fn update(builder: Job, path: &Path, rng: &mut Rng, ledger: &RefCell<Ledger>) ->
                 } else {
                     updater.finish()
                 }
-                .map(drop)
+                .map(|it| warn(ledger, it.warning))
             })
         };
         let mut ledger = ledger.borrow_mut();

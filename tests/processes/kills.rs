@@ -49,7 +49,7 @@ fn build(path: &Path, commits: u64, options: &BuildOptions) -> hidx::Result<()> 
 fn build_options(kind: &str) -> Option<BuildOptions> {
     match kind {
         "frozen" => Some(BuildOptions::new()),
-        "sharded" => Some(BuildOptions::new().shards(3)),
+        "sharded" => Some(BuildOptions::new().shards(3).keep_for(Default::default())),
         _ => None,
     }
 }
@@ -145,8 +145,8 @@ fn kill_again_and_again(kind: &str, rounds: u32) {
                 None => drop(Index::open(&path).unwrap()),
             }
             let left = names(dir.path());
-            // Two generations of three shards and a manifest, unless this is the first.
-            let expected: &[usize] = if path.is_dir() { &[5, 9] } else { &[1] };
+            // Two generations of three shards and a copy of the manifest, unless this is the first.
+            let expected: &[usize] = if path.is_dir() { &[6, 10] } else { &[1] };
             assert!(expected.contains(&left.len()), "{left:?}");
             commits = check(kind, &path);
         }

@@ -52,7 +52,8 @@ impl Saved {
                     && newer.iter().all(|it| !it.is_base || it.may_have_lost(key))
             };
             let records = self.0[n].file.iter().flat_map(Salvage::records);
-            let current = records.filter(move |it| !it.1.is_removal() && is_current(it.0));
+            let is_there = move |value: Value<'_>| self.0[n].is_base || !value.is_removal();
+            let current = records.filter(move |it| is_there(it.1) && is_current(it.0));
             current.map(move |(key, value)| (n, key, value))
         })
     }
