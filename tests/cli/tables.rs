@@ -434,7 +434,7 @@ fn sparse_objects_in_lists_cannot_take_all_memory() {
 }
 
 #[test]
-fn a_sharded_build_keeps_one_generation_unless_told() {
+fn a_sharded_build_keeps_what_the_index_was_told() {
     let dir = Dir::new();
     let kept = |options: &str| {
         let command = format!("build users --key id --shards 2 {options}");
@@ -447,11 +447,12 @@ fn a_sharded_build_keeps_one_generation_unless_told() {
         "--table",
         "--table",
         "--table",
+        "--table --keep-for 0s",
         "--table --keep 2",
         "--format jsonl",
         "--format jsonl --keep 0",
     ];
-    assert_eq!(options.map(kept), [0, 1, 1, 2, 1, 0]);
+    assert_eq!(options.map(kept), [1, 2, 3, 2, 3, 3, 1]);
     dir.pipe("build one --keep 1", "a\t1\n")
         .exits(2, &["--shards"]);
 }

@@ -43,11 +43,11 @@ fn the_same_jobs_leave_the_same_history() {
         for value in ["a", "b", "c"] {
             fill(&shards(), location, 20, value).unwrap();
         }
-        assert_eq!(history(), [(2, Origin::Build, 20), (3, Origin::Build, 20)]);
+        assert_eq!(history(), [1, 2, 3].map(|it| (it, Origin::Build, 20)));
         add(location, "new");
         hidx::restore(location, 2).unwrap();
         assert_eq!(
-            history()[2..],
+            history()[3..],
             [(4, Origin::Update, 21), (5, Origin::Restore, 20)]
         );
         assert_eq!(served(location), "b");
@@ -126,7 +126,10 @@ fn a_file_that_cannot_be_deleted_is_reported() {
         true => Fate::Deny,
         false => Fate::Succeed,
     });
-    let (place, options) = (client.place(), shards().keep(0));
+    let (place, options) = (
+        client.place(),
+        shards().keep(0).keep_for(Default::default()),
+    );
     let warning = || options.create(&place.0).unwrap().finish().unwrap().warning;
     assert_eq!(warning(), None);
     assert!(warning().unwrap().contains("users/shard-"));

@@ -14,7 +14,7 @@ fn file() -> BuildOptions {
 }
 
 fn shards() -> BuildOptions {
-    file().shards(2)
+    file().shards(2).keep_for(Default::default())
 }
 
 fn served(bucket: &Arc<Bucket>) -> String {
@@ -83,6 +83,7 @@ fn a_write_whose_every_reply_is_lost_is_looked_up_and_made_once() {
         assert_eq!(served(&bucket), "new");
         let mut puts = client.log.lock().unwrap().clone();
         puts.retain(|line| line.starts_with("put"));
+        puts.retain(|line| !line.contains("pending"));
         assert_eq!(puts.len(), bucket.names().len() + 1, "{puts:?}");
     }
 }
@@ -149,7 +150,7 @@ fn strays_go_after_a_day_and_other_files_stay() {
     for name in strays.iter().chain(&["_SUCCESS", "manifest-000009"]) {
         bucket.set(&format!("users/{name}"), b"text".into());
     }
-    for (hours, files) in [(23, 3 + 4), (25, 3 + 2)] {
+    for (hours, files) in [(23, 4 + 4), (25, 4 + 2)] {
         bucket.clock.store(hours * 3600, SeqCst);
         publish(&client.place(), &shards().keep(0), 20, "new").unwrap();
         assert_eq!(bucket.names().len(), files);

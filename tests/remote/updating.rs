@@ -119,7 +119,7 @@ fn beside_a_rival_at_any_request_no_update_is_lost() {
                 "{step}: {outcome:?}"
             );
             assert!(has(&bucket, "rival") && has(&bucket, "ours") == outcome.is_ok());
-            let deltas = bucket.names().into_iter().filter(|it| it.contains("delta"));
+            let deltas = bucket.names().into_iter().filter(|it| it.contains("pack"));
             assert!(outcome.is_ok() || !compacts || deltas.count() == 0);
         });
     }
@@ -144,26 +144,198 @@ fn an_update_that_always_loses_gives_up_at_its_limit() {
     assert!(has(&bucket, "rival") && !has(&bucket, "ours"));
 }
 
-#[test]
-fn a_lost_reply_with_a_rival_on_top_is_no_conflict() {
-    let bucket = Bucket::new(true);
-    publish(&bucket.client().place(), &layouts()[1], 400, "old").unwrap();
-    let (rival, stage) = (bucket.client(), std::sync::atomic::AtomicU8::new(0));
+/// A client whose put of the index's entry meets this `fate`, after which `rival` has its turn.
+fn overtaken(
+    bucket: &Arc<Bucket>,
+    fate: Fate,
+    rival: impl Fn(&Place) + Send + Sync + 'static,
+) -> Place {
+    let (theirs, stage) = (bucket.client(), std::sync::atomic::AtomicU8::new(0));
     let client = bucket.faulty(move |_, line| {
-        if line == "put users/manifest" && stage.compare_exchange(0, 1, SeqCst, SeqCst).is_ok() {
-            return Fate::LoseReply;
+        let is_entry = line == "put users/manifest" || line == "put users";
+        if is_entry && stage.compare_exchange(0, 1, SeqCst, SeqCst).is_ok() {
+            return fate;
         } else if stage.compare_exchange(1, 2, SeqCst, SeqCst).is_ok() {
-            add(&rival.place(), &UpdateOptions::new(), "rival").unwrap();
+            rival(&theirs.place());
         }
         Fate::Succeed
     });
-    assert_eq!(
-        add(&client.place(), &UpdateOptions::new(), "ours")
-            .unwrap()
-            .generation,
-        Some(2)
+    client.place()
+}
+
+fn set(place: &Place, options: &UpdateOptions, value: &str) -> Result<UpdateReport> {
+    let mut updater = place.update(options)?;
+    updater
+        .insert("key 0", value)
+        .and_then(|()| updater.finish())
+}
+
+#[test]
+fn a_write_whose_reply_is_lost_lands_once_whoever_goes_on_from_it() {
+    let waiting = UpdateOptions::new().wait(true);
+    for (build, fate) in layouts()
+        .iter()
+        .flat_map(|it| [(it, Fate::LoseReply), (it, Fate::Fail)])
+    {
+        for (kind, rivals) in ["update", "build", "first", "restore"]
+            .into_iter()
+            .flat_map(|it| [(it, 1), (it, 3)])
+        {
+            let bucket = Bucket::new(true);
+            let plain = bucket.client().place();
+            if kind != "first" {
+                publish(&plain, build, 400, "old").unwrap();
+                set(&plain, &waiting, "earlier").unwrap();
+            }
+            if kind == "restore" && plain.history().is_err()
+                || kind == "first" && fate == Fate::Fail
+            {
+                continue;
+            }
+            let place = overtaken(&bucket, fate, move |place| {
+                (0..rivals).for_each(|n| {
+                    _ = set(place, &UpdateOptions::new(), &format!("rival {n}")).unwrap()
+                });
+            });
+            let outcome = match kind {
+                "update" => set(&place, &waiting, "ours").map(drop),
+                "restore" => place.update(&waiting).unwrap().restore(1).map(drop),
+                _ => publish(&place, build, 400, "ours"),
+            };
+            let value =
+                String::from_utf8(plain.open().unwrap().get("key 0").unwrap().unwrap()).unwrap();
+            let case = format!("{build:?} {fate:?} {kind} {rivals}: {outcome:?} {value}");
+            match (fate, kind) {
+                (Fate::Fail, "build") => {
+                    assert!(matches!(outcome, Err(Error::Conflict { .. })), "{case}")
+                }
+                (Fate::Fail, _) => {
+                    assert!(outcome.is_ok() && !value.starts_with("rival"), "{case}")
+                }
+                _ => assert!(outcome.is_ok() && value.starts_with("rival"), "{case}"),
+            }
+        }
+    }
+}
+
+#[test]
+fn a_write_of_which_no_trace_is_left_is_not_made_again() {
+    for build in layouts() {
+        let bucket = Bucket::new(true);
+        publish(&bucket.client().place(), &build, 400, "old").unwrap();
+        let rival = build.clone().force(true);
+        let place = overtaken(&bucket, Fate::LoseReply, move |place| {
+            let is_sharded = place.history().is_ok();
+            let options = if is_sharded {
+                rival.clone().keep(0).keep_for(Duration::ZERO)
+            } else {
+                rival.clone()
+            };
+            publish(place, &options, 1, "rival").unwrap();
+        });
+        let error = set(&place, &UpdateOptions::new().wait(true), "ours").unwrap_err();
+        assert!(error.to_string().contains("not known whether"), "{error}");
+        assert_eq!(
+            place.open().unwrap().get("key 0").unwrap().unwrap(),
+            b"key 0 rival"
+        );
+    }
+}
+
+#[test]
+fn generations_age_by_the_clock_of_the_store() {
+    let bucket = Bucket::new(true);
+    let place = bucket.client().place();
+    // By our clock, all of this was long ago.
+    publish(&place, &layouts()[1], 400, "old").unwrap();
+    (0..3).for_each(|n| _ = set(&place, &UpdateOptions::new(), &n.to_string()).unwrap());
+    bucket.clock.store(23 * 3600, SeqCst);
+    publish(&place, &layouts()[1], 400, "new").unwrap();
+    assert_eq!(place.history().unwrap().len(), 5);
+    bucket.clock.store(25 * 3600, SeqCst);
+    let report = place
+        .update(&UpdateOptions::new().keep(0))
+        .unwrap()
+        .finish()
+        .unwrap();
+    assert_eq!(report.removed_generations, [1, 2, 3]);
+    assert!(
+        bucket
+            .names()
+            .iter()
+            .all(|it| !it.contains("upload") && !it.contains("pending"))
     );
-    assert!(has(&bucket, "ours") && has(&bucket, "rival"));
+}
+
+#[test]
+fn a_compaction_that_keeps_nothing_leaves_only_the_shards() {
+    let bucket = Bucket::new(true);
+    let place = bucket.client().place();
+    publish(&place, &layouts()[1], 400, "old").unwrap();
+    place
+        .update(&UpdateOptions::new())
+        .unwrap()
+        .compact()
+        .unwrap();
+    bucket.set("users/shard-00000-0000000000000000.hidx", b"left".into());
+    place.update(&brief()).unwrap().compact().unwrap();
+    assert_eq!(bucket.names().len(), 2 + 2);
+}
+
+#[test]
+fn a_snapshot_that_has_lost_a_race_is_compared_anew() {
+    for builds in [false, true] {
+        let bucket = Bucket::new(true);
+        let place = bucket.client().place();
+        publish(&place, &layouts()[1], 400, "old").unwrap();
+        let mut updater = place
+            .update(&UpdateOptions::new().snapshot(true).wait(true))
+            .unwrap();
+        keys(399).for_each(|key| updater.insert(&key, format!("{key} old")).unwrap());
+        match builds {
+            true => publish(&place, &BuildOptions::new().shards(3), 401, "old").unwrap(),
+            false => drop(add(&place, &UpdateOptions::new(), "rival").unwrap()),
+        }
+        set(&place, &UpdateOptions::new(), "rival").unwrap();
+        let report = updater.finish().unwrap();
+        assert_eq!(
+            (report.replaced, report.removed),
+            (1, if builds { 2 } else { 9 })
+        );
+        assert_eq!(crate::value_in(&place.open().unwrap(), 399).unwrap(), "old");
+    }
+}
+
+#[test]
+fn one_key_takes_at_most_ten_requests_after_any_updates() {
+    let (bucket, mut rng) = (Bucket::new(true), Rng::with_seed(1));
+    let words = Vec::from_iter((0..300).map(|_| format!("{:x} ", rng.u64(..))));
+    let value = |rng: &mut Rng| String::from_iter((0..500).map(|_| &words[rng.usize(..300)][..]));
+    let (place, build) = (bucket.client().place(), BuildOptions::new().shards(2));
+    #[cfg(feature = "compress")]
+    let build = build.compress(true);
+    let mut builder = build.create(&place.0).unwrap();
+    keys(12_000).for_each(|key| builder.insert(key, value(&mut rng)).unwrap());
+    builder.finish().unwrap();
+    let mut most = 0;
+    for _ in 0..10 {
+        let mut updater = place.update(&UpdateOptions::new()).unwrap();
+        let changed = Vec::from_iter((0..300).map(|_| format!("key {}", rng.usize(..12_000))));
+        changed
+            .iter()
+            .for_each(|key| updater.insert(key, value(&mut rng)).unwrap());
+        updater.finish().unwrap();
+        for key in keys(3).chain([changed[0].clone(), "absent".into()]) {
+            let cold = bucket.client();
+            assert_eq!(
+                cold.place().open().unwrap().get(&key).unwrap().is_some(),
+                key != "absent"
+            );
+            assert!(cold.bytes_read.load(SeqCst) < 1 << 20);
+            most = most.max(cold.requests());
+        }
+    }
+    assert!((8..=10).contains(&most), "{most}");
 }
 
 #[test]

@@ -56,7 +56,8 @@ struct Pack {
 impl Site {
     pub fn open(location: &Location, options: &UpdateOptions) -> Result<Self> {
         // First, so that a wrong path is told as such.
-        let mut site = Self::of(ReadOptions::new().open_at(location.0.resolve()?)?, options)?;
+        let open = || Self::of(ReadOptions::new().open_at(location.0.resolve()?)?, options);
+        let mut site = unless_replaced(open)?;
         let watcher = &options.settings.watcher;
         let patience = Patience::new(watcher, options.timeout);
         let wait = [Wait::No, Wait::With(&patience)][usize::from(options.wait)];
@@ -235,14 +236,27 @@ impl Site {
     /// Moves on to another writer's state after a `pause`, and says whether there was one.
     pub fn catch_up(&mut self, pause: Duration) -> Result<bool> {
         self.publisher.watcher.pause(pause)?;
-        let mut reader = self.reader.clone();
-        if !reader.refresh()? {
+        let look = || {
+            let mut reader = self.reader.clone();
+            match reader.refresh()? {
+                true if reader.stats().kind != self.stats().kind => {
+                    Err(Error::conflict(&self.label, super::job::CHANGED))
+                }
+                true => Ok(Some((reader.manifest()?, reader))),
+                false => Ok(None),
+            }
+        };
+        let Some((manifest, reader)) = unless_replaced(look)? else {
             return Ok(false);
-        } else if reader.stats().kind != self.stats().kind {
-            return Err(Error::conflict(&self.label, super::job::CHANGED));
-        }
-        (self.manifest, self.number) = (reader.manifest()?, reader.generation()?);
+        };
+        (self.manifest, self.number) = (manifest, reader.generation()?);
         self.reader = reader;
         Ok(true)
     }
+}
+
+/// A single file in a store can be replaced between the reads of its header and of its metadata.
+fn unless_replaced<R>(read: impl Fn() -> Result<R>) -> Result<R> {
+    let is_final = |it: &Result<R>| !matches!(it, Err(Error::Replaced { .. }));
+    (0..8).map(|_| read()).find(is_final).unwrap_or_else(read)
 }
