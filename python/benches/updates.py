@@ -20,6 +20,7 @@ from typing import Any
 import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from tables import save, users
 
@@ -46,6 +47,11 @@ def read_through(path: Path) -> None:
 def evict(path: Path) -> None:
     with path.open("rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def pass_a_day(path: Path) -> None:
+    for file in path.iterdir():
+        os.utime(file, (then := file.stat().st_mtime - 24 * 3600 - 1, then))
 
 
 def stream(parquet: Path) -> Any:
@@ -200,15 +206,15 @@ class Bench:
         shutil.rmtree(larger)
 
     def days(self, days: int) -> None:
-        """With a day between two updates, one earlier generation would stay."""
         build(self.parquet, path := self.scratch / "daily")
         build(self.parquet, self.scratch / "fresh")
         whole, rows = size(path), []
         for _ in range(days):
+            pass_a_day(path)
             changed, start = self.changes(), time.perf_counter()
-            report = hidx.update_table(path, upsert=changed, keep_for=0)
+            report = hidx.update_table(path, upsert=changed)
             seconds = time.perf_counter() - start
-            joins = [(self.join("daily"), self.join("fresh")) for _ in range(2)]
+            joins = [(self.join("daily"), self.join("fresh")) for _ in range(3)]
             ratio = min(it[0] for it in joins) / min(it[1] for it in joins)
             written, rewritten = 100 * report["written_bytes"] / whole, report["rewritten"]
             rows.append((seconds, written, rewritten, ratio, size(path) / whole))
@@ -221,10 +227,66 @@ class Bench:
                 )
                 print(f"| {first} to {min(last, days)} | {' | '.join(cells)} |")
 
+    def small(self) -> None:
+        """A new index takes turns with the old one, so that the machine treats both alike."""
+        rng, reports = random.Random(1), []
+
+        def fill(path: Path) -> int:
+            with hidx.Builder(path, shards=16) as builder:
+                builder.update((f"key {n:06}", rng.randbytes(56)) for n in range(200_000))
+            return size(path)
+
+        def update(path: Path) -> float:
+            pairs = [(f"key {n:06}", rng.randbytes(56)) for n in rng.sample(range(200_000), 100)]
+            start = time.perf_counter()
+            updater = hidx.Updater(path)
+            updater.update(pairs)
+            reports.append(updater.finish())
+            return 1000 * (time.perf_counter() - start)
+
+        whole, first = fill(path := self.scratch / "small"), []
+        times = [update(path) for _ in range(700)]
+        for n in range(20):
+            fill(fresh := self.scratch / f"fresh {n}")
+            first.append(update(fresh))
+            times.append(update(path))
+        print("\n| Size | Files | The first, ms | The last | The mean | The slowest |")
+        print("|--:|--:|--:|--:|--:|--:|")
+        spans = statistics.median(first), statistics.median(times[-20:]), statistics.mean(times)
+        cells = " | ".join(f"{it:.1f}" for it in (*spans, max(times)))
+        print(f"| {size(path) / whole:.2f} | {len(list(path.iterdir()))} | {cells} |")
+
+    def snapshots(self) -> None:
+        old, changed = pq.read_table(self.parquet), self.changes()
+        stay = old.filter(pc.invert(pc.is_in(old["id"], changed["id"])))
+        new = pa.concat_tables([stay, changed.cast(old.schema)])
+        path, times = self.scratch / "snapshots", {}
+
+        def table(rows: Any, is_build: bool) -> object:
+            if is_build:
+                return hidx.write_table(rows, path, key="id", shards=16, keep=0, keep_for=0)
+            return hidx.update_table(path, snapshot=rows)
+
+        def pairs(rows: Any, is_build: bool) -> object:
+            built = partial(hidx.Builder, shards=16, keep=0, keep_for=0)
+            writer = built(path) if is_build else hidx.Updater(path, snapshot=True)
+            writer.insert_many(rows["id"], rows["name"])
+            return writer.finish()
+
+        for name, write in ("a table", table), ("bytes, not compressed", pairs):
+            jobs = [partial(write, old, True), partial(write, new, False)]
+            times[name] = [[timed(job) for job in jobs] for _ in range(3)]
+        print("\n| | Build, s | Snapshot with 1% changed, s |")
+        print("|---|--:|--:|")
+        for name, runs in times.items():
+            cells = (f"{statistics.median(it):.2f}" for it in zip(*runs, strict=True))
+            print(f"| {name} | {' | '.join(cells)} |")
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["engines", "shards", "larger", "days"])
+    parts = ["engines", "shards", "larger", "days", "small", "snapshots"]
+    parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--records", type=int, default=10_000_000, help="rows in the table")
     parser.add_argument("--runs", type=int, default=9, help="of each join; the median counts")
     parser.add_argument("--days", type=int, default=100, help="the number of daily updates")
@@ -244,3 +306,7 @@ if __name__ == "__main__":
             bench.larger()
         if "days" in arguments.parts:
             bench.days(arguments.days)
+        if "small" in arguments.parts:
+            bench.small()
+        if "snapshots" in arguments.parts:
+            bench.snapshots()

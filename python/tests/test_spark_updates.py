@@ -67,3 +67,27 @@ def test_an_index_with_types(spark, path):
     hidx.Builder(path, shards=3, key_type="u64", value_type="string").finish()
     update(path, upsert=users(spark, 0, 40, "new"), key="id", value="name")
     assert dict(hidx.Reader(path)) == {n: f"new {n}" for n in range(40)}
+
+
+@pytest.mark.parametrize("shards", [None, 3, 40])
+def test_a_snapshot_also_empties_the_shards_that_it_has_no_row_for(spark, path, shards):
+    hidx.write_table(users(spark, 0, 300, "old").toArrow(), path, key="id", shards=shards)
+    today = users(spark, 0, 10, "old").union(users(spark, 298, 301, "new"))
+    report = update_table(path, snapshot=today)
+    assert (report["added"], report["replaced"], report["removed"]) == (1, 2, 288)
+    assert contents(path) == {row["id"]: row for row in today.toArrow().to_pylist()}
+    assert update_table(path, snapshot=today)["written_bytes"] == 0
+    with pytest.raises(ValueError, match="snapshot is empty"):
+        update_table(path, snapshot=today.limit(0))
+    assert hidx.verify(path) == [] and len(hidx.Table(path)) == 13
+
+
+def test_spark_goes_by_what_the_index_remembers(spark, path):
+    def rows(*pairs):
+        return spark.createDataFrame(pairs, "key string, value string")
+
+    assert write(rows(("a", "1")), path, shards=2, on_duplicate="all", keep=2, keep_for=0) == []
+    update(path, upsert=rows(("b", "3"), ("b", "2")))
+    assert update(path, snapshot=rows(("b", "2"), ("b", "3")))["removed"] == 1
+    assert hidx.Reader(path).get_all("b") == [b"2", b"3"]
+    assert write(rows(("a", "1")), path, shards=2) == [1]

@@ -199,3 +199,41 @@ def test_the_tool_takes_parquet_and_csv_from_other_programs(users, tool):
     found = pq.read_table("out.parquet").to_pydict()
     assert found["name"] == [None, "Ada", "Eve", "Ada", "Eve"]
     assert found["age"] == [None, 31, None, 31, None]
+
+
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_a_snapshot_counts_the_rows_that_really_changed(path, frame):
+    hidx.write_table(pa.table(USERS), path, key="id", shards=3)
+    # The old rows lack this column, and are equal to rows in which it is null.
+    hidx.update_table(path, upsert=pa.table({**CHANGED, "city": ["Oslo", None]}))
+    rows = pl.from_arrow(hidx.Table(path).scan().read_all()).filter(pl.col("id") != 3)
+    rows = rows.with_columns(age=pl.when(pl.col("id") == 5).then(99).otherwise("age"))
+    report = hidx.update_table(path, snapshot=frame(rows.to_dict(as_series=False)))
+    assert counts(report) == (0, 1, 1) and report["written_bytes"] < 1000
+    assert pl.from_arrow(hidx.Table(path).scan().read_all()).sort("id").equals(rows.sort("id"))
+
+
+def test_mistakes_with_a_snapshot_change_nothing(path):
+    hidx.write_table(users := pa.table(USERS), path, key="id", shards=3)
+    with pytest.raises(ValueError, match="snapshot is empty"):
+        hidx.update_table(path, snapshot=users.slice(0, 0))
+    with pytest.raises(ValueError, match="without upsert="):
+        hidx.update_table(path, upsert=users, snapshot=True)
+    with pytest.raises(hidx.DuplicateKeyError):
+        hidx.update_table(path, snapshot=pa.concat_tables([users, users.slice(9, 1)]))
+    assert len(hidx.history(path)) == 1
+
+
+def test_an_index_remembers_what_to_keep_and_that_a_key_may_repeat(path):
+    with hidx.Builder(path, shards=2, on_duplicate="all", keep=2, keep_for=0) as builder:
+        builder.update({"a": "1", "b": "2"})
+    removed = []
+    for day in range(3):
+        updater = hidx.Updater(path, snapshot=True)
+        updater.update([("a", "1"), ("a", str(day))])
+        removed += updater.finish()["removed_generations"]
+    assert removed == [1] and hidx.Reader(path).get_all("a") == [b"1", b"2"]
+    assert hidx.Builder(path, shards=2).finish()["removed_generations"] == [2]
+    assert hidx.restore(path, 3)["removed_generations"] == []
+    last = hidx.history(path)[-1]
+    assert (last["generation"], last["keep"], last["keep_for"]) == (6, 2, dt.timedelta(0))
