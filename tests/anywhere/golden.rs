@@ -38,6 +38,7 @@ fn expected(name: &str) -> Pairs {
         "mixed" => include_str!("../golden/mixed.txt"),
         "prose" => include_str!("../golden/prose.txt"),
         "single" => include_str!("../golden/single.txt"),
+        "tiered" => include_str!("../golden/tiered.txt"),
         _ => include_str!("../golden/updated.txt"),
     };
     let unhex = |text: &str| {
@@ -122,6 +123,7 @@ fn main() {
             "even-sharded",
             "mixed-sharded",
             "prose-sharded",
+            "tiered-everything",
             "updated-everything",
         ];
         for name in FROZEN.map(|it| it.0).into_iter().chain(sharded) {

@@ -15,9 +15,9 @@ use std::time::{Duration, SystemTime};
 use crate::common::samples::{METADATA, everything, prose};
 use crate::common::{Model, build, compressing, contents, entries, joined, model, scratch, split};
 use hidx::codec::Raw;
-use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader};
+use hidx::{BuildOptions, Error, Index, Kind, Layout, OnDuplicate, Options, Reader, UpdateOptions};
 
-const GOLDEN: [(&str, Kind, Option<Layout>); 20] = [
+const GOLDEN: [(&str, Kind, Option<Layout>); 21] = [
     ("empty-frozen.hidx", Kind::Frozen, Some(Layout::General)),
     ("empty-live.hidx", Kind::Live, None),
     ("empty-sharded", Kind::Sharded, None),
@@ -41,6 +41,7 @@ const GOLDEN: [(&str, Kind, Option<Layout>); 20] = [
     ),
     ("single-metadata.hidx", Kind::Frozen, Some(Layout::General)),
     ("spanned-checkpointing.hidx", Kind::Live, None),
+    ("tiered-everything", Kind::Sharded, Some(Layout::General)),
     ("updated-everything", Kind::Sharded, Some(Layout::General)),
 ];
 const WITH_MAPS: [(&str, Kind); 5] = [
@@ -51,6 +52,10 @@ const WITH_MAPS: [(&str, Kind); 5] = [
     ("types-live.hidx", Kind::Live),
 ];
 const PAGE: usize = 4096;
+/// Those with deltas: in packs, and as 0.1.2 wrote them.
+const UPDATED: [&str; 2] = ["tiered-everything", "updated-everything"];
+/// What the first of them keeps.
+const RULE: (u32, Duration) = (7, Duration::from_secs(90 * 60));
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/golden/{name}"))
@@ -225,6 +230,141 @@ fn the_golden_history_reads_as_it_was_written() {
             / 86_400
             == 20812
     }));
+}
+
+#[test]
+fn each_generation_of_the_golden_tiers_reads_as_it_was_written() {
+    let path = golden("tiered-everything");
+    let history = hidx::history(&path).unwrap();
+    let found = history.iter().map(|it| (it.number, it.stats.deltas));
+    assert_eq!(
+        Vec::from_iter(found),
+        [(1, 0), (2, 2), (3, 4), (4, 6), (5, 8), (6, 8)]
+    );
+    for it in history {
+        let origin = if it.number == 1 { "build" } else { "update" };
+        assert_eq!(it.origin.to_string(), origin);
+        assert_eq!((it.keep, it.keep_for), RULE);
+        let pairs = contents(&path.join(format!("manifest-{:06}", it.number)));
+        assert_eq!(pairs.len() as u64, it.stats.keys);
+        assert_eq!(pairs[&b"generation"[..]], it.number.to_string().as_bytes());
+    }
+}
+
+fn update(
+    options: UpdateOptions,
+    path: &Path,
+    new: &Model,
+    gone: &[Vec<u8>],
+) -> hidx::UpdateReport {
+    let mut updater = options.open(path).unwrap();
+    for (key, values) in new {
+        (split(values).iter()).for_each(|value| updater.insert(key, value).unwrap());
+    }
+    gone.iter().for_each(|key| updater.remove(key).unwrap());
+    updater.finish().unwrap()
+}
+
+/// Repairs a copy that lacks its manifest. Gives what was saved, and the keys that may be stale.
+fn repaired(path: &Path) -> (Model, Vec<Vec<u8>>) {
+    let dir = scratch();
+    let (damaged, out) = (dir.path().join("damaged"), dir.path().join("out"));
+    fs::create_dir(&damaged).unwrap();
+    for file in entries(path).iter().filter(|it| !it.ends_with("manifest")) {
+        fs::copy(file, damaged.join(file.file_name().unwrap())).unwrap();
+    }
+    let stale = hidx::repair(damaged, &out).unwrap().stale_keys;
+    (contents(&out), stale)
+}
+
+#[test]
+fn golden_deltas_are_repaired_without_their_manifest() {
+    let [tiered, older] = UPDATED;
+    assert!(repaired(&golden(tiered)) == (expected(tiered).0, Vec::new()));
+
+    // It has no copy of its present manifest, so the last update may be missed, but not silently.
+    let ((saved, stale), pairs) = (repaired(&golden(older)), expected(older).0);
+    for (key, values) in &saved {
+        assert!(
+            pairs.get(key) == Some(values) || stale.contains(key),
+            "{key:?}"
+        );
+    }
+    assert!(
+        pairs
+            .keys()
+            .all(|key| saved.contains_key(key) || key == b"new")
+    );
+}
+
+#[test]
+fn golden_deltas_take_updates_a_snapshot_and_a_compaction() {
+    for name in UPDATED {
+        let dir = scratch();
+        let (path, (mut pairs, mut absent)) = (&copy(name, dir.path()), expected(name));
+        let (original, first) = (pairs.clone(), hidx::history(path).unwrap().pop().unwrap());
+        let check = |pairs: &Model, absent: &[Vec<u8>]| {
+            assert_holds(path, pairs, absent);
+            assert!(repaired(path) == (pairs.clone(), Vec::new()), "{name}");
+            let last = hidx::history(path).unwrap().pop().unwrap();
+            assert_eq!((last.keep, last.keep_for), (first.keep, first.keep_for));
+        };
+        // Each brings a removed key back, and removes another.
+        for round in 0..4 {
+            let new = model([(absent.remove(0), format!("{round} <and> again"))]);
+            let gone = [pairs.pop_last().unwrap().0];
+            update(UpdateOptions::new(), path, &new, &gone);
+            pairs.extend(new);
+            absent.extend(gone);
+            check(&pairs, &absent);
+        }
+
+        absent.push(pairs.pop_first().unwrap().0);
+        pairs.insert(b"in a snapshot".into(), b"1".into());
+        let report = update(UpdateOptions::new().snapshot(true), path, &pairs, &[]);
+        assert_eq!((report.added, report.replaced), (1, 0), "{name}");
+        assert!(report.stats.deltas > 2, "{name}");
+        check(&pairs, &absent);
+
+        assert_eq!(hidx::compact(path).unwrap().stats.deltas, 0, "{name}");
+        check(&pairs, &absent);
+        hidx::restore(path, first.number).unwrap();
+        check(&original, &expected(name).1);
+    }
+}
+
+#[test]
+fn updates_stack_on_the_deltas_of_an_earlier_release() {
+    let (dir, name) = (scratch(), "updated-everything");
+    let (path, (mut pairs, absent)) = (&copy(name, dir.path()), expected(name));
+    let plan = hidx::ShardPlan::with_seed(2, 1).unwrap();
+    let keys = (0..)
+        .map(|n| format!("{n}"))
+        .filter(|it| plan.shard_of(it) == 0);
+    // Each is smaller than the last, so that none is merged.
+    for (key, (length, deltas)) in keys.zip([(40, 3), (10, 4), (0, 5)]) {
+        let new = model([(key, "v".repeat(length))]);
+        let report = update(UpdateOptions::new(), path, &new, &[]);
+        assert_eq!((report.stats.deltas, report.rewritten), (deltas, 0));
+        pairs.extend(new);
+        assert_holds(path, &pairs, &absent);
+    }
+    // The old deltas are in use where they lie, and were not copied.
+    let is_delta = |it: &PathBuf| {
+        it.file_name()
+            .unwrap()
+            .to_str()
+            .unwrap()
+            .starts_with("delta")
+    };
+    let old = Vec::from_iter(entries(path).into_iter().filter(is_delta));
+    assert_eq!(old.len(), 2);
+    for file in old {
+        let bytes = fs::read(&file).unwrap();
+        fs::remove_file(&file).unwrap();
+        assert!(matches!(hidx::verify(path), Err(Error::BadShard { .. })));
+        fs::write(file, bytes).unwrap();
+    }
 }
 
 /// A map's types, its bound, and each key's value and deadline.
@@ -495,6 +635,8 @@ fn make_missing_golden_files() {
 
     #[cfg(feature = "compress")]
     make_updated_shards(dir, hex);
+    #[cfg(feature = "compress")]
+    make_tiers(dir, hex);
     make_types(&live, dir).unwrap();
     #[cfg(feature = "cli")]
     make_maps(&live, dir).unwrap();
@@ -641,6 +783,53 @@ fn make_updated_shards(dir: &Path, hex: impl Fn(&[u8]) -> String) {
     assert_eq!(updater.finish().unwrap().stats.deltas, 2);
     text.extend(pairs.iter().map(|(k, v)| hex(k) + "=" + &hex(v) + "\n"));
     fs::write(dir.join("updated.txt"), text).unwrap();
+}
+
+/// Four updates, each smaller than the last, stack on both shards. A fifth is merged in only one,
+/// and so leaves a dead delta in a pack. The key `generation` has the number of each.
+#[cfg(feature = "compress")]
+fn make_tiers(dir: &Path, hex: impl Fn(&[u8]) -> String) {
+    let (path, mut pairs) = (dir.join("tiered-everything"), prose(160, 3));
+    let old = Vec::from_iter(pairs.clone());
+    pairs.insert(b"generation".into(), b"1".into());
+    let options = everything().seed(1).shards(2);
+    build(&options.keep(RULE.0).keep_for(RULE.1), &path, &pairs).unwrap();
+
+    let plan = hidx::ShardPlan::with_seed(2, 1).unwrap();
+    let mut absent: Vec<Vec<u8>> = Vec::new();
+    for (number, count) in (2..).zip([6, 3, 2, 1, 0]) {
+        let (mut new, mut gone) = (model([("generation", number.to_string())]), Vec::new());
+        for shard in (0..2).filter(|_| count > 0) {
+            let ours = Vec::from_iter(old.iter().filter(|it| plan.shard_of(&it.0) == shard));
+            // The same keys each time, so that the order of the deltas matters.
+            for (n, (key, _)) in ours.iter().enumerate().take(count) {
+                let values = match number {
+                    2 => ours[20 + n].1.clone(),
+                    3 => b"third <and> commit checkpoint rebuild frozen".into(),
+                    _ => number.to_string().into(),
+                };
+                new.insert(key.clone(), values);
+            }
+            // Of a key that an older delta has, and of one that only the shard has.
+            let removed = [count, 40 + number].map(|n| ours[n].0.clone());
+            gone.extend(removed.into_iter().filter(|_| number < 5));
+        }
+        if number == 4 {
+            new.insert(absent.remove(1), b"back".into());
+        }
+        assert_eq!(
+            update(UpdateOptions::new(), &path, &new, &gone).rewritten,
+            0
+        );
+        pairs.extend(new);
+        pairs.retain(|key, _| !gone.contains(key));
+        absent.extend(gone);
+    }
+    let present = pairs.iter().map(|(k, v)| hex(k) + "=" + &hex(v) + "\n");
+    let text: String = present
+        .chain(absent.iter().map(|key| hex(key) + "\n"))
+        .collect();
+    fs::write(dir.join("tiered.txt"), text).unwrap();
 }
 
 /// Writes one history, and keeps the file from before, during and after its last checkpoint.
