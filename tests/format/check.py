@@ -7,11 +7,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import traceback
 import zlib
 from base64 import b64decode, b64encode
 from datetime import datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import maps
@@ -25,8 +27,8 @@ EPOCH, MILLISECOND = datetime(1970, 1, 1), timedelta(milliseconds=1)
 YEAR_3000 = 32_503_680_000_000
 
 
-def hidx(*args, stdin=b""):
-    subprocess.run([TOOL, *map(str, args)], input=stdin, check=True)
+def hidx(*args, stdin=b"", env=None):
+    subprocess.run([TOOL, *map(str, args)], input=stdin, env=env, check=True)
 
 
 def records(pairs):
@@ -50,6 +52,39 @@ def assert_holds(path, pairs, absent):
         assert index.get(key) == next(iter(values), None), (path, key)
         assert isinstance(index, reader.Live) or index.get_all(key) == values, (path, key)
     return index
+
+
+def assert_deltas_add_up(path, index):
+    """Checks what a lookup does not need, and tells whether a pack has a dead delta."""
+    for n, deltas in enumerate(index.deltas):
+        for depth, delta in enumerate(deltas, 2):
+            found = list(reader.visible(index.layers(n)[:depth]))
+            keys = {key for key, _ in found}
+            data_bytes = sum(map(len, [*keys, *(value for _, value in found)]))
+            assert delta.counts == (len(keys), len(found), data_bytes), (path, n, depth)
+            assert not (delta.file.flags ^ index.shards[n].flags) & reader.COMPRESSED
+            assert len(set(delta.file.content_digest())) == 1
+    named = {(delta.name, delta.offset) for deltas in index.deltas for delta in deltas}
+    bases, present = {shard.tag: shard for shard in index.shards}, set()
+    for name in {name for name, _ in named}:
+        data, at = (path / name).read_bytes(), 0
+        while at < len(data):
+            present.add((name, at))
+            tag = reader.header_words(data[at : at + reader.HEADER], reader.FROZEN)[12]
+            if tag not in bases:
+                # Its shard was written anew, and only an earlier generation has that.
+                file = next(path.glob(f"shard-*-{tag:016x}.hidx")).read_bytes()
+                shared = [reader.Frozen(it.read_bytes()) for it in path.glob("dictionary-*")]
+                bases[tag] = reader.Frozen(file, *shared)
+            at += len(reader.Frozen(data[at:], bases[tag], packed=True).data)
+    assert named <= present
+    return named < present
+
+
+def assert_is_copy(copy, manifest):
+    data, original = copy.read_bytes(), manifest.read_bytes()
+    assert (reader.uint(data, 120, 4), reader.uint(original, 120, 4)) == (1, 0)
+    assert reader.intact(data[:128]) and data[:120] + data[128:] == original[:120] + original[128:]
 
 
 def assert_raises(error, function, *args):
@@ -205,6 +240,17 @@ def check_golden_files(_):
         assert_holds(path, *expected(path))
 
 
+def check_the_golden_tiers(_):
+    path = GOLDEN / "tiered-everything"
+    index = reader.Sharded(path)
+    assert index.flags & reader.TIERS and max(map(len, index.deltas)) == 4
+    assert assert_deltas_add_up(path, index)
+    assert (index.keep, index.keep_for) == (7, 90 * 60 * 1000)
+    assert reader.present_copy(path).number == index.number == 6
+    for number in range(1, 7):
+        assert reader.Sharded(path, f"manifest-{number:06}").get(b"generation") == b"%d" % number
+
+
 def check_fresh_live_file(scratch):
     path, pairs = scratch / "live", mixed_pairs(1)
     write("load", path, pairs)
@@ -274,12 +320,16 @@ def check_every_combination_of_features(scratch):
             b"%d" % key: AND.join(value() for _ in range(1 + several * key % 3))
             for key in range(300)
         }
-        options = ["--compress"] * compress + ["--on-duplicate", "all"] + ["--shards", 2] * sharded
+        options = ["--compress"] * compress + ["--shards", 2] * sharded
+        options += ["--on-duplicate", "all"] * several
         write("build", scratch / f"{n}", pairs, *options, *["--meta", "né=1=2"] * labelled)
         index = assert_holds(scratch / f"{n}", pairs, [b"", b"300"])
+        assert json.loads(index.metadata.pop("hidx.input"))["hex"]
+        assert index.metadata.pop("hidx.several", None) == ("" if several else None)
         assert index.metadata == ({"né": "1=2"} if labelled else {})
         file = index.shards[0] if sharded else index
-        assert file.flags == 2 * (n % 8) and bool(file.tokens) == compress
+        # The entry that remembers --hex is metadata too.
+        assert file.flags == 2 * (n % 4) | reader.METADATA and bool(file.tokens) == compress
         assert len(set(file.content_digest())) == 1
 
 
@@ -298,23 +348,185 @@ def check_updates(scratch):
     for n, (length, *options) in enumerate([[9], [9, "--compress"], [90, "--compress"]]):
         path, pairs, states = scratch / f"{n}", some(1000, length), []
         write("build", path, pairs, "--shards", 3, "--on-duplicate", "all", *options)
-        for count in 10, 20, 200:
+        gone, depths, has_dead = [], set(), False
+        # Small updates stack on larger ones, and are merged when the stack is full.
+        for step, count in enumerate([60, 20, 8, 3, 2, 1, 3, 10, 200, 300, 5, 2]):
             states.append(dict(pairs))
-            changes = some(count, length)
+            changes = some(count, length) | dict.fromkeys(gone[-1:], b"back")
             removed = [key for key in rng.sample(sorted(pairs), count) if key not in changes]
-            (scratch / "gone").write_text("\n".join(map(bytes.hex, removed)))
-            write("update", path, changes, "-", "--delete", scratch / "gone", "--meta", "a=b")
             pairs = {key: value for key, value in pairs.items() if key not in removed} | changes
-            index = assert_holds(path, pairs, removed)
-            assert index.flags == 0x68 | 0x10 * (n == 2) and index.metadata == {"a": "b"}
+            gone += removed
+            if step % 5 == 2:
+                write("update", path, pairs, "--snapshot")
+            else:
+                (scratch / "gone").write_text("\n".join(map(bytes.hex, removed)))
+                write("update", path, changes, "-", "--delete", scratch / "gone", "--meta", "a=b")
+            index = assert_holds(path, pairs, gone)
+            assert index.flags == 0x48 | 0x10 * (n == 2) | 0x220 * any(index.deltas)
+            assert index.metadata.items() >= {("a", "b"), ("hidx.several", "")}
             stamp = index.number, index.origin, index.changed, index.oldest
             assert stamp == (len(states) + 1, 1, index.number, 1)
             assert abs(index.time / 1000 - time.time()) < 600
+            assert_is_copy(path / f"manifest-{index.number:06}", path / "manifest")
+            has_dead |= assert_deltas_add_up(path, index)
+            depths.update(map(len, index.deltas))
+        assert depths == {0, 1, 2, 3, 4} and has_dead
         for number, state in enumerate(states, 1):
             kept = reader.Sharded(path, f"manifest-{number:06}")
             assert kept.number == number and sorted(kept.items()) == sorted(records(state))
+        hidx("restore", path, 5)
+        assert assert_holds(path, states[4], gone).origin == 3
         hidx("compact", path)
-        assert assert_holds(path, pairs, removed).flags == 0x08 | 0x10 * (n == 2)
+        index = assert_holds(path, states[4], gone)
+        assert (index.flags, index.origin) == (0x08 | 0x10 * (n == 2), 2)
+        assert index.changed == index.number - 1
+
+
+def check_a_large_delta_has_its_own_file(scratch):
+    path, pairs = scratch / "shards", random_pairs(16, 2000, [8], [4000, 4001])
+    write("build", path, pairs, "--shards", 1)
+    # Only the second needs the flag.
+    for count, flags, names in (280, 0x20, ["delta"]), (3, 0x220, ["delta", "pack"]):
+        changes = {key: pairs[key][::-1] for key in list(pairs)[:count]}
+        write("update", path, changes)
+        pairs |= changes
+        index = assert_holds(path, pairs, [b""])
+        assert [delta.name.split("-")[0] for delta in index.deltas[0]] == names
+        assert index.flags & 0x220 == flags and not assert_deltas_add_up(path, index)
+
+
+def check_deltas_stack_on_those_of_an_earlier_release(scratch):
+    path = shutil.copytree(GOLDEN / "updated-everything", scratch / "updated-everything")
+    pairs, absent = expected(path)
+    # Its highest copy is of the generation before.
+    assert reader.present_copy(path) is None
+    old = [deltas[0].name for deltas in reader.Sharded(path).deltas]
+    write("update", path, {b"a": b""})
+    index = assert_holds(path, pairs | {b"a": b""}, absent)
+    assert [deltas[0].name for deltas in index.deltas] == old
+    assert sorted(map(len, index.deltas)) == [1, 2] and not assert_deltas_add_up(path, index)
+    assert reader.present_copy(path).number == 3
+    assert sorted(reader.Sharded(path, "manifest-000002").items()) == sorted(records(pairs))
+
+
+def check_copies_and_pending_files(scratch):
+    path = scratch / "shards"
+    write("build", path, mixed_pairs(17, 100), "--shards", 2)
+    assert_is_copy(path / "manifest-000001", path / "manifest")
+    assert reader.present_copy(path).number == 1
+    # With its temporary name taken, the writer gets no further than step 3.
+    obstacle = path / ".manifest-000002.hidx-tmp"
+    (obstacle / "full").mkdir(parents=True)
+    write("update", path, {b"a": b"1"})
+    digest = reader.hash_key(0, (path / "manifest").read_bytes())
+    assert_is_copy(path / f"pending-000002-{digest:016x}.hidx", path / "manifest")
+    assert reader.present_copy(path) is None
+
+    shutil.rmtree(obstacle)
+    write("update", path, {b"b": b"2"})
+    assert not any(path.glob("pending-*"))
+    (path / "manifest").unlink()
+    copy = reader.present_copy(path)
+    assert (copy.number, copy.get(b"a"), copy.get(b"b")) == (3, b"1", b"2")
+
+
+def check_the_stored_rule(scratch):
+    path, pairs = scratch / "shards", mixed_pairs(18, 100)
+
+    def stored():
+        index = reader.Sharded(path)
+        return index.keep, index.keep_for, index.oldest, index.changed, index.trained
+
+    write("build", path, pairs, "--shards", 2)
+    assert stored() == (1, reader.DAY, 1, 0, 0)
+    write("update", path, {b"a": b"1"}, "--keep", 2, "--keep-for", "90s")
+    assert stored() == (2, 90_000, 1, 2, 0)
+    write("update", path, {b"a": b"2"}, "--keep-for", "0s")
+    write("update", path, {b"a": b"3"})
+    assert stored() == (2, 0, 2, 4, 0)
+    assert sorted(it.name[-1] for it in path.glob("manifest-*")) == ["2", "3", "4"]
+    # This one holds only once.
+    hidx("compact", path, "--keep", 0, "--keep-for", "0s")
+    assert stored() == (2, 0, 5, 5, 5)
+    write("build", path, pairs, "--shards", 3)
+    assert stored()[:2] == (2, 0)
+
+
+def check_the_entries_for_writers(scratch):
+    (scratch / "in.csv").write_text("n;id;name\n1;a;Ada\n")
+    columns = "--key", "id", "--value", "name", "--delimiter", ";"
+    for n, options in enumerate([[], ["--shards", 2]]):
+        path = scratch / f"{n}"
+        hidx("build", path, scratch / "in.csv", *columns, "--on-duplicate", "all", *options)
+        metadata = assert_holds(path, {b"a": b"Ada"}, []).metadata
+        assert metadata.keys() == {"hidx.input", "hidx.several"} and not metadata["hidx.several"]
+        assert json.loads(metadata["hidx.input"])["format"] == "csv"
+        # Only those two say how to read this.
+        hidx("update", path, stdin=b"n;id;name\n2;b;Bo\n3;b;Bea\n")
+        index = assert_holds(path, {b"a": b"Ada", b"b": b"Bo" + AND + b"Bea"}, [])
+        assert index.metadata == metadata
+
+
+class Store(BaseHTTPRequestHandler):
+    """As much of S3 as one writer of one small file needs."""
+
+    def do_PUT(self):
+        data, tag = self.rfile.read(int(self.headers["Content-Length"])), self.tag()
+        if self.headers.get("If-Match", tag) != tag or (tag and "If-None-Match" in self.headers):
+            self.reply(412)
+        else:
+            self.server.files[self.path] = data
+            self.reply(200)
+
+    def do_GET(self):
+        data = self.server.files.get(self.path)
+        if "list-type" in self.path:
+            self.reply(200, b"<ListBucketResult></ListBucketResult>")
+        elif data is None:
+            self.reply(404)
+        elif span := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
+            start, end = int(span[1]), min(int(span[2]), len(data) - 1)
+            self.reply(206, data[start : end + 1], f"bytes {start}-{end}/{len(data)}")
+        else:
+            self.reply(200, data)
+
+    do_HEAD = do_GET
+
+    def tag(self):
+        data = self.server.files.get(self.path)
+        return "" if data is None else f'"{reader.hash_key(0, data)}"'
+
+    def reply(self, status, body=b"", span=None):
+        self.send_response(status)
+        self.send_header("ETag", self.tag())
+        self.send_header("Last-Modified", self.date_time_string())
+        self.send_header("Content-Length", len(body))
+        if span:
+            self.send_header("Content-Range", span)
+        self.end_headers()
+        self.wfile.write(body * (self.command != "HEAD"))
+
+    def log_message(self, *_):
+        pass
+
+
+def check_the_ancestors_of_a_file_in_a_store(scratch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Store) as store:
+        store.files, tags = {}, []
+        threading.Thread(target=store.serve_forever, daemon=True).start()
+        # It leads nowhere but to this server.
+        env = dict.fromkeys(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_REGION"], "test")
+        env |= {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{store.server_port}", "HOME": scratch}
+        env |= {"AWS_EC2_METADATA_DISABLED": "true"}
+        try:
+            for n, command in enumerate(["build", *["update"] * 34]):
+                hidx(command, "s3://bucket/index", stdin=b"a\t%d\n" % n, env=env)
+                file = reader.Frozen(store.files["/bucket/index"])
+                assert (file.get(b"a"), reader.uint(file.data, 120, 4)) == (b"%d" % n, n)
+                assert file.metadata.get("hidx.ancestors", "") == " ".join(tags[-32:])
+                tags.append(f"{file.tag:016x}")
+        finally:
+            store.shutdown()
 
 
 def check_several_partitions(scratch):
@@ -425,7 +637,7 @@ def check_fresh_types(scratch):
         assert_holds(scratch / f"{n}", {key: entry[0] for key, entry in entries.items()}, [b"k"])
     hidx("update", scratch / "2", "-", "--format", "jsonl", stdin=b'{"key":"new\\t1","value":2}')
     entries[encode("string,i16", "new\t1")] = b"\2", reader.NEVER
-    assert assert_has_maps(scratch / "2", model).index.deltas
+    assert any(assert_has_maps(scratch / "2", model).index.deltas)
 
 
 def check_a_wrong_tally_or_step_is_an_error(scratch):
@@ -472,6 +684,19 @@ def check_a_damaged_byte_is_an_error(scratch):
                 file.write_bytes(data[:at] + bytes([data[at] ^ 0x10]) + data[at + 1 :])
                 assert_raises(reader.Damaged, assert_holds, path, pairs, absent)
             file.write_bytes(data)
+
+
+def check_a_damaged_pack_is_an_error(scratch):
+    path = shutil.copytree(GOLDEN / "tiered-everything", scratch / "tiered-everything")
+    for delta in (delta for deltas in reader.Sharded(path).deltas for delta in deltas):
+        pack = path / delta.name
+        data = pack.read_bytes()
+        places = range(delta.offset, delta.offset + len(delta.file.data), 97)
+        flipped = [data[:at] + bytes([data[at] ^ 0x10]) + data[at + 1 :] for at in places]
+        for damaged in *flipped, data[:-1], data + b"\0":
+            pack.write_bytes(damaged)
+            assert_raises(reader.Damaged, reader.Sharded, path)
+        pack.write_bytes(data)
 
 
 def check_a_lost_header_or_commit(scratch):

@@ -6,6 +6,7 @@ maps.py builds on it for files that have maps.
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections.abc import Iterator
 from functools import lru_cache
@@ -20,13 +21,13 @@ TOMBSTONE, LINK = 0x40, 0x80
 CODED, MORE = 0x40, 0x80
 SPANNING_CHECKPOINT, COMPRESSED, SEVERAL_VALUES, METADATA = 1, 2, 4, 8
 SHARED_DICTIONARY, DELTA, REVISED = 0x10, 0x20, 0x40
-TYPES, MAPS = 0x80, 0x100
+TYPES, MAPS, TIERS = 0x80, 0x100, 0x200
 NO_VALUE, TIMED = 0x40, 0x80
-NEVER, LEVELS = 2**48 - 1, 6
+NEVER, LEVELS, DAY = 2**48 - 1, 6, 86_400_000
 KNOWN_FLAGS = {
     LIVE: SPANNING_CHECKPOINT | MAPS,
     FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS,
-    MANIFEST: METADATA | SHARED_DICTIONARY | DELTA | REVISED,
+    MANIFEST: METADATA | SHARED_DICTIONARY | DELTA | REVISED | TIERS,
 }
 G = 0x9E3779B97F4A7C15
 M64 = 2**64
@@ -174,8 +175,11 @@ def parse_metadata(section: bytes) -> dict[str, str]:
 class Frozen:
     """A frozen file of either layout. Opening it checks every block."""
 
-    def __init__(self, data: bytes, lender: Frozen | None = None) -> None:
-        """`lender` is the base of a delta, or the dictionary of a base that borrows one."""
+    def __init__(self, data: bytes, lender: Frozen | None = None, packed: bool = False) -> None:
+        """`lender` is the base of a delta, or the dictionary of a base that borrows one.
+
+        If it is `packed`, other deltas may follow it in `data`.
+        """
         self.data, self.tag = data, hash_key(0, data[:HEADER])
         words = header_words(data[:HEADER], FROZEN)
         self.seed, self.keys, self.partitions, self.buckets, self.slots, self.width = words[:6]
@@ -200,6 +204,8 @@ class Frozen:
         self.content_end = metadata_at + metadata_len
         checksums_at = up(self.content_end + 8, 8)
         blocks = up(checksums_at, BLOCK) // BLOCK
+        if packed:
+            self.data = data = data[: checksums_at + 4 * blocks]
         require(len(data) == checksums_at + 4 * blocks, "the file has the wrong length")
         require(zlib.crc32(data[checksums_at:]) == digest, "the checksums fail their digest")
         for n in range(blocks):
@@ -438,6 +444,17 @@ def live_headers(data: bytes) -> list[bytes]:
     return [data[at : at + HEADER] for at in (0, BLOCK, 2 * BLOCK)]
 
 
+class Delta(NamedTuple):
+    """A delta and its entry in the manifest."""
+
+    file: Frozen
+    # The keys, values and `data_bytes` of the shard up to and with this delta.
+    counts: tuple[int, int, int]
+    # The name of the file that it lies in, and its offset there.
+    name: str
+    offset: int
+
+
 class Sharded:
     """A directory of frozen files and their manifest."""
 
@@ -446,53 +463,101 @@ class Sharded:
         words, self.flags = header_words(data[:HEADER], MANIFEST), uint(data, 12, 4)
         self.seed, count, digest, metadata_len, deltas = words[:5]
         self.number, self.time, self.origin, self.changed, self.oldest = words[5:10]
+        self.keep = words[10] - 1 if words[10] else 1
+        self.keep_for = words[11] - 1 if words[11] else DAY
+        self.trained, self.is_early_copy = words[12], uint(data, 120, 4) == 1
+        entry_len, most = (192, 4) if self.flags & TIERS else (168, 1)
         metadata_at = HEADER * (1 + count)
         dictionary_at = metadata_at + (metadata_len if self.flags & METADATA else 0)
         deltas_at = dictionary_at + (HEADER if self.flags & SHARED_DICTIONARY else 0)
-        size = deltas_at + (168 * deltas if self.flags & DELTA else 0)
+        size = deltas_at + (entry_len * deltas if self.flags & DELTA else 0)
         require(1 <= count <= 4096 and len(data) == size, "a bad shard count")
         require(hash_key(0, data[HEADER:]) == digest, "the manifest fails its digest")
         self.metadata = parse_metadata(data[metadata_at:dictionary_at])
 
+        def read(name: str) -> bytes:
+            require((directory / name).is_file(), f"{name} is missing")
+            return (directory / name).read_bytes()
+
+        def name_of(stem: str, at: int) -> str:
+            return f"{stem}-{hash_key(0, take(data, at, HEADER)):016x}.hidx"
+
         def open_file(stem: str, at: int, lender: Frozen | None) -> Frozen:
-            header = take(data, at, HEADER)
-            path = directory / f"{stem}-{hash_key(0, header):016x}.hidx"
-            require(path.is_file(), f"{stem} is missing")
-            require(path.read_bytes().startswith(header), f"{stem} is another file")
-            return Frozen(path.read_bytes(), lender)
+            file = read(name_of(stem, at))
+            require(file.startswith(take(data, at, HEADER)), f"{stem} is another file")
+            return Frozen(file, lender)
 
         shared = open_file("dictionary", dictionary_at, None) if deltas_at > dictionary_at else None
         self.shards = [open_file(f"shard-{n:05}", HEADER * (1 + n), shared) for n in range(count)]
-        self.deltas = {}
+        # Those of each shard, the oldest first.
+        self.deltas: list[list[Delta]] = [[] for _ in self.shards]
         counts = [(shard.keys, shard.values, shard.data_bytes) for shard in self.shards]
-        for at in range(deltas_at, size, 168):
-            n, keys, values, data_bytes = (uint(data, at + HEADER + 8 * i, 8) for i in range(4))
+        for at in range(deltas_at, size, entry_len):
+            entry = data[at : at + entry_len].ljust(192, b"\0")
+            n, keys, values, data_bytes, _, tag, offset, pack_len = (
+                uint(entry, field, 8) for field in range(HEADER, 192, 8)
+            )
             require(n < count, "a delta has no shard")
-            self.deltas[n] = open_file(f"delta-{n:05}", at, self.shards[n])
+            require(len(self.deltas[n]) < most, "a shard has too many deltas")
+            if pack_len:
+                name = f"pack-{tag:016x}.hidx"
+                pack = read(name)
+                require(len(pack) == pack_len, f"{name} has the wrong length")
+                require(pack.startswith(entry[:HEADER], offset), f"{name} has another delta")
+                file = Frozen(pack[offset:], self.shards[n], packed=True)
+            else:
+                name, offset = name_of(f"delta-{n:05}", at), 0
+                file = open_file(f"delta-{n:05}", at, self.shards[n])
+            require(bool(file.flags & DELTA), "a delta lacks its flag")
             counts[n] = keys, values, data_bytes
+            self.deltas[n].append(Delta(file, counts[n], name, offset))
         self.keys, self.values, self.data_bytes = map(sum, zip(*counts, strict=True))
 
-    def newer(self, shard: int, key: bytes) -> list[bytes] | None:
-        return self.deltas[shard].find(key) if shard in self.deltas else None
+    def layers(self, shard: int) -> list[Frozen]:
+        """The shard's own file and its deltas, the oldest first."""
+        return [self.shards[shard], *(delta.file for delta in self.deltas[shard])]
 
-    def get(self, key: bytes) -> bytes | None:
-        return next(iter(self.get_all(key)), None)
-
-    def get_all(self, key: bytes) -> list[bytes]:
+    def shard_of(self, key: bytes) -> int:
         state, shard = hash_key(self.seed, key), 0
         while True:
             state = (state * 2862933555777941757 + 1) % M64
             jump = (shard + 1) * 2**31 // ((state >> 33) + 1)
             if jump >= len(self.shards):
-                newer = self.newer(shard, key)
-                return self.shards[shard].get_all(key) if newer is None else newer
+                return shard
             shard = jump
 
+    def get(self, key: bytes) -> bytes | None:
+        return next(iter(self.get_all(key)), None)
+
+    def get_all(self, key: bytes) -> list[bytes]:
+        found = (file.find(key) for file in reversed(self.layers(self.shard_of(key))))
+        return next((values for values in found if values is not None), [])
+
     def items(self) -> Iterator[tuple[bytes, bytes]]:
-        for delta in self.deltas.values():
-            yield from delta.items()
-        for n, shard in enumerate(self.shards):
-            yield from (pair for pair in shard.items() if self.newer(n, pair[0]) is None)
+        for shard in range(len(self.shards)):
+            yield from visible(self.layers(shard))
+
+
+def visible(layers: list[Frozen]) -> Iterator[tuple[bytes, bytes]]:
+    """The records that no later layer replaces or removes."""
+    for n, file in enumerate(layers, 1):
+        for key, value in file.items():
+            if all(newer.find(key) is None for newer in layers[n:]):
+                yield key, value
+
+
+def present_copy(directory: Path) -> Sharded | None:
+    """What stands in for a lost `manifest`, if the copies leave no doubt."""
+
+    def highest(pattern: str) -> int:
+        matches = (re.fullmatch(pattern, path.name) for path in directory.iterdir())
+        return max((int(match[1]) for match in matches if match), default=0)
+
+    number = highest(r"manifest-(\d{6,})")
+    if number == 0 or highest(r"pending-(\d{6,})-[0-9a-f]{16}\.hidx") > number:
+        return None
+    copy = Sharded(directory, f"manifest-{number:06}")
+    return copy if copy.is_early_copy else None
 
 
 def open_index(path: Path) -> Frozen | Live | Sharded:
