@@ -1,4 +1,5 @@
-//! No delta, dictionary or manifest makes reading or updating panic, and a sound index stays so.
+//! No delta, pack, dictionary or manifest makes reading or updating panic, and a sound index
+//! stays so.
 
 #![no_main]
 
@@ -7,18 +8,19 @@ mod common;
 mod forged_shards;
 mod index_edits;
 
-use forged_shards::PAIRS;
+use forged_shards::GOLDEN;
 
-libfuzzer_sys::fuzz_target!(|edits: Vec<(u8, index_edits::Edit<'_>)>| {
+libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, index_edits::Edit<'_>)>)| {
+    let (golden, edits) = (&GOLDEN[usize::from(input.0)], input.1);
     let scratch = common::scratch();
     let (path, out) = (&scratch.path().join("index"), &scratch.path().join("out"));
     std::fs::create_dir(path).unwrap();
-    for (name, bytes) in forged_shards::files(&edits) {
+    for (name, bytes) in golden.edited(&edits) {
         std::fs::write(path.join(name), bytes).unwrap();
     }
-    let is_sound = common::forge::read_every_way(path, &PAIRS, out);
+    let is_sound = common::forge::read_every_way(path, &golden.pairs, out);
     let expected = is_sound.then(|| common::contents(path));
-    let (key, _) = (PAIRS.keys().next().unwrap(), hidx::history(path));
+    let (key, _) = (golden.pairs.keys().next().unwrap(), hidx::history(path));
     let updated = hidx::UpdateOptions::new()
         .threads(1)
         .open(path)

@@ -13,6 +13,7 @@ mod memory;
 use std::sync::LazyLock;
 
 use common::forge::{append_checksums, seal_header};
+use forged_shards::GOLDEN;
 use index_edits::Edit;
 
 /// A file that is large enough to be read by range, without its checksums. What is worth editing
@@ -23,7 +24,7 @@ static LARGE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut builder = common::samples::everything().seed(1).create(&path).unwrap();
     let noise = (0..400_000u64).flat_map(|n| common::forge::hash(&n.to_le_bytes()).to_le_bytes());
     builder.insert("filler", Vec::from_iter(noise)).unwrap();
-    for (n, (key, value)) in forged_shards::PAIRS.iter().enumerate() {
+    for (n, (key, value)) in GOLDEN[0].pairs.iter().enumerate() {
         (0..=n % 2).for_each(|_| builder.insert(key, value.repeat(9)).unwrap());
     }
     builder.finish().unwrap();
@@ -33,8 +34,9 @@ static LARGE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     bytes
 });
 
-libfuzzer_sys::fuzz_target!(|input: (bool, u8, Vec<(u8, Edit<'_>)>)| {
-    let ((is_large, key, edits), bucket) = (input, memory::Bucket::new(true));
+libfuzzer_sys::fuzz_target!(|input: (bool, bool, u8, Vec<(u8, Edit<'_>)>)| {
+    let ((is_large, has_tiers, key, edits), bucket) = (input, memory::Bucket::new(true));
+    let golden = &GOLDEN[usize::from(has_tiers && !is_large)];
     if is_large {
         let mut bytes = LARGE.clone();
         edits.iter().for_each(|it| it.1.apply(&mut bytes));
@@ -44,7 +46,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, u8, Vec<(u8, Edit<'_>)>)| {
         }
         bucket.set("users", bytes);
     } else {
-        for (name, bytes) in forged_shards::files(&edits) {
+        for (name, bytes) in golden.edited(&edits) {
             bucket.set(&format!("users/{name}"), bytes);
         }
     }
@@ -52,7 +54,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, u8, Vec<(u8, Edit<'_>)>)| {
     let Ok(reader) = place.open() else {
         return;
     };
-    let keys = Vec::from_iter(forged_shards::PAIRS.keys());
+    let keys = Vec::from_iter(golden.pairs.keys());
     let key = keys[usize::from(key) % keys.len()];
     let (values, _) = (reader.get_all(key), (reader.metadata(), place.history()));
     if let (Ok(values), Ok(all)) = (values, reader.get_many(&keys)) {
