@@ -117,6 +117,8 @@ pub mod parts {
     pub use crate::live::Change;
     #[cfg(feature = "table")]
     pub use crate::table::evolve::Fitter;
+    #[cfg(feature = "table")]
+    pub use crate::table::text::{read_cells, reads_as, unread_cell};
     pub use crate::typed::codec::tuples::{push_part, take_part};
 
     /// For another client of a store than our own.

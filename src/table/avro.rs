@@ -8,12 +8,14 @@ use serde_json::{Value, json};
 
 use super::column::{Avro, Column};
 
-pub fn schema(columns: &[&Column]) -> String {
-    record(columns, &mut 0).to_string()
+/// The fields that the `earlier` schema has keep their names.
+pub fn schema(columns: &[&Column], earlier: &Value) -> String {
+    record(columns, earlier, &mut 0).to_string()
 }
 
-/// The columns' own names where Avro allows them, and else something like them.
-pub fn names(columns: &[&Column]) -> Vec<String> {
+/// The names that the `earlier` record has for the columns. New ones have their own where Avro
+/// allows them and they are free, and else something like them.
+pub fn names(columns: &[&Column], earlier: &Value) -> Vec<String> {
     let own: HashSet<_> = columns.iter().map(|it| it.field.name()).collect();
     let mut taken = HashSet::new();
     let name = |(position, column): (usize, &&Column)| {
@@ -22,8 +24,19 @@ pub fn names(columns: &[&Column]) -> Vec<String> {
         if name.is_empty() || name.starts_with(|c: char| c.is_ascii_digit()) {
             name.insert(0, '_');
         }
+        // A struct that had no values may have had other fields.
+        let suffix = format!("_{position}");
+        let is_ours = |it: &&str| {
+            it.strip_prefix(&name)
+                .is_some_and(|it| it.replace(&suffix, "").is_empty())
+        };
+        if let Some(kept) = earlier["fields"][position]["name"].as_str().filter(is_ours)
+            && taken.insert(kept.to_owned())
+        {
+            return kept.into();
+        }
         while (name != *given && own.contains(&name)) || !taken.insert(name.clone()) {
-            name = format!("{name}_{position}");
+            name += &suffix;
         }
         name
     };
@@ -31,11 +44,10 @@ pub fn names(columns: &[&Column]) -> Vec<String> {
 }
 
 /// Records and fixed types need names, for which `named` counts them.
-fn record(columns: &[&Column], named: &mut usize) -> Value {
+fn record(columns: &[&Column], earlier: &Value, named: &mut usize) -> Value {
     let name = next_name(named);
-    let fields: Vec<_> = (names(columns).into_iter().zip(columns))
-        .map(|(name, column)| json!({"name": name, "type": cell(column, named)}))
-        .collect();
+    let field = |(at, name): (usize, String)| json!({"name": name, "type": cell(columns[at], &earlier["fields"][at]["type"], named)});
+    let fields = Vec::from_iter(names(columns, earlier).into_iter().enumerate().map(field));
     json!({"type": "record", "name": name, "fields": fields})
 }
 
@@ -44,7 +56,7 @@ fn next_name(named: &mut usize) -> String {
     format!("T{named}")
 }
 
-fn cell(column: &Column, named: &mut usize) -> Value {
+fn cell(column: &Column, earlier: &Value, named: &mut usize) -> Value {
     let logical = |base: &str| match column.plain().data_type() {
         Date32 => json!({"type": base, "logicalType": "date"}),
         Time32(Millisecond) => json!({"type": base, "logicalType": "time-millis"}),
@@ -72,8 +84,10 @@ fn cell(column: &Column, named: &mut usize) -> Value {
             "type": "bytes", "logicalType": "decimal", "precision": precision, "scale": scale
         }),
         Avro::Fixed(size) => json!({"type": "fixed", "name": next_name(named), "size": size}),
-        Avro::Array => json!({"type": "array", "items": cell(&column.children[0], named)}),
-        Avro::Record => record(&Vec::from_iter(&column.children), named),
+        Avro::Array => {
+            json!({"type": "array", "items": cell(&column.children[0], &earlier[1]["items"], named)})
+        }
+        Avro::Record => record(&Vec::from_iter(&column.children), &earlier[1], named),
     };
     json!(["null", value])
 }

@@ -1,7 +1,7 @@
 //! Writing a table.
 
 use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
+use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
 
 use super::encode::Encoder;
 use super::layout::{Layout, check_columns};
@@ -47,12 +47,13 @@ impl TableBuilder {
         key: &[impl AsRef<str>],
         options: &BuildOptions,
     ) -> Result<Self> {
+        let key = Vec::from_iter(key.iter().map(|name| name.as_ref().into()));
         // Arrow cannot even make an empty array of some types that are refused.
-        Layout::new(schema.clone(), key)?;
+        Layout::new(with_typed_key(&schema, &key), &key)?;
         let empty = RecordBatch::new_empty(schema);
         let mut builder = Self {
             location: path.locate()?,
-            key: key.iter().map(|name| name.as_ref().into()).collect(),
+            key,
             options: options.clone(),
             state: State::Failed,
         };
@@ -63,7 +64,11 @@ impl TableBuilder {
     }
 
     fn start(&self, first: &RecordBatch) -> Result<(Box<Encoder>, Builder)> {
-        let encoder = Encoder::new(first, &self.key)?;
+        let typed = with_typed_key(first.schema_ref(), &self.key);
+        let encoder = match first.num_rows() == 0 && typed != *first.schema_ref() {
+            true => Encoder::new(&RecordBatch::new_empty(typed), &self.key)?,
+            false => Encoder::new(first, &self.key)?,
+        };
         let entries = encoder.metadata().iter();
         let options = entries.fold(self.options.clone(), |it, (name, text)| {
             it.metadata(name, text)
@@ -113,6 +118,18 @@ impl TableBuilder {
             }),
         }
     }
+}
+
+/// A frame without rows has nulls or floats for its key. Strings stand in until an update has rows.
+fn with_typed_key(schema: &Schema, key: &[String]) -> SchemaRef {
+    let typed = |field: &FieldRef| match field.data_type() {
+        DataType::Null | DataType::Float64 if key.contains(field.name()) => {
+            Field::clone(field).with_data_type(DataType::Utf8).into()
+        }
+        _ => field.clone(),
+    };
+    let fields = Vec::from_iter(schema.fields().iter().map(typed));
+    Schema::new_with_metadata(fields, schema.metadata().clone()).into()
 }
 
 debug!(TableBuilder, |it| path: it.location);

@@ -100,6 +100,19 @@ impl Column {
         self.dictionary.map_or(self, |_| &self.children[0])
     }
 
+    /// The field of a list or a struct, with these within it in place of its own.
+    pub fn with_children(&self, mut fields: Vec<FieldRef>) -> FieldRef {
+        use DataType::*;
+        let data_type = match self.data_type() {
+            List(_) => List(fields.remove(0)),
+            LargeList(_) => LargeList(fields.remove(0)),
+            FixedSizeList(_, len) => FixedSizeList(fields.remove(0), *len),
+            Map(_, is_sorted) => Map(fields.remove(0), *is_sorted),
+            _ => Struct(fields.into()),
+        };
+        Field::clone(&self.field).with_data_type(data_type).into()
+    }
+
     /// Passes over a cell, and takes the width of each list item in it out of `room`.
     pub fn skip(&self, input: &mut &[u8], room: &mut usize) -> Option<()> {
         match wire::is_present(input)? {

@@ -7,6 +7,7 @@ use arrow_array::{Array, ArrayRef, LargeBinaryArray, RecordBatch};
 use arrow_avro::writer::EncodedRows;
 use arrow_data::ArrayData;
 use arrow_schema::DataType;
+use serde_json::Value;
 
 use super::categories::Categories;
 use super::column::{Avro, Column};
@@ -79,7 +80,7 @@ impl Encoder {
         }
         layout.categories = categories;
         let mut encoder = Self {
-            metadata: metadata::write(&layout)?,
+            metadata: metadata::write(&layout, &Value::Null)?,
             writer: RowWriter::new(&layout.row_columns())?,
             seen: layout.categories.clone(),
             checked: vec![None; layout.categories.len()],

@@ -8,16 +8,16 @@ use arrow_array::{Array, LargeBinaryArray, RecordBatch, new_null_array};
 use arrow_schema::{DataType, Field, FieldRef, Schema};
 use serde_json::Value;
 
+use super::blank::Census;
 use super::categories::Categories;
-use super::column::Column;
 use super::encode::{Encoder, check_weight, in_pieces};
-use super::fit::{Fit, Misfit, unread_cell};
+use super::fit::{Fit, Misfit};
 use super::layout::{Layout, positions};
 use super::lower::{self, RowWriter};
 use super::matching::check_kinds;
-use super::{invalid, keys, metadata, text, wider_type, wrong_type};
+use super::{invalid, keys, metadata, pandas, text, wider_type, wrong_type};
 use crate::Result;
-use crate::base::metadata::Metadata;
+use crate::base::metadata::{AVRO, Metadata};
 
 const WHOLE_ROWS: &str = "an upsert replaces whole rows, and this one";
 
@@ -25,6 +25,9 @@ const WHOLE_ROWS: &str = "an upsert replaces whole rows, and this one";
 pub struct Fitter {
     layout: Layout,
     has_changed: bool,
+    census: Census,
+    /// The Avro schema that other programs know the rows by.
+    avro: Value,
     /// Whether the batches come from csv or JSON, so that strings are read as the table's types.
     pub(super) is_text: bool,
 }
@@ -35,6 +38,8 @@ impl Fitter {
         Ok(Self {
             layout: metadata::read(path, entries)?,
             has_changed: false,
+            census: Census::new(path, entries),
+            avro: (entries.get(AVRO).and_then(|it| it.parse().ok())).unwrap_or_default(),
             is_text: false,
         })
     }
@@ -56,7 +61,7 @@ impl Fitter {
     /// The entries of the metadata that the batches so far have changed.
     pub fn changes(&self) -> Result<Metadata> {
         match self.has_changed {
-            true => metadata::write(&self.layout),
+            true => metadata::write(&self.layout, &self.avro),
             false => Ok(Metadata::new()),
         }
     }
@@ -70,7 +75,7 @@ impl Fitter {
                 None => self.set_column(
                     at,
                     theirs.field.clone(),
-                    Some((&other, theirs)),
+                    Some(other.categories_of(theirs)),
                     &other.schema,
                 )?,
                 Some(ours) if ours == theirs.field => {}
@@ -129,8 +134,13 @@ impl Fitter {
         let batch = self.read_keys(batch, &self.layout.key)?;
         let theirs = Layout::new(batch.schema(), &self.layout.key_names())?;
         for &at in &theirs.key {
-            check_kinds(self.layout.schema.field(at), theirs.schema.field(at))?;
+            if let Err(error) = check_kinds(self.layout.schema.field(at), theirs.schema.field(at))
+                && !self.retype(at, &batch)?
+            {
+                return Err(error);
+            }
         }
+        let mut retyped = Vec::new();
         let (mut writer, mut out, mut ends) = (
             RowWriter::new(&theirs.row_columns())?,
             Vec::new(),
@@ -146,19 +156,33 @@ impl Fitter {
                     Misfit::Needs(field) => {
                         return Err(refusal(field.name(), "cannot be widened; cast it"));
                     }
+                    Misfit::Refused(_) if !retyped.contains(&at) && self.retype(at, &batch)? => {
+                        retyped.push(at);
+                    }
                     Misfit::Refused(reason) => {
                         return Err(refusal(theirs.schema.field(at).name(), &reason));
                     }
                 }
             }
-            let mut start = 0;
-            for (key, &end) in keys.iter().flatten().zip(&ends) {
-                let row = &out[std::mem::replace(&mut start, end)..end];
+            let starts = [0].iter().chain(&ends);
+            let rows = starts.zip(&ends).map(|(&start, &end)| &out[start..end]);
+            self.census.see(&self.layout, rows.clone());
+            for (key, row) in keys.iter().flatten().zip(rows) {
                 check_weight(&self.layout, key, row)?;
                 sink(key, row)?;
             }
             Ok(())
         })
+    }
+
+    /// Gives a column the batch's types where it has no values yet. Returns whether that changed it.
+    fn retype(&mut self, at: usize, batch: &RecordBatch) -> Result<bool> {
+        let theirs = Encoder::new(batch, &self.layout.key_names())?;
+        let layouts = [&self.layout, theirs.layout()];
+        let Some((field, categories)) = self.census.retype(layouts, at, self.is_text)? else {
+            return Ok(false);
+        };
+        (self.set_column(at, field, Some(categories), batch.schema_ref())).map(|()| true)
     }
 
     /// Reads text in the key's columns, which the batch has at `places`, as the key's types.
@@ -179,7 +203,7 @@ impl Fitter {
             if let Some(cell) = unread.filter_map(|it| it.1).find(|it| !it.is_empty()) {
                 return Err(refusal(
                     fields[at].name(),
-                    &unread_cell(cell.as_bytes(), kind),
+                    &text::unread_cell(cell.as_bytes(), kind),
                 ));
             }
             fields[at] = Field::new(fields[at].name(), read.data_type().clone(), true).into();
@@ -232,7 +256,7 @@ impl Fitter {
             self.set_column(
                 at,
                 field.into(),
-                Some((theirs, &theirs.columns[at])),
+                Some(theirs.categories_of(&theirs.columns[at])),
                 &theirs.schema,
             )?;
         }
@@ -287,27 +311,27 @@ impl Fitter {
         Ok(())
     }
 
-    /// Replaces or adds a column. It has the categories of `source`, or else those that it had.
+    /// Replaces or adds a column. It has the `given` categories, or else those that it had.
     fn set_column(
         &mut self,
         at: usize,
         field: FieldRef,
-        source: Option<(&Layout, &Column)>,
+        given: Option<Vec<Categories>>,
         theirs: &Schema,
     ) -> Result<()> {
         let old = &self.layout;
         let (mut fields, mut described) =
             (old.schema.fields().to_vec(), old.schema.metadata().clone());
-        let mut categories = Vec::from_iter(old.columns.iter().map(|it| categories_of(old, it)));
+        let mut categories = Vec::from_iter(old.columns.iter().map(|it| old.categories_of(it)));
         let is_new = at == fields.len();
         if is_new {
             fields.push(field.clone());
             categories.push(Vec::new());
         }
-        if let Some((layout, column)) = source {
-            categories[at] = categories_of(layout, column);
+        if let Some(given) = given {
+            categories[at] = given;
         }
-        if let Some(text) = describe_for_pandas(&field, old.schema.as_ref(), theirs) {
+        if let Some(text) = pandas::describe(&field, old.schema.as_ref(), theirs) {
             described.insert("pandas", text);
         }
         fields[at] = field;
@@ -322,49 +346,6 @@ impl Fitter {
 }
 
 debug!(Fitter);
-
-/// Those of the dictionaries within a column, in the order of their numbers.
-fn categories_of(layout: &Layout, column: &Column) -> Vec<Categories> {
-    let own = column.dictionary.map(|at| layout.categories[at].clone());
-    own.into_iter()
-        .chain(
-            column
-                .children
-                .iter()
-                .flat_map(|it| categories_of(layout, it)),
-        )
-        .collect()
-}
-
-/// pandas' description of the table, with that of `field` as `theirs` has it, or else left out.
-fn describe_for_pandas(field: &FieldRef, ours: &Schema, theirs: &Schema) -> Option<String> {
-    let parse =
-        |schema: &Schema| serde_json::from_str::<Value>(schema.metadata().get("pandas")?).ok();
-    let is_ours = |it: &Value| {
-        it.get("field_name")
-            .or(it.get("name"))
-            .is_some_and(|it| it == field.name())
-    };
-    let is_alike = theirs
-        .fields()
-        .find(field.name())
-        .is_some_and(|it| it.1.data_type() == field.data_type());
-    let new = parse(theirs).filter(|_| is_alike).and_then(|it| {
-        it.get("columns")?
-            .as_array()?
-            .iter()
-            .find(|it| is_ours(it))
-            .cloned()
-    });
-    let mut description = parse(ours)?;
-    let columns = description.get_mut("columns")?.as_array_mut()?;
-    match (columns.iter().position(is_ours), new) {
-        (Some(at), Some(new)) => columns[at] = new,
-        (Some(at), None) => _ = columns.remove(at),
-        (None, new) => columns.extend(new),
-    }
-    Some(description.to_string())
-}
 
 fn refusal(name: &str, reason: &str) -> crate::Error {
     wrong_type(format!("the column {name:?} {reason}"))

@@ -59,7 +59,12 @@ impl Join {
         }
         let on = positions(&input, on, "the input")?;
         for (&ours, &theirs) in layout.key.iter().zip(&on) {
-            check_kinds(layout.schema.field(ours), input.field(theirs))?;
+            // The first rows of an empty table will set the type of its key.
+            let ours = match reader.stats().values {
+                0 => input.field(theirs),
+                _ => layout.schema.field(ours),
+            };
+            check_kinds(ours, input.field(theirs))?;
         }
         let added = added(&layout, &input, options)?;
         let fields = added.iter().map(|&at| {

@@ -124,6 +124,13 @@ impl Layout {
         (allowed - room).checked_add(self.width)
     }
 
+    /// Those of the dictionaries within a column, in the order of their numbers.
+    pub fn categories_of(&self, column: &Column) -> Vec<Categories> {
+        let own = column.dictionary.map(|at| self.categories[at].clone());
+        let inner = column.children.iter().flat_map(|it| self.categories_of(it));
+        own.into_iter().chain(inner).collect()
+    }
+
     /// The dictionaries, in the order of their numbers.
     pub fn dictionaries(&self) -> Vec<&Column> {
         let (mut found, mut open) = (Vec::new(), Vec::from_iter(self.columns.iter().rev()));

@@ -20,6 +20,7 @@ use arrow_avro::writer::{EncodedRows, Encoder, WriterBuilder};
 use arrow_buffer::OffsetBuffer;
 use arrow_schema::{DataType, Field, Fields, Schema};
 use arrow_select::take::{TakeOptions, take};
+use serde_json::Value;
 
 use super::column::{Avro, Column};
 use super::{avro, invalid, size};
@@ -31,8 +32,10 @@ impl RowWriter {
     pub fn new(columns: &[&Column]) -> Result<Self> {
         let empty = Vec::from_iter(columns.iter().map(|it| new_empty_array(it.data_type())));
         let (fields, _) = lower_all(columns, &empty)?;
-        let schema =
-            Schema::new_with_metadata(fields, [(SCHEMA_METADATA_KEY, avro::schema(columns))]);
+        let schema = Schema::new_with_metadata(
+            fields,
+            [(SCHEMA_METADATA_KEY, avro::schema(columns, &Value::Null))],
+        );
         let encoder = WriterBuilder::new(schema).build_encoder::<AvroBinaryFormat>();
         Ok(Self(encoder.map_err(invalid)?))
     }
@@ -61,8 +64,11 @@ fn lower_all(columns: &[&Column], arrays: &[ArrayRef]) -> Result<(Fields, Vec<Ar
     let arrays = (columns.iter().zip(arrays))
         .map(|(column, array)| lower(column, array))
         .collect::<Result<Vec<_>>>()?;
-    let fields = (avro::names(columns).into_iter().zip(columns).zip(&arrays))
-        .map(|((name, column), array)| field(name, column, array));
+    let fields = (avro::names(columns, &Value::Null)
+        .into_iter()
+        .zip(columns)
+        .zip(&arrays))
+    .map(|((name, column), array)| field(name, column, array));
     Ok((fields.collect(), arrays))
 }
 

@@ -58,7 +58,8 @@ struct FieldEntry {
     metadata: Entries,
 }
 
-pub fn write(layout: &Layout) -> Result<Entries> {
+/// `earlier` is the Avro schema that the table has had, if any.
+pub fn write(layout: &Layout, earlier: &Value) -> Result<Entries> {
     let encode = |categories: &Categories| BASE64_STANDARD.encode(categories.encoded());
     let mut table = TableEntry {
         version: VERSION,
@@ -68,12 +69,12 @@ pub fn write(layout: &Layout) -> Result<Entries> {
         metadata: layout.schema.metadata().clone().into(),
         categories: layout.categories.iter().map(encode).collect(),
     };
-    let avro = avro::schema(&layout.row_columns());
+    let avro = avro::schema(&layout.row_columns(), earlier);
     let room = MAX_METADATA_LEN.saturating_sub(TABLE.len() + AVRO.len() + avro.len());
     let mut text = serde_json::to_string(&table).map_err(invalid)?;
     if text.len() > room
         && let Some(pandas) = table.metadata.get_mut("pandas")
-        && let Some(short) = shorten_for_pandas(pandas)
+        && let Some(short) = super::pandas::shorten(pandas)
     {
         *pandas = short;
         text = serde_json::to_string(&table).map_err(invalid)?;
@@ -87,25 +88,6 @@ pub fn write(layout: &Layout) -> Result<Entries> {
         });
     }
     Ok([(TABLE.into(), text), (AVRO.into(), avro)].into())
-}
-
-/// pandas' description of a frame, without what the Arrow types say anyway.
-fn shorten_for_pandas(description: &str) -> Option<String> {
-    let mut description: Value = serde_json::from_str(description).ok()?;
-    let columns = description.get_mut("columns")?.as_array_mut()?;
-    columns.retain_mut(|column| {
-        let is_renamed = column["name"] != column["field_name"];
-        let says_more = is_renamed || column["numpy_type"] != column["pandas_type"];
-        if let Some(column) = column.as_object_mut() {
-            column.retain(|name, value| match &name[..] {
-                "field_name" => is_renamed,
-                "metadata" => !value.is_null(),
-                _ => true,
-            });
-        }
-        says_more
-    });
-    Some(description.to_string())
 }
 
 pub fn read(path: &Path, entries: &Entries) -> Result<Layout> {

@@ -32,6 +32,7 @@
 
 mod arrays;
 mod avro;
+mod blank;
 mod builder;
 mod categories;
 mod column;
@@ -46,9 +47,10 @@ mod lower;
 mod matching;
 mod metadata;
 mod options;
+mod pandas;
 mod read;
 mod size;
-mod text;
+pub(crate) mod text;
 mod update;
 mod waves;
 mod widen;

@@ -1,5 +1,6 @@
 //! Which types hold all the values of others.
 
+use arrow_buffer::i256;
 use arrow_schema::{DataType, FieldRef};
 
 /// A type that holds every value of both, if they are of one kind.
@@ -87,6 +88,27 @@ pub(super) fn digits(data_type: &DataType) -> Option<(i16, i8)> {
         | Decimal128(all, scale)
         | Decimal256(all, scale) => Some((i16::from(all) - i16::from(scale), scale)),
         _ => None,
+    }
+}
+
+/// Whether a type that counts whole steps has this number of them.
+pub(super) fn holds(data_type: &DataType, number: i256) -> bool {
+    use DataType::*;
+    let bits = 8 * data_type.primitive_width().unwrap_or(8) as u32;
+    match *data_type {
+        Decimal32(digits, _)
+        | Decimal64(digits, _)
+        | Decimal128(digits, _)
+        | Decimal256(digits, _) => {
+            number.checked_abs() < i256::from_i128(10).checked_pow(digits.into())
+                && number != i256::MIN
+        }
+        _ if data_type.is_unsigned_integer() => number
+            .to_i128()
+            .is_some_and(|it| (0..1 << bits).contains(&it)),
+        _ => number
+            .to_i128()
+            .is_some_and(|it| (-1 << (bits - 1)..1 << (bits - 1)).contains(&it)),
     }
 }
 

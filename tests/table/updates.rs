@@ -409,3 +409,107 @@ fn keys_are_matched_across_types() {
     );
     assert_eq!(hidx::history(scratch.path()).unwrap().len(), 2);
 }
+
+fn record(fields: &[(&str, ArrayRef)]) -> ArrayRef {
+    let field = |(name, it): &(&str, ArrayRef)| {
+        (
+            Field::new(*name, it.data_type().clone(), true).into(),
+            it.clone(),
+        )
+    };
+    array(StructArray::from(Vec::from_iter(fields.iter().map(field))))
+}
+
+fn lists(items: ArrayRef, lengths: &[usize]) -> ArrayRef {
+    let item = Field::new_list_field(items.data_type().clone(), true);
+    let offsets = arrow_buffer::OffsetBuffer::from_lengths(lengths.iter().copied());
+    array(ListArray::new(item.into(), offsets, items, None))
+}
+
+#[test]
+fn a_field_without_values_fits_and_takes_any_type() {
+    let none = |kind: DataType| new_empty_array(&kind);
+    let (one, two) = (ids([1]), ids([1, 1]));
+    let cases = [
+        (
+            of!(Float64Array: None),
+            of!(StringArray: "a"),
+            of!(StringArray: None, Some("a")),
+        ),
+        (
+            of!(Int32Array: None),
+            of!(Float64Array: 1.5),
+            of!(Float64Array: None, Some(1.5)),
+        ),
+        // A type that holds the values stays.
+        (
+            of!(Float64Array: None),
+            ids([7]),
+            of!(Float64Array: None, Some(7.0)),
+        ),
+        (
+            lists(none(DataType::Utf8), &[0]),
+            lists(ids([7]), &[1]),
+            lists(ids([7]), &[0, 1]),
+        ),
+        (
+            lists(ids([7]), &[1]),
+            lists(none(DataType::Boolean), &[0]),
+            lists(ids([7]), &[1, 0]),
+        ),
+        (
+            record(&[("a", one.clone()), ("b", of!(Int32Array: None))]),
+            record(&[("b", of!(StringArray: "x")), ("a", one.clone())]),
+            record(&[("a", two.clone()), ("b", of!(StringArray: None, Some("x")))]),
+        ),
+        (
+            record(&[("a", one.clone()), ("b", of!(StringArray: "x"))]),
+            record(&[("a", one)]),
+            record(&[("a", two), ("b", of!(StringArray: Some("x"), None))]),
+        ),
+        (
+            of!(Int32Array: None),
+            array(DictionaryArray::<Int8Type>::from_iter(["b"])),
+            array(DictionaryArray::<Int8Type>::from_iter([None, Some("b")])),
+        ),
+    ];
+    for (old, new, expected) in cases {
+        assert_eq!(&both(old, new).unwrap(), &expected);
+    }
+}
+
+#[test]
+fn one_value_anywhere_keeps_a_type() {
+    let row = |id, x| batch([("id", ids([id])), ("x", x)]);
+    let sparse = Float64Array::from_iter((0..5000).map(|n| (n == 4321).then_some(1.5)));
+    let scratch = start(array(sparse));
+    assert_wrong_type(upsert(&scratch, &row(0, of!(StringArray: "a"))), "\"x\"");
+
+    let scratch = start(of!(Float64Array: None));
+    let mut updater = TableUpdater::open(scratch.path()).unwrap();
+    updater.upsert(&row(1, of!(Float64Array: 1.5))).unwrap();
+    assert_wrong_type(updater.upsert(&row(2, of!(StringArray: "a"))), "\"x\"");
+    drop(updater);
+    upsert(&scratch, &row(1, of!(Float64Array: 1.5))).unwrap();
+    assert_wrong_type(upsert(&scratch, &row(2, of!(StringArray: "a"))), "\"x\"");
+}
+
+#[test]
+fn an_avro_name_stays_with_its_column() {
+    let mut columns = vec![("id", ids([0]), true), ("net price", ids([0]), true)];
+    let table = |columns: &[_]| RecordBatch::try_from_iter_with_nullable(columns.to_vec()).unwrap();
+    let scratch = start_with(&table(&columns));
+    for name in ["net_price", "net_price_1", "net-price"] {
+        columns.push((name, ids([0]), true));
+        upsert(&scratch, &table(&columns)).unwrap();
+    }
+    let metadata = Reader::open(scratch.path()).unwrap().metadata().unwrap();
+    let avro: serde_json::Value = metadata["avro.schema"].parse().unwrap();
+    let names = avro["fields"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| &it["name"]);
+    let expected = ["net_price", "net_price_1", "net_price_1_2", "net_price_3"];
+    assert_eq!(Vec::from_iter(names), expected);
+}

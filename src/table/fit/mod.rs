@@ -28,6 +28,7 @@ pub struct Fit<'a> {
     from: &'a Column,
     to: &'a Column,
     step: Step<'a>,
+    is_text: bool,
     /// The only values that `to` has room for.
     listed: Option<&'a Categories>,
 }
@@ -45,10 +46,10 @@ enum Step<'a> {
     Bytes,
     /// A string is read as the type, and so are the digits of a float.
     Text,
-    /// Only nulls pass. JSON that shows no type, as in an empty list, is taken for strings.
+    /// Only nulls pass. Each program has a type of its own for a field that has no values.
     Nulls,
     List(Box<Fit<'a>>),
-    /// For each field of `to`, its place in `from`. JSON may leave one out.
+    /// For each field of `to`, its place in `from`, if it has one.
     Struct(Vec<Option<(usize, Fit<'a>)>>),
 }
 
@@ -162,7 +163,7 @@ impl<'a> Fit<'a> {
                     let is_it = |at: &usize| is_in_map || own[*at].name() == field.name();
                     let mut named = (0..own.len()).filter(is_it);
                     match named.find(|&at| !places.contains(&Some(at))) {
-                        None if !is_text || !field.is_nullable() => return Err(refuse()),
+                        None if !field.is_nullable() => return Err(refuse()),
                         place => places.push(place),
                     }
                 }
@@ -189,8 +190,7 @@ impl<'a> Fit<'a> {
                 over: theirs.2.checked_mul(ours.1).ok_or_else(refuse)?,
             },
             _ if is_number(theirs) && is_number(ours) => Step::Float,
-            (Utf8, ..) if is_text => Step::Nulls,
-            _ => return Err(refuse()),
+            _ => Step::Nulls,
         };
         let is_narrow =
             matches!(to.data_type(), Dictionary(codes, _) if codes.primitive_width() < Some(4));
@@ -203,6 +203,7 @@ impl<'a> Fit<'a> {
             from,
             to,
             step,
+            is_text,
             listed,
         })
     }
@@ -212,6 +213,7 @@ impl<'a> Fit<'a> {
     pub fn cell(&self, input: &mut &[u8], out: &mut Vec<u8>) -> Fitted {
         let is_present = wire::is_present(input).ok_or_else(unreadable)?;
         let is_blank = is_present
+            && self.is_text
             && self.from.avro == Avro::String
             && matches!(self.step, Step::Text | Step::Nulls)
             && input.first() == Some(&0);
@@ -354,44 +356,17 @@ impl<'a> Fit<'a> {
 impl Misfit {
     /// The same for `parent`, if it is about its child number `at`.
     fn within(self, parent: &Column, at: usize) -> Self {
-        use DataType::*;
         let Self::Needs(child) = self else {
             return self;
         };
-        let data_type = match parent.data_type() {
-            List(_) => List(child),
-            LargeList(_) => LargeList(child),
-            FixedSizeList(_, len) => FixedSizeList(child, *len),
-            Map(_, is_sorted) => Map(child, *is_sorted),
-            record => {
-                let mut fields = column::children(record).to_vec();
-                fields[at] = child;
-                Struct(fields.into())
-            }
-        };
-        Self::Needs(Arc::new(
-            Field::clone(&parent.field).with_data_type(data_type),
-        ))
+        let mut fields = column::children(parent.data_type()).to_vec();
+        fields[at] = child;
+        Self::Needs(parent.with_children(fields))
     }
 }
 
 fn has_dictionary(column: &Column) -> bool {
     column.dictionary.is_some() || column.children.iter().any(has_dictionary)
-}
-
-/// The end of a sentence about a column that has this text.
-pub fn unread_cell(cell: &[u8], data_type: &DataType) -> String {
-    use DataType::*;
-    let form = match data_type {
-        Date32 | Date64 => "; write it as 2024-01-31",
-        Timestamp(_, None) => "; write it as 2024-01-31 12:00:00, with no offset",
-        Timestamp(..) => "; write it as 2024-01-31 12:00:00+01:00, or with Z",
-        Time32(_) | Time64(_) => "; write it as 12:00:00",
-        Boolean => "; write true or false",
-        _ => "",
-    };
-    let cell = crate::base::error::Shown(cell, 60);
-    format!("has \"{cell}\", which is not a value of the table's {data_type}{form}")
 }
 
 fn of_another_type(from: &Column, to: &Column) -> Misfit {

@@ -7,7 +7,9 @@ use arrow_schema::DataType;
 
 use super::{Fit, Fitted, Misfit, unreadable};
 use crate::table::column::Avro;
-use crate::table::{text, widen, wider_type, wire};
+use crate::table::text::{self, Scalar, unread_cell};
+use crate::table::widen::{self, holds};
+use crate::table::{wider_type, wire};
 
 impl Fit<'_> {
     pub(super) fn whole(&self, input: &mut &[u8]) -> Fitted<i256> {
@@ -101,62 +103,17 @@ impl Fit<'_> {
     }
 
     pub(super) fn put_text(&self, cell: &[u8], out: &mut Vec<u8>) -> Fitted {
-        use DataType::*;
         let ours = self.to.plain().data_type();
-        let unread = || Misfit::Refused(super::unread_cell(cell, ours));
-        let text = str::from_utf8(cell.trim_ascii()).map_err(|_| unread())?;
-        let wide = |number: Option<i64>| number.map(|it| i256::from_i128(it.into()));
-        let whole = match *ours {
-            Utf8 | LargeUtf8 | Utf8View => {
-                wire::put_bytes(out, cell);
-                return Ok(());
-            }
-            Boolean => {
-                return text::boolean(text)
-                    .map(|it| out.push(it.into()))
-                    .ok_or_else(unread);
-            }
-            FixedSizeBinary(_) => {
-                return text::uuid(cell).map(|it| out.extend(it)).ok_or_else(unread);
-            }
-            Float64 => return self.put_float(text.parse().map_err(|_| unread())?, out),
-            Float16 | Float32 => {
-                let number = text.parse::<f64>().ok().zip(text.parse::<f32>().ok());
-                let number = number.filter(|it| it.0.is_finite() == it.1.is_finite());
-                return self.put_float(number.ok_or_else(unread)?.1.into(), out);
-            }
-            Decimal32(_, scale)
-            | Decimal64(_, scale)
-            | Decimal128(_, scale)
-            | Decimal256(_, scale) => text::decimal(text, scale),
-            Date32 => wide(text::days(text).map(Into::into)),
-            Date64 => wide(text::days(text).map(|it| i64::from(it) * 86_400_000)),
-            Timestamp(unit, ref zone) => wide(text::ticks(text, unit, zone.is_some())),
-            Time32(unit) | Time64(unit) => text::span(text, unit, false),
-            Duration(unit) => text::span(text, unit, true),
-            _ => text::integer(text).map(i256::from_i128),
-        };
-        self.put_whole(Some(whole.ok_or_else(unread)?), out)
-    }
-}
-
-/// Whether a type that counts whole steps has this number of them.
-fn holds(data_type: &DataType, number: i256) -> bool {
-    use DataType::*;
-    let bits = 8 * data_type.primitive_width().unwrap_or(8) as u32;
-    match *data_type {
-        Decimal32(digits, _)
-        | Decimal64(digits, _)
-        | Decimal128(digits, _)
-        | Decimal256(digits, _) => {
-            number.checked_abs() < i256::from_i128(10).checked_pow(digits.into())
-                && number != i256::MIN
+        if ours.is_string() {
+            wire::put_bytes(out, cell);
+            return Ok(());
         }
-        _ if data_type.is_unsigned_integer() => number
-            .to_i128()
-            .is_some_and(|it| (0..1 << bits).contains(&it)),
-        _ => number
-            .to_i128()
-            .is_some_and(|it| (-1 << (bits - 1)..1 << (bits - 1)).contains(&it)),
+        match text::value(cell, ours).ok_or_else(|| Misfit::Refused(unread_cell(cell, ours)))? {
+            Scalar::Whole(number) => self.put_whole(Some(number), out)?,
+            Scalar::Float(number) => self.put_float(number, out)?,
+            Scalar::Boolean(truth) => out.push(truth.into()),
+            Scalar::Uuid(bytes) => out.extend(bytes),
+        }
+        Ok(())
     }
 }
