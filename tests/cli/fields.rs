@@ -59,7 +59,6 @@ fn a_doubtful_choice_of_columns_gets_a_note() {
         &["of 4 columns"],
     );
     built("in.csv", "", "k,v,\nd,e,f\n", &["of 3 columns"]);
-    built("in.csv", "--no-header", "a, b\n", &["space"]);
 }
 
 #[test]

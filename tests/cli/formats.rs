@@ -176,8 +176,6 @@ fn tsv_text_is_literal() {
 fn what_may_surprise_gets_a_note() {
     let found = built("in", "", "a\t1\nb\t\"2\"\n", &["line 2", "--format csv"]);
     assert_eq!(found, records(&[("a", "1"), ("b", "\"2\"")]));
-    let found = built("in.csv", "", "k, v\na, 1\n", &["space"]);
-    assert_eq!(found, records(&[("a", " 1")]));
     assert!(built("in.csv", "", "k,v\n", &["no records"]).is_empty());
 }
 

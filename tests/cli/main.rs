@@ -2,6 +2,8 @@
 
 mod bad_input;
 mod batch;
+#[cfg(feature = "table")]
+mod cells;
 mod commands;
 mod containers;
 mod features;

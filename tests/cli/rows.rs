@@ -174,3 +174,67 @@ fn a_table_within_a_cell_does_not_choose_the_delimiter() {
         assert_eq!(built("in.csv", "", text, &[]), records(&[("k", &inner)]));
     }
 }
+
+#[test]
+fn spaces_are_dropped_only_where_the_header_has_them() {
+    for (options, text, value) in [
+        ("", "k, v\na, \"x, y\"\n", "x, y"),
+        ("", "k  | v\n a | x\n", "x"),
+        ("--no-header", "a; x\n", "x"),
+        ("", "k,v\na, x\n", " x"),
+        ("", "k,\" v\"\na, x\n", " x"),
+    ] {
+        assert_eq!(
+            built("in.csv", options, text, &[]),
+            records(&[("a", value)])
+        );
+    }
+}
+
+#[test]
+fn a_row_of_totals_is_no_record() {
+    let text = |last| format!("id,name,n\na,Ada,5\nb,Eva,6\n{last}\n");
+    for (key, last) in [
+        ("name", "Total,,12"),
+        ("id", "TOTAL:,,11\n,,"),
+        ("id", ",,11"),
+    ] {
+        let options = format!("--key {key} --value n");
+        assert_eq!(
+            built("in.csv", &options, text(last), &["line 4: passed over"]).len(),
+            2
+        );
+    }
+    assert_eq!(
+        built(
+            "in.csv",
+            "--key id --value n",
+            text("Total,,11\nc,Cy,1"),
+            &[]
+        )
+        .len(),
+        4
+    );
+    for text in [&text("Total,,12")[..], "id,n\na,5\nb,6\nTotal,11\n"] {
+        let run = Dir::new().pipe("build out --format csv --key id --value n", text);
+        run.exits(2, &["line 4:", "looks like a total"]);
+    }
+    assert_eq!(
+        built("in.csv", "", "key,value\na,5\nb,6\nsum,11\n", &[]).len(),
+        3
+    );
+}
+
+#[test]
+fn groups_and_units_around_a_header_are_no_records() {
+    let two = records(&[("a", "5"), ("b", "6")]);
+    for (head, note) in [
+        ("Who,,Size\nid,name,n", "title"),
+        ("id,name,n\n,,kg", "passed over"),
+    ] {
+        let text = format!("{head}\na,Ada,5\nb,Eva,6\n");
+        assert_eq!(built("in.csv", "--key id --value n", text, &[note]), two);
+    }
+    let run = Dir::new().pipe("build out --format csv", "```csv\nk,v\na,1\nb,2\n```\n");
+    run.exits(2, &["line 5:", "Markdown"]);
+}

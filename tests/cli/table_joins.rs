@@ -65,8 +65,8 @@ fn a_cell_finds_a_key_however_it_is_spelled() {
         ),
         (
             Arc::new(Date32Array::from(vec![19_723])),
-            &["2024-01-01", "2024-01-01 00:00:00"],
-            &["2024-01-02", "1/1/2024", "2024-01-01 00:00:01"],
+            &["2024-01-01", "2024-01-01 00:00:00", "1/1/2024"],
+            &["2024-01-02", "2024-01-01 00:00:01"],
         ),
         (
             Arc::new(local.clone()),
@@ -104,25 +104,22 @@ fn a_cell_finds_a_key_however_it_is_spelled() {
 fn cells_that_are_no_keys_are_counted_and_the_first_is_named() {
     let dir = Dir::new();
     store(&dir, "table", &batch(vec![("id", integers(&[7, 1234]))]));
-    let input = format!("k\n{}NA\n\"1,234\"\n1.234E+03\n", "7\n".repeat(100_000));
+    let input = format!("k\n{}NA\n#1234\n1.234E+03\n", "7\n".repeat(100_000));
     let words = [
-        "line 100003: \"1,234\" in the column \"k\"",
+        "line 100003: \"#1234\" in the column \"k\"",
         "Int64",
         "2 cells",
     ];
     dir.pipe("join table --on k --how anti", &input)
         .exits(0, &words);
-    let keys = format!("{}1,234\n", "007\n".repeat(100_000));
+    let keys = format!("{}12x\n", "007\n".repeat(100_000));
     let run = dir.pipe("get table --keys - --missing only", keys);
-    assert_eq!(run.exits(0, &["line 100001: \"1,234\""]).text(), "1,234\n");
+    assert_eq!(run.exits(0, &["line 100001: \"12x\""]).text(), "12x\n");
     assert_eq!(
         dir.run("get table 7.0").ok().json(),
         dir.run("get table 7").ok().json()
     );
 
-    let run = dir.pipe("join table --on k --how semi", "k;x\n7.000;a\n");
-    let run = run.exits(0, &["line 2: \"7.000\"", "thousands"]);
-    assert_eq!(run.text(), "k;x\n7.000;a\n");
     dir.pipe("join table --on k", "k,x\n7.000,a\n").ok();
 }
 

@@ -5,6 +5,7 @@ use hidx::parts::record_types;
 use hidx::{BuildReport, Error};
 
 use super::target::Target;
+use crate::formats::notation::Notation;
 use crate::input::{self, Input, Source};
 use crate::process::failure::{Failure, Result};
 use crate::process::interrupt;
@@ -18,6 +19,7 @@ Examples:
   cdb -d old.cdb | hidx build new.hidx --on-duplicate all
   hidx build users.hidx users.jsonl --key id --compress --meta source=crm
   hidx build users.hidx users.parquet --key id --table
+  hidx build users.hidx users.csv --key id --table --type id=int64 --type born=date
   hidx build big.hidx big.tsv.gz --shards 16 --memory 1GiB
   hidx build s3://shop/users users.parquet --key id --table --shards 64")]
 pub struct Build {
@@ -29,10 +31,19 @@ pub struct Build {
     /// columns
     #[arg(long, requires = "key", conflicts_with_all = ["keys_only", "hex", "key_type", "value_type"])]
     table: bool,
+    /// Give a column of text a type, as in id=int64; repeat it for several
+    ///
+    /// The types are string, bool, int8 to int64, uint8 to uint64, float32, float64,
+    /// decimal(DIGITS,SCALE), date, time, timestamp, timestamptz and uuid.
+    #[arg(long = "type", value_name = "COLUMN=TYPE", requires = "table")]
+    column_types: Vec<String>,
+    #[command(flatten)]
+    notation: Notation,
 }
 
 impl Build {
     pub fn run(self) -> Result {
+        self.notation.check(self.table).map_err(Failure::usage)?;
         // Opening a named pipe can block, and until then a signal has nothing to clean up.
         let source = Source::open(&self.input.input)?;
         interrupt::watch()?;
@@ -84,7 +95,8 @@ impl Build {
     fn build_table(&self, source: Source) -> Result<BuildReport> {
         let policy = self.input.on_duplicate.unwrap_or(input::OnDuplicate::Error);
         let options = self.target.options(true)?.on_duplicate(policy.into());
-        input::batches::build(&self.input, source, &self.target.out, &options)
+        let reading = (self.notation, &self.column_types[..]);
+        input::batches::build(&self.input, reading, source, &self.target.out, &options)
     }
 
     #[cfg(not(feature = "table"))]

@@ -18,10 +18,12 @@ use crate::types::{MapName, has_types_or_bound};
 /// A key with several values gives a record for each, in their order. A table's rows are JSON.
 /// An index with maps, types or deadlines gives JSON Lines from which `load` restores all of them.
 #[derive(Args)]
+#[command(mut_arg("format", |it| it.value_parser(output::formats(|it| it != Format::Map))))]
 #[command(after_help = "\
 Examples:
   hidx dump words.hidx | sort
   hidx dump users.hidx --format csv > users.csv
+  hidx dump users --format parquet > users.parquet
   hidx dump app.hidx > backup.jsonl
   hidx dump app.hidx --map users --plain --format jsonl
   hidx dump users.hidx --format db | mdb_load -n users.lmdb")]
@@ -88,6 +90,9 @@ impl Dump {
         // Bad usage is refused before the index is looked at.
         self.output.encoder()?;
         let (index, info) = lookup::open_map(&self.index, false, &self.map)?;
+        if self.output.format == Some(Format::Parquet) {
+            return super::dump_parquet::run(&index, &self.index, &self.output);
+        }
         if self.back_up(&index, &info)? {
             return Ok(());
         }

@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::get_keys::{self, Missing};
-use crate::formats::{Encoding, literal};
+use super::get_keys::{self, Missing, Speller};
+use crate::formats::notation::Notation;
+use crate::formats::{Encoding, ReadError, literal};
 use crate::input::{self, Source};
 use crate::lookup::{self, Index, Table};
 use crate::output::records::Style;
@@ -53,6 +54,8 @@ pub struct Get {
     map: MapName,
     #[command(flatten)]
     output: Output,
+    #[command(flatten)]
+    notation: Notation,
 }
 
 impl Get {
@@ -77,7 +80,7 @@ impl Get {
     }
 
     /// The table, if its keys can be given as its rows show them and have to be respelled.
-    fn speller(&self, index: &Index) -> Result<Option<Table>> {
+    fn speller(&self, index: &Index) -> Result<Option<Speller>> {
         let is_literal =
             self.output.hex || self.output.types.are_given() || !cfg!(feature = "table");
         let table = if is_literal {
@@ -85,10 +88,11 @@ impl Get {
         } else {
             Table::open(index)?
         };
-        Ok(table.filter(Table::respells))
+        (self.notation.check(table.is_some())).map_err(Failure::usage)?;
+        Ok((table.filter(Table::respells)).map(|it| Speller(it, self.notation)))
     }
 
-    fn get_one(&self, index: &Index, speller: Option<Table>) -> Result {
+    fn get_one(&self, index: &Index, speller: Option<Speller>) -> Result {
         let Output {
             hex,
             raw,
@@ -96,7 +100,11 @@ impl Get {
             ..
         } = self.output;
         let key = input::argument(self.key.as_deref().unwrap_or_default(), hex, types.key())?;
-        let respelled = speller.map(|table| table.respell([&key[..]].into_iter()));
+        let fail = |error| match error {
+            ReadError::Bad { cause, .. } => Failure::usage(cause),
+            other => Failure::of_input("KEY", 0, other),
+        };
+        let respelled = speller.map(|it| it.respell([&key[..]].into_iter(), |_| 1, fail));
         let respelled = respelled.transpose()?;
         let stored = (respelled.as_ref().and_then(|it| it.0.get(0))).unwrap_or(&key);
         let style = Style::new(&self.output, index)?;

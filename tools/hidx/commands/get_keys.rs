@@ -3,7 +3,9 @@
 use clap::ValueEnum;
 
 use crate::formats::keys::Piece;
-use crate::formats::{self, Batch, KeyFile};
+use crate::formats::notation::{Notation, Respeller};
+use crate::formats::sheet::Dialect;
+use crate::formats::{self, Batch, KeyColumn, KeyFile, ReadError};
 use crate::input::key_list::KeyList;
 use crate::lookup::pairs::{How, pair_up};
 use crate::lookup::{Index, Seen, Table};
@@ -30,12 +32,34 @@ struct Totals {
     seen: Seen,
 }
 
+/// Turns keys as people write them into those of a table.
+pub struct Speller(pub Table, pub Notation);
+
+impl Speller {
+    /// `fail` makes a failure of a key that has no one reading, whose line `line_of` has told.
+    pub fn respell<'k>(
+        &self,
+        keys: impl Iterator<Item = &'k [u8]> + Clone,
+        line_of: impl Fn(usize) -> u64,
+        fail: impl FnOnce(ReadError) -> Failure,
+    ) -> Result<(KeyColumn, Seen)> {
+        let columns = Vec::from_iter(self.0.key().into_iter().zip(self.0.key_sorts()));
+        let mut respeller = Respeller::new(self.1, Dialect::Tsv);
+        (self.0).respell(keys, |parts| {
+            respeller
+                .respell_keys(parts, &columns, line_of)
+                .map_err(fail)
+        })
+    }
+}
+
 struct Job {
+    /// The input's.
+    name: String,
     index: Index,
     how: How,
     style: Style,
-    /// The table, if the keys have to be respelled for it.
-    speller: Option<Table>,
+    speller: Option<Speller>,
     list: KeyList,
 }
 
@@ -45,7 +69,7 @@ pub fn run(
     mut keys: KeyFile,
     missing: Missing,
     style: Style,
-    speller: Option<Table>,
+    speller: Option<Speller>,
 ) -> Result {
     // Rows are paired with lines by their position, so none may be left out.
     keys.keep_blanks = missing == Missing::Empty;
@@ -54,6 +78,7 @@ pub fn run(
     output::print(&out)?;
 
     let job = Job {
+        name,
         index,
         how: match missing {
             Missing::Skip => How::Inner,
@@ -64,7 +89,7 @@ pub fn run(
         style,
         speller,
     };
-    let (job, name, mut batch, mut text) = (&job, &name, Batch::default(), Vec::new());
+    let (job, name, mut batch, mut text) = (&job, &job.name, Batch::default(), Vec::new());
     let work = move |piece: formats::Result<Piece>, turn: &mut Turn<Totals>| {
         let known = |count| job.index.samples(count).unwrap_or_default();
         batch.clear();
@@ -81,7 +106,7 @@ pub fn run(
     let pieces = relay::until_error(move || keys.next_piece());
     let totals = relay::run(pieces, Totals::default(), work)?;
     job.list.explain(name);
-    if let Some(table) = &job.speller {
+    if let Some(Speller(table, _)) = &job.speller {
         (totals.seen).warn_of_cells(name, &table.key(), &table.key_types());
     }
 
@@ -99,14 +124,19 @@ impl Job {
         turn: &mut Turn<Totals>,
     ) -> Result<u64> {
         let given = batch.iter().map(|(key, _)| key.bytes);
-        let Some(table) = &self.speller else {
+        let Some(speller) = &self.speller else {
             return self.answer(given.map(Some), |_, key| key, out, turn);
         };
-        let (stored, mut seen) = table.respell(given.clone())?;
+        let lines = Vec::from_iter(batch.iter().map(|(key, _)| key.line));
+        let fail = |error| match turn.wait() {
+            Ok(totals) => Failure::of_input(&self.name, totals.lines, error),
+            Err(earlier) => earlier,
+        };
+        let (stored, mut seen) = speller.respell(given.clone(), |row| lines[row], fail)?;
         let given = Vec::from_iter(given);
         let records = self.answer(stored.iter(), |row, _| given[row], out, turn)?;
         let totals = turn.wait()?;
-        seen.locate(|row| totals.lines + batch.iter().nth(row).map_or(0, |(key, _)| key.line));
+        seen.locate(|row| totals.lines + lines[row]);
         totals.seen.merge(seen);
         Ok(records)
     }

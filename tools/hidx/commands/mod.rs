@@ -6,6 +6,7 @@ mod compact;
 mod completions;
 mod del;
 mod dump;
+mod dump_parquet;
 mod expire;
 mod freeze;
 mod get;

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::target::Notes;
 use super::updating::Updating;
+use crate::formats::notation::Notation;
 use crate::input::key_list::KeyList;
 use crate::input::{self, Input, OnDuplicate, Source};
 use crate::lookup::{self, Index};
@@ -35,6 +36,8 @@ pub struct Update {
     index: Updating,
     #[command(flatten)]
     input: Input,
+    #[command(flatten)]
+    notation: Notation,
     /// Remove the keys in this file: one a line, or for a table, rows under a header that names
     /// the key's columns.
     /// Standard input is then read only if INPUT is `-`
@@ -68,6 +71,7 @@ impl Update {
         let index = lookup::open(&self.index.path, false)?;
         let (is_table, stats) = (lookup::is_table(&index.metadata()?), index.stats());
         self.input.syntax.must_choose = !is_table;
+        self.notation.check(is_table).map_err(Failure::usage)?;
         let mut options = UpdateOptions::new().memory(self.memory.as_u64() as usize);
         for (name, value) in self.notes.checked(is_table)? {
             options = options.metadata(name, value);
@@ -214,23 +218,20 @@ impl Update {
             if is_deleted {
                 syntax.value = syntax.key.clone();
             }
-            let Some(mut rows) = Rows::open(source, path, format, &syntax, &scratch)? else {
+            let reading = (self.notation, &[][..]);
+            let Some(mut rows) = Rows::open(source, path, format, &syntax, reading, &scratch)?
+            else {
                 continue;
             };
             rows.name_after(known, !syntax.no_header)?;
-            updater.expect_text(rows.is_text);
-            while let Some(batch) = rows.next()? {
+            updater.expect_text(rows.is_text());
+            while let Some(batch) = rows.next_for(&updater.schema(), is_deleted)? {
                 let outcome = if is_deleted {
                     updater.delete(&batch)
                 } else {
                     updater.upsert(&batch)
                 };
-                outcome.map_err(|error| match error {
-                    Error::WrongType { .. } | Error::InvalidInput { .. } => {
-                        Failure::usage(format!("{}: {error}", rows.name))
-                    }
-                    _ => error.into(),
-                })?;
+                outcome.map_err(|error| rows.explain(error))?;
             }
         }
         interrupt::before_commit();

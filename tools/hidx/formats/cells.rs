@@ -22,6 +22,7 @@ pub enum Cell<'a> {
 pub struct CellWriter {
     dialect: Dialect,
     raw: bool,
+    padded: bool,
     /// What precedes each column's cell.
     leads: Vec<Vec<u8>>,
     /// Whether a csv cell was altered so as to stay text in a spreadsheet.
@@ -41,15 +42,25 @@ impl CellWriter {
         Self {
             dialect,
             raw,
+            padded: false,
             leads: names.iter().map(lead).collect(),
             altered: false,
         }
     }
 
+    /// Puts a space after each delimiter.
+    pub fn pad(&mut self) {
+        self.leads.iter_mut().for_each(|lead| lead.push(b' '));
+        self.padded = true;
+    }
+
     /// The cells of a header.
     pub fn names(&mut self, out: &mut Vec<u8>, names: &[String]) {
         for (column, name) in names.iter().enumerate() {
+            // Bare, a name that starts with a space could pass for padding.
+            let padded = std::mem::replace(&mut self.padded, true);
             self.write(out, column, Cell::Text(name.as_bytes()));
+            self.padded = padded;
         }
     }
 
@@ -74,10 +85,15 @@ impl CellWriter {
             (Dialect::Csv(delimiter), Cell::Text(bytes) | Cell::Binary(bytes)) => {
                 let harmless = (!self.raw).then(|| csv::write::defuse(bytes)).flatten();
                 self.altered |= harmless.is_some();
-                write_csv(out, harmless.as_deref().unwrap_or(bytes), delimiter);
+                write_csv(
+                    out,
+                    harmless.as_deref().unwrap_or(bytes),
+                    delimiter,
+                    self.padded,
+                );
             }
             (Dialect::Csv(delimiter), Cell::Json(bytes) | Cell::Word(bytes)) => {
-                write_csv(out, bytes, delimiter);
+                write_csv(out, bytes, delimiter, self.padded);
             }
         }
     }
@@ -94,8 +110,13 @@ impl Dialect {
 }
 
 /// Quotes the empty string, which is how Polars and DuckDB tell it from null.
-fn write_csv(out: &mut Vec<u8>, cell: &[u8], delimiter: u8) {
-    csv::write::write_cell(out, cell, cell.is_empty() || cell.contains(&delimiter));
+fn write_csv(out: &mut Vec<u8>, cell: &[u8], delimiter: u8, padded: bool) {
+    let has_margin = padded && cell.trim_ascii() != cell;
+    csv::write::write_cell(
+        out,
+        cell,
+        cell.is_empty() || has_margin || cell.contains(&delimiter),
+    );
 }
 
 /// Appends a cell as a JSON value.

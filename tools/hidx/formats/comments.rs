@@ -18,6 +18,7 @@ pub fn is_comment(line: &[u8], mark: Option<u8>) -> bool {
 pub fn explain(line: &[u8], cause: String) -> String {
     match line {
         [b'#', ..] => format!("this looks like a comment; {ADVICE}. As data it fails: {cause}"),
+        [b'`', b'`', b'`', ..] => "this is a fence of Markdown's code; remove both fences".into(),
         _ => cause,
     }
 }

@@ -3,6 +3,7 @@
 use super::csv::columns::Columns;
 use super::csv::rows::{Row, Rows, Written};
 use super::csv::shape::Shape;
+use super::csv::totals::Totals;
 use super::csv::{note_header, open_rows, refuse};
 use super::literal::{self, quote};
 use super::sheet::Dialect;
@@ -18,6 +19,9 @@ pub struct Grid {
     pub header: Option<(Vec<u8>, Vec<u8>)>,
     /// Whether it was taken for tsv only because its start has no quoted cell.
     pub is_guessed_tsv: bool,
+    /// Whether `next` gives a last row of totals as a line that is no row.
+    pub drops_total: bool,
+    pub totals: Totals,
     /// The latest row.
     pub(super) row: Row,
     /// Set while `row` has been read but not handed out.
@@ -82,6 +86,8 @@ impl Grid {
             preamble,
             header: (!syntax.no_header).then(|| (text.into(), end.into())),
             is_guessed_tsv: false,
+            drops_total: false,
+            totals: Totals::new(&columns.names),
             row,
             held: syntax.no_header.then_some(first),
             rows,
@@ -94,6 +100,11 @@ impl Grid {
     /// A watch on the rows that follow. Call it before the first.
     pub fn suspects(&self) -> Suspects {
         Suspects::below(self.header.as_ref().map(|_| &self.row))
+    }
+
+    /// Whether a space follows each delimiter, and is no part of the cell.
+    pub fn is_padded(&self) -> bool {
+        self.shape.padded
     }
 
     /// Whether the next line may have to be waited for.
@@ -110,10 +121,14 @@ impl Grid {
             },
         };
         let (row, width) = (&self.row, self.columns.names.len());
+        let is_total = self.drops_total
+            && !written.is_comment
+            && !row.is_blank()
+            && (self.totals).is_total(row, &self.columns.keys, &mut self.rows.scanner)?;
         let (mut text, end) = self.rows.scanner.kept().split_at(written.len);
         (self.charset.check(text)).map_err(|cause| bad(row.line, cause))?;
         // An empty row of the right width is a row of nulls, as data frames write it.
-        if written.is_comment || (row.len() != width && row.is_blank()) {
+        if written.is_comment || is_total || (row.len() != width && row.is_blank()) {
             let row = None;
             return Ok(Some(Line { text, end, row }));
         }
@@ -137,7 +152,13 @@ impl Grid {
             .map_err(|cause| refuse(row, cause))?;
         for column in (width..row.len()).rev() {
             let quotes = 2 * usize::from(row.is_quoted_empty(column));
-            text = &text[..text.len() - quotes - 1];
+            text = &text[..text.len() - quotes];
+            text = if self.shape.padded {
+                text.trim_ascii_end()
+            } else {
+                text
+            };
+            text = &text[..text.len() - 1];
         }
         let row = Some(row);
         Ok(Some(Line { text, end, row }))

@@ -62,6 +62,19 @@ impl<'a> Object<'a> {
         Ok(None)
     }
 
+    /// Adds a field for each of these paths that leads into another.
+    #[cfg(feature = "table")]
+    pub fn lift(&mut self, paths: &[String]) -> Decoded<()> {
+        for path in paths.iter().filter(|it| it.contains('.')) {
+            if self.field(path)?.is_none()
+                && let Some(json) = self.find(path)?
+            {
+                self.fields.push((path.clone().into_bytes().into(), json));
+            }
+        }
+        Ok(())
+    }
+
     pub fn require(&self, path: &str) -> Decoded<&'a [u8]> {
         let advice = "choose fields with --key and --value";
         (self.find(path)?).ok_or_else(|| format!("{}; {advice}", self.lacks(path)))

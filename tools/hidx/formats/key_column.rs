@@ -16,6 +16,11 @@ impl KeyColumn {
         self.rows.push(key.map(|_| start..self.bytes.len()));
     }
 
+    pub fn set(&mut self, row: usize, key: &[u8]) {
+        self.push(Some(key));
+        self.rows.swap_remove(row);
+    }
+
     pub fn truncate(&mut self, rows: usize) {
         self.rows.truncate(rows);
     }

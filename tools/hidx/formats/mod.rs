@@ -20,6 +20,7 @@ mod key_column;
 pub mod keys;
 pub mod literal;
 mod map;
+pub mod notation;
 mod scanner;
 pub mod sheet;
 mod suspects;
@@ -59,7 +60,7 @@ pub enum Format {
     Gdbm,
     /// KEY, white space, VALUE, as in Postfix tables and cdb -d -m
     Map,
-    /// Typed columns, for --table and join
+    /// Typed columns, for tables and join
     Parquet,
 }
 

@@ -7,6 +7,7 @@ use crate::formats::KeyColumn;
 use crate::formats::grid::{self, Grid};
 use crate::formats::json_object::{Absent, Object, contents};
 use crate::formats::literal::quote;
+use crate::formats::notation::{Respeller, Sort};
 use crate::formats::sheet::{Objects, Sheet};
 use crate::formats::{Decoded, ReadError, Result, bad};
 
@@ -35,6 +36,19 @@ pub struct Row {
 }
 
 impl Piece {
+    /// With its keys as a table reads them. It ends before a key that has no one reading.
+    pub fn respelled(mut self, respeller: &mut Respeller, columns: &[(String, Sort)]) -> Self {
+        let outcome = respeller.respell_keys(&mut self.parts, columns, |row| self.rows[row].line);
+        if let Err(error @ ReadError::Bad { line, .. }) = outcome {
+            let rows = self.rows.partition_point(|row| row.line < line);
+            self.rows.truncate(rows);
+            self.parts.iter_mut().for_each(|part| part.truncate(rows));
+            self.asides.retain(|aside| aside.0 <= rows);
+            self.error = Some(error);
+        }
+        self
+    }
+
     fn aside(&mut self, text: &[u8], end: &[u8]) {
         let start = self.text.len();
         self.text.extend_from_slice(text);

@@ -5,6 +5,7 @@ use hidx::Value;
 use super::{Index, Seen, is_table};
 use crate::formats::KeyColumn;
 use crate::formats::cells::CellWriter;
+use crate::formats::notation::Sort;
 use crate::lookup::pairs::How;
 use crate::process::failure::{Failure, Result};
 use crate::process::terminal::show;
@@ -44,11 +45,19 @@ impl Table {
         match *self {}
     }
 
+    pub fn key_sorts(&self) -> Vec<Sort> {
+        match *self {}
+    }
+
     pub fn respells(&self) -> bool {
         match *self {}
     }
 
-    pub fn respell<'k>(&self, _: impl Iterator<Item = &'k [u8]>) -> Result<(KeyColumn, Seen)> {
+    pub fn respell<'k>(
+        &self,
+        _: impl Iterator<Item = &'k [u8]>,
+        _: impl FnOnce(&mut [KeyColumn]) -> Result,
+    ) -> Result<(KeyColumn, Seen)> {
         match *self {}
     }
 

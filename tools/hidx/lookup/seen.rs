@@ -12,20 +12,18 @@ pub struct Seen {
     pub first_key: Option<Vec<u8>>,
     /// Cells that are no value of the key's type.
     pub unread: Cells,
-    /// Cells such as `7.000`, where the dot may part the thousands.
-    pub dotted: Cells,
 }
 
 /// How many there are, and the first.
 #[derive(Default)]
 pub struct Cells {
     count: u64,
-    pub first: Option<Sample>,
+    first: Option<Sample>,
 }
 
-pub struct Sample {
+struct Sample {
     /// The row within its piece, until the caller makes it the line.
-    pub place: u64,
+    place: u64,
     /// Which of the key's columns.
     part: usize,
     text: Vec<u8>,
@@ -53,12 +51,11 @@ impl Seen {
         self.matched += later.matched;
         self.first_key = self.first_key.take().or(later.first_key);
         self.unread.merge(later.unread);
-        self.dotted.merge(later.dotted);
     }
 
     /// Turns the samples' rows into lines.
     pub fn locate(&mut self, line_of: impl Fn(usize) -> u64) {
-        for sample in self.unread.first.iter_mut().chain(&mut self.dotted.first) {
+        if let Some(sample) = &mut self.unread.first {
             sample.place = line_of(sample.place as usize);
         }
     }
@@ -66,21 +63,14 @@ impl Seen {
     /// Warns of the odd cells of the input `name`. `on` names the key's columns there, and
     /// `types` has their types in the table.
     pub fn warn_of_cells(&self, name: &str, on: &[String], types: &[String]) {
-        let warn = |cells: &Cells, what: &dyn Fn(&str) -> String| {
-            if let Some(Sample { place, part, text }) = &cells.first {
-                let (text, column) = (quote(text), quote(on[*part].as_bytes()));
-                let (what, cells) = (what(&types[*part]), count(cells.count, "cell"));
-                terminal::warn(&format!(
-                    "{name}: line {place}: {text} in the column {column} {what} ({cells} in all)"
-                ));
-            }
-        };
-        warn(&self.unread, &|kind| {
-            format!("cannot be read as the key's type, {kind}, and matches nothing")
-        });
-        warn(&self.dotted, &|_| {
-            "was read with a decimal point; if the dot parts the thousands, remove it".into()
-        });
+        if let Some(Sample { place, part, text }) = &self.unread.first {
+            let (text, column) = (quote(text), quote(on[*part].as_bytes()));
+            let (kind, cells) = (&types[*part], count(self.unread.count, "cell"));
+            terminal::warn(&format!(
+                "{name}: line {place}: {text} in the column {column} cannot be read as the key's \
+                 type, {kind}, and matches nothing ({cells} in all)"
+            ));
+        }
     }
 
     /// Why nothing may have matched: the input's first key beside one of the index.

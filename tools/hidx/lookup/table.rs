@@ -6,15 +6,16 @@ use std::sync::Arc;
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt32Type;
 use arrow_array::{ArrayRef, RecordBatch, UInt32Array};
-use arrow_schema::{DataType, Field, SchemaRef};
+use arrow_schema::{DataType, SchemaRef};
 use hidx::Value;
 use hidx::table::{Join, JoinOptions};
 use serde_json::json;
 
 use super::{Index, Seen, is_table};
-use crate::formats::arrow::{json_types, show};
+use crate::formats::arrow::{json_types, plain, show, sort_of};
 use crate::formats::cells::{Cell, CellWriter};
 use crate::formats::literal::quote;
+use crate::formats::notation::{self, Sort};
 use crate::formats::{KeyColumn, find_field};
 use crate::lookup::pairs::How;
 use crate::process::failure::{Failure, Result};
@@ -42,6 +43,11 @@ impl Table {
         let mut run = join.run(batches);
         run.try_for_each(|joined| take(joined?))?;
         Ok(run.matched())
+    }
+
+    #[cfg(feature = "parquet")]
+    pub fn schema(&self) -> SchemaRef {
+        self.0.schema()
     }
 
     /// The names of all columns.
@@ -129,11 +135,11 @@ impl Table {
     fn plain_key_types(&self) -> Vec<DataType> {
         let (schema, key) = (self.0.schema(), self.0.key());
         let fields = key.iter().filter_map(|it| schema.field_with_name(it).ok());
-        let plain = |field: &Field| match field.data_type() {
-            DataType::Dictionary(_, values) => DataType::clone(values),
-            plain => plain.clone(),
-        };
-        fields.map(plain).collect()
+        fields.map(|it| plain(it.data_type()).clone()).collect()
+    }
+
+    pub fn key_sorts(&self) -> Vec<Sort> {
+        self.plain_key_types().iter().map(sort_of).collect()
     }
 
     pub fn key_types(&self) -> Vec<String> {
@@ -147,14 +153,9 @@ impl Table {
         let mut arrays = vec![Arc::new(numbers) as ArrayRef];
         for (part, cells) in parts.iter().enumerate() {
             let keys = self.0.outline().parse_keys(part, cells.iter())?;
-            let is_number = keys.data_type().is_numeric();
             for (row, cell) in cells.iter().enumerate() {
-                match (cell, keys.is_null(row)) {
-                    (Some(it), true) if !is_null(it) => seen.unread.add(row, part, it),
-                    (Some(it), false) if is_number && is_like_thousands(it) => {
-                        seen.dotted.add(row, part, it);
-                    }
-                    _ => {}
+                if let Some(cell) = cell.filter(|it| keys.is_null(row) && !notation::is_null(it)) {
+                    seen.unread.add(row, part, cell);
                 }
             }
             arrays.push(keys);
@@ -171,10 +172,12 @@ impl Table {
         !self.plain_key_types().iter().all(DataType::is_string)
     }
 
-    /// The index's spelling of each key. What is no value of the key's types stays as it is.
+    /// The index's spelling of each key, once `prepare` has seen their parts. What is no value of
+    /// the key's types stays as it is.
     pub fn respell<'k>(
         &self,
         keys: impl Iterator<Item = &'k [u8]> + Clone,
+        prepare: impl FnOnce(&mut [KeyColumn]) -> Result,
     ) -> Result<(KeyColumn, Seen)> {
         let mut parts = vec![KeyColumn::default(); self.0.key().len()];
         for key in keys.clone() {
@@ -182,6 +185,7 @@ impl Table {
             let mut cells = key.split(|&byte| byte == b'\t').filter(|_| fits);
             parts.iter_mut().for_each(|part| part.push(cells.next()));
         }
+        prepare(&mut parts)?;
         let (mut spelled, mut seen) = (KeyColumn::default(), Seen::default());
         let (batch, names) = self.typed(&parts, &mut seen)?;
         let join = self.join(batch.schema(), &names[1..], How::Semi, &[])?;
@@ -283,18 +287,4 @@ fn write_row(
     for (column, (field, array)) in columns.skip(first).enumerate() {
         cells.write(out, column, show::cell(field, array, row, text));
     }
-}
-
-/// What other programs write for a null. It matches nothing, as it should.
-fn is_null(cell: &[u8]) -> bool {
-    let words = [
-        "", "NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "None", "NULL", "\\N",
-    ];
-    (words.iter()).any(|word| cell.trim_ascii().eq_ignore_ascii_case(word.as_bytes()))
-}
-
-fn is_like_thousands(cell: &[u8]) -> bool {
-    let whole = cell.trim_ascii().strip_suffix(b".000");
-    let digits = whole.map(|it| it.strip_prefix(b"-").unwrap_or(it));
-    matches!(digits, Some([b'1'..=b'9', rest @ ..]) if rest.len() < 3)
 }

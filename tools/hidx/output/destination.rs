@@ -1,4 +1,4 @@
-//! Where `join` writes: standard output, or a file that appears whole or not at all.
+//! Where rows are written: standard output, or a file that appears whole or not at all.
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, IsTerminal, Write};
@@ -32,7 +32,12 @@ enum Stream {
 
 impl Destination {
     /// Opens `path`, or standard output, unless that would harm the input or an index.
-    pub fn open(path: Option<&Path>, input: &Source, index: &Path, raw: bool) -> Result<Self> {
+    pub fn open(
+        path: Option<&Path>,
+        input: Option<&Source>,
+        index: &Path,
+        raw: bool,
+    ) -> Result<Self> {
         let path = path.filter(|path| *path != Path::new("-"));
         let name = path.map_or("standard output".into(), terminal::show);
         let failure = |error| Failure::of_io(&name, error);
@@ -121,7 +126,7 @@ impl Destination {
 fn clash(
     old: &Metadata,
     path: Option<&Path>,
-    input: &Source,
+    input: Option<&Source>,
     index: &Path,
 ) -> Option<&'static str> {
     let is_old = |other: Metadata| (other.dev(), other.ino()) == (old.dev(), old.ino());
@@ -129,11 +134,12 @@ fn clash(
     let is_parent = |other: Metadata| {
         parent.is_some_and(|it| (it.dev(), it.ino()) == (other.dev(), other.ino()))
     };
+    let input = input.and_then(|it| it.file().metadata().ok());
     if !old.is_file() {
         None
-    } else if input.file().metadata().is_ok_and(is_old) {
+    } else if input.clone().is_some_and(is_old) {
         Some("also the input")
-    } else if input.file().metadata().is_ok_and(is_parent) {
+    } else if input.is_some_and(is_parent) {
         Some("part of the input")
     } else if index.metadata().is_ok_and(is_old) {
         Some("also the index")

@@ -1,4 +1,4 @@
-//! Writes Parquet that is as like the input as the writer allows.
+//! Writes Parquet, as like any input as the writer allows.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,8 +7,8 @@ use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, IntervalUnit, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
-use parquet::basic::{ColumnOrder, ConvertedType, LogicalType};
-use parquet::file::metadata::KeyValue;
+use parquet::basic::{ColumnOrder, Compression, ConvertedType, LogicalType};
+use parquet::file::metadata::{KeyValue, ParquetMetaData};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::{SchemaDescriptor, Type, TypePtr};
 
@@ -30,21 +30,58 @@ pub struct ParquetOutput {
 
 impl ParquetOutput {
     /// Starts a file with the input's columns and then `added`. `keeps_rows` says that each of the input's comes out once.
-    pub fn new(
+    pub fn like(
         input: &ParquetInput,
         added: Vec<Field>,
         keeps_rows: bool,
         destination: Destination,
     ) -> Result<Self> {
-        let own = input.schema.fields().iter().map(|it| Field::clone(it));
+        let hint = "leave it out with --columns";
+        Self::new(
+            &input.schema,
+            Some(&input.footer),
+            added,
+            keeps_rows,
+            hint,
+            destination,
+        )
+    }
+
+    /// Starts a file for the rows of a table.
+    pub fn of_table(schema: &Schema, destination: Destination) -> Result<Self> {
+        let mut schema = schema.clone();
+        // It describes the file that the table was built from, and Spark would go by it.
+        schema
+            .metadata
+            .retain(|name, _| !name.starts_with("org.apache.spark."));
+        Self::new(
+            &schema,
+            None,
+            Vec::new(),
+            false,
+            "give --format jsonl",
+            destination,
+        )
+    }
+
+    /// `hint` is for a column that cannot be written.
+    fn new(
+        input: &Schema,
+        footer: Option<&ParquetMetaData>,
+        added: Vec<Field>,
+        keeps_rows: bool,
+        hint: &str,
+        destination: Destination,
+    ) -> Result<Self> {
+        let own = input.fields().iter().map(|it| Field::clone(it));
         let fields = own
             .chain(added)
-            .map(|it| storable(&without_false_order(it)));
+            .map(|it| storable(&without_false_order(it), hint));
         let fields = fields.collect::<Result<Vec<_>>>()?;
 
-        let mut metadata = input.schema.metadata().clone();
+        let mut metadata = input.metadata().clone();
         let spark = metadata.remove(spark_schema::NAME);
-        let added = &fields[input.schema.fields().len()..];
+        let added = &fields[input.fields().len()..];
         let spark = spark.and_then(|it| spark_schema::extend(&it, added));
         metadata.extend(spark.map(|it| (spark_schema::NAME, it)));
         let labels = metadata.get("pandas").filter(|_| !keeps_rows);
@@ -56,14 +93,13 @@ impl ParquetOutput {
             .collect();
         let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
 
-        let footer = input.footer.file_metadata();
-        let mut properties = WriterProperties::builder().set_key_value_metadata(Some(pairs));
-        let mut groups = input.footer.row_groups().iter();
-        if let Some(chunk) = groups.find_map(|it| it.columns().first()) {
-            properties = properties.set_compression(chunk.compression());
-        }
-        let types =
-            without_panic(|| types(&schema, footer.schema_descr())).map_err(cannot_write)?;
+        let mut groups = footer.iter().flat_map(|it| it.row_groups());
+        let chunk = groups.find_map(|it| it.columns().first());
+        let mut properties = WriterProperties::builder()
+            .set_key_value_metadata(Some(pairs))
+            .set_compression(chunk.map_or(Compression::SNAPPY, |it| it.compression()));
+        let own = footer.map_or(&[][..], |it| it.file_metadata().schema().get_fields());
+        let types = without_panic(|| types(&schema, own)).map_err(cannot_write)?;
         for leaf in types.columns() {
             let (logical, converted) = (leaf.logical_type_ref(), leaf.converted_type());
             let order =
@@ -150,7 +186,7 @@ fn without_false_order(column: Field) -> Field {
 }
 
 /// A column with types that Parquet has. The writer would store some others as bare integers.
-fn storable(column: &Field) -> Result<Field> {
+fn storable(column: &Field, hint: &str) -> Result<Field> {
     fn nearest(kind: &DataType) -> DataType {
         use DataType::*;
         match kind {
@@ -178,7 +214,7 @@ fn storable(column: &Field) -> Result<Field> {
     let alone = Schema::new([Arc::new(column.clone())]);
     if is_lacking || without_panic(|| ArrowSchemaConverter::new().convert(&alone)).is_err() {
         return Err(Failure::usage(format!(
-            "the column {} is {}, which Parquet lacks\nhint: leave it out with --columns",
+            "the column {} is {}, which Parquet lacks\nhint: {hint}",
             quote(column.name().as_bytes()),
             column.data_type()
         )));
@@ -187,11 +223,10 @@ fn storable(column: &Field) -> Result<Field> {
 }
 
 /// Parquet's types for `schema`. Some of the input's say more than Arrow's, and those are kept.
-fn types(schema: &Schema, input: &SchemaDescriptor) -> parquet::errors::Result<SchemaDescriptor> {
+fn types(schema: &Schema, input: &[TypePtr]) -> parquet::errors::Result<SchemaDescriptor> {
     // This gives the parts of lists and maps the names that Parquet prescribes.
     let made = (ArrowSchemaConverter::new().with_coerce_types(true)).convert(schema)?;
-    let own = input.root_schema().get_fields().iter();
-    let own: HashMap<_, _> = own.map(|it| (it.name(), it)).collect();
+    let own: HashMap<_, _> = input.iter().map(|it| (it.name(), it)).collect();
     let fields = made.root_schema().get_fields().iter().map(|field| {
         let own = own.get(field.name()).copied();
         let kept = own.filter(|own| says_more(own) && is_laid_out_alike(field, own));

@@ -168,6 +168,12 @@ impl From<Error> for Failure {
                 BadInput,
                 "raise the bound with `hidx map INDEX NAME --max-bytes SIZE`",
             ),
+            Error::TooLarge { what, .. } if what.contains("metadata") => {
+                (BadInput, "give less with --meta")
+            }
+            Error::TooLarge { what, .. } if what.contains("'s length") => {
+                (BadInput, "shorten it, or leave it out")
+            }
             Error::TooLarge { .. } => (
                 BadInput,
                 "store less, or spread many keys over files with `hidx build --shards N`",

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::formats::notation::Notation;
 use crate::formats::sheet::Sheet;
 use crate::formats::{self, Encoding, Format, Syntax};
 use crate::input::Source;
@@ -77,6 +78,8 @@ pub struct Join {
     /// [default: UTF-8, or UTF-16 with a byte-order mark]
     #[arg(long, value_name = "LABEL", help_heading = "Input")]
     encoding: Option<Encoding>,
+    #[command(flatten)]
+    notation: Notation,
 }
 
 struct Job {
@@ -102,9 +105,10 @@ impl Join {
         let (index, info) = lookup::open_map(&self.index, self.preload, &self.map)?;
         let types = Types::default().for_map(Some(&info), Use::Read, [false, self.raw])?;
         let lookup = Lookup::new(index, types, &self.on, self.how, &self.choice)?;
+        (self.notation.check(lookup.table.is_some())).map_err(Failure::usage)?;
         let source = Source::open(&self.input)?;
         let destination =
-            Destination::open(self.output.as_deref(), &source, &self.index, self.raw)?;
+            Destination::open(self.output.as_deref(), Some(&source), &self.index, self.raw)?;
         let job = Job {
             name: source.name.clone(),
             piped: source.piped,
@@ -124,7 +128,7 @@ impl Join {
         let input = SheetInput::open(source, &self.input, self.format, &syntax)?;
         self.check_extension(&input)?;
         match input {
-            SheetInput::Text(sheet) => text::run(job, sheet, destination),
+            SheetInput::Text(sheet) => text::run(job, sheet, self.notation, destination),
             #[cfg(feature = "parquet")]
             SheetInput::Parquet(file) => parquet::run(job, *file, destination),
         }

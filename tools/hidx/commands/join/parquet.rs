@@ -11,7 +11,8 @@ use hidx::table::Join;
 
 use super::Job;
 use super::tally::Tally;
-use crate::formats::arrow::{names, show};
+use crate::formats::arrow::lifted::Lifted;
+use crate::formats::arrow::{names, plain, show};
 use crate::formats::cells::Cell;
 use crate::formats::literal::quote;
 use crate::formats::{Decoded, KeyColumn, find_field};
@@ -30,21 +31,23 @@ pub(super) fn run(job: Job, mut input: ParquetInput, destination: Destination) -
         ));
     }
     let refuse = |cause| Failure::usage(format!("{}: {cause}", job.name));
-    let names = names(&input.schema);
-    job.check_names(&names)?;
+    job.check_names(&names(&input.schema))?;
+    let lifted = Lifted::new(&input.schema, &job.on);
+    let (names, spare) = (names(&lifted.schema), input.schema.fields().len());
     let on = job.on.iter().map(|name| find_field(&names, name));
     let on = on.collect::<Decoded<_>>().map_err(refuse)?;
-    let (adder, added) = Adder::new(&job, &input.schema, on)?;
+    let (adder, added) = Adder::new(&job, &lifted.schema, on)?;
 
     let added = added.into_iter().zip(&job.lookup.names);
     let added = added.map(|(field, name)| field.with_name(name)).collect();
     let stats = job.lookup.index.stats();
     let keeps_rows = job.lookup.how == How::Left && stats.values == stats.keys;
-    let output = ParquetOutput::new(&input, added, keeps_rows, destination)?;
+    let output = ParquetOutput::like(&input, added, keeps_rows, destination)?;
 
     let work = |batch: Result<RecordBatch>, turn: &mut Turn<(ParquetOutput, Tally)>| {
-        let (batch, mut written) = (batch?, 0);
-        let seen = adder.add(&batch, &mut |columns| {
+        let (batch, mut written) = (lifted.batch(&batch?).map_err(cannot_write)?, 0);
+        let seen = adder.add(&batch, &mut |mut columns| {
+            columns.drain(spare..names.len());
             written += columns[0].len();
             turn.wait()?.0.write(columns)
         })?;
@@ -119,10 +122,7 @@ impl<'a> Adder<'a> {
 /// Other types have many spellings, and we cannot know which the index was given.
 fn check_key(name: &str, field: &Field) -> Result {
     use DataType::*;
-    let kind = match field.data_type() {
-        Dictionary(_, values) => values,
-        plain => plain,
-    };
+    let kind = plain(field.data_type());
     let is_bytes = matches!(kind, Binary | LargeBinary | BinaryView | FixedSizeBinary(_));
     let is_text = matches!(kind, Utf8 | LargeUtf8 | Utf8View);
     if is_bytes || is_text || kind.is_integer() || matches!(kind, Decimal128(_, 0) | Date32 | Null)

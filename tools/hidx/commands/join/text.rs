@@ -4,6 +4,7 @@ use super::Job;
 use super::tally::Tally;
 use crate::formats::BOM;
 use crate::formats::cells::CellWriter;
+use crate::formats::notation::{Notation, Respeller};
 use crate::formats::sheet::{Dialect, Sheet};
 use crate::input::pieces::{Cutter, Piece};
 use crate::output;
@@ -12,7 +13,12 @@ use crate::process::failure::{Failure, Result};
 use crate::process::relay::{self, OUTPUT_BYTES, Turn};
 use crate::process::terminal;
 
-pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Result {
+pub(super) fn run(
+    job: Job,
+    sheet: Sheet,
+    notation: Notation,
+    mut destination: Destination,
+) -> Result {
     let (lookup, name) = (&job.lookup, &job.name);
     let dialect = match &sheet {
         Sheet::Grid(grid) => grid.dialect,
@@ -24,13 +30,18 @@ pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Resul
     let mut cells = CellWriter::new(dialect, &lookup.names, job.raw);
     let (mut head, mut end) = (Vec::new(), &b"\n"[..]);
     if let Sheet::Grid(grid) = &sheet {
+        if grid.is_padded() {
+            cells.pad();
+        }
         // Spreadsheets need the mark to know UTF-8.
         if grid.charset.marked && !destination.guarded {
             head.extend_from_slice(BOM);
         }
         head.extend_from_slice(&grid.preamble);
         if let Some((header, its_end)) = &grid.header {
-            job.check_names(&grid.columns.names)?;
+            // A column without a name, such as pandas' index, hides no other.
+            let names = grid.columns.names.iter().filter(|it| !it.is_empty());
+            job.check_names(&Vec::from_iter(names.cloned()))?;
             end = if its_end.is_empty() { end } else { its_end };
             head.extend_from_slice(header);
             cells.names(&mut head, &lookup.names);
@@ -44,9 +55,11 @@ pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Resul
 
     let (end, checker) = (end.to_vec(), lookup.clone());
     let check_name = Box::new(move |name: &[u8]| checker.check_name(name));
-    let pieces = Cutter::new(sheet, check_name, &job.on, &end);
-    // Where commas part the cells, numbers cannot have decimal commas.
-    let has_decimal_points = matches!(dialect, Dialect::Csv(b',') | Dialect::Jsonl);
+    let sorts = lookup.table.iter().flat_map(|it| it.0.key_sorts());
+    let columns = Vec::from_iter(job.on.iter().cloned().zip(sorts));
+    let mut respeller = Respeller::new(notation, dialect);
+    let pieces = Cutter::new(sheet, check_name, &job.on, &end)
+        .map(move |piece| piece.respelled(&mut respeller, &columns));
     let mut out = Vec::new();
     let work = move |piece: Piece, turn: &mut Turn<(Destination, Tally)>| {
         let (cells, out) = (&mut cells, &mut out);
@@ -72,7 +85,6 @@ pub(super) fn run(job: Job, sheet: Sheet, mut destination: Destination) -> Resul
             Ok(())
         })?;
         seen.locate(|row| piece.rows[row].line);
-        seen.dotted.first.take_if(|_| has_decimal_points);
         catch_up(out, piece.rows.len());
         let (destination, tally) = turn.wait()?;
         destination.print(out)?;

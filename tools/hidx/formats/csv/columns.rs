@@ -92,9 +92,6 @@ impl Columns {
                 show(&values),
             ));
         }
-        if names.len() > 1 && first.cells().skip(1).all(|cell| cell.starts_with(b" ")) {
-            sink.note("the space after each delimiter is kept as part of the cell");
-        }
         let mut seen = HashMap::new();
         let clash = |&&at: &&usize| seen.insert(&names[at], at).is_some_and(|it| it != at);
         if let Some(&column) = values.iter().find(clash) {

@@ -3,6 +3,7 @@
 pub mod columns;
 pub mod rows;
 pub mod shape;
+pub mod totals;
 pub mod write;
 
 use self::columns::column_number;
@@ -39,7 +40,7 @@ pub fn open_rows(
         return Err(ReadError::Usage(message.into()));
     }
     let mut rows = Rows::new(scanner, shape.delimiter, syntax.comment);
-    rows.drop_marks = !charset.is_bytes();
+    (rows.drop_marks, rows.padded) = (!charset.is_bytes(), shape.padded);
     if syntax.no_header {
         let key = syntax.key.first().and_then(|it| column_number(it));
         rows.key_column = Some(key.unwrap_or(0));
@@ -65,16 +66,28 @@ pub fn read(
     let (mut joined, mut object) = (Vec::new(), Vec::new());
     let mut more = syntax.no_header || rows.next(row)?;
     if more && shape.starts_with_names(syntax) {
+        let (line, text) = (row.line, show(row, shape));
+        let has_key = columns.keys.iter().any(|&at| !row.cell(at).is_empty());
+        let fate = if has_key {
+            "but was stored as a record"
+        } else {
+            "and was passed over"
+        };
         sink.note(&format!(
-            "line {}: {} looks like a row of names or units, but was stored as a record",
-            row.line,
-            show(row, shape)
+            "line {line}: {text} looks like a row of names or units, {fate}"
         ));
+        more = has_key || rows.next(row)?;
     }
     while more {
         let line = row.line;
         let at = |cause| bad(line, cause);
         grid.charset.check(row.text()).map_err(at)?;
+        if grid
+            .totals
+            .is_total(row, &columns.keys, &mut rows.scanner)?
+        {
+            break;
+        }
         (columns.check_width(row)).map_err(|cause| refuse(row, cause))?;
         let key = columns.key(row, &mut joined).map_err(at)?;
         sink.record(line, key, columns.value(row, &mut object).map_err(at)?)?;
@@ -89,6 +102,7 @@ pub fn read(
         more = rows.next(row)?;
     }
     suspects.report(sink);
+    grid.totals.report(sink);
     Ok(())
 }
 

@@ -22,6 +22,8 @@ pub struct Row {
     ends: Vec<usize>,
     /// The columns that hold `""`, in order.
     quoted_empty: Vec<usize>,
+    /// Whether a cell after the first is quoted.
+    has_later_quotes: bool,
 }
 
 impl Row {
@@ -57,6 +59,12 @@ impl Row {
         self.filled() == 0 || self.text().trim_ascii().is_empty()
     }
 
+    /// Whether it has a space after every delimiter that something follows.
+    pub fn is_padded(&self) -> bool {
+        let others = || self.cells().take(self.filled()).skip(1);
+        others().len() > 0 && others().all(|cell| cell.starts_with(b" ")) && !self.has_later_quotes
+    }
+
     pub fn is_record(&self) -> bool {
         // This is how `dump` writes an empty key with an empty value.
         !self.is_blank() || (self.len() == 2 && self.quoted_empty.len() == 2)
@@ -66,6 +74,7 @@ impl Row {
         self.line = line;
         self.ends.clear();
         self.quoted_empty.clear();
+        self.has_later_quotes = false;
     }
 
     /// Takes the cells of a line in which only tabs are special.
@@ -101,6 +110,8 @@ pub struct Rows {
     pub key_column: Option<usize>,
     /// Whether `next_as_written` reads tsv, which has no quoting.
     pub plain: bool,
+    /// Whether the spaces around a cell are no part of it.
+    pub padded: bool,
 }
 
 impl Rows {
@@ -112,6 +123,7 @@ impl Rows {
             drop_marks: true,
             key_column: None,
             plain: false,
+            padded: false,
         }
     }
 
@@ -202,6 +214,10 @@ impl Rows {
             Some(column) if column != row.len() => MAX_KEY_LEN + MAX_VALUE_LEN + 1,
             _ => start + MAX_KEY_LEN,
         };
+        // At a row's start, the parser would take a line of spaces for an empty one.
+        while self.padded && row.len() > 0 && self.scanner.starts_with(b" ")? {
+            self.scanner.consume(1);
+        }
         let quoted = self.scanner.starts_with(b"\"")?;
         // How many bytes the cell takes as written, the last of them, and where it ends in `row`.
         let (mut written, mut last, mut end) = (0, 0, start);
@@ -249,9 +265,15 @@ impl Rows {
             let breaks = memchr2_iter(b'\r', b'\n', cell);
             let breaks = breaks.filter(|&at| !cell[at..].starts_with(b"\r\n"));
             self.scanner.line += breaks.count() as u64;
+            row.has_later_quotes |= row.len() > 0;
             if start == end {
                 row.quoted_empty.push(row.len());
             }
+        } else if self.padded {
+            let cell = &mut row.bytes[start..end];
+            let spaces = cell.iter().take_while(|&&it| it == b' ').count();
+            cell.rotate_left(spaces);
+            end -= cell.iter().rev().take_while(|&&it| it == b' ').count();
         }
         row.bytes[end] = b',';
         row.ends.push(end);

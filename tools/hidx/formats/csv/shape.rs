@@ -17,6 +17,8 @@ pub struct Shape {
     pub doubtful: bool,
     /// A cell is quoted, and no quote is out of place.
     pub uses_quotes: bool,
+    /// The header has a space after every delimiter. Without a header, all rows have.
+    pub padded: bool,
     /// The rows from the header down.
     table: Vec<Row>,
     /// The lines of the rows that are as wide as the header; 0 if that has a single column.
@@ -43,7 +45,20 @@ impl Shape {
     }
 
     fn of(sample: &[u8], delimiter: u8, syntax: &Syntax) -> Self {
+        let exact = Self::read(sample, delimiter, false, syntax);
+        let mut telling = exact
+            .table
+            .iter()
+            .take(if syntax.no_header { usize::MAX } else { 1 });
+        match telling.len() > 0 && !delimiter.is_ascii_whitespace() && telling.all(Row::is_padded) {
+            true => Self::read(sample, delimiter, true, syntax),
+            false => exact,
+        }
+    }
+
+    fn read(sample: &[u8], delimiter: u8, padded: bool, syntax: &Syntax) -> Self {
         let mut reader = Rows::new(Scanner::of(sample.to_vec()), delimiter, syntax.comment);
+        reader.padded = padded;
         // A row that does not parse ends the sample. Reading in earnest reports it.
         let next = || {
             let mut row = Row::default();
@@ -54,12 +69,19 @@ impl Shape {
             true => (0, 0),
             false => count_titles(&rows, syntax),
         };
+        // A spreadsheet may have the names of groups of columns above those of the columns.
+        let has_groups = matches!(&rows[titles..], [groups, names, ..] if !syntax.no_header
+            && groups.cells().any(<[u8]>::is_empty)
+            && !has_wanted_name(groups, syntax)
+            && has_wanted_name(names, syntax));
+        let titles = titles + usize::from(has_groups);
         let table = rows.split_off(titles);
         let width = table.first().map_or(0, Row::len);
         let matches = |row: &&Row| width > 1 && row.len() == width;
         Self {
             delimiter,
             titles,
+            padded,
             doubtful: titles < candidates,
             uses_quotes: delimiter == b'\t' && uses_quotes(sample, syntax),
             matching: table.iter().filter(matches).map(lines).sum(),
@@ -155,19 +177,22 @@ fn count_titles(rows: &[Row], syntax: &Syntax) -> (usize, usize) {
 
 /// Whether the header is the first of `below`, which are two or more, and not one of `padded`.
 fn is_header_below(padded: &[Row], below: &[Row], syntax: &Syntax) -> bool {
-    let has_wanted_name = |row: &Row| {
-        let wanted = syntax.key.iter().chain(&syntax.value);
-        let mut names = wanted.filter(|it| crate::formats::decimal(it.as_bytes()).is_none());
-        names.any(|name| {
-            let name = name.trim().to_lowercase();
-            (row.cells()).any(|it| String::from_utf8_lossy(it).trim().to_lowercase() == name)
-        })
-    };
+    let has_wanted_name = |row| has_wanted_name(row, syntax);
     if has_wanted_name(&below[0]) || has_wanted_name(&padded[0]) {
         return has_wanted_name(&below[0]);
     }
     let set_apart = below[0].line - padded[padded.len() - 1].line > below[1].line - below[0].line;
     first_row(below).is_some_and(|first| {
         first.is_like_names() || (!first.is_like_data() && (set_apart || below[0].len() > 2))
+    })
+}
+
+/// Whether a cell has a name that the user gave for a column.
+fn has_wanted_name(row: &Row, syntax: &Syntax) -> bool {
+    let wanted = syntax.key.iter().chain(&syntax.value);
+    let mut names = wanted.filter(|it| crate::formats::decimal(it.as_bytes()).is_none());
+    names.any(|name| {
+        let name = name.trim().to_lowercase();
+        (row.cells()).any(|it| String::from_utf8_lossy(it).trim().to_lowercase() == name)
     })
 }

@@ -1,45 +1,53 @@
 //! A table's rows from Parquet, csv, tsv or JSON Lines, and building a table of them.
 
+mod grid;
+mod objects;
+#[cfg(feature = "parquet")]
+mod parquet;
+mod typed;
+
 use std::collections::{HashMap, HashSet};
-use std::io::{BufWriter, Seek, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow_array::builder::StringBuilder;
-use arrow_array::{ArrayRef, RecordBatch};
-use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use arrow_array::{Array, ArrayRef, RecordBatch};
+use arrow_schema::{Field, Schema, SchemaRef};
 use hidx::table::TableBuilder;
-use hidx::{BuildOptions, BuildReport, Error};
+use hidx::{BuildOptions, BuildReport, Error, MAX_KEY_LEN};
 
-use crate::formats::arrow::json_arrays;
-use crate::formats::arrow::json_types::Columns;
-use crate::formats::arrow::{names, text};
-use crate::formats::grid::{self, Grid};
-use crate::formats::json_object::Object;
+use self::typed::Typist;
+use crate::formats::arrow::{names, show, type_names};
+use crate::formats::cells::Cell;
 use crate::formats::literal::quote;
-use crate::formats::sheet::{Objects, Sheet};
-use crate::formats::{self, Decoded, Format, Scanner, Syntax, bad, find_column};
-use crate::input::rows::{Notes, SheetInput};
+use crate::formats::notation::{Notation, Respeller};
+use crate::formats::sheet::{Dialect, Sheet};
+use crate::formats::{Decoded, Format, ReadError, Syntax, find_field};
+use crate::input::rows::SheetInput;
 use crate::input::{self, Input, Source};
 use crate::process::failure::{Failure, Result};
-use crate::process::{interrupt, relay, terminal};
+use crate::process::{interrupt, relay};
 
 const BATCH_BYTES: usize = 1 << 20;
 /// What a cell takes in a batch beyond its text, at most.
 const CELL_BYTES: usize = 16;
 
-/// Gives the columns of some more rows, and none at the end.
-type Batches = Box<dyn FnMut() -> Result<Vec<ArrayRef>> + Send>;
+/// Gives the columns of some more rows, and none at the end. Text also appends each row's line.
+type Batches = Box<dyn FnMut(&mut Vec<u64>) -> Result<Vec<ArrayRef>> + Send>;
 
 /// The rows to be written.
 pub struct Rows {
     /// The input's.
-    pub name: String,
+    name: String,
     schema: SchemaRef,
-    key: Vec<String>,
+    /// The places of the key's columns.
+    key: Vec<usize>,
     batches: Batches,
-    /// Whether the types are only what could be made of text.
-    pub is_text: bool,
+    /// Only for text.
+    typist: Option<Typist>,
+    /// Those of the latest batch.
+    lines: Vec<u64>,
+    /// The rows before it.
+    passed: u64,
 }
 
 /// What the user has asked for.
@@ -49,6 +57,8 @@ struct Order<'a> {
     key: &'a [String],
     /// The other columns; all if there are none.
     columns: &'a [String],
+    notation: Notation,
+    types: &'a [Field],
     out: &'a Path,
     /// Opens the input once more, if it is a file.
     reopen: Option<&'a dyn Fn() -> Result<SheetInput>>,
@@ -62,6 +72,7 @@ impl Rows {
         path: &Path,
         format: Option<Format>,
         syntax: &Syntax,
+        (notation, types): (Notation, &[Field]),
         out: &Path,
     ) -> Result<Option<Self>> {
         if let Some(format) = format.filter(|format| !format.has_rows()) {
@@ -81,23 +92,48 @@ impl Rows {
             name: &source.name.clone(),
             key: &syntax.key,
             columns: &syntax.value,
+            notation,
+            types,
             out,
             reopen: is_file.then_some(&reopen),
         };
         match open(source)? {
             SheetInput::Text(Sheet::Empty) => Ok(None),
-            SheetInput::Text(Sheet::Grid(grid)) => of_grid(&order, grid).map(Some),
-            SheetInput::Text(Sheet::Objects(objects)) => of_objects(&order, objects),
+            SheetInput::Text(Sheet::Grid(grid)) => grid::rows(&order, grid).map(Some),
+            SheetInput::Text(Sheet::Objects(objects)) => objects::rows(&order, objects),
             #[cfg(feature = "parquet")]
-            SheetInput::Parquet(input) => of_parquet(&order, input).map(Some),
+            SheetInput::Parquet(input) => parquet::rows(&order, input).map(Some),
         }
+    }
+
+    fn new(
+        order: &Order<'_>,
+        schema: SchemaRef,
+        key: &[String],
+        batches: Batches,
+        dialect: Option<Dialect>,
+    ) -> Self {
+        Self {
+            name: order.name.into(),
+            key: (key.iter().filter_map(|it| schema.index_of(it).ok())).collect(),
+            schema,
+            batches,
+            typist: dialect.map(|it| Typist::new(Respeller::new(order.notation, it))),
+            lines: Vec::new(),
+            passed: 0,
+        }
+    }
+
+    /// Whether the types are only what could be made of text.
+    pub fn is_text(&self) -> bool {
+        self.typist.is_some()
     }
 
     /// Gives the columns of text the names that a table has for them, whatever their letter case.
     /// Without a header they are in the table's order.
     pub fn name_after(&mut self, known: &[String], has_header: bool) -> Result {
         let mut names = names(&self.schema);
-        if !self.is_text {
+        if !self.is_text() {
             return Ok(());
         } else if !has_header && names.len() != known.len() {
             let (name, count) = (&self.name, names.len());
@@ -127,54 +163,151 @@ impl Rows {
         Ok(())
     }
 
-    pub fn next(&mut self) -> Result<Option<RecordBatch>> {
-        let columns = (self.batches)()?;
+    /// Some more rows for an update, with their dates and numbers as the `table` reads them.
+    pub fn next_for(&mut self, table: &Schema, is_deleted: bool) -> Result<Option<RecordBatch>> {
+        let schema = self.schema.clone();
+        let respell = |it: &mut Typist, batch: &_, lines: &_| it.respell(batch, lines, table);
+        self.next(schema, is_deleted, respell)
+    }
+
+    /// The failure for a table's refusal of the latest batch.
+    pub fn explain(&mut self, error: Error) -> Failure {
+        let unread = self.typist.as_mut().and_then(|it| it.unread.take());
+        match (&error, unread) {
+            (Error::WrongType { reason, .. }, Some(unread))
+                if reason.contains("is not a value") =>
+            {
+                self.failure(unread)
+            }
+            (Error::WrongType { .. } | Error::InvalidInput { .. }, _) => {
+                Failure::usage(format!("{}: {error}", self.name))
+            }
+            _ => error.into(),
+        }
+    }
+
+    /// A batch of this `schema`, whose columns `convert` makes from those of text.
+    fn next(
+        &mut self,
+        schema: SchemaRef,
+        allows_nulls: bool,
+        convert: impl FnOnce(
+            &mut Typist,
+            &RecordBatch,
+            &[u64],
+        ) -> std::result::Result<Vec<ArrayRef>, ReadError>,
+    ) -> Result<Option<RecordBatch>> {
+        self.lines.clear();
+        let mut columns = (self.batches)(&mut self.lines)?;
         if columns.iter().all(|it| it.is_empty()) {
             return Ok(None);
         }
-        let batch = RecordBatch::try_new(self.schema.clone(), columns);
-        batch.map(Some).map_err(unfit)
+        if let Some(typist) = &mut self.typist {
+            let text = RecordBatch::try_new(self.schema.clone(), columns).map_err(unfit)?;
+            columns = convert(typist, &text, &self.lines).map_err(|it| self.failure(it))?;
+        }
+        let batch = RecordBatch::try_new(schema, columns).map_err(unfit)?;
+        self.check_keys(&batch, allows_nulls)?;
+        self.passed += batch.num_rows() as u64;
+        Ok(Some(batch))
+    }
+
+    /// The library would refuse these too, but it cannot tell where they are.
+    fn check_keys(&self, batch: &RecordBatch, allows_nulls: bool) -> Result {
+        let columns = self.key.iter().map(|&at| batch.column(at));
+        let is_plain = |it: &ArrayRef| it.data_type().is_primitive() && it.null_count() == 0;
+        if columns.clone().all(is_plain) {
+            return Ok(());
+        }
+        let mut text = Vec::new();
+        for row in 0..batch.num_rows() {
+            let refuse = |cause: String| {
+                Err(Failure::usage(match self.lines.get(row) {
+                    Some(line) => format!("{}: line {line}: {cause}", self.name),
+                    None => format!(
+                        "{}: row {}: {cause}",
+                        self.name,
+                        self.passed + row as u64 + 1
+                    ),
+                }))
+            };
+            let mut len = self.key.len() - 1;
+            for (&at, column) in self.key.iter().zip(columns.clone()) {
+                let field = batch.schema_ref().field(at);
+                match show::cell(field, column, row, &mut text) {
+                    Cell::Null if allows_nulls => {}
+                    Cell::Null => {
+                        let name = quote(field.name().as_bytes());
+                        return refuse(format!(
+                            "the key column {name} has a null; fill it, or remove the row"
+                        ));
+                    }
+                    Cell::Text(it) | Cell::Json(it) | Cell::Word(it) | Cell::Binary(it) => {
+                        len += it.len()
+                    }
+                }
+            }
+            if len > MAX_KEY_LEN {
+                return refuse(format!(
+                    "a key of {len} bytes is over the limit of {MAX_KEY_LEN}; shorten or remove it"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn failure(&self, error: ReadError) -> Failure {
+        Failure::of_input(&self.name, 0, error)
+    }
+
+    /// The schema with these `types` for the columns that they name.
+    fn typed(&self, types: &[Field]) -> Result<SchemaRef> {
+        let (names, mut fields) = (names(&self.schema), self.schema.fields().to_vec());
+        let mut is_typed = vec![false; fields.len()];
+        for given in types {
+            let refuse = |cause| Failure::usage(format!("{}: --type: {cause}", self.name));
+            let at = find_field(&names, given.name()).map_err(refuse)?;
+            if std::mem::replace(&mut is_typed[at], true) {
+                return Err(refuse(format!(
+                    "{} is given twice",
+                    quote(names[at].as_bytes())
+                )));
+            }
+            fields[at] = given.clone().with_name(&names[at]).into();
+        }
+        Ok(Schema::new_with_metadata(fields, self.schema.metadata().clone()).into())
     }
 }
 
-#[cfg(feature = "parquet")]
-fn of_parquet(order: &Order<'_>, mut input: Box<super::parquet::ParquetInput>) -> Result<Rows> {
-    let names = names(&input.schema);
-    let (key, mut kept) = choose(order, &names, formats::find_field)?;
-    let is_label = |name| super::parquet::pandas::is_unnamed_index(&input.schema, name);
-    if order.columns.is_empty() {
-        kept.retain(|&at| key.contains(&names[at]) || !is_label(&names[at]));
-    }
-    let schema = Arc::new(input.schema.project(&kept).map_err(unfit)?);
-    input.note_lost_types(&schema);
-    let project = move |it: RecordBatch| kept.iter().map(|&at| it.column(at).clone()).collect();
-    Ok(Rows {
-        name: order.name.into(),
-        schema,
-        key,
-        batches: Box::new(move || Ok(input.next()?.map(&project).unwrap_or_default())),
-        is_text: false,
-    })
-}
-
+/// `types` are the arguments of `--type`.
 pub fn build(
     input: &Input,
+    (notation, types): (Notation, &[String]),
     source: Source,
     out: &Path,
     options: &BuildOptions,
 ) -> Result<BuildReport> {
     let name = source.name.clone();
     let scratch = hidx::Locate::locate(out)?.scratch();
-    let rows = Rows::open(source, &input.input, input.format, &input.syntax, &scratch)?;
+    let types = types.iter().map(|it| type_names::field(it));
+    let types = types.collect::<Decoded<Vec<_>>>().map_err(Failure::usage)?;
+    let (path, reading) = (&input.input, (notation, &types[..]));
+    let rows = Rows::open(source, path, input.format, &input.syntax, reading, &scratch)?;
     let empty = format!("{name} is empty, and a table needs columns; nothing was written");
     let mut rows = rows.ok_or(Failure::usage(empty))?;
     let failure = |error| match error {
         Error::DuplicateKey { key, .. } => input::repeated_key(&name, None, &key),
         _ => Failure::of_build(error),
     };
-    let builder = TableBuilder::create(out, rows.schema.clone(), &rows.key, options);
+    let schema = rows.typed(&types)?;
+    let key = Vec::from_iter(rows.key.iter().map(|&at| schema.field(at).name()));
+    let builder = TableBuilder::create(out, schema.clone(), &key, options);
     let mut builder = builder.map_err(failure)?;
-    for batch in relay::read_ahead(relay::until_error(move || rows.next()), || false) {
+    let next = move || {
+        let read = |it: &mut Typist, batch: &_, lines: &_| it.read(batch, lines, &schema);
+        rows.next(schema.clone(), false, read)
+    };
+    for batch in relay::read_ahead(relay::until_error(next), || false) {
         builder.insert(&batch?).map_err(Failure::of_build)?;
     }
     interrupt::before_commit();
@@ -204,164 +337,4 @@ fn choose(
         key.iter().map(|&at| names[at].clone()).collect(),
         kept.collect(),
     ))
-}
-
-fn of_grid(order: &Order<'_>, mut grid: Box<Grid>) -> Result<Rows> {
-    let (key, mut kept) = choose(order, &grid.columns.names, find_column)?;
-    let (dialect, filled, first_key) = (grid.dialect, grid.columns.filled, grid.columns.keys[0]);
-    let all = order.columns.is_empty();
-    // Spreadsheets add columns that have neither a name nor cells.
-    kept.retain(|&at| at < filled || !all || grid.columns.keys.contains(&at));
-    let field = |&at: &usize| Field::new(&grid.columns.names[at], DataType::Utf8, true);
-    let schema = Arc::new(Schema::new(kept.iter().map(field).collect::<Vec<_>>()));
-    let (name, mut suspects) = (order.name.to_owned(), grid.suspects());
-    let notes = name.clone();
-    let mut read = move || -> formats::Result<Vec<ArrayRef>> {
-        let mut columns: Vec<_> = kept.iter().map(|_| StringBuilder::new()).collect();
-        let (mut bytes, mut buffer) = (0, Vec::new());
-        while bytes < BATCH_BYTES {
-            let Some(line) = grid.next()? else {
-                std::mem::take(&mut suspects).report(&mut Notes(&notes));
-                break;
-            };
-            let Some(row) = line.row.filter(|row| !row.is_blank()) else {
-                continue;
-            };
-            let at = |cause| bad(row.line, cause);
-            if all && row.filled() > filled {
-                return Err(at(
-                    "a cell in a column that has no name; name it in the header".into(),
-                ));
-            }
-            suspects.see_row(row, row.cell(first_key));
-            for (column, &place) in columns.iter_mut().zip(&kept) {
-                column.append_value(
-                    grid::contents(dialect, row.cell(place), &mut buffer)
-                        .and_then(text)
-                        .map_err(at)?,
-                );
-            }
-            bytes += line.text.len() + CELL_BYTES * kept.len();
-        }
-        Ok(columns
-            .iter_mut()
-            .map(|it| Arc::new(it.finish()) as ArrayRef)
-            .collect())
-    };
-    let batches = Box::new(move || read().map_err(|error| Failure::of_input(&name, 0, error)));
-    Ok(Rows {
-        name: order.name.into(),
-        schema,
-        key,
-        batches,
-        is_text: true,
-    })
-}
-
-/// Reads the input twice, since its last line may change a type.
-fn of_objects(order: &Order<'_>, objects: Objects) -> Result<Option<Rows>> {
-    let (columns, mut objects) = find_types(order, objects)?;
-    if columns.fields.is_empty() {
-        return Ok(None);
-    }
-    if let Some(name) = order
-        .columns
-        .iter()
-        .find(|it| columns.place(it.as_bytes(), 0).is_none())
-    {
-        let name = quote(name.as_bytes());
-        return Err(Failure::usage(format!(
-            "{}: no line has a field {name}; check --value",
-            order.name
-        )));
-    }
-    columns.explain("", &mut |note| {
-        terminal::note(&format!("{}: {note}", order.name))
-    });
-    let schema = Arc::new(Schema::new(columns.arrow()));
-    let (name, width) = (order.name.to_owned(), schema.flattened_fields().len());
-    let mut decoder = json_arrays::decoder(schema.clone()).map_err(unfit)?;
-    let batches = Box::new(move || {
-        let failure = |error| Failure::of_input(&name, 0, error);
-        let mut bytes = 0;
-        while bytes < BATCH_BYTES
-            && let Some(line) = objects.next().map_err(failure)?
-        {
-            if let Some(object) = &line.object {
-                let cells = json_arrays::push_row(&mut decoder, &columns, object);
-                let cells = cells.map_err(|cause| failure(bad(line.number, cause)))?;
-                bytes += line.text.len() + CELL_BYTES * (width + cells);
-            }
-        }
-        let batch = decoder.flush().map_err(unfit)?;
-        Ok(batch.map_or(Vec::new(), |it| it.into_parts().1))
-    });
-    let key = order.key.into();
-    Ok(Some(Rows {
-        name: order.name.into(),
-        schema,
-        key,
-        batches,
-        is_text: true,
-    }))
-}
-
-/// Reads all the objects. Returns their types, and the objects again.
-fn find_types(order: &Order<'_>, mut objects: Objects) -> Result<(Columns, Objects)> {
-    let failure = |error| Failure::of_input(order.name, 0, error);
-    let beside = order.out.parent().filter(|it| it.is_dir());
-    let beside = beside.unwrap_or(Path::new("."));
-    let spill_failure = |error| Failure::of_io(&terminal::show(beside), error);
-    let mut spill = match order.reopen {
-        Some(_) => None,
-        None => Some(BufWriter::new(
-            tempfile::tempfile_in(beside).map_err(spill_failure)?,
-        )),
-    };
-    let chosen = order.key.iter().chain(order.columns);
-    let chosen: HashSet<_> = chosen.map(String::as_bytes).collect();
-    let wanted = |name: &[u8]| order.columns.is_empty() || chosen.contains(name);
-    let mut columns = Columns::default();
-    while let Some(line) = objects.next().map_err(failure)? {
-        if let Some(object) = &line.object {
-            let seen = check_key(object, order.key)
-                .and_then(|()| columns.see_line(object, line.number, wanted));
-            seen.map_err(|cause| failure(bad(line.number, cause)))?;
-        }
-        // An empty line for each that is no object keeps their numbers.
-        if let Some(spill) = &mut spill {
-            let text = line.object.map_or(&[][..], |object| object.text);
-            (spill.write_all(text).and_then(|()| spill.write_all(b"\n"))).map_err(spill_failure)?;
-        }
-    }
-    if let Some(mut spill) = spill {
-        // This flushes it.
-        spill.rewind().map_err(spill_failure)?;
-        let (file, _) = spill.into_parts();
-        return Ok((columns, objects.restart(Scanner::new(file))));
-    }
-    match order.reopen.map(|reopen| reopen()).transpose()? {
-        Some(SheetInput::Text(Sheet::Objects(objects))) => Ok((columns, objects)),
-        _ => Err(failure(bad(
-            1,
-            "the file changed while it was read; run the command again",
-        ))),
-    }
-}
-
-/// Here a bad key still has its line.
-fn check_key(object: &Object<'_>, key: &[String]) -> Decoded<()> {
-    key.iter().try_for_each(|name| {
-        let json = object.fields().find(|field| field.0 == name.as_bytes());
-        let is_float = |json: &[u8]| json[1..].iter().any(|byte| !byte.is_ascii_digit());
-        match json.ok_or_else(|| format!("{}; choose one of those with --key", object.lacks(name)))?.1 {
-            [b'"' | b't' | b'f', ..] => Ok(()),
-            json @ [b'-' | b'0'..=b'9', ..] if !is_float(json) => Ok(()),
-            json => Err(format!(
-                "the key {} is {}, but has to be a string, an integer or a boolean; correct it, or choose another --key",
-                quote(name.as_bytes()),
-                quote(json).trim_matches('"')
-            )),
-        }
-    })
 }
