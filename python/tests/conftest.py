@@ -88,9 +88,9 @@ def tool(tmp_path, monkeypatch):
     program = os.environ.get("HIDX_TOOL") or pytest.skip("HIDX_TOOL is not set")
     monkeypatch.chdir(tmp_path)
 
-    def run(arguments, *more, codes=(0,)):
+    def run(arguments, *more, codes=(0,), text=True):
         command = [program, *arguments.split(), *more]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = subprocess.run(command, capture_output=True, text=text)
         assert done.returncode in codes, done.stderr
         return done
 

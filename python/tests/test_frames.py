@@ -185,3 +185,30 @@ def test_a_null_struct_over_a_categorical_without_categories(path):
     table = pa.table({"id": [1, 2], "s": pa.array([None, {"c": None}], kind)})
     hidx.write_table(table, path, key="id")
     assert hidx.Table(path).join(table.select(["id"])).to_pylist() == table.to_pylist()
+
+
+def test_fixed_bytes_keep_their_last_zeros_or_are_refused(path):
+    digests = [b"\xff\0\x01\0", b"\xfe\0\x01\x02"]
+    column = np.array(digests, "S4")
+    with hidx.Builder(path) as builder:
+        for keys, values in (column, column[::-1]), (np.array(["a", "b"]), column):
+            with pytest.raises(TypeError, match=r'view\("V4"\)'):
+                builder.insert_many(keys, values)
+        builder.insert_many(column.view("V4"), column.view("V4"))
+    found = hidx.Reader(path)
+    assert dict(found.items()) == dict(zip(digests, digests, strict=True))
+    assert found.get_many(column.view("V4")) == [found[it] for it in column.view("V4")] == digests
+    assert found.get_many(column[1:]) == digests[1:]
+    for keys in column, pd.Series(column).astype("S4"):
+        with pytest.raises(TypeError, match="S4"):
+            found.get_many(keys)
+
+
+def test_the_advice_for_a_numpy_integer_leads_to_the_key_of_a_column(path):
+    ids = np.array([7])
+    with hidx.Index(path) as index:
+        with pytest.raises(TypeError, match=r"use str\(\)") as refusal:
+            index[ids[0]] = "a"
+        assert "tobytes" not in str(refusal.value)
+        index[str(ids[0])] = "a"
+        assert index.get_many(ids) == [b"a"]

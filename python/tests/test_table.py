@@ -3,6 +3,7 @@ import datetime as dt
 import pickle
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import duckdb
 import numpy as np
@@ -50,7 +51,7 @@ def test_a_wrong_join_fails_at_the_call(users, kind):
     for data, arguments, error, words in [
         (EVENTS, {}, ValueError, r'no column "id"; it has \["user", "n"\]'),
         (EVENTS, {"on": ["user", "n"]}, ValueError, "not 2"),
-        (EVENTS, {"on": 0}, TypeError, "names of columns"),
+        (EVENTS, {"on": 0.5}, TypeError, "names of columns"),
         (EVENTS, {"on": "user", "how": "outer"}, ValueError, '"semi" or "anti"'),
         (EVENTS, {"on": "user", "columns": "mail"}, ValueError, 'the table has no column "mail"'),
         ({"id": [1], "age": [2]}, {}, ValueError, r'have \["age"\]; rename'),
@@ -286,3 +287,34 @@ def test_closing_leaves_a_lent_reader_open(path):
     with hidx.Table(reader) as table:
         assert table[1] == {"id": 1, "n": 2}
     assert "1" in reader
+
+
+@pytest.mark.parametrize("frame", [pl.DataFrame, pl.LazyFrame])
+def test_a_polars_column_may_have_no_name(path, frame):
+    hidx.write_table(frame({"": [7], "v": ["a"]}), path, key="")
+    found = hidx.Table(path).join(frame({"": [7, 8]}), on="")
+    assert found.lazy().collect().to_dict(as_series=False) == {"": [7, 8], "v": ["a", None]}
+    hidx.write_table(frame({"id": [7], "": ["a"]}), path, key="id")
+    assert hidx.Table(path).join(frame({"id": [7]})).lazy().collect().columns == ["id", ""]
+
+
+def test_a_key_of_39_digits_is_found_in_every_way(path):
+    keys = [2**127 - 1, -(2**127) + 1]
+    query = f"select unnest({keys}::hugeint[]) as id, 1 as v"
+    hidx.write_table(duckdb.connect().sql(query), path, key="id")
+    table = hidx.Table(path)
+    assert table.join(duckdb.connect().sql(query).select("id")).read_all()["v"].null_count == 0
+    for key in keys:
+        assert key in table and table[key] == {"id": key, "v": 1} == table[table[key]["id"]]
+    assert 2**127 not in table and Decimal("1e999999") not in table
+
+
+def test_a_null_row_of_a_stream_is_refused(path):
+    hidx.write_table(pa.table({"id": [7], "v": ["a"]}), path, key="id")
+    rows = pa.StructArray.from_arrays([pa.array([7, 7])], ["id"], mask=pa.array([False, True]))
+    stream = pa.chunked_array([rows])
+    with pytest.raises(ValueError, match="row of the data is null"):
+        hidx.Table(path).join(stream).read_all()
+    with pytest.raises(ValueError, match="row of the data is null"):
+        hidx.update_table(path, delete=stream)
+    assert hidx.Table(path).join(stream.drop_null()).read_all()["v"].to_pylist() == ["a"]

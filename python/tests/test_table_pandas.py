@@ -168,6 +168,8 @@ NOON = dt.datetime(2024, 1, 31, 12)
         [pd.Timestamp(1, unit="ns"), None],
         [pd.Timedelta(1, unit="ns"), None],
         [1.5, True],
+        [np.float16(1.5), 7],
+        [[7], [np.longdouble(0.5)]],
         ["a", b"b"],
         [[NOON.date()], [NOON]],
         [{"at": NOON.date()}, {"at": 5}],
@@ -234,3 +236,40 @@ def test_frames_without_values_need_no_cast(path):
     hidx.write_table(pd.DataFrame({"id": ["a"], "n": [1]})[:0], path, key="id")
     for keys in ([], [np.nan], ["a"]):
         assert hidx.Table(path).join(pd.DataFrame({"id": keys}))["n"].isna().sum() == len(keys)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pa.timestamp("ns", "Europe/Oslo"), pa.timestamp("us", "UTC"), pa.duration("ns")],
+    ids=str,
+)
+def test_nested_times_keep_their_kind_and_zone(path, kind):
+    fields = pa.struct([("at", kind)])
+    stored = {
+        "id": [1],
+        "struct": pa.array([{"at": 1001}], fields),
+        "list": pa.array([[1001]], pa.list_(kind)),
+        "map": pa.array([[("at", 1001)]], pa.map_(pa.string(), kind)),
+        "structs": pa.array([[{"at": 1001}]], pa.list_(fields)),
+    }
+    hidx.write_table(pa.table(stored), path, key="id")
+    found = hidx.Table(path).join(pd.DataFrame({"id": [1, 2]}))
+    row, expected = found.iloc[0], pa.array([1001], kind).to_pandas()[0]
+    for cell in row["struct"]["at"], row["list"][0], row["map"][0][1], row["structs"][0]["at"]:
+        assert cell == expected
+    assert found.iloc[1, 1:].isna().all()
+
+
+def test_fixed_bytes_are_not_cut_at_a_zero(path):
+    frame = pd.DataFrame({"id": [b"a\0bc", b"a\0de"], "v": [b"ab", b"abcd"]}).astype("S4")
+    hidx.write_table(frame, path, key="id")
+    assert hidx.Table(path).join(frame[["id"]])["v"].tolist() == [b"ab", b"abcd"]
+    assert hidx.Table(path)[b"a\0de"]["v"] == b"abcd"
+    with pytest.raises(TypeError, match=r"'id'.*S4"):
+        hidx.write_table(pd.DataFrame({"id": [b"\xffbc\0"]}).astype("S4"), path, key="id")
+
+
+def test_columns_may_be_named_by_numbers(path):
+    hidx.write_table(pd.DataFrame([[7, "a", "b"]]), path, key=0)
+    found = hidx.Table(path).join(pd.DataFrame([[7]]), on=0, columns=[np.int64(2)])
+    assert found.to_dict("list") == {0: [7], "2": ["b"]}

@@ -4,6 +4,7 @@ import pickle
 import random
 import threading
 from decimal import Decimal
+from pathlib import Path
 
 import duckdb
 import pandas as pd
@@ -199,3 +200,60 @@ def test_the_tool_takes_parquet_and_csv_from_other_programs(users, tool):
     found = pq.read_table("out.parquet").to_pydict()
     assert found["name"] == [None, "Ada", "Eve", "Ada", "Eve"]
     assert found["age"] == [None, 31, None, 31, None]
+
+
+BLANK = {
+    "pandas' NaN": lambda: pd.read_csv(io.StringIO("id,x\n1,\n")),
+    "pandas' None": lambda: pd.DataFrame({"id": [1], "x": [None]}),
+    "pandas' names alone": lambda: pd.DataFrame(columns=["id", "x"]),
+    "pandas' empty lists": lambda: pd.DataFrame({"id": [], "x": []}),
+    "Polars' None": lambda: pl.DataFrame({"id": [1], "x": [None]}),
+    "Polars' empty lists": lambda: pl.DataFrame({"id": [], "x": []}),
+    "pyarrow's empty lists": lambda: pa.table({"id": [], "x": []}),
+    "DuckDB": lambda: duckdb.connect().sql("select 1 as id, null as x"),
+}
+
+
+@pytest.mark.parametrize("value", ["Oslo", 1.5, dt.date(2024, 1, 31), [{"tags": ["a"]}]], ids=repr)
+@pytest.mark.parametrize("blank", BLANK.values(), ids=BLANK)
+def test_the_first_values_set_a_type(path, blank, value):
+    hidx.write_table(blank(), path, key="id", compress=False)
+    old = rows(path)
+    assert hidx.Table(path).join(pl.DataFrame({"id": [2]}))["x"].to_list() == [None]
+    hidx.update_table(path, upsert=pl.DataFrame({"id": [2], "x": [value]}))
+    assert rows(path) == old | {2: {"id": 2, "x": value}}
+    with pytest.raises(TypeError, match='"x"'):
+        hidx.update_table(path, upsert=pl.DataFrame({"id": [3], "x": [True]}))
+
+
+def test_a_dump_in_parquet_has_the_types_for_other_programs(path, tool):
+    table = pa.table(
+        {
+            "id": pa.array(range(3), pa.int32()),
+            "at": pa.array([dt.datetime(2024, 1, 31), None, None], pa.timestamp("us", "UTC")),
+            "day": [dt.date(2024, 1, 31), None, None],
+            "price": pa.array([Decimal("1.50"), None, None], pa.decimal128(9, 2)),
+            "count": pa.array([None, 2**64 - 1, 0], pa.uint64()),
+            "tags": [["a"], None, []],
+            "place": [{"x": 1.5}, None, {"x": None}],
+            "is_new": [True, None, False],
+        }
+    )
+    types = "INTEGER|TIMESTAMP WITH TIME ZONE|DATE|DECIMAL(9,2)|UBIGINT|VARCHAR[]|STRUCT(x DOUBLE)"
+    for shards, kept in (None, 0), (None, 3), (4, 3):
+        name = f"of-{shards}"
+        hidx.write_table(table[:kept], name, key="id", shards=shards)
+        Path("out.parquet").write_bytes(tool(f"dump {name} --format parquet", text=False).stdout)
+        assert pq.read_table("out.parquet").sort_by("id") == table[:kept]
+        read = duckdb.connect().read_parquet("out.parquet")
+        assert list(map(str, read.types)) == [*types.split("|"), "BOOLEAN"]
+        assert (
+            read.select("count").order("count").fetchall() == [(0,), (2**64 - 1,), (None,)][:kept]
+        )
+
+
+def test_a_typed_csv_joins_with_integers(path, tool):
+    Path("in.csv").write_text("id,born\n7,25.03.2024\n")
+    tool("build index in.csv --table --key id --type id=int64 --type born=date")
+    found = hidx.Table(path).join(pl.DataFrame({"id": [7]}))
+    assert found.rows() == [(7, dt.date(2024, 3, 25))]

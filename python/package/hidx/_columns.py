@@ -1,7 +1,11 @@
 """Gets at the cells of NumPy, pandas and Polars columns, without importing any of the three."""
 
+import re
 import sys
 from typing import Any
+
+# Control codes, and bytes that are not UTF-8.
+_BINARY = re.compile("[\x00-\x08\x0e-\x1f\udc80-\udcff]")
 
 
 def unwrap(column: Any) -> tuple[object, bool]:
@@ -28,8 +32,22 @@ def unwrap(column: Any) -> tuple[object, bool]:
                 f"a column must be string or binary, or integers, not {column.dtype};"
                 " cast it to string"
             )
-        return column.tolist(), False
+        return unpadded(column) if column.dtype.kind == "S" else column.tolist(), False
     return column, True
+
+
+def unpadded(column: Any) -> list[bytes | None]:
+    """The cells of NumPy's type `S`, which drops their last zeros. Only in text is that safe."""
+    cells: list[bytes | None] = column.tolist()
+    present, width = [cell for cell in cells if cell is not None], column.dtype.itemsize
+    is_cut = any(len(cell) < width for cell in present)
+    if is_cut and _BINARY.search(b" ".join(present).decode(errors="surrogateescape")):
+        raise TypeError(
+            f"in binary data of the type S{width}, zeros at the end of a cell may be data or"
+            f' padding; call view("V{width}") on the array to keep them, or astype(object) to'
+            " drop them"
+        )
+    return cells
 
 
 def is_a(column: object, module: str, name: str) -> bool:

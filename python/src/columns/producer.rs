@@ -56,6 +56,11 @@ impl Producer {
             mend_nulls((&raw mut array).cast(), &data_type);
             from_ffi_and_data_type(array, data_type).map_err(failed)?
         };
+        // Its fields may hold anything.
+        if data.null_count() > 0 {
+            let message = "a whole row of the data is null; drop such rows, as with drop_null()";
+            return Err(PyValueError::new_err(message));
+        }
         let options = RecordBatchOptions::new().with_row_count(Some(data.len()));
         let (_, columns, _) = StructArray::from(data).into_parts();
         let batch = RecordBatch::try_new_with_options(self.schema.clone(), columns, &options);

@@ -38,12 +38,17 @@ fn copy(object: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
     let Ok(view) = PyMemoryView::from(object) else {
         return Err(refusal(object, "")?);
     };
+    let format: String = view.getattr(intern!(py, "format"))?.extract()?;
+    let is_bytes = matches!(format.trim_start_matches(char::is_numeric), "x" | "s");
     // NumPy's scalars are buffers, but whoever passes a 5 does not mean its machine word.
     let rank = object.getattr_opt(intern!(py, "ndim"))?;
-    if !object.is(&view) && rank.is_some_and(|rank| rank.eq(0).unwrap_or(false)) {
-        return Err(refusal(object, "; use str() or tobytes()")?);
+    if !object.is(&view) && !is_bytes && rank.is_some_and(|rank| rank.eq(0).unwrap_or(false)) {
+        return Err(refusal(
+            object,
+            "; use str(), which gives an integer the text that it has in a column",
+        )?);
     }
-    if !is_plain(view.getattr(intern!(py, "format"))?.extract()?) {
+    if !is_plain(&format) {
         return Err(refusal(object, " of objects, pointers or wide characters")?);
     }
     let bytes = view.call_method0(intern!(py, "tobytes"))?;

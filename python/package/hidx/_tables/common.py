@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from .. import _hidx
@@ -13,19 +14,20 @@ if TYPE_CHECKING:
     from .._hidx import _Batches
 
 How: TypeAlias = Literal["left", "inner", "semi", "anti"]
-Names: TypeAlias = str | Sequence[str]
+Names: TypeAlias = str | int | Sequence[str | int]
 # `_Table.matches`, with all given but the frame's key columns and the names of its others.
 Matches: TypeAlias = "Callable[[Any, list[str]], tuple[_Batches, _Batches | None]]"
 
 
 def names(given: Names, argument: str) -> list[str]:
-    """Return one name or several as a list."""
-    is_several = hasattr(given, "__iter__") and not isinstance(given, str | bytes)
-    listed: list[Any] = list(given) if is_several else [given]
+    """Return one name or several as a list. pandas names columns 0, 1 and so on."""
+    listed: list[Any] = [given]
+    if isinstance(given, Iterable) and not isinstance(given, str | bytes):
+        listed = list(given)
     for name in listed:
-        if not isinstance(name, str):
+        if not isinstance(name, str | Integral) or isinstance(name, bool):
             raise TypeError(f"{argument}= takes the names of columns, not {type(name).__name__}")
-    return listed
+    return [name if isinstance(name, str) else str(name) for name in listed]
 
 
 def warn_if_crossed(key: list[str], on: list[str]) -> None:

@@ -39,6 +39,9 @@ def check_alike(cells: Collection[Any]) -> None:
     }
     if len(kinds) > 1:
         raise TypeError(f"it mixes {' and '.join(sorted(kinds))}")
+    # Beside an integer, pyarrow cuts these to integers.
+    if len(types) > 1 and (odd := types & {np.float16, np.longdouble}):
+        raise TypeError(f"it mixes {odd.pop().__name__} and other numbers")
     present = (cell for cell in cells if type(cell) in types)
     if kinds == {"list"}:
         # One item can speak for a typed array.

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from .._columns import unpadded
 from .common import pyarrow, without_views
 from .objects import check_alike
 
@@ -26,6 +28,7 @@ _SLICE = 1 << 14
 def parts(frame: Any) -> Iterator[Any]:
     """Give the named levels of the index and the columns, as Arrow tables."""
     columns = _levels(frame) + [(str(label), column) for label, column in frame.items()]
+    columns = [(name, _with_whole_bytes(name, column)) for name, column in columns]
     names, types, empty = [name for name, _ in columns], [], {}
     for name, column in columns:
         with _converting(name):
@@ -75,6 +78,21 @@ def _levels(frame: Any) -> list[tuple[str, Any]]:
     ]
 
 
+def _with_whole_bytes(name: str, column: Any) -> Any:
+    """pyarrow would cut NumPy's fixed bytes at their first zero."""
+    if (
+        not isinstance(column.dtype, np.dtype)
+        or column.dtype.kind not in "SV"
+        or column.dtype.names
+    ):
+        return column
+    with _converting(name):
+        cells = column.to_numpy()
+        return pd.Series(
+            unpadded(cells) if cells.dtype.kind == "S" else cells.tolist(), dtype=object
+        )
+
+
 def _type_of(column: Any) -> Any:
     """The Arrow type of objects, which all of them decide, or None where the dtype does."""
     if column.dtype == object:
@@ -104,7 +122,8 @@ def join(frame: Any, on: list[str], matches: Matches, schema: _Batches) -> Any:
     keys = [(name, frame.iloc[:, at]) for at, name in enumerate(labels) if name in on]
     if not set(on) <= set(labels):
         keys += [(name, level) for name, level in _levels(frame) if name in on]
-    for name, column in keys:
+    for name, given in keys:
+        column = _with_whole_bytes(name, given)
         with _converting(name):
             array = pa.array(column, _type_of(column), from_pandas=True)
             # Floats are what pandas makes of a column without any value.
@@ -161,6 +180,8 @@ def _converted(column: Any) -> Any:
     kind = column.type
     if kind.num_fields and (plain := without_views(kind)) != kind:
         column = column.cast(plain)
+    if kind.num_fields and _loses_times(kind):
+        return pd.Series(column.to_pylist(), dtype=object)
     if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
         # Polars' codes, which older pyarrows do not convert.
         column = column.cast(
@@ -176,3 +197,13 @@ def _converted(column: Any) -> Any:
         zoned = series.cat.categories.tz_localize("UTC").tz_convert(zone)
         return series.cat.rename_categories(zoned)
     return series
+
+
+def _loses_times(kind: Any, *, in_struct: bool = False) -> bool:
+    """`to_pandas` drops the zones in a list, and makes integers of the nanoseconds in a struct."""
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    if pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+        return kind.unit == "ns" if in_struct else getattr(kind, "tz", None) is not None
+    inner = (kind.field(at).type for at in range(kind.num_fields))
+    return any(_loses_times(it, in_struct=pa.types.is_struct(kind)) for it in inner)

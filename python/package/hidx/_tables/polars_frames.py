@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 if TYPE_CHECKING:
+    from .._hidx import _Batches
     from .common import Matches
 
 # Exporting to Arrow may copy, so a frame goes in slices.
@@ -26,12 +27,17 @@ def parts(frame: pl.DataFrame | pl.LazyFrame) -> Iterator[pl.DataFrame]:
 
 
 def join(frame: pl.DataFrame, on: list[str], matches: Matches) -> pl.DataFrame:
-    keys = pl.DataFrame([column for column in frame.get_columns() if column.name in on])
+    keys = pl.DataFrame({it.name: it for it in frame.get_columns() if it.name in on})
     _check(keys.schema)
     added, rows = matches(keys, [name for name in frame.columns if name not in on])
     if rows is not None:
         frame = frame[pl.DataFrame(rows).to_series()]
-    return frame.hstack(pl.DataFrame(added)) if added.names else frame.clone()
+    return frame.hstack(_frame(added)) if added.names else frame.clone()
+
+
+def _frame(batches: _Batches) -> pl.DataFrame:
+    """`pl.DataFrame` would make up a name for a column that has none."""
+    return pl.Series(batches).struct.unnest()
 
 
 def join_lazily(
@@ -64,10 +70,7 @@ def _cells(keys: pl.Series, matches: Matches, repeats: bool) -> pl.Series:
     """For each key what is added to its row, or a list of that, or null to drop the row."""
     added, rows = matches(keys.struct.unnest(), [])
     sources = pl.int_range(len(keys), eager=True) if rows is None else pl.DataFrame(rows)[:, 0]
-    if added.names:
-        cells = pl.DataFrame(added).to_struct()
-    else:
-        cells = pl.repeat(True, len(sources), eager=True)
+    cells = _frame(added).to_struct() if added.names else pl.repeat(True, len(sources), eager=True)
     if repeats:
         pairs = pl.DataFrame({"source": sources.set_sorted(), "cell": cells})
         sources, cells = pairs.group_by("source", maintain_order=True).agg("cell").get_columns()

@@ -158,9 +158,9 @@ class Table:
             raise TypeError(f"the table's key is {table.key}; give one value for each of those")
         cells = []
         for part in parts:
-            if isinstance(part, int) and not -(2**63) <= part < 2**63:
-                wide = Decimal(part) if abs(part) < 10**38 else None
-                cells.append(pa.array([wide], pa.decimal128(38)))
+            is_whole = isinstance(part, Decimal) and part.is_finite() and part == part.to_integral()
+            if is_whole or (isinstance(part, int) and not -(2**63) <= part < 2**63):
+                cells.append(_wide(part))
             elif isinstance(part, UUID):  # Older pyarrows do not know it.
                 cells.append(pa.array([part.bytes], pa.uuid()))
             elif is_a(part, "pandas", "Timestamp"):  # pyarrow would drop its nanoseconds.
@@ -195,6 +195,15 @@ class Table:
 
     def __repr__(self) -> str:
         return f"hidx.Table({str(self.path)!r})"
+
+
+def _wide(number: int | Decimal) -> Any:
+    """DuckDB puts all 128-bit integers in decimals of 38 digits, which pyarrow would refuse."""
+    pa = pyarrow()
+    if not -(2**127) <= number < 2**127:
+        return pa.nulls(1, pa.decimal128(38))
+    stored = int(number).to_bytes(16, sys.byteorder, signed=True)
+    return pa.Array.from_buffers(pa.decimal128(38), 1, [None, pa.py_buffer(stored)])
 
 
 def _reader(schema: _Batches, parts: Iterable[_Batches]) -> Any:
