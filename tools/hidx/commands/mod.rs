@@ -5,6 +5,7 @@ mod build;
 mod compact;
 mod completions;
 mod del;
+mod diff;
 mod dump;
 mod dump_parquet;
 mod expire;
@@ -13,6 +14,7 @@ mod get;
 mod get_keys;
 mod history;
 mod join;
+mod keeping;
 mod load;
 mod man;
 mod map;
@@ -49,6 +51,7 @@ pub enum Command {
     Verify(verify::Verify),
     Stat(stat::Stat),
     History(history::History),
+    Diff(diff::Diff),
     Restore(restore::Restore),
     Compact(compact::Compact),
     Repair(repair::Repair),
@@ -74,6 +77,7 @@ impl Command {
             Self::Verify(command) => command.run(),
             Self::Stat(command) => command.run(),
             Self::History(command) => command.run(),
+            Self::Diff(command) => command.run(),
             Self::Restore(command) => command.run(),
             Self::Compact(command) => command.run(),
             Self::Repair(command) => command.run(),

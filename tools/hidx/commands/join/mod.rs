@@ -33,6 +33,8 @@ Examples:
 pub struct Join {
     /// The index: live, frozen or sharded
     index: PathBuf,
+    #[command(flatten)]
+    at: lookup::At,
     /// The rows: csv, tsv or jsonl (plain, gzip or zstd), or Parquet; `-` is standard input
     #[arg(default_value = "-")]
     input: PathBuf,
@@ -102,7 +104,7 @@ impl Job {
 
 impl Join {
     pub fn run(self) -> Result {
-        let (index, info) = lookup::open_map(&self.index, self.preload, &self.map)?;
+        let (index, info) = self.at.open_map(&self.index, self.preload, &self.map)?;
         let types = Types::default().for_map(Some(&info), Use::Read, [false, self.raw])?;
         let lookup = Lookup::new(index, types, &self.on, self.how, &self.choice)?;
         (self.notation.check(lookup.table.is_some())).map_err(Failure::usage)?;
