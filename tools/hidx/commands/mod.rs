@@ -7,6 +7,7 @@ mod completions;
 mod del;
 mod diff;
 mod dump;
+mod dump_parquet;
 mod expire;
 mod freeze;
 mod get;
