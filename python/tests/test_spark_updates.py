@@ -91,3 +91,18 @@ def test_spark_goes_by_what_the_index_remembers(spark, path):
     assert update(path, snapshot=rows(("b", "2"), ("b", "3")))["removed"] == 1
     assert hidx.Reader(path).get_all("b") == [b"2", b"3"]
     assert write(rows(("a", "1")), path, shards=2) == [1]
+
+
+@pytest.mark.parametrize("shards", [None, 3])
+def test_the_driver_makes_the_changes_that_take_the_old_rows(spark, path, shards):
+    columns = "id, cast({} as decimal(9, {})) as price, cast({} as {}) as note"
+    old = spark.sql(f"select {columns.format('id / 2', 1, 'null', 'double')} from range(50)")
+    write_table(old, path, key="id", shards=3)
+    hidx.write_table(old.toArrow(), path.with_name("other"), key="id", shards=shards)
+    new = spark.sql(f"select {columns.format('12.25', 2, 'id', 'string')} from range(48, 52)")
+    for table in path, path.with_name("other"):
+        report = update_table(table, upsert=new, delete=old.where("id = 0"))
+        assert (report["added"], report["replaced"], report["removed"]) == (2, 2, 1)
+        rows = contents(table)
+        assert (str(rows[3]["price"]), rows[3]["note"]) == ("1.50", None)
+        assert (str(rows[51]["price"]), rows[51]["note"]) == ("12.25", "51")

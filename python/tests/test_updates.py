@@ -295,3 +295,38 @@ def test_a_typed_csv_joins_with_integers(path, tool):
     tool("build index in.csv --table --key id --type id=int64 --type born=date")
     found = hidx.Table(path).join(pl.DataFrame({"id": [7]}))
     assert found.rows() == [(7, dt.date(2024, 3, 25))]
+
+
+@pytest.mark.parametrize("shards", [None, 3])
+@pytest.mark.parametrize("role", ["upsert", "snapshot"])
+def test_finer_decimals_and_new_fields_have_all_rows_written_anew(path, shards, role):
+    def rows(ids, price, **more):
+        item = {"a": 1, "cost": Decimal(price), **more}
+        return [{"id": n, "price": Decimal(price), "items": [item, None], "z": "z"} for n in ids]
+
+    hidx.write_table(pa.Table.from_pylist(rows(range(99), "1.5")), path, key="id", shards=shards)
+    # The second has the bytes that its old row had, and the third comes after rows were gathered.
+    parts = [rows([1], "2.5"), rows([2], "0.15"), rows([99], "12.125", b="new")]
+    if role == "snapshot":
+        parts.insert(0, rows([0, *range(3, 99)], "1.5"))
+    with hidx.Updater(path, snapshot=role == "snapshot") as updater:
+        report = updater._change_table(map(pa.Table.from_pylist, parts), [])
+    assert counts(report) == (1, 2, 0) and hidx.verify(path) == []
+    table = hidx.Table(path)
+    for n, price, b in (0, "1.5", None), (1, "2.5", None), (2, "0.15", None), (99, "12.125", "new"):
+        assert table[n] == rows([n], price, b=b)[0]
+
+
+def test_a_decimal_that_cannot_be_widened_changes_nothing(path):
+    hidx.write_table(pa.table({"id": [1], "n": [Decimal("9" * 38)]}), path, key="id", shards=2)
+    with pytest.raises(TypeError, match=r'"n".*round'):
+        hidx.update_table(path, upsert=pa.table({"id": [2], "n": [Decimal("0.5")]}))
+    assert len(hidx.history(path)) == 1
+
+
+def test_the_first_values_set_the_type_in_a_store(url, fs):
+    empty = pa.table({"id": [1], "note": pa.array([None], pa.float64())})
+    hidx.write_table(empty, url, key="id", shards=2, filesystem=fs)
+    new = pa.table({"id": [2], "note": ["first"]})
+    hidx.update_table(url, upsert=new, filesystem=fs, only_writer=True)
+    assert hidx.Table(url, filesystem=fs)[2]["note"] == "first"

@@ -1,5 +1,7 @@
 //! Mapping a frozen file. The lookups know only bytes.
 
+use std::path::Path;
+
 use super::file::Frozen;
 use super::header::Header;
 use crate::base::error::Result;
@@ -19,9 +21,14 @@ impl Frozen {
         Self::map(file, 0, header, header.size() as usize)
     }
 
-    /// The one that lies at `start` in a longer file, if it has this `header`.
-    pub fn within(file: &File, start: u64, header: &Header) -> Result<Self> {
-        let found = Self::map(file, start, *header, header.size() as usize)?;
+    /// The one at `start` in the `pack` at `path`, which has room for it, if it has this `header`.
+    pub fn within(pack: &View, start: usize, path: &Path, header: &Header) -> Result<Self> {
+        let mut found = Self::new(
+            pack.slice(start..start + header.size() as usize),
+            path,
+            *header,
+        );
+        found.blocks.start = start as u64;
         match found.map.for_lookup()[..LEN] == header.encode() {
             true => Ok(found),
             false => Err(found.corrupt(0, "a delta's header is not the one in the manifest")),
@@ -30,14 +37,7 @@ impl Frozen {
 
     /// Maps `len` bytes from `start`, which the file must have.
     pub(super) fn map(file: &File, start: u64, header: Header, len: usize) -> Result<Self> {
-        // Reading takes less than mapping, and a process has only so many maps.
-        let map = if header.is_delta() && len <= 32 << 10 {
-            let mut bytes = vec![0; len];
-            file.read_exact_at(start, &mut bytes)?;
-            View::of(bytes)
-        } else {
-            View::new(Bytes::new(file, start, len)?)
-        };
+        let map = View::new(Bytes::new(file, start, len)?);
         let mut found = Self::new(map, file.path(), header);
         found.blocks.start = start;
         Ok(found)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::pinned::Pinned;
 use crate::base::error::{Error, Result, shown};
 use crate::base::header::MAPS;
-use crate::base::metadata::{TABLE, essence};
+use crate::base::metadata::{AVRO, TABLE, essence};
 use crate::base::stats::Kind;
 use crate::frozen::{Frozen, Value};
 use crate::shards::manifest::Manifest;
@@ -30,7 +30,8 @@ impl Pinned {
     /// promised order.
     ///
     /// Of two generations it goes through only the files that they do not share. As a rule those
-    /// are deltas, so the time is that of the changes. After a build it reads all of both.
+    /// are deltas, so the time is that of the changes. After a build it reads all of both, and
+    /// if a table's columns have changed too, every row counts as different.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -61,6 +62,10 @@ impl Pinned {
         let [ours, theirs] = manifests.each_ref().map(|it| (it.count(), it.plan.seed()));
         let has_rows =
             self.metadata()?.contains_key(TABLE) && other.metadata()?.contains_key(TABLE);
+        // With other columns, equal bytes are equal rows only if no shard had to be written anew.
+        let is_comparable = self.metadata()?.get(AVRO) == other.metadata()?.get(AVRO)
+            || !has_rows
+            || ours == theirs && (0..ours.0).any(|n| shared(&manifests[0], &manifests[1], n) > 0);
         // The sides that each round reads a shard of, and which.
         let rounds: Vec<_> = match ours == theirs {
             true => (0..ours.0).map(|n| (0..2, n)).collect(),
@@ -87,7 +92,8 @@ impl Pinned {
                 for (key, (old, new)) in keys.iter().zip(found) {
                     let (old, new) = (old?, new?);
                     // With other shards, a key is for the round of the first side that has it.
-                    if read.contains(&usize::from(old.is_none())) && !are_equal(old, new, has_rows)?
+                    if read.contains(&usize::from(old.is_none()))
+                        && !((is_comparable || old.is_none()) && are_equal(old, new, has_rows)?)
                     {
                         some.push(Difference { key, old, new });
                     }

@@ -452,7 +452,7 @@ impl Pinned {
 
     pub(crate) fn files(&self, numbers: &[usize]) -> Result<HashMap<usize, Frozen>> {
         let open = |reader: &Reader, file| match reader.source() {
-            Source::Sharded(shards) => shards.manifest.open(shards.dir(), file),
+            Source::Sharded(shards) => shards.open(file),
             _ => Frozen::open(&self.version().open_file()?),
         };
         match &self.0 {

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use super::delta::{Delta, MAX_DELTAS, Tally};
 use super::manifest::Manifest;
@@ -11,12 +12,16 @@ use super::names::Name;
 use crate::base::error::{Error, Result};
 use crate::base::header::{self, LEN};
 use crate::base::stats::{Kind, Stats};
-use crate::disk::File;
+use crate::base::view::View;
+use crate::disk::{Bytes, File, system};
 use crate::frozen::Frozen;
 use crate::frozen::header::{Header, Role};
 
 pub const MISSING: &str = "is missing; if the index was replaced, refresh or open it again";
 const SWAPPED: &str = "is not the file that the manifest describes: it is stale or swapped";
+
+/// Each is mapped once for all of its deltas.
+pub type Packs = BTreeMap<u64, OnceLock<View>>;
 
 /// Where one of them lies.
 #[derive(Clone, Copy)]
@@ -105,19 +110,41 @@ impl Manifest {
         }
     }
 
+    /// As yet unmapped.
+    pub fn packs(&self) -> Packs {
+        (self.waste().into_keys().map(|tag| (tag, OnceLock::new()))).collect()
+    }
+
     /// Opens a file in `dir`, if it is the very one that this manifest describes.
-    pub fn open(&self, dir: &Path, file: usize) -> Result<Frozen> {
+    pub fn open(&self, dir: &Path, file: usize, packs: &Packs) -> Result<Frozen> {
         let header = (self.header(file)).ok_or_else(|| self.bad_file(file, dir, MISSING))?;
         let Extent { name, start, size } = self.extent(file, header);
         let path = name.within(dir);
-        let Some(found) = File::open_if_exists(&path, false)? else {
-            return Err(self.bad_file(file, &path, MISSING));
+        let open = || {
+            File::open_if_exists(&path, false)?.ok_or_else(|| self.bad_file(file, &path, MISSING))
         };
-        match name {
-            Name::Pack(_) if found.size()? == size => Frozen::within(&found, start, header),
-            Name::Pack(_) => Err(found.corrupt(0, "the pack is not of the size that it had")),
-            _ if Frozen::read_header(&found)? == *header => Frozen::open(&found),
-            _ => Err(self.bad_file(file, &path, SWAPPED)),
+        let Name::Pack(tag) = name else {
+            let found = open()?;
+            return match Frozen::read_header(&found)? == *header {
+                true => Frozen::open(&found),
+                false => Err(self.bad_file(file, &path, SWAPPED)),
+            };
+        };
+        let resized = || Error::corrupt(&path, 0, "the pack is not of the size that it had");
+        let map = || match open()? {
+            found if found.size()? == size => {
+                system::check_size(&path, size)?;
+                Ok(View::new(Bytes::new(&found, 0, size as usize)?))
+            }
+            _ => Err(resized()),
+        };
+        let pack = match packs[&tag].get() {
+            Some(pack) => pack,
+            None => map().map(|pack| packs[&tag].get_or_init(|| pack))?,
+        };
+        match pack.for_lookup().len() as u64 == size {
+            true => Frozen::within(pack, start as usize, &path, header),
+            false => Err(resized()),
         }
     }
 

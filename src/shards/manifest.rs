@@ -92,7 +92,7 @@ impl Manifest {
         header::decode(bytes, Path::new(""), 0).is_ok_and(|it| it.spare == 1)
     }
 
-    fn has_tiers(&self) -> bool {
+    pub fn has_tiers(&self) -> bool {
         (self.deltas.iter()).any(|it| it.len() > 1 || it.iter().any(|it| it.packed.is_some()))
     }
 

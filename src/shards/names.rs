@@ -44,7 +44,7 @@ impl Name {
         let mut words = text.split('-');
         let name = match (words.next()?, words.next(), words.next()) {
             (MANIFEST, None, _) => Self::Manifest,
-            (MANIFEST, Some(n), None) => Self::Kept(number(n)?),
+            (MANIFEST, Some(_), None) => Self::Kept(kept_number(text)?),
             ("pending", Some(n), Some(end)) => Self::Pending(number(n)?, tag(end)?),
             ("pack", Some(end), None) => Self::Pack(tag(end)?),
             ("shard", Some(n), Some(end)) => Self::Base(n.parse().ok()?, tag(end)?),
@@ -84,10 +84,10 @@ pub fn attempt(dir: &Path, shard: u32) -> PathBuf {
 
 /// The number of the generation that was kept under this name.
 pub fn kept_number(name: &str) -> Option<u64> {
-    match Name::parse(Some(name).filter(|it| it.starts_with(MANIFEST))?)? {
-        Name::Kept(number) => Some(number),
-        _ => None,
-    }
+    let digits = name.strip_prefix(MANIFEST)?.strip_prefix('-')?;
+    let is_padded = digits.len() == 6 || digits.len() > 6 && !digits.starts_with('0');
+    let number = digits.parse().ok().filter(|&it| it < MAX_NUMBER);
+    number.filter(|_| is_padded && !digits.starts_with('+'))
 }
 
 pub fn is_pending(name: &str) -> bool {

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
+use super::files::Packs;
 use super::manifest::Manifest;
 use super::names::MANIFEST;
 use super::shard::{Probes, Shard};
@@ -26,6 +27,7 @@ pub struct Shards {
     pub maps: LazyMaps,
     dir: PathBuf,
     opened: Vec<OnceLock<Shard>>,
+    packs: Packs,
     /// The file with the shared dictionary.
     lender: OnceLock<Frozen>,
 }
@@ -54,6 +56,7 @@ impl Shards {
     pub fn new(manifest: Arc<Manifest>, dir: PathBuf) -> Self {
         Self {
             opened: manifest.bases.iter().map(|_| OnceLock::new()).collect(),
+            packs: manifest.packs(),
             compressed: manifest.is_compressed(),
             maps: LazyMaps::new(manifest.map_flags()),
             number: Some(manifest.stamp.number).filter(|&number| number > 0),
@@ -88,9 +91,14 @@ impl Shards {
         }
     }
 
+    /// One of the manifest's files, by itself.
+    pub fn open(&self, file: usize) -> Result<Frozen> {
+        self.manifest.open(&self.dir, file, &self.packs)
+    }
+
     #[cold]
     fn open_shard(&self, n: usize) -> Result<&Shard> {
-        let open = |file| self.manifest.open(&self.dir, file);
+        let open = |file| self.open(file);
         let files: Vec<_> = self.manifest.files_of(n).map(open).collect::<Result<_>>()?;
         let shared = self
             .manifest
@@ -104,7 +112,7 @@ impl Shards {
         if let Some(lender) = self.lender.get() {
             return Ok(lender);
         }
-        let lender = self.manifest.open(&self.dir, file)?;
+        let lender = self.open(file)?;
         Ok(self.lender.get_or_init(|| lender))
     }
 

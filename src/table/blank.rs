@@ -2,16 +2,15 @@
 //!
 //! A null is stored alike in every type, so such a field can take any other and its rows stay valid.
 
-use std::path::{Path, PathBuf};
-
 use arrow_schema::{DataType, Field, FieldRef};
 
 use super::categories::Categories;
 use super::column::{self, Avro, Column};
 use super::layout::Layout;
 use super::wire;
-use crate::base::metadata::{Metadata, TABLE};
-use crate::{Error, Reader, Result, Updater};
+use crate::Result;
+use crate::handles::pinned::Pinned;
+use crate::jobs::update::Recode;
 
 /// How many old rows are read between two looks at what they have shown.
 const STRETCH: usize = 1024;
@@ -20,11 +19,15 @@ const STRETCH: usize = 1024;
 pub struct Census {
     columns: Vec<Filled>,
     old_rows: OldRows,
+    recodes: Vec<Recode>,
+    /// Whether a change was not made for want of the old rows.
+    pub wants_rows: bool,
 }
 
 enum OldRows {
-    /// Where the table is, and its description there.
-    Unread(PathBuf, Option<String>),
+    /// As in one of Spark's tasks.
+    OutOfReach,
+    Unread(Pinned),
     Counted,
 }
 
@@ -38,11 +41,23 @@ struct Filled {
 type Typed = (FieldRef, Vec<Categories>);
 
 impl Census {
-    pub fn new(path: &Path, entries: &Metadata) -> Self {
+    pub fn new(table: Option<Pinned>) -> Self {
         Self {
             columns: Vec::new(),
-            old_rows: OldRows::Unread(path.into(), entries.get(TABLE).cloned()),
+            old_rows: table.map_or(OldRows::OutOfReach, OldRows::Unread),
+            recodes: Vec::new(),
+            wants_rows: false,
         }
+    }
+
+    /// Whether any type was set on the strength of what the old rows hold.
+    pub fn has_counted(&self) -> bool {
+        matches!(self.old_rows, OldRows::Counted)
+    }
+
+    /// The old rows are to be read as this makes them.
+    pub fn recode(&mut self, recode: Recode) {
+        self.recodes.push(recode);
     }
 
     /// Takes note of rows that are in the table, or about to be.
@@ -90,22 +105,28 @@ impl Census {
 
     /// Reads them for as long as `goes_on`, and returns whether all are counted.
     fn read_old_rows(&mut self, layout: &Layout, goes_on: impl Fn(&Self) -> bool) -> Result<bool> {
-        let OldRows::Unread(path, description) = &self.old_rows else {
-            return Ok(true);
-        };
-        // Without a lock, as in a store, another writer could fill a field under its old type.
-        let is_locked = || matches!(Updater::open(path), Err(Error::Locked { .. }));
-        if !goes_on(self) || !path.is_absolute() || !is_locked() {
-            return Ok(false);
-        }
-        let (reader, mut buffer) = (Reader::open(path)?, Vec::new());
-        if reader.metadata()?.get(TABLE) != description.as_ref() {
-            return Ok(false);
-        }
-        for (number, record) in reader.records().enumerate() {
-            self.see(layout, [record?.1.read(&mut buffer)?]);
-            if number % STRETCH == 0 && !goes_on(self) {
+        let table = match &self.old_rows {
+            _ if !goes_on(self) => return Ok(false),
+            OldRows::Counted => return Ok(true),
+            OldRows::Unread(table) => table.clone(),
+            OldRows::OutOfReach => {
+                self.wants_rows = true;
                 return Ok(false);
+            }
+        };
+        let (mut row, mut recoded) = (Vec::new(), Vec::new());
+        for shard in table.shards() {
+            for (number, record) in shard?.records().enumerate() {
+                row.clear();
+                record?.1.append_to(&mut row)?;
+                for recode in &self.recodes {
+                    recode(&row, &mut recoded)?;
+                    std::mem::swap(&mut row, &mut recoded);
+                }
+                self.see(layout, [&row[..]]);
+                if number % STRETCH == 0 && !goes_on(self) {
+                    return Ok(false);
+                }
             }
         }
         self.old_rows = OldRows::Counted;
@@ -140,6 +161,7 @@ impl Filled {
 
     fn is_whole(&self, column: &Column) -> bool {
         self.has_values
+            && self.children.len() == fields(column).len()
             && (self.children.iter().zip(fields(column))).all(|(it, of)| it.is_whole(of))
     }
 }

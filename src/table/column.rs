@@ -11,6 +11,7 @@ use crate::Result;
 const MAX_DEPTH: usize = 24;
 
 /// A column, or a field within one, whose type is known to be sound.
+#[derive(Clone)]
 pub struct Column {
     pub field: FieldRef,
     /// For a dictionary, that of its values.

@@ -15,17 +15,34 @@ use super::fit::{Fit, Misfit};
 use super::layout::{Layout, positions};
 use super::lower::{self, RowWriter};
 use super::matching::check_kinds;
-use super::{invalid, keys, metadata, pandas, text, wider_type, wrong_type};
+use super::{invalid, keys, metadata, pandas, recode, text, wider_type, wrong_type};
 use crate::Result;
 use crate::base::metadata::{AVRO, Metadata};
+use crate::jobs::update::Recode;
 
 const WHOLE_ROWS: &str = "an upsert replaces whole rows, and this one";
+
+/// Where the rows go.
+pub(super) trait Sink {
+    fn row(&mut self, key: &[u8], row: &[u8]) -> Result<()>;
+
+    /// Has all rows so far, the table's too, stored anew. Returns whether it can.
+    fn recode(&mut self, _: Recode) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+impl<F: FnMut(&[u8], &[u8]) -> Result<()>> Sink for F {
+    fn row(&mut self, key: &[u8], row: &[u8]) -> Result<()> {
+        self(key, row)
+    }
+}
 
 /// For the Python package, which is released with this crate. It is outside the API promise.
 pub struct Fitter {
     layout: Layout,
     has_changed: bool,
-    census: Census,
+    pub(super) census: Census,
     /// The Avro schema that other programs know the rows by.
     avro: Value,
     /// Whether the batches come from csv or JSON, so that strings are read as the table's types.
@@ -38,7 +55,7 @@ impl Fitter {
         Ok(Self {
             layout: metadata::read(path, entries)?,
             has_changed: false,
-            census: Census::new(path, entries),
+            census: Census::new(None),
             avro: (entries.get(AVRO).and_then(|it| it.parse().ok())).unwrap_or_default(),
             is_text: false,
         })
@@ -72,12 +89,10 @@ impl Fitter {
         for (at, theirs) in other.columns.iter().enumerate() {
             let ours = self.layout.schema.fields().get(at).cloned();
             match ours.filter(|it| !it.data_type().is_null()) {
-                None => self.set_column(
-                    at,
-                    theirs.field.clone(),
-                    Some(other.categories_of(theirs)),
-                    &other.schema,
-                )?,
+                None => {
+                    let categories = Some(other.categories_of(theirs));
+                    self.set_column(at, theirs.field.clone(), categories, &other.schema)?;
+                }
                 Some(ours) if ours == theirs.field => {}
                 Some(ours) => {
                     let wider = wider_type(ours.data_type(), theirs.data_type());
@@ -127,6 +142,15 @@ impl Fitter {
         batch: &RecordBatch,
         mut sink: impl FnMut(&[u8], &[u8]) -> Result<()>,
     ) -> Result<()> {
+        self.encode_into(batch, &mut sink)
+    }
+
+    /// Whether a batch was refused that an updater, which has the old rows, might take.
+    pub fn wants_rows(&self) -> bool {
+        self.census.wants_rows
+    }
+
+    pub(super) fn encode_into(&mut self, batch: &RecordBatch, sink: &mut impl Sink) -> Result<()> {
         if batch.num_rows() == 0 {
             return Ok(());
         }
@@ -151,7 +175,17 @@ impl Fitter {
             while let Err((at, misfit)) = self.convert(&theirs, pairs(), &mut out, &mut ends) {
                 match misfit {
                     Misfit::Needs(field) if field != self.layout.schema.fields()[at] => {
-                        self.set_column(at, field, None, &theirs.schema)?;
+                        let old = self.set_column(at, field, None, &theirs.schema)?;
+                        if let Some(recode) = recode::between(&old, &self.layout, at) {
+                            self.census.recode(recode.clone());
+                            if !sink.recode(recode)? {
+                                self.census.wants_rows = true;
+                                return Err(refusal(
+                                    old.schema.field(at).name(),
+                                    "cannot be widened here",
+                                ));
+                            }
+                        }
                     }
                     Misfit::Needs(field) => {
                         return Err(refusal(field.name(), "cannot be widened; cast it"));
@@ -169,7 +203,7 @@ impl Fitter {
             self.census.see(&self.layout, rows.clone());
             for (key, row) in keys.iter().flatten().zip(rows) {
                 check_weight(&self.layout, key, row)?;
-                sink(key, row)?;
+                sink.row(key, row)?;
             }
             Ok(())
         })
@@ -182,7 +216,7 @@ impl Fitter {
         let Some((field, categories)) = self.census.retype(layouts, at, self.is_text)? else {
             return Ok(false);
         };
-        (self.set_column(at, field, Some(categories), batch.schema_ref())).map(|()| true)
+        (self.set_column(at, field, Some(categories), batch.schema_ref())).map(|_| true)
     }
 
     /// Reads text in the key's columns, which the batch has at `places`, as the key's types.
@@ -312,13 +346,14 @@ impl Fitter {
     }
 
     /// Replaces or adds a column. It has the `given` categories, or else those that it had.
+    /// It returns the layout before.
     fn set_column(
         &mut self,
         at: usize,
         field: FieldRef,
         given: Option<Vec<Categories>>,
         theirs: &Schema,
-    ) -> Result<()> {
+    ) -> Result<Layout> {
         let old = &self.layout;
         let (mut fields, mut described) =
             (old.schema.fields().to_vec(), old.schema.metadata().clone());
@@ -340,8 +375,8 @@ impl Fitter {
             &old.key_names(),
         )?;
         (layout.categories, layout.added) = (categories.concat(), old.added + usize::from(is_new));
-        (self.layout, self.has_changed) = (layout, true);
-        Ok(())
+        self.has_changed = true;
+        Ok(std::mem::replace(&mut self.layout, layout))
     }
 }
 

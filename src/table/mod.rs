@@ -49,6 +49,7 @@ mod metadata;
 mod options;
 mod pandas;
 mod read;
+mod recode;
 mod size;
 pub(crate) mod text;
 mod update;

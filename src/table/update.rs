@@ -3,7 +3,9 @@
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 
-use super::evolve::Fitter;
+use super::blank::Census;
+use super::evolve::{Fitter, Sink};
+use crate::jobs::update::Recode;
 use crate::{Error, Locate, Result, UpdateReport, Updater};
 
 /// Upserts and deletes rows of a table, all or nothing, as an [`Updater`] does for bytes.
@@ -48,7 +50,8 @@ impl TableUpdater {
     /// # Errors
     /// As for [`Table::new`](super::Table::new).
     pub fn new(mut updater: Updater) -> Result<Self> {
-        let fitter = Fitter::new(updater.metadata(), updater.path())?;
+        let mut fitter = Fitter::new(updater.metadata(), updater.path())?;
+        fitter.census = Census::new(Some(updater.reader().clone()));
         updater.take_rows(&fitter.key());
         Ok(Self {
             updater,
@@ -72,13 +75,14 @@ impl TableUpdater {
     /// Columns are matched by name, and the batch needs all of the table's. Its values are
     /// converted to the table's types where that is exact. An integer or a decimal that is too
     /// large widens its column. A new column that can be null is added, and is null in old rows.
+    /// More digits after a decimal's point, or a new field in a struct, have all rows written anew.
     ///
     /// # Errors
     /// [`WrongType`](Error::WrongType) or [`InvalidInput`](Error::InvalidInput), with the column's
     /// name, for any other difference or a null key, and those of [`Updater::insert`]. After any,
     /// the updater is [`Poisoned`](Error::Poisoned).
     pub fn upsert(&mut self, batch: &RecordBatch) -> Result<()> {
-        self.attempt(|fitter, updater| fitter.encode(batch, |key, row| updater.insert(key, row)))
+        self.attempt(|fitter, updater| fitter.encode_into(batch, updater))
     }
 
     /// Removes all rows of the keys in a batch, which has the key's columns. Other columns, null
@@ -99,6 +103,10 @@ impl TableUpdater {
     /// As for [`Updater::finish`].
     pub fn finish(mut self) -> Result<UpdateReport> {
         self.attempt(|fitter, updater| fitter.changes().map(|it| updater.set_metadata(it)))?;
+        // A rival may fill a field under its old type.
+        if self.fitter.census.has_counted() {
+            self.updater.forbid_redo();
+        }
         self.updater.finish()
     }
 
@@ -114,5 +122,15 @@ impl TableUpdater {
             });
         }
         job(&mut self.fitter, &mut self.updater).map(|()| self.has_failed = false)
+    }
+}
+
+impl Sink for Updater {
+    fn row(&mut self, key: &[u8], row: &[u8]) -> Result<()> {
+        self.insert(key, row)
+    }
+
+    fn recode(&mut self, recode: Recode) -> Result<bool> {
+        self.recode_values(recode).map(|()| true)
     }
 }

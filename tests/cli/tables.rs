@@ -438,7 +438,7 @@ fn a_sharded_build_keeps_what_the_index_was_told() {
     let dir = Dir::new();
     let kept = |options: &str| {
         let command = format!("build users --key id --shards 2 {options}");
-        dir.pipe(&command, USERS).ok();
+        dir.pipe(&command, USERS).exits(0, &[]);
         let names = std::fs::read_dir(dir.path("users")).unwrap();
         let names = names.map(|entry| entry.unwrap().file_name().display().to_string());
         names.filter(|name| name.starts_with("manifest-")).count()

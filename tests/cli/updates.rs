@@ -195,7 +195,7 @@ fn text_is_read_as_a_tables_types() {
     let update = |row: &str| dir.pipe("update table --format csv", format!("{header}\n{row}\n"));
     update("x,,,,,,,,").exits(2, &["\"id\" has \"x\""]);
     update(",a,,,,,,,").exits(2, &["\"id\" has a null"]);
-    update("3,,1.005,,,,,,").exits(2, &["\"price\" has \"1.005\""]);
+    update("3,,cheap,,,,,,").exits(2, &["\"price\" has \"cheap\""]);
     update("3,,,2024-01-01 12:00:00,,,,,").exits(2, &["\"seen\"", "+01:00"]);
     dir.pipe("update table --format csv", "id,name\n3,Cy\n")
         .exits(2, &["no column \"price\""]);
@@ -439,4 +439,35 @@ fn repair_lists_the_keys_that_may_be_stale() {
     assert!(text.contains("changes of generation 2") && text.contains("saved.stale"));
     let stale = dir.run("get saved --keys saved.stale").ok().text();
     assert!(stale.contains("key1\tvalue1\n") && stale.lines().count() < 300);
+}
+
+#[cfg(feature = "table")]
+#[test]
+fn a_table_is_updated_from_files_like_that_of_its_build() {
+    let dir = Dir::new();
+    let file = |rows: &str| dir.write("day.csv", format!("id;day;price;spare\n{rows}"));
+    file("1;04/03/2024;1,5;x\n2;05/03/2024;2;x\n3;06/03/2024;3;x\n");
+    let options = "--table --key id --value day --value price --date-order dmy --shards 2";
+    let types = "--type id=int64 --type day=date --type price=decimal(4,1)";
+    dir.run(&format!("build index day.csv {options} {types}"))
+        .ok();
+    file("1;04/03/2024;1,5;y\n2;07/03/2024;2;y\n");
+    assert_eq!(
+        counts(
+            dir.run("update index day.csv --snapshot --json")
+                .ok()
+                .json()
+        ),
+        json!([0, 1, 1, 2])
+    );
+    let expected = [
+        "+\t{\"id\":2,\"day\":\"2024-03-07\",\"price\":2.0}",
+        "-\t{\"id\":2,\"day\":\"2024-03-05\",\"price\":2.0}",
+        "-\t{\"id\":3,\"day\":\"2024-03-06\",\"price\":3.0}",
+    ];
+    assert_eq!(sorted(&dir.run("diff index 1 2").ok().text()), expected);
+    file("4;08/03/2024;12,25;z\n");
+    dir.run("update index day.csv").ok();
+    assert!(dir.run("get index 1").ok().text().contains("1.50"));
+    assert!(dir.run("get index 4").ok().text().contains("12.25"));
 }

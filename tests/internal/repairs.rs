@@ -104,7 +104,7 @@ fn repair_gives_the_last_published_state_or_names_what_may_be_stale() {
             let (published, names) = (contents(path), list(path));
             let manifest = Manifest::decode(&fs::read(path.join("manifest")).unwrap(), path);
             let needed = Vec::from_iter(manifest.unwrap().names());
-            let is_pending = names.iter().any(|it| it.starts_with("pending"));
+            let is_in_doubt = names.iter().any(|it| it.starts_with("pending"));
             for (name, is_lost) in names.iter().flat_map(|it| [(it, true), (it, false)]) {
                 let (file, case) = (
                     path.join(name),
@@ -126,10 +126,15 @@ fn repair_gives_the_last_published_state_or_names_what_may_be_stale() {
                 assert!(wrong.clone().all(|it| is_named(it.0)), "{case}");
                 let mut missing = published.keys().filter(|it| !saved.contains_key(*it));
                 assert!(!report.lost.is_empty() || missing.all(is_named), "{case}");
-                if name == "manifest" && is_lost && is_pending {
+                if name == "manifest" && is_lost && is_in_doubt {
                     unsure += usize::from(saved != published);
                 } else if !needed.contains(name) {
-                    assert!(saved == published && report.maybe_stale == 0, "{case}");
+                    // An earlier release could have published what a killed build has left.
+                    let is_sure = name != "manifest" || !is_lost;
+                    assert!(
+                        saved == published && (report.maybe_stale == 0 || !is_sure),
+                        "{case}"
+                    );
                 }
                 stale += wrong.count();
                 fs::write(&file, intact).unwrap();

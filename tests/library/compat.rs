@@ -282,19 +282,9 @@ fn golden_deltas_are_repaired_without_their_manifest() {
     let [tiered, older] = UPDATED;
     assert!(repaired(&golden(tiered)) == (expected(tiered).0, Vec::new()));
 
-    // It has no copy of its present manifest, so the last update may be missed, but not silently.
-    let ((saved, stale), pairs) = (repaired(&golden(older)), expected(older).0);
-    for (key, values) in &saved {
-        assert!(
-            pairs.get(key) == Some(values) || stale.contains(key),
-            "{key:?}"
-        );
-    }
-    assert!(
-        pairs
-            .keys()
-            .all(|key| saved.contains_key(key) || key == b"new")
-    );
+    // It has no copy of its present manifest, so nothing shows that the last update was published.
+    let (saved, stale) = repaired(&golden(older));
+    assert!(saved == expected(older).0 && (1..=6).contains(&stale.len()));
 }
 
 #[test]

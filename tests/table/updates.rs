@@ -204,7 +204,7 @@ fn any_loss_is_an_error_that_names_the_column() {
         (of!(Float32Array: 1.0), of!(Float64Array: 0.1)),
         (of!(Float64Array: 1.0), of!(Int64Array: (1 << 53) + 1)),
         (of!(Float64Array: 1.0), of!(Int64Array: i64::MAX)),
-        (decimals(&[1], 5, 2), decimals(&[1], 5, 3)),
+        (decimals(&[10i128.pow(37)], 38, 2), decimals(&[1], 5, 3)),
         (decimals(&[1], 5, 2), of!(Float64Array: 0.1 + 0.2)),
         (decimals(&[1], 5, 2), of!(Float64Array: f64::NAN)),
         (of!(Float64Array: 1.0), decimals(&[(1 << 53) + 1], 20, 2)),

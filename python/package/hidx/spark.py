@@ -74,9 +74,11 @@ def update_table(
     """Do what `hidx.update_table` does, with each shard's share built on an executor."""
     if on_duplicate not in (None, "error", "all"):
         raise ValueError(f'on_duplicate is "error" or "all", not {on_duplicate!r}')
+    frames = new_rows(upsert, delete, snapshot), delete
     return updating.update(
         locate(path, options.get("filesystem")),
-        partial(updating.table_changes, new_rows(upsert, delete, snapshot), delete),
+        partial(updating.table_changes, *frames),
+        frames=frames,
         is_table=True,
         snapshot=snapshot is not None,
         on_duplicate=on_duplicate,

@@ -112,6 +112,12 @@ impl Fitter {
         self.0.changes().or_raise()
     }
 
+    /// Whether a batch was refused that an updater, which has the old rows, might take.
+    #[getter]
+    fn wants_rows(&self) -> bool {
+        self.0.wants_rows()
+    }
+
     /// Take in the `changes` of another.
     fn absorb(&mut self, changes: BTreeMap<String, String>) -> PyResult<()> {
         self.0.absorb(&changes).or_raise()

@@ -2,6 +2,7 @@
 
 mod generation;
 mod shards;
+mod unlisted;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::Recode;
 use super::policy::Load;
 use crate::base::error::{Error, Result, Shown, shown};
 use crate::disk::Spool;
@@ -39,6 +40,27 @@ impl Gatherer {
         Ok(Self {
             upserts,
             removals: Stage::nameless(beside, settings)?,
+        })
+    }
+
+    /// The same, with what `recode` makes of each value.
+    pub fn recoded(mut self, beside: &Path, recode: &Recode) -> Result<Self> {
+        let mut new = Stage::nameless(beside, self.upserts.settings_mut().clone())?;
+        // Repeated keys are settled at the end.
+        self.upserts.settings_mut().on_duplicate = OnDuplicate::All;
+        let (old, mut value) = (
+            self.upserts.finish(&mut Duplicates::default())?.open()?,
+            Vec::new(),
+        );
+        for pair in old.pairs() {
+            let (key, old) = pair?;
+            recode(old.stored(), &mut value)?;
+            new.insert(key, &value)?;
+        }
+        let removals = self.removals;
+        Ok(Self {
+            upserts: new,
+            removals,
         })
     }
 

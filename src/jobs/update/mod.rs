@@ -92,8 +92,7 @@ impl Records {
             // What differs depends on the generation, so each attempt looks anew.
             Self::Snapshot(snapshot) => {
                 let all = Vec::from_iter(0..job.site.manifest.count());
-                let (site, shards) = (&job.site, shards.unwrap_or(&all));
-                let changes = snapshot.changes(site, shards, &job.settings, &job.key_note)?;
+                let changes = snapshot.changes(job, shards.unwrap_or(&all))?;
                 then(job, &changes)
             }
             _ => {
@@ -293,6 +292,42 @@ impl Updater {
 
     pub(crate) fn path(&self) -> &Path {
         &self.job.site.label
+    }
+}
+
+#[cfg_attr(not(feature = "table"), expect(dead_code))]
+impl Updater {
+    /// The index as it was when this was opened.
+    pub(crate) fn reader(&self) -> &crate::handles::pinned::Pinned {
+        &self.job.site.reader
+    }
+
+    /// Has it fail if it loses a race, as its changes hold only for the generation that it read.
+    pub(crate) fn forbid_redo(&mut self) {
+        self.job.options.wait = false;
+    }
+
+    /// Changes each value of the index, and each that was inserted so far.
+    pub(crate) fn recode_values(&mut self, recode: Recode) -> Result<()> {
+        let (job, records) = (&mut self.job, &mut self.records);
+        *records = match std::mem::replace(records, Records::Failed) {
+            Records::Changes(it) => {
+                Records::Changes(it.recoded(&job.site.publisher.entry, &recode)?)
+            }
+            Records::Snapshot(mut it) => {
+                it.refill(&job.site, &job.settings, &*recode)?;
+                Records::Snapshot(it)
+            }
+            other => other,
+        };
+        job.recode = Some(match job.recode.take() {
+            None => recode,
+            Some(first) => Arc::new(move |value, out| {
+                let mut between = Vec::new();
+                first(value, &mut between).and_then(|()| recode(&between, out))
+            }),
+        });
+        Ok(())
     }
 }
 

@@ -6,7 +6,9 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use super::Recode;
 use super::changes::{Changes, Gatherer};
+use super::job::Job;
 use super::site::Site;
 use crate::base::error::Result;
 use crate::base::metadata::essence;
@@ -15,7 +17,7 @@ use crate::base::pool::in_order;
 use crate::base::progress::{Phase, Watcher};
 use crate::disk::batch::{BATCH, prepare};
 use crate::disk::{Fetches, Spool};
-use crate::frozen::{Duplicates, OnDuplicate, Settings, Stage};
+use crate::frozen::{Duplicates, OnDuplicate, Settings, Stage, Value};
 use crate::handles::reader::Reader;
 use crate::shards::{Probes, Shard, ShardPlan};
 
@@ -24,6 +26,8 @@ pub struct Snapshot {
     spool: Spool,
     plan: ShardPlan,
     has_rows: bool,
+    /// What the old values are compared as.
+    recode: Option<Recode>,
 }
 
 /// What the records so far have had for a key of the index.
@@ -44,6 +48,7 @@ impl Snapshot {
             spool: settings.spool(plan.shards() as usize, &site.publisher.entry),
             plan,
             has_rows,
+            recode: None,
         }
     }
 
@@ -81,18 +86,17 @@ impl Snapshot {
         Ok(())
     }
 
-    /// What makes these `shards` of `site` equal to it. Errors put `note` after a key.
-    pub fn changes(
-        &mut self,
-        site: &Site,
-        shards: &[usize],
-        settings: &Settings,
-        note: &str,
-    ) -> Result<Changes> {
+    /// What makes these `shards` of the `job`'s index equal to it.
+    pub fn changes(&mut self, job: &Job, shards: &[usize]) -> Result<Changes> {
+        let Job { site, settings, .. } = job;
+        self.recode.clone_from(&job.recode);
         let (plan, entry) = (&site.manifest.plan, &site.publisher.entry);
         if (plan.shards(), plan.seed()) != (self.plan.shards(), self.plan.seed()) {
             // A build has come first.
-            self.refill(site, settings, |old, new| Ok(old.clone_into(new)))?;
+            self.refill(site, settings, |old, new| {
+                old.clone_into(new);
+                Ok(())
+            })?;
         }
         let (mut gatherer, mut done) = (Gatherer::new(entry, settings)?, 0);
         let workers = settings.workers(16 << 20).min(shards.len());
@@ -120,8 +124,17 @@ impl Snapshot {
                 .map(|()| true)
             })?;
         }
-        let changes = gatherer.finish(&site.label, note)?;
+        let changes = gatherer.finish(&site.label, &job.key_note)?;
         self.without_equal(changes, site, settings)
+    }
+
+    /// An old value, for which `buffer` may be used.
+    #[inline]
+    fn read<'a>(&self, old: Value<'a>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+        match &self.recode {
+            None => old.read(buffer),
+            Some(recode) => recode(&old.to_vec()?, buffer).map(|()| &buffer[..]),
+        }
     }
 
     fn is_same(&self, a: &[u8], b: &[u8]) -> bool {
@@ -156,7 +169,7 @@ impl Snapshot {
                     let found = shard.finish_find(record.key, probes);
                     if let Some((tier, old)) = found.map_err(|error| *error)? {
                         let met = &mut met[tier][shard.files[tier].slot_number(probes[tier].hash)];
-                        let (is_only, value) = (old.is_last(), old.read(&mut buffer)?);
+                        let (is_only, value) = (old.is_last(), self.read(old, &mut buffer)?);
                         keys = keys.saturating_sub((*met == Met::Nothing).into());
                         if *met == Met::Nothing && is_only && self.is_same(value, record.value) {
                             *met = Met::ItsValue;
@@ -239,7 +252,7 @@ impl Snapshot {
     ) -> Result<Option<u64>> {
         let old: Vec<_> = before
             .get_all(key)
-            .map(|it| it?.to_vec())
+            .map(|it| Ok(self.read(it?, &mut Vec::new())?.to_vec()))
             .collect::<Result<_>>()?;
         if old.len() == new.len() && old.iter().zip(new.clone()).all(|(a, b)| self.is_same(a, b)) {
             return Ok(None);

@@ -1,6 +1,6 @@
 //! Turning a cell of one type into a cell of another, where that loses nothing.
 //!
-//! A column is only ever widened to a type that is stored alike, so its old rows stay valid.
+//! As a rule a column is widened to a type that is stored alike. `recode` deals with the others.
 
 mod scalars;
 
@@ -167,8 +167,18 @@ impl<'a> Fit<'a> {
                         place => places.push(place),
                     }
                 }
-                if places.iter().flatten().count() < own.len() {
-                    return Err(refuse());
+                let new = Vec::from_iter((0..own.len()).filter(|&it| !places.contains(&Some(it))));
+                if !new.is_empty() {
+                    let is_other = new.len() == own.len() && !fields.is_empty();
+                    if is_other || new.iter().any(|&at| has_dictionary(&from.children[at])) {
+                        return Err(refuse());
+                    }
+                    let new = new
+                        .iter()
+                        .map(|&at| Field::clone(&own[at]).with_nullable(true).into());
+                    return Err(Misfit::Needs(
+                        to.with_children(fields.iter().cloned().chain(new).collect()),
+                    ));
                 }
                 let fits = places.into_iter().enumerate().map(|(at, place)| {
                     let fit = |place: usize| Ok((place, inner(at, &from.children[place])?));
@@ -257,8 +267,18 @@ impl<'a> Fit<'a> {
             }
             Step::Scale { times, over } => {
                 let number = self.whole(input)?.checked_mul(*times);
-                let exact = number.filter(|it| it.checked_rem(*over) == Some(i256::ZERO));
-                self.put_whole(exact.and_then(|it| it.checked_div(*over)), out)?;
+                let exact = |more: u32| {
+                    let number = number?.checked_mul(i256::from_i128(10).checked_pow(more)?)?;
+                    (number.checked_rem(*over)? == i256::ZERO).then(|| number.checked_div(*over))?
+                };
+                match exact(0) {
+                    None => {
+                        return Err(self
+                            .finer(|more, _| exact(more).is_some())
+                            .unwrap_or_else(|| self.lossy()));
+                    }
+                    whole => self.put_whole(whole, out)?,
+                }
             }
             Step::Float => self.put_float(self.float(input)?, out)?,
             Step::Text if self.from.avro == Avro::Double => {

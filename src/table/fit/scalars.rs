@@ -55,6 +55,26 @@ impl Fit<'_> {
         Err(wider.map_or_else(|| self.lossy(), |it| self.needs_values(it)))
     }
 
+    /// For a decimal: the first with so many more digits after its point that it `is_exact`.
+    pub(super) fn finer(&self, is_exact: impl Fn(u32, &DataType) -> bool) -> Option<Misfit> {
+        // Not a dictionary, whose categories are stored in the old scale too.
+        let ours = self.to.data_type();
+        let (whole, scale) = widen::digits(ours)?;
+        let (most, kind): (i16, fn(u8, i8) -> _) = match ours {
+            DataType::Decimal256(..) => (76, DataType::Decimal256),
+            _ => (38, DataType::Decimal128),
+        };
+        let finer = |scale: i8| {
+            kind(
+                (whole + i16::from(scale)).max(scale.into()).clamp(1, most) as u8,
+                scale,
+            )
+        };
+        let mut all = (1..).zip((scale..=most as i8).skip(1).map(finer));
+        all.find(|it| is_exact(it.0, &it.1))
+            .map(|it| self.needs_values(it.1))
+    }
+
     pub(super) fn float(&self, input: &mut &[u8]) -> Fitted<f64> {
         let number = match self.from.avro {
             Avro::Float => wire::fixed(input).map(|it| f32::from_le_bytes(it).into()),
@@ -108,7 +128,11 @@ impl Fit<'_> {
             wire::put_bytes(out, cell);
             return Ok(());
         }
-        match text::value(cell, ours).ok_or_else(|| Misfit::Refused(unread_cell(cell, ours)))? {
+        let misfit = || {
+            let finer = self.finer(|_, kind| text::value(cell, kind).is_some());
+            finer.unwrap_or_else(|| Misfit::Refused(unread_cell(cell, ours)))
+        };
+        match text::value(cell, ours).ok_or_else(misfit)? {
             Scalar::Whole(number) => self.put_whole(Some(number), out)?,
             Scalar::Float(number) => self.put_float(number, out)?,
             Scalar::Boolean(truth) => out.push(truth.into()),

@@ -25,7 +25,12 @@ fn going_back_removes_nothing_and_every_writer_keeps_what_the_index_says() {
         age(path, DAY);
     }
     for night in [6, 2, 1] {
-        assert_eq!(hidx::restore(path, night).unwrap().removed_generations, []);
+        assert!(
+            hidx::restore(path, night)
+                .unwrap()
+                .removed_generations
+                .is_empty()
+        );
         assert!(contents(path) == all(50, &night.to_string()));
         age(path, DAY);
     }

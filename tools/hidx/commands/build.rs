@@ -101,11 +101,13 @@ impl Build {
         let mut recipe = crate::formats::Recipe {
             format: self.input.format,
             syntax: self.input.syntax.clone(),
+            notation: self.notation.words(),
             ..Default::default()
         };
         // The table has its key.
         recipe.syntax.key.clear();
-        if recipe.format.is_some() || recipe.syntax.has_options() {
+        if recipe.format.is_some() || recipe.syntax.has_options() || recipe.notation != [None, None]
+        {
             recipe.format = recipe
                 .format
                 .or(crate::formats::Format::of_name(&self.input.input));

@@ -74,7 +74,10 @@ impl Repair {
         text += "\n";
         for loss in &report.lost {
             let (bytes, path) = (count(loss.len, "byte"), show(&loss.path));
-            text += &format!("lost {bytes} at offset {} of {path}\n", loss.offset);
+            text += &match loss.len {
+                0 => format!("lost {path}\n"),
+                _ => format!("lost {bytes} at offset {} of {path}\n", loss.offset),
+            };
         }
         for commit in &report.dropped {
             let (keys, path) = (count(commit.saved, "key"), show(&commit.path));

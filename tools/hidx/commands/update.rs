@@ -211,6 +211,7 @@ impl Update {
             .unwrap_or_default();
         // The options are for INPUT, and only without one for the other file.
         let (mut format, mut syntax) = (self.input.format, given.clone());
+        let notation = (recipe.as_ref()).map_or(self.notation, |it| self.notation.or(&it.notation));
         if let Some(recipe) = recipe.filter(|_| upserts.is_some()) {
             let named = Format::of_name(&self.input.input);
             if format.is_none()
@@ -248,7 +249,7 @@ impl Update {
             if is_deleted {
                 syntax.value = syntax.key.clone();
             }
-            let reading = (self.notation, &[][..]);
+            let reading = (notation, &[][..]);
             let Some(mut rows) = Rows::open(source, path, format, &syntax, reading, &scratch)?
             else {
                 continue;

@@ -349,7 +349,7 @@ impl Parser {
             format: Some(self.format),
             has_tab: self.has_tab,
             syntax: self.syntax.clone(),
-            columns: Default::default(),
+            ..Recipe::default()
         }
     }
 

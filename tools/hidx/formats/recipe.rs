@@ -17,6 +17,8 @@ pub struct Recipe {
     pub syntax: Syntax,
     /// The columns that they led to in a csv file: those of the key, and of the value.
     pub columns: [Vec<Column>; 2],
+    /// For a table, the order of its dates and its decimal mark.
+    pub notation: [Option<String>; 2],
 }
 
 impl Recipe {
@@ -24,7 +26,7 @@ impl Recipe {
     pub fn encode(&self) -> Option<String> {
         let Syntax { key, value, .. } = &self.syntax;
         let is_told = (self.format).is_none_or(|it| it == Format::Tsv || it.is_binary());
-        if is_told && !self.syntax.has_options() {
+        if is_told && !self.syntax.has_options() && self.notation == [None, None] {
             return None;
         }
         let all = json!({
@@ -32,6 +34,7 @@ impl Recipe {
             "key": key, "value": value, "keys_only": self.syntax.keys_only, "hex": self.syntax.hex,
             "no_header": self.syntax.no_header, "short_rows": self.syntax.short_rows,
             "delimiter": self.syntax.delimiter, "comment": self.syntax.comment,
+            "notation": self.notation,
         });
         Some(all.to_string())
     }
@@ -53,6 +56,7 @@ impl Recipe {
             format: (all["format"].as_str()).and_then(|it| Format::from_str(it, false).ok()),
             has_tab: all["tab"] == true,
             syntax,
+            notation: serde_json::from_value(all["notation"].take()).ok()?,
             columns: serde_json::from_value(all["columns"].take()).ok()?,
         })
     }

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from .._hidx import _OnDuplicate, _UpdateReport
 
 ROWS = "key binary, value binary, shard integer"
+# The note of a task whose rows change a column in a way that takes the table's old rows.
+ON_THE_DRIVER = b"null"
 
 
 def update(
@@ -39,15 +41,23 @@ def update(
     snapshot: bool,
     on_duplicate: _OnDuplicate | None,
     ascending: bool | None = None,
+    frames: tuple[DataFrame | None, DataFrame | None] = (None, None),
     **options: Any,
 ) -> _UpdateReport:
-    """`changes` gives the rows for the plan and the metadata that the index has."""
+    """`changes` gives the rows for the plan and the metadata that the index has.
+
+    `frames` are a table's upserts and deletes, which those are made from.
+    """
     limit, start = options.get("timeout"), time.monotonic()
     limit = limit.total_seconds() if isinstance(limit, timedelta) else limit
     while True:
         try:
             with Updater(place, snapshot=snapshot, **options) as it:
-                return _attempt(it, place, changes, is_table, snapshot, on_duplicate, ascending)
+                done = _attempt(it, place, changes, is_table, snapshot, on_duplicate, ascending)
+                if done is not None:
+                    return done
+            with Updater(place, snapshot=snapshot, on_duplicate=on_duplicate, **options) as it:
+                return it._change_table(*map(_streams, frames))
         except ConflictError:
             # Each conflict is another writer's success, so the queue moves on.
             if not options.get("wait") or (limit is not None and time.monotonic() - start >= limit):
@@ -62,7 +72,8 @@ def _attempt(
     snapshot: bool,
     on_duplicate: _OnDuplicate | None,
     ascending: bool | None,
-) -> _UpdateReport:
+) -> _UpdateReport | None:
+    """Return `None` if the tasks cannot do it."""
     shares, metadata, has_several = updater._pin()
     on_duplicate = on_duplicate or ("all" if has_several else "error")
     updater._on_duplicate(on_duplicate)
@@ -84,6 +95,9 @@ def _attempt(
         start = partial(_start, place, carry(pin, len(pin)), snapshot, on_duplicate)
         done = rows.mapInArrow(partial(_share, start, key), "receipt binary, note binary").collect()
         notes = {bytes(row.note) for row in done if row.note}
+    if ON_THE_DRIVER in notes:
+        updater.discard()
+        return None
     if fitter:
         for note in sorted(notes):
             fitter.absorb(json.loads(note))
@@ -91,6 +105,16 @@ def _attempt(
     if pin is None:
         return updater.finish()
     return updater._finish_shares([bytes(row.receipt) for row in done if row.receipt])
+
+
+def _streams(df: DataFrame | None) -> Iterator[Any]:
+    """Its rows, a partition at a time."""
+    if df is not None:
+        schema = pa.schema(map(to_arrow, df.schema))
+        for row in (
+            numbered(df).mapInArrow(partial(_packed, schema), "rows binary").toLocalIterator()
+        ):
+            yield pa.ipc.open_stream(bytes(row.rows))
 
 
 def table_changes(
@@ -139,10 +163,28 @@ def _upserts(
 ) -> Iterator[Any]:
     fitter = _hidx._Fitter(metadata(), "")
     for batch in batches:
-        keys, rows = map(pa.array, fitter.encode(batch.rename_columns(schema.names).cast(schema)))
+        try:
+            encoded = fitter.encode(batch.rename_columns(schema.names).cast(schema))
+        except TypeError:
+            if not fitter.wants_rows:
+                raise
+            yield _note(ON_THE_DRIVER)
+            return
+        keys, rows = map(pa.array, encoded)
         yield _rows(keys, rows, plan._route(keys))
     if changes := fitter.changes:
-        yield _rows(pa.nulls(1), pa.array([json.dumps(changes)]), pa.array([0], pa.int32()))
+        yield _note(json.dumps(changes).encode())
+
+
+def _note(text: bytes) -> Any:
+    return _rows(pa.nulls(1), pa.array([text]), pa.array([0], pa.int32()))
+
+
+def _packed(schema: Any, batches: Iterable[Any]) -> Iterator[Any]:
+    for batch in batches:
+        with pa.ipc.new_stream(sink := pa.BufferOutputStream(), schema) as writer:
+            writer.write(batch.rename_columns(schema.names).cast(schema))
+        yield pa.record_batch({"rows": [sink.getvalue().to_pybytes()]})
 
 
 def _deletes(

@@ -39,6 +39,25 @@ pub struct Notation {
 }
 
 impl Notation {
+    /// The words of the two options.
+    #[cfg(feature = "table")]
+    pub fn words(self) -> [Option<String>; 2] {
+        let date_order = self.date_order.and_then(|it| it.to_possible_value());
+        let decimal_mark = self.decimal_mark.and_then(|it| it.to_possible_value());
+        [date_order, decimal_mark].map(|it| Some(it?.get_name().into()))
+    }
+
+    /// With these `words` for what was not given.
+    #[cfg(feature = "table")]
+    pub fn or(self, [order, mark]: &[Option<String>; 2]) -> Self {
+        Self {
+            date_order: (self.date_order)
+                .or_else(|| DateOrder::from_str(order.as_ref()?, false).ok()),
+            decimal_mark: (self.decimal_mark)
+                .or_else(|| DecimalMark::from_str(mark.as_ref()?, false).ok()),
+        }
+    }
+
     /// Any other index takes its keys and values as they are written.
     pub fn check(self, is_table: bool) -> std::result::Result<(), &'static str> {
         match is_table || self.date_order.is_none() && self.decimal_mark.is_none() {
