@@ -214,7 +214,9 @@ class Bench:
             changed, start = self.changes(), time.perf_counter()
             report = hidx.update_table(path, upsert=changed)
             seconds = time.perf_counter() - start
-            joins = [(self.join("daily"), self.join("fresh")) for _ in range(3)]
+            for file in [*path.iterdir(), *(self.scratch / "fresh").iterdir()]:
+                read_through(file)
+            joins = [(self.join("daily"), self.join("fresh")) for _ in range(5)]
             ratio = min(it[0] for it in joins) / min(it[1] for it in joins)
             written, rewritten = 100 * report["written_bytes"] / whole, report["rewritten"]
             rows.append((seconds, written, rewritten, ratio, size(path) / whole))

@@ -47,7 +47,8 @@ pub const TYPES: u32 = 0x80;
 /// In a live file: it has a catalog. In a frozen one: its keys start with the number of a map.
 pub const MAPS: u32 = 0x100;
 
-/// In a manifest: a shard may have several deltas, and a delta may lie in a pack.
+/// In a manifest: a shard may have several deltas, and a delta may lie in a pack. In a delta: it
+/// has a filter.
 pub const TIERS: u32 = 0x200;
 
 pub const TEXT: &str = "a text file";
@@ -101,7 +102,14 @@ pub fn decode(bytes: &[u8], path: &Path, offset: u64) -> Result<Fields> {
     let known = match kind {
         Some(Kind::Live) => SPANNING_CHECKPOINT | MAPS,
         Some(Kind::Frozen) => {
-            COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS
+            COMPRESSED
+                | SEVERAL_VALUES
+                | METADATA
+                | SHARED_DICTIONARY
+                | DELTA
+                | TYPES
+                | MAPS
+                | TIERS
         }
         Some(Kind::Sharded) => METADATA | SHARED_DICTIONARY | DELTA | REVISED | TIERS,
         None => 0,

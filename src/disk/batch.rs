@@ -43,6 +43,9 @@ pub trait Steps<'a>: Copy {
     type Probe: Copy + Default;
 
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Self::Probe;
+    /// Which of a shard's files to go on in.
+    #[inline(always)]
+    fn find_file(self, _key: &[u8], _: &mut Self::Probe, _: &mut Fetches) {}
     fn find_slot(self, probe: &mut Self::Probe, fetches: &mut Fetches);
     fn find_record(self, probe: &Self::Probe, fetches: &mut Fetches);
     fn finish(self, key: &[u8], probe: &Self::Probe) -> Answer<'a>;
@@ -52,12 +55,16 @@ pub trait Steps<'a>: Copy {
 #[inline(always)]
 pub fn prepare<'a, 'k, S: Steps<'a>>(
     index: S,
-    keys: impl Iterator<Item = &'k [u8]>,
+    keys: impl Iterator<Item = &'k [u8]> + Clone,
     probes: &mut [S::Probe],
     fetches: &mut Fetches,
 ) {
-    for (probe, key) in probes.iter_mut().zip(keys) {
+    for (probe, key) in probes.iter_mut().zip(keys.clone()) {
         *probe = index.start(key, fetches);
+    }
+    fetches.flush();
+    for (probe, key) in probes.iter_mut().zip(keys) {
+        index.find_file(key, probe, fetches);
     }
     fetches.flush();
     probes

@@ -18,7 +18,7 @@ use crate::disk::{Spool, Temp};
 const PARTITION: u64 = 100_000;
 /// The fewest bits of the hash in a slot.
 const TAG_BITS: u32 = 6;
-/// A delta's slots are its filter: most keys are absent, and one in 16,000 reads a record.
+/// Most keys are absent from a delta, and in a store its slots tell that without a request.
 const DELTA_TAG_BITS: u32 = 14;
 const ATTEMPTS: usize = 16;
 
@@ -67,6 +67,8 @@ impl Stage {
         let Some(mut header) = self.plan() else {
             return Ok(None);
         };
+        self.out.pad_to(header.filter().start)?;
+        self.out.push(self.settings.filter.0.as_flattened())?;
         self.out.pad_to(header.slots().start)?;
         let mut pilots = self.settings.spool(1, self.path());
         let job = Job {
@@ -146,6 +148,7 @@ impl Stage {
             tokens: self.own_dictionary().map_or(0, |it| it.tokens().len()),
             dictionary_len: self.own_dictionary().map_or(0, |it| it.section().len()),
             metadata_len: self.settings.metadata.len(),
+            filter_words: self.settings.filter.0.len(),
             map_flags: super::maps::flags_for(&self.settings.metadata),
             updates: 0,
         })

@@ -132,7 +132,7 @@ impl Frozen {
     }
 
     /// The bytes of a section, once its blocks have passed.
-    fn section(&self, range: Range<usize>) -> Result<&[u8]> {
+    pub(super) fn section(&self, range: Range<usize>) -> Result<&[u8]> {
         let bytes = self.map.for_scan();
         if !range.is_empty() {
             self.blocks.check(bytes, range.start, range.len())?;

@@ -10,7 +10,7 @@ use crate::base::error::{Error, Result};
 use crate::base::hash::Seed;
 use crate::base::header::{self, Fields, LEN};
 use crate::base::header::{
-    COMPRESSED, DELTA, MAPS, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY, TYPES,
+    COMPRESSED, DELTA, MAPS, METADATA, SEVERAL_VALUES, SHARED_DICTIONARY, TIERS, TYPES,
 };
 use crate::base::metadata;
 use crate::base::pair::{CODED, MORE};
@@ -57,6 +57,8 @@ pub struct Header {
     pub tokens: usize,
     pub dictionary_len: usize,
     pub metadata_len: usize,
+    /// The size of a delta's filter, in words of 8 bytes. It then has no metadata.
+    pub filter_words: usize,
     /// [`MAPS`] or [`TYPES`], if the metadata has that entry.
     pub map_flags: u32,
     /// How often a single file has been rewritten by an update since it was built.
@@ -94,8 +96,13 @@ impl Header {
         Err(Error::corrupt(path, size.min(self.size()), reason))
     }
 
+    pub fn filter(&self) -> Range<usize> {
+        let start = self.records_end.next_multiple_of(8);
+        start..start + 8 * self.filter_words
+    }
+
     pub fn slots(&self) -> Range<usize> {
-        let start = self.records_end.next_multiple_of(64);
+        let start = self.filter().end.next_multiple_of(64);
         start..start + self.shape.total_slots() * self.width
     }
 
@@ -129,6 +136,7 @@ impl Header {
             | flag(METADATA, self.metadata_len > 0)
             | flag(SHARED_DICTIONARY, matches!(self.role, Role::Borrows(_)))
             | flag(DELTA, self.is_delta())
+            | flag(TIERS, self.filter_words > 0)
             | self.map_flags
     }
 
@@ -152,7 +160,10 @@ impl Header {
             self.records_end as u64,
             self.data_bytes,
             self.digest.into(),
-            halves((self.values - self.keys) as usize, self.metadata_len),
+            halves(
+                (self.values - self.keys) as usize,
+                self.metadata_len + self.filter_words,
+            ),
             match self.role {
                 Role::Whole => halves(self.tokens, self.dictionary_len),
                 Role::Borrows(tag) | Role::Delta(tag) => tag,
@@ -204,6 +215,7 @@ impl Header {
             tokens: half(own_dictionary, 12, 0),
             dictionary_len: half(own_dictionary, 12, 32),
             metadata_len: half(METADATA, 11, 32),
+            filter_words: half(TIERS, 11, 32),
             map_flags: flags & (MAPS | TYPES),
             updates: fields.spare,
         };
@@ -229,6 +241,7 @@ impl Header {
             && header.flags() == flags
             && (flags & MAPS == 0
                 || flags & (TYPES | SEVERAL_VALUES | DELTA) == 0 && header.key_len == 0)
+            && (flags & TIERS == 0 || flags & (DELTA | METADATA) == DELTA && header.key_len == 0)
             && header.metadata_len <= metadata::MAX_ENCODED
             && header.values <= MAX_KEYS
             && (header.values == header.keys || header.values <= words[8] / 2)
@@ -243,7 +256,7 @@ impl Header {
     pub fn stats(&self) -> Stats {
         let sections = [
             LEN..self.records_end,
-            self.slots(),
+            self.slots().start - self.filter().len()..self.slots().end,
             self.pilots(),
             self.checksums(),
             self.dictionary(),
@@ -276,7 +289,12 @@ impl Header {
 fn rough_size(Fields { flags, words, .. }: &Fields) -> u64 {
     let [partitions, buckets, slots, width] = [2, 3, 4, 5].map(|n| words[n].max(1));
     let each = slots.saturating_mul(width).saturating_add(buckets);
-    let content = each.saturating_mul(partitions).saturating_add(words[8]);
+    let filter = if flags & TIERS == 0 {
+        0
+    } else {
+        8 * (words[11] >> 32)
+    };
+    let content = (each.saturating_mul(partitions).saturating_add(words[8])).saturating_add(filter);
     // The dictionary and the metadata have limits of their own.
     let extras = if flags & (COMPRESSED | METADATA) == 0 {
         0

@@ -1,10 +1,11 @@
 //! The frozen file: a two-level perfect hash table, never changed once written.
 //!
 //! ```text
-//! | header | records | slots | pilots | dictionary | metadata | digest | a CRC-32 per block |
+//! | header | records | filter | slots | pilots | dictionary | metadata | digest | a CRC-32 per block |
 //! ```
 //!
-//! Only the general layout has records, and the dictionary and the metadata are optional.
+//! Only the general layout has records, only a delta has a filter, and the dictionary and the
+//! metadata are optional.
 //! A build goes through `stage`, `dedupe`, if need be `rewrite` and `compress`, and `build`.
 
 mod block_writer;
@@ -18,6 +19,7 @@ mod dedupe;
 mod dictionary;
 mod edits;
 mod file;
+mod filter;
 pub mod header;
 pub mod maps;
 mod open;
@@ -39,6 +41,7 @@ pub use dictionary::Dictionary;
 pub use file::Frozen;
 #[cfg(feature = "remote")]
 pub use file::Packing;
+pub use filter::{Filter, Filters};
 pub use scan::Pairs;
 pub use settings::{OnDuplicate, Settings};
 pub use stage::Stage;

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::dictionary::Dictionary;
+use super::filter::Filter;
 use super::header::Role;
 use crate::base::pool;
 use crate::base::progress::Watcher;
@@ -42,6 +43,8 @@ pub struct Settings {
     pub role: Role,
     /// What values are coded against. It goes into the file if that is [`Role::Whole`].
     pub dictionary: Option<Dictionary>,
+    /// A delta's, which must be whole when the stage is finished.
+    pub filter: Arc<Filter>,
 }
 
 impl fmt::Debug for Settings {
@@ -66,6 +69,7 @@ impl Default for Settings {
             watcher: Watcher::default(),
             role: Role::Whole,
             dictionary: None,
+            filter: Arc::default(),
         }
     }
 }

@@ -93,7 +93,8 @@ impl Manifest {
     }
 
     pub fn has_tiers(&self) -> bool {
-        (self.deltas.iter()).any(|it| it.len() > 1 || it.iter().any(|it| it.packed.is_some()))
+        let is_new = |it: &Delta| it.packed.is_some() || it.header.filter_words > 0;
+        (self.deltas.iter()).any(|it| it.len() > 1 || it.iter().any(is_new))
     }
 
     /// That of a delta's entry.

@@ -187,6 +187,13 @@ impl<'a> Steps<'a> for &'a Shards {
     }
 
     #[inline]
+    fn find_file(self, key: &[u8], (shard, probes): &mut Self::Probe, fetches: &mut Fetches) {
+        shard
+            .iter()
+            .for_each(|it| it.find_file(key, probes, fetches));
+    }
+
+    #[inline]
     fn find_slot(self, (shard, probes): &mut Self::Probe, fetches: &mut Fetches) {
         shard.iter().for_each(|it| it.find_slot(probes, fetches));
     }

@@ -2,22 +2,27 @@
 
 use std::path::Path;
 
-use super::delta::{MAX_DELTAS, Tally};
+use super::delta::Tally;
 use super::manifest::Manifest;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Watcher;
 use crate::disk::Fetches;
 use crate::disk::batch::{Answer, Probe, Steps};
 use crate::frozen::header::Role;
-use crate::frozen::{Dictionary, Frozen, Pairs, Value};
+use crate::frozen::{Dictionary, Filters, Frozen, Pairs, Value};
 
 pub struct Shard {
     /// The base, and then the deltas from the oldest on. A file's place here is its *tier*.
     pub files: Vec<Frozen>,
+    filters: Filters,
 }
 
-/// A lookup under way in all of a shard's files at once.
-pub type Probes = [Probe; MAX_DELTAS + 1];
+/// A lookup under way in the newest delta whose filter lets the key pass, or else in the base.
+#[derive(Clone, Copy, Default)]
+pub struct Probes {
+    pub probe: Probe,
+    pub tier: usize,
+}
 
 impl Shard {
     /// `shared` is the index's dictionary, which the base may borrow.
@@ -33,7 +38,11 @@ impl Shard {
                 _ => file,
             });
         }
-        Ok(Self { files: lent })
+        let filters = Filters::of(lent.get(1..).unwrap_or_default());
+        Ok(Self {
+            files: lent,
+            filters,
+        })
     }
 
     pub fn base(&self) -> &Frozen {
@@ -42,23 +51,36 @@ impl Shard {
 
     #[inline]
     pub fn find(&self, key: &[u8]) -> Answer<'_, Value<'_>> {
-        for delta in self.files[1..].iter().rev() {
-            if let Some(value) = delta.find(key)? {
-                return Ok((!value.is_removal()).then_some(value));
+        match self.files.len() {
+            1 => self.base().find(key),
+            all => Ok(self.find_below(key, all)?.map(|it| it.1)),
+        }
+    }
+
+    /// A key's first value in the files below a `tier`, and its own tier.
+    fn find_below(&self, key: &[u8], tier: usize) -> Answer<'_, (usize, Value<'_>)> {
+        let hash = self.base().hash(key);
+        for (tier, delta) in self.files[..tier].iter().enumerate().skip(1).rev() {
+            if delta.may_have(hash)
+                && let Some(value) = delta.find(key)?
+            {
+                return Ok((!value.is_removal()).then_some((tier, value)));
             }
         }
-        self.base().find(key)
+        Ok(self.base().find(key)?.map(|value| (0, value)))
     }
 
     /// The last of the [`Steps`], for any shard. It gives the value's tier too.
     #[inline(always)]
     pub fn finish_find(&self, key: &[u8], probes: &Probes) -> Answer<'_, (usize, Value<'_>)> {
-        for (tier, (file, probe)) in self.files.iter().zip(probes).enumerate().rev() {
-            if let Some(value) = file.finish_find(key, probe)? {
-                return Ok((tier == 0 || !value.is_removal()).then_some((tier, value)));
-            }
+        match (
+            self.files[probes.tier].finish_find(key, &probes.probe)?,
+            probes.tier,
+        ) {
+            (Some(value), 1..) if value.is_removal() => Ok(None),
+            (None, tier @ 1..) => self.find_below(key, tier),
+            (found, tier) => Ok(found.map(|value| (tier, value))),
         }
-        Ok(None)
     }
 
     pub fn pairs(&self) -> Merged<'_> {
@@ -83,6 +105,13 @@ impl Shard {
         if self.files.len() == 1 {
             return Ok(());
         }
+        for delta in &self.files[1..] {
+            for pair in delta.pairs() {
+                if !delta.may_have(self.base().hash(pair?.0)) {
+                    return Err(delta.corrupt(delta.header.filter().start, "a filter lacks a key"));
+                }
+            }
+        }
         let (mut found, mut is_first) = (Tally::default(), true);
         for pair in self.pairs() {
             let (key, value) = pair?;
@@ -106,21 +135,30 @@ impl<'a> Steps<'a> for &'a Shard {
 
     #[inline(always)]
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Probes {
-        let mut probes = Probes::default();
-        for (probe, file) in probes.iter_mut().zip(&self.files) {
-            *probe = file.start(key, fetches);
+        let probe = self.base().start(key, fetches);
+        self.filters.want(probe.hash, fetches);
+        Probes { probe, tier: 0 }
+    }
+
+    #[inline(always)]
+    fn find_file(self, key: &[u8], probes: &mut Probes, fetches: &mut Fetches) {
+        if let [_, deltas @ ..] = &self.files[..]
+            && !deltas.is_empty()
+            && let tier @ 1.. = self.filters.newest(deltas, probes.probe.hash)
+        {
+            let probe = self.files[tier].start(key, fetches);
+            *probes = Probes { probe, tier };
         }
-        probes
     }
 
     #[inline(always)]
-    fn find_slot(self, probes: &mut Probes, fetches: &mut Fetches) {
-        (probes.iter_mut().zip(&self.files)).for_each(|(it, file)| file.find_slot(it, fetches));
+    fn find_slot(self, Probes { probe, tier }: &mut Probes, fetches: &mut Fetches) {
+        self.files[*tier].find_slot(probe, fetches);
     }
 
     #[inline(always)]
-    fn find_record(self, probes: &Probes, fetches: &mut Fetches) {
-        (probes.iter().zip(&self.files)).for_each(|(it, file)| file.find_record(it, fetches));
+    fn find_record(self, Probes { probe, tier }: &Probes, fetches: &mut Fetches) {
+        self.files[*tier].find_record(probe, fetches);
     }
 
     #[inline(always)]
@@ -152,8 +190,13 @@ impl<'a> Merged<'a> {
     }
 
     fn is_outdated(&self, key: &[u8]) -> Result<bool> {
+        let hash = Some(&self.files[0])
+            .filter(|it| !it.header.is_delta())
+            .map(|it| it.hash(key));
         for later in &self.files[self.tier + 1..] {
-            if later.find(key).map_err(|error| *error)?.is_some() {
+            if hash.is_none_or(|it| later.may_have(it))
+                && later.find(key).map_err(|error| *error)?.is_some()
+            {
                 return Ok(true);
             }
         }

@@ -170,7 +170,9 @@ pub struct Sections {
 /// `None` if the header's numbers are large.
 pub fn sections(bytes: &[u8]) -> Option<Sections> {
     let small = |n| Some(word(bytes, n) as usize).filter(|&n| n < 1 << 21);
-    let pilots = small(8)?.next_multiple_of(64) + small(2)? * small(4)? * small(5)?;
+    let filter = 8 * (word(bytes, 11) >> 32) as usize * usize::from(bytes[13] & 2 != 0);
+    let pilots = (small(8)?.next_multiple_of(8) + filter).next_multiple_of(64)
+        + small(2)? * small(4)? * small(5)?;
     let length = |flag, n| (word(bytes, n) >> 32) as usize * usize::from(bytes[12] & flag != 0);
     let start = pilots + small(2)? * small(3)?;
     let middle = start + length(2, 12) * usize::from(bytes[12] & 0x30 == 0);

@@ -26,7 +26,7 @@ NO_VALUE, TIMED = 0x40, 0x80
 NEVER, LEVELS, DAY = 2**48 - 1, 6, 86_400_000
 KNOWN_FLAGS = {
     LIVE: SPANNING_CHECKPOINT | MAPS,
-    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS,
+    FROZEN: COMPRESSED | SEVERAL_VALUES | METADATA | SHARED_DICTIONARY | DELTA | TYPES | MAPS | TIERS,
     MANIFEST: METADATA | SHARED_DICTIONARY | DELTA | REVISED | TIERS,
 }
 G = 0x9E3779B97F4A7C15
@@ -190,9 +190,11 @@ class Frozen:
         else:
             require(1 <= self.offset_bits < 8 * self.width <= 64, "the slot width is impossible")
 
-        self.slots_at = up(self.records_end, 64)
-        self.pilots_at = self.slots_at + self.partitions * self.slots * self.width
         self.flags = uint(data, 12, 4)
+        self.filter_words = words[11] >> 32 if self.flags & TIERS else 0
+        self.filter_at = up(self.records_end, 8)
+        self.slots_at = up(self.filter_at + 8 * self.filter_words, 64)
+        self.pilots_at = self.slots_at + self.partitions * self.slots * self.width
         further = words[11] % 2**32 if self.flags & SEVERAL_VALUES else 0
         metadata_len = words[11] >> 32 if self.flags & METADATA else 0
         borrows = self.flags & (SHARED_DICTIONARY | DELTA)
@@ -230,6 +232,13 @@ class Frozen:
         pilot = self.data[self.pilots_at + below(h, self.partitions * self.buckets)]
         x = h * (word(0, pilot) | 1) % M64
         return below(h, self.partitions) * self.slots + below(x, self.slots)
+
+    def may_have(self, h: int) -> bool:
+        if not self.filter_words:
+            return True
+        at = self.filter_at + 8 * below(h, self.filter_words)
+        word = uint(self.data, at, 8)
+        return all(word >> (h * G % M64 >> 58 - 6 * n & 63) & 1 for n in range(5))
 
     def slot(self, n: int) -> bytes:
         return take(self.data, self.slots_at + n * self.width, self.width)
@@ -530,7 +539,9 @@ class Sharded:
         return next(iter(self.get_all(key)), None)
 
     def get_all(self, key: bytes) -> list[bytes]:
-        found = (file.find(key) for file in reversed(self.layers(self.shard_of(key))))
+        layers = self.layers(self.shard_of(key))
+        h = hash_key(layers[0].seed, key)
+        found = (file.find(key) for file in reversed(layers) if file.may_have(h))
         return next((values for values in found if values is not None), [])
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:

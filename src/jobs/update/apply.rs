@@ -15,9 +15,9 @@ use crate::base::pool::in_order;
 use crate::base::progress::{Phase, Watcher};
 use crate::disk::Temp;
 use crate::frozen::header::Header;
-use crate::frozen::{Built, Duplicates, OnDuplicate, Settings, Stage};
+use crate::frozen::{Built, Duplicates, Frozen, OnDuplicate, Settings, Stage};
 use crate::jobs::shards::Splitter;
-use crate::shards::Shard;
+use crate::shards::Merged;
 use crate::shards::delta::{Delta, Tally};
 
 /// Deltas of up to this weight are built side by side, as nobody waits long to cancel one.
@@ -153,16 +153,12 @@ pub fn apply(
             }
             (None, new) if new.is_some() || must_fold(shard) => {
                 let tally = new.as_ref().map_or(manifest.tally(shard), |it| it.tally);
-                let mut old = site.shards(&[shard])?.remove(0);
-                let tiers = old.files.len();
+                let mut files = site.shards(&[shard])?.remove(0).files;
+                let tiers = files.len();
                 if let Some(NewDelta { built, .. }) = new {
-                    (old.files).push(built.open()?.borrowing(old.base().dictionary()?));
+                    files.push(built.open()?.borrowing(files[0].dictionary()?));
                 }
-                let old = Old {
-                    shard: old,
-                    tiers,
-                    goal,
-                };
+                let old = Old { files, tiers, goal };
                 if let Some(splitter) = &mut splitter {
                     old.each(true, |it| splitter.insert(it.key, it.value))?;
                 } else {
@@ -188,7 +184,7 @@ pub fn apply(
 
 /// A shard with the update's changes on top of its own `tiers`.
 struct Old<'a> {
-    shard: Shard,
+    files: Vec<Frozen>,
     tiers: usize,
     goal: &'a Goal,
 }
@@ -196,7 +192,8 @@ struct Old<'a> {
 impl Old<'_> {
     /// Shows each record, as it is stored unless it is wanted `plain`.
     fn each(&self, plain: bool, mut take: impl FnMut(Record<'_>) -> Result<()>) -> Result<()> {
-        let (mut pairs, mut buffer, mut recoded) = (self.shard.pairs(), Vec::new(), Vec::new());
+        let (mut pairs, mut buffer, mut recoded) =
+            (Merged::new(&self.files, false), Vec::new(), Vec::new());
         for n in 0u64.. {
             let Some((key, value)) = pairs.next().transpose()? else {
                 break;
@@ -230,7 +227,7 @@ impl Old<'_> {
         model: &Path,
         mut settings: Settings,
     ) -> Result<Built> {
-        let (header, dictionary) = (&self.shard.base().header, self.shard.base().dictionary()?);
+        let (header, dictionary) = (&self.files[0].header, self.files[0].dictionary()?);
         let has_outgrown = policy::has_outgrown(dictionary.tokens().len(), tally.data_bytes);
         let plain = self.goal.rebuilds || header.compressed && has_outgrown;
         settings.compress = header.compressed && (!plain || cfg!(feature = "compress"));

@@ -5,11 +5,11 @@ use std::sync::OnceLock;
 
 use super::changes::{Changes, Sorted, has};
 use crate::base::error::Result;
-use crate::base::hash::Seed;
+use crate::base::hash::{Hasher, Seed};
 use crate::base::pair::{MORE, Record};
 use crate::disk::{Access, Temp};
 use crate::frozen::header::Role;
-use crate::frozen::{Built, Coder, Dictionary, Duplicates, Frozen, Settings, Stage, Value};
+use crate::frozen::{Built, Coder, Dictionary, Duplicates, Filter, Frozen, Settings, Stage, Value};
 use crate::handles::reader::Reader;
 use crate::location::publish::start_shard;
 use crate::shards::Merged;
@@ -76,7 +76,11 @@ impl Merger<'_> {
             false => Temp::nameless(self.entry)?,
         };
         let mut stage = Stage::start(temp, self.entry, Seed::random(), settings, false)?;
-        let (tally, counts) = self.count(shard, &mut stage)?;
+        let older = layer.merged.iter().map(|it| it.header.keys);
+        let mut filter = Filter::new(self.sorted.loads[shard].values + older.sum::<u64>());
+        let hasher = Hasher::new(base.seed);
+        let mut note = |key: &[u8]| filter.add(hasher.hash(key));
+        let (tally, counts) = self.count(shard, &mut stage, &mut note)?;
         if spool.size(shard) == 0 && counts.removed == 0 {
             return Ok(None);
         }
@@ -102,12 +106,14 @@ impl Merger<'_> {
             };
             skips_rest = (!value.is_last()).then_some(skips);
             if !skips {
+                note(key);
                 stage.add(value.record(key))?;
             }
             if n.is_multiple_of(1024) {
                 self.settings.watcher.check()?;
             }
         }
+        stage.settings_mut().filter = filter.into();
         let built = stage.finish(&mut Duplicates::default())?;
         Ok(Some(NewDelta {
             built,
@@ -117,7 +123,13 @@ impl Merger<'_> {
     }
 
     /// Looks up what the shard's changes replace, and gives `stage` the removals that find a key.
-    fn count(&self, shard: usize, stage: &mut Stage) -> Result<(Tally, Counts)> {
+    /// `note` gets the keys of those and of the upserts.
+    fn count(
+        &self,
+        shard: usize,
+        stage: &mut Stage,
+        note: &mut impl FnMut(&[u8]),
+    ) -> Result<(Tally, Counts)> {
         let (mut old, mut new, spool) = (Tally::default(), Tally::default(), &self.sorted.spool);
         // Of the key at hand, the values that no new one has taken the place of.
         let (mut left, mut is_first, mut replaced) = (0, true, 0);
@@ -126,6 +138,7 @@ impl Merger<'_> {
             for (record, found) in Record::each(records).zip(self.before.find_many(keys)) {
                 if is_first {
                     left = add_values(&mut old, record.key, found?)?;
+                    note(record.key);
                     new.keys += 1;
                     new.data_bytes += record.key.len() as u64;
                 }
@@ -140,6 +153,7 @@ impl Merger<'_> {
             let keys = Record::each(records).map(|it| it.key);
             for (key, found) in keys.clone().zip(self.before.find_many(keys)) {
                 if add_values(&mut old, key, found?)? > 0 {
+                    note(key);
                     stage.add(Record::removal(key))?;
                 }
             }

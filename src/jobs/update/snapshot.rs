@@ -168,7 +168,13 @@ impl Snapshot {
                 for (probes, record) in probes.iter().zip(&mut records) {
                     let found = shard.finish_find(record.key, probes);
                     if let Some((tier, old)) = found.map_err(|error| *error)? {
-                        let met = &mut met[tier][shard.files[tier].slot_number(probes[tier].hash)];
+                        let file = &shard.files[tier];
+                        let hash = if tier == probes.tier {
+                            probes.probe.hash
+                        } else {
+                            file.hash(record.key)
+                        };
+                        let met = &mut met[tier][file.slot_number(hash)];
                         let (is_only, value) = (old.is_last(), self.read(old, &mut buffer)?);
                         keys = keys.saturating_sub((*met == Met::Nothing).into());
                         if *met == Met::Nothing && is_only && self.is_same(value, record.value) {
