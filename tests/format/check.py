@@ -385,14 +385,13 @@ def check_updates(scratch):
 def check_a_large_delta_has_its_own_file(scratch):
     path, pairs = scratch / "shards", random_pairs(16, 2000, [8], [4000, 4001])
     write("build", path, pairs, "--shards", 1)
-    # Only the second needs the flag.
-    for count, flags, names in (280, 0x20, ["delta"]), (3, 0x220, ["delta", "pack"]):
+    for count, names in (280, ["delta"]), (3, ["delta", "pack"]):
         changes = {key: pairs[key][::-1] for key in list(pairs)[:count]}
         write("update", path, changes)
         pairs |= changes
         index = assert_holds(path, pairs, [b""])
         assert [delta.name.split("-")[0] for delta in index.deltas[0]] == names
-        assert index.flags & 0x220 == flags and not assert_deltas_add_up(path, index)
+        assert index.flags & 0x220 == 0x220 and not assert_deltas_add_up(path, index)
 
 
 def check_deltas_stack_on_those_of_an_earlier_release(scratch):
