@@ -26,6 +26,7 @@ def test_duplicates(path, policy, kept):
         builder.update([("a", "1"), ["a", "2"]])
         report = builder.finish()
     size = path.stat().st_size
+    assert report.pop("removed_generations") == []
     assert report == {"keys": 1, "file_bytes": size, "duplicates": 1, "duplicate_keys": [b"a"]}
     assert hidx.Reader(path) == {b"a": kept}
 

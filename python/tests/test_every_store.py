@@ -90,8 +90,9 @@ def test_publishing_reading_and_refreshing(way, shards, in_child):
     build(way, b"old", shards)
     reader = read(way)
     in_child(lambda: holds(read(way), b"old") or 1 / 0)
+    one = {"keep": 1, "keep_for": 0}
     # Another client, which shares nothing that the first remembers.
-    build(pickle.loads(pickle.dumps(way)), b"new", shards, **({"keep": 1} if shards else {}))
+    build(pickle.loads(pickle.dumps(way)), b"new", shards, **(one if shards else {}))
     in_child(lambda: holds(reader, b"old") or 1 / 0)
     assert holds(reader, b"old")
     assert reader.refresh() and holds(reader, b"new") and not reader.refresh()
@@ -204,8 +205,10 @@ def test_a_failed_part_is_sent_again_by_itself(way, server):
     assert [len(server.seen(f"partNumber={n}")) for n in (1, 2, 3)] == [1, 3, 1]
     server.faults.append(Fault("partNumber=2", 403))
     with pytest.raises(PermissionError):
-        hidx.write_table(USERS[5:], way.url, key="id", compress=False, force=True)
+        hidx.write_table(USERS[5:], f"{way.url}-2", key="id", compress=False)
     assert server.seen("^DELETE .*uploadId") and len(hidx.Table(way.url)) == len(USERS)
+    with pytest.raises(FileNotFoundError):
+        hidx.Table(f"{way.url}-2")
 
 
 @pytest.mark.parametrize("way", ["s3"], indirect=True)

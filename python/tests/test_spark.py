@@ -178,7 +178,7 @@ def test_tasks_that_fail_once(rows, table, path, tmp_path, around_tasks):
     write(table, path, shards=2)
     assert len(list(tmp_path.glob("attempt-*"))) == 4
     assert_joins_alike(rows, table, path)
-    assert len(list(path.iterdir())) == 2 + 1
+    assert len(list(path.glob("shard-*"))) == 2 and len(list(path.iterdir())) == 2 + 2
 
 
 def test_tasks_that_run_twice(rows, table, path, around_tasks):
@@ -196,7 +196,7 @@ def test_tasks_that_run_twice(rows, table, path, around_tasks):
     around_tasks(build)
     write(table, path, shards=2)
     assert_joins_alike(rows, table, path)
-    assert len(list(path.iterdir())) == 2 + 1
+    assert len(list(path.glob("shard-*"))) == 2 and len(list(path.iterdir())) == 2 + 2
 
 
 def test_reused_workers_see_a_rewritten_index(spark, path):

@@ -74,7 +74,7 @@ def test_retried_and_doubled_tasks(table, url, fs, around_tasks):
 
     around_tasks(build)
     write(table, url, shards=2, filesystem=fs)
-    assert len(names(url, fs)) == 1 + 2 + 4 and hidx.verify(url, filesystem=fs) == []
+    assert len(names(url, fs)) == 2 + 2 + 4 and hidx.verify(url, filesystem=fs) == []
     assert hidx.Reader(url, filesystem=fs) == {b"%d" % n: b"v%d" % n for n in range(0, 1000, 2)}
 
 
@@ -84,7 +84,7 @@ def test_a_lookup_stays_with_the_generation_that_it_was_given(spark, url, fs):
     for value in (b"a", b"b"):
         build(url, fs, value)
         found[value] = lookup(rows, url, shuffle=True, filesystem=fs)
-    build(url, fs, b"c", shards=3)
+    build(url, fs, b"c", shards=3, keep=1, keep_for=0)
     assert [row.value[-1:] for row in found[b"b"].collect()] == [b"b"] * 400
     with pytest.raises(PythonException, match="keep="):
         found[b"a"].collect()
