@@ -6,7 +6,7 @@ import pytest
 
 @pytest.mark.parametrize(
     ("page", "count"),
-    [("tables.md", 3), ("python.md", 10), ("batch.md", 1), ("updates.md", 4), ("../README.md", 1)],
+    [("tables.md", 3), ("python.md", 10), ("batch.md", 1), ("updates.md", 6), ("../README.md", 1)],
 )
 def test_the_manual_s_examples_run(tmp_path, examples, page, count):
     # `test_spark.py` runs the others.

@@ -86,7 +86,7 @@ def test_a_lookup_stays_with_the_generation_that_it_was_given(spark, url, fs):
         found[value] = lookup(rows, url, shuffle=True, filesystem=fs)
     build(url, fs, b"c", shards=3, keep=1, keep_for=0)
     assert [row.value[-1:] for row in found[b"b"].collect()] == [b"b"] * 400
-    with pytest.raises(PythonException, match="keep="):
+    with pytest.raises(PythonException, match="keep_for="):
         found[b"a"].collect()
 
 

@@ -130,7 +130,7 @@ def test_a_file_can_be_read_by_those_who_may_not_list(url, fs, server):
 def test_damage_in_the_store(url, fs):
     build(url, fs, shards=1)
     assert holds(hidx.Reader(url, filesystem=fs))
-    shard = names(url, fs)[1]
+    shard = names(url, fs)[-1]
     data = get(url, fs, shard)
     for bad in (flipped(data, 1000), data[:-1], flipped(data, 20), bytes(len(data))):
         put(url, fs, shard, bad)

@@ -65,10 +65,11 @@ def test_downloads_faults_and_generations(url, fs, server, cache):
         table.join(ids)
     server.faults.clear()
     assert set(table.join(ids)["value"].to_pylist()) == {"old"}
-    assert table.refresh() and table[1]["value"] == "new" and len(names(url, fs)) == 6
+    assert table.refresh() and table[1]["value"] == "new" and len(names(url, fs)) == 7
 
 
-def test_a_local_table_keeps_one_generation_unless_told(path):
-    for keep, files in ((None, 2), (None, 4), (None, 4), (2, 6), (0, 2)):
-        hidx.write_table(pa.table({"id": [1]}), path, key="id", shards=1, keep=keep)
-        assert len(os.listdir(path)) == files
+def test_a_local_table_keeps_a_day_of_generations_unless_told(path):
+    rules = [{}] * 4 + [{"keep": 2, "keep_for": 0}, {}, {"keep": 0}]
+    for rule, generations in zip(rules, (1, 2, 3, 4, 3, 3, 1), strict=True):
+        hidx.write_table(pa.table({"id": [1]}), path, key="id", shards=1, **rule)
+        assert len(os.listdir(path)) == 1 + 2 * generations

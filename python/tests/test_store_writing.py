@@ -41,12 +41,13 @@ def shards_of(url, fs, plan, value, **options):
 def test_the_manifest_comes_last_and_the_directory_is_a_local_one(url, fs, server, path):
     build(url, fs)
     writes = server.seen("^(PUT|POST) .*/(shard-|manifest)")
-    assert len(writes) > 4 and writes[-1].endswith("/manifest")
+    assert len(writes) > 4
+    assert [it.rpartition("/")[2] for it in writes[-2:]] == ["manifest", "manifest-000001"]
     path.mkdir()
     for name in names(url, fs):
         (path / name).write_bytes(get(url, fs, name))
     assert hidx.verify(path) == [] and holds(hidx.Reader(path))
-    assert len(names(url, fs)) == 1 + 4
+    assert len(names(url, fs)) == 2 + 4
 
 
 def test_shards_built_apart(url, fs, server):
@@ -74,27 +75,27 @@ def test_freezing_to_a_url(url, fs, path):
 def test_generations_and_going_back(url, fs):
     readers = []
     for value in (b"a", b"b", b"c"):
-        build(url, fs, value, shards=2)
+        build(url, fs, value, shards=2, keep=1, keep_for=0)
         readers.append(hidx.Reader(url, filesystem=fs))
-    assert names(url, fs)[:2] == ["manifest", "manifest-000002"] and len(names(url, fs)) == 6
-    with pytest.raises(hidx.CorruptError, match="keep="):
+    assert names(url, fs)[:2] == ["manifest", "manifest-000002"] and len(names(url, fs)) == 7
+    with pytest.raises(hidx.CorruptError, match="keep_for="):
         holds(readers[0], b"a")
     assert holds(readers[1], b"b")
     assert holds(hidx.Reader(f"{url}/manifest-000002", filesystem=fs), b"b")
     build(url, fs, b"d", shards=2, keep=2)
-    assert len(names(url, fs)) == 9
+    assert len(names(url, fs)) == 10
     fs.move(inside(url, "manifest-000003"), inside(url, "manifest"))
     assert holds(hidx.Reader(url, filesystem=fs), b"c")
 
 
 def test_keep_on_local_paths(path):
     for value in (b"a", b"b"):
-        build(path, None, value, keep=0)
-    assert len(os.listdir(path)) == 5
+        build(path, None, value, keep=0, keep_for=0)
+    assert len(os.listdir(path)) == 6
     reader, plan = hidx.Reader(path), hidx.ShardPlan(4)
-    build(path, None, b"c")
+    build(path, None, b"c", keep=1)
     plan.publish(path, shards_of(path, None, plan, b"d"), keep=2)
-    assert holds(reader, b"b") and len(os.listdir(path)) == 15
+    assert holds(reader, b"b") and len(os.listdir(path)) == 16
     for bad in ({"keep": -1, "shards": 2}, {"keep": "1", "shards": 2}, {"keep": 1}):
         with pytest.raises(ValueError, match="keep"):
             hidx.Builder(path, **bad)
@@ -152,7 +153,7 @@ def test_a_killed_publisher_leaves_the_old_index(url, fs, server, tmp_path):
     program = f"import s3, stored; stored.build({url!r}, s3.filesystem({server.port}), b'new')"
     paths = os.pathsep.join(sys.path)
     environment = os.environ | {"PYTHONPATH": paths, "TMPDIR": str(tmp_path)}
-    server.faults.append(Fault("^PUT .*/manifest-", lambda: child.kill(), 1))
+    server.faults.append(Fault("^POST .*/shard-00003.*uploadId", lambda: child.kill(), 1))
     child = subprocess.Popen([sys.executable, "-c", program], env=environment)
     assert child.wait(60) == -signal.SIGKILL
     assert holds(hidx.Reader(url, filesystem=fs), b"old")
@@ -179,8 +180,8 @@ def test_a_listing_of_several_pages(url, fs, server):
     bucket, _, prefix = inside(url).partition("/")
     for n in range(1000):  # These come between the manifest and the shards.
         s3_backends[DEFAULT_ACCOUNT_ID]["aws"].put_object(bucket, f"{prefix}/notes{n}", b"")
-    build(url, fs, keep=0)
-    assert server.seen("continuation-token") and len(names(url, fs)) == 1005
+    build(url, fs, keep=0, keep_for=0)
+    assert server.seen("continuation-token") and len(names(url, fs)) == 1006
 
 
 def test_nothing_else_is_replaced(url, fs, path):
