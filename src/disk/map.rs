@@ -96,8 +96,12 @@ impl Region {
     /// Brings the first `len` bytes into memory.
     fn populate(&self, len: usize, watcher: &Watcher) -> Result<()> {
         const PIECE: usize = 64 << 20;
-        for at in (0..len).step_by(PIECE) {
-            system::populate(&self.maps.both[0], self.scans(), at, PIECE.min(len - at));
+        // The start goes last. Reading the header has begun a readahead in small pages, which the
+        // kernel would carry on through all of the file.
+        const START: usize = 2 << 20;
+        let pieces = (START..len).step_by(PIECE).map(|at| (at, PIECE));
+        for (at, most) in pieces.chain([(0, START)]) {
+            system::populate(&self.maps.both[0], self.scans(), at, most.min(len - at));
             watcher.check()?;
         }
         Ok(())

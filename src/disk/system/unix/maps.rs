@@ -13,7 +13,7 @@ pub fn stop_readahead(map: &MmapRaw) {
 pub fn populate(lookups: &MmapRaw, scans: &MmapRaw, at: usize, len: usize) {
     #[cfg(target_os = "linux")]
     {
-        let _ = (at == 0).then(|| scans.advise(Advice::HugePage));
+        let _ = scans.advise(Advice::HugePage);
         let _ = [scans, lookups].map(|map| map.advise_range(Advice::PopulateRead, at, len));
     }
     #[cfg(not(target_os = "linux"))]
