@@ -49,6 +49,13 @@ def evict(path: Path) -> None:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def cache_anew(path: Path) -> None:
+    """Whether a table happens to be cached in huge pages moves a join's time by a third."""
+    for file in path.iterdir() if path.is_dir() else [path]:
+        evict(file)
+    hidx.Table(path, preload=True)
+
+
 def pass_a_day(path: Path) -> None:
     for file in path.iterdir():
         os.utime(file, (then := file.stat().st_mtime - 24 * 3600 - 1, then))
@@ -170,6 +177,8 @@ class Bench:
             joins[name] = partial(self.join, name, pool)
         times: dict[str, list[float]] = {name: [] for name in joins}
         for run in range(runs):
+            for name in "hidx", *layouts:
+                cache_anew(self.scratch / name)
             for name, measure in random.Random(run).sample(list(joins.items()), len(joins)):
                 times[name].append(1000 * measure())
         print(f"\n| | Build, s | Size, MB | Joining {len(self.events):,} rows, ms |")
@@ -214,8 +223,8 @@ class Bench:
             changed, start = self.changes(), time.perf_counter()
             report = hidx.update_table(path, upsert=changed)
             seconds = time.perf_counter() - start
-            for file in [*path.iterdir(), *(self.scratch / "fresh").iterdir()]:
-                read_through(file)
+            for table in path, self.scratch / "fresh":
+                cache_anew(table)
             joins = [(self.join("daily"), self.join("fresh")) for _ in range(5)]
             ratio = min(it[0] for it in joins) / min(it[1] for it in joins)
             written, rewritten = 100 * report["written_bytes"] / whole, report["rewritten"]

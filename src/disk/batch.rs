@@ -43,9 +43,11 @@ pub trait Steps<'a>: Copy {
     type Probe: Copy + Default;
 
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Self::Probe;
-    /// Which of a shard's files to go on in.
+    /// Which of a shard's files to go on in. With no branch on what it reads, many keys can wait at once.
     #[inline(always)]
-    fn find_file(self, _key: &[u8], _: &mut Self::Probe, _: &mut Fetches) {}
+    fn choose_file(self, _: &mut Self::Probe) {}
+    #[inline(always)]
+    fn enter_file(self, _key: &[u8], _: &mut Self::Probe, _: &mut Fetches) {}
     fn find_slot(self, probe: &mut Self::Probe, fetches: &mut Fetches);
     fn find_record(self, probe: &Self::Probe, fetches: &mut Fetches);
     fn finish(self, key: &[u8], probe: &Self::Probe) -> Answer<'a>;
@@ -63,8 +65,9 @@ pub fn prepare<'a, 'k, S: Steps<'a>>(
         *probe = index.start(key, fetches);
     }
     fetches.flush();
+    probes.iter_mut().for_each(|probe| index.choose_file(probe));
     for (probe, key) in probes.iter_mut().zip(keys) {
-        index.find_file(key, probe, fetches);
+        index.enter_file(key, probe, fetches);
     }
     fetches.flush();
     probes

@@ -48,25 +48,27 @@ impl Frozen {
 }
 
 /// Those of a shard's deltas, side by side for batches.
-pub struct Filters {
-    all: Vec<View>,
+pub struct Filters<const N: usize> {
+    /// Made up with empty ones, so that no loop's end has to be predicted.
+    all: [View; N],
     /// How many more keys are to come before it pays to check all of them.
     patience: AtomicUsize,
     are_checked: AtomicBool,
 }
 
-impl Filters {
-    pub fn of(deltas: &[Frozen]) -> Self {
+impl<const N: usize> Filters<N> {
+    /// Of at most `N`. `None` without any.
+    pub fn of(deltas: &[Frozen]) -> Option<Self> {
         let view = |it: &Frozen| match it.header.filter_words {
             0 => View::of([u8::MAX; 8]),
             _ => it.map.slice(it.header.filter()),
         };
         let bytes: usize = deltas.iter().map(|it| it.header.filter().len()).sum();
-        Self {
-            all: deltas.iter().map(view).collect(),
+        (!deltas.is_empty()).then(|| Self {
+            all: std::array::from_fn(|n| deltas.get(n).map_or(View::of([0; 8]), view)),
             patience: (bytes / BLOCK).into(),
-            are_checked: deltas.is_empty().into(),
-        }
+            are_checked: false.into(),
+        })
     }
 
     #[inline(always)]

@@ -187,10 +187,15 @@ impl<'a> Steps<'a> for &'a Shards {
     }
 
     #[inline]
-    fn find_file(self, key: &[u8], (shard, probes): &mut Self::Probe, fetches: &mut Fetches) {
+    fn choose_file(self, (shard, probes): &mut Self::Probe) {
+        shard.iter().for_each(|it| it.choose_file(probes));
+    }
+
+    #[inline]
+    fn enter_file(self, key: &[u8], (shard, probes): &mut Self::Probe, fetches: &mut Fetches) {
         shard
             .iter()
-            .for_each(|it| it.find_file(key, probes, fetches));
+            .for_each(|it| it.enter_file(key, probes, fetches));
     }
 
     #[inline]

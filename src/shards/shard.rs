@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::delta::Tally;
+use super::delta::{MAX_DELTAS, Tally};
 use super::manifest::Manifest;
 use crate::base::error::{Error, Result};
 use crate::base::progress::Watcher;
@@ -14,7 +14,7 @@ use crate::frozen::{Dictionary, Filters, Frozen, Pairs, Value};
 pub struct Shard {
     /// The base, and then the deltas from the oldest on. A file's place here is its *tier*.
     pub files: Vec<Frozen>,
-    filters: Filters,
+    filters: Option<Filters<MAX_DELTAS>>,
 }
 
 /// A lookup under way in the newest delta whose filter lets the key pass, or else in the base.
@@ -136,18 +136,23 @@ impl<'a> Steps<'a> for &'a Shard {
     #[inline(always)]
     fn start(self, key: &[u8], fetches: &mut Fetches) -> Probes {
         let probe = self.base().start(key, fetches);
-        self.filters.want(probe.hash, fetches);
+        if let Some(filters) = &self.filters {
+            filters.want(probe.hash, fetches);
+        }
         Probes { probe, tier: 0 }
     }
 
     #[inline(always)]
-    fn find_file(self, key: &[u8], probes: &mut Probes, fetches: &mut Fetches) {
-        if let [_, deltas @ ..] = &self.files[..]
-            && !deltas.is_empty()
-            && let tier @ 1.. = self.filters.newest(deltas, probes.probe.hash)
-        {
-            let probe = self.files[tier].start(key, fetches);
-            *probes = Probes { probe, tier };
+    fn choose_file(self, probes: &mut Probes) {
+        if let Some(filters) = &self.filters {
+            probes.tier = filters.newest(&self.files[1..], probes.probe.hash);
+        }
+    }
+
+    #[inline(always)]
+    fn enter_file(self, key: &[u8], Probes { probe, tier }: &mut Probes, fetches: &mut Fetches) {
+        if *tier > 0 {
+            *probe = self.files[*tier].start(key, fetches);
         }
     }
 

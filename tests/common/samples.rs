@@ -45,7 +45,9 @@ impl Sample {
 
     fn new(path: PathBuf, states: Vec<Model>) -> Self {
         // Damage to a copy of the manifest is no error, so these are as earlier releases wrote them.
-        let _ = fs::remove_file(path.join("manifest-000001"));
+        for number in 1..=states.len() {
+            let _ = fs::remove_file(path.join(format!("manifest-{number:06}")));
+        }
         let paths = match path.is_dir() {
             true => entries(&path),
             false => vec![path.clone()],
@@ -130,6 +132,31 @@ impl Sample {
         let (path, pairs) = (dir.join("sharded"), records(20, 10));
         build(&BuildOptions::new().seed(1).shards(3), &path, &pairs).unwrap();
         Self::new(path, vec![pairs])
+    }
+
+    /// Two shards under three tiers of deltas, which lie in packs.
+    pub fn tiered(dir: &Path) -> Self {
+        let Self {
+            path, mut states, ..
+        } = Self::built(
+            dir.join("tiered"),
+            BuildOptions::new().shards(2),
+            records(50, 10),
+        );
+        for round in 1..4 {
+            let mut updater = hidx::Updater::open(&path).unwrap();
+            let mut state = states.last().unwrap().clone();
+            for key in [0, round, 100 + round].map(|n| format!("key {n}")) {
+                updater.insert(&key, format!("round {round}")).unwrap();
+                state.insert(key.into(), format!("round {round}").into());
+            }
+            let gone = format!("key {}", 10 + round);
+            updater.remove(&gone).unwrap();
+            state.remove(gone.as_bytes());
+            updater.finish().unwrap();
+            states.push(state);
+        }
+        Self::new(path, states)
     }
 
     /// Some of its tokens lie in a block that no record or slot does, so that only reading the

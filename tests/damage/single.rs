@@ -403,6 +403,11 @@ fn manifest_and_shards() {
 }
 
 #[test]
+fn deltas_in_packs() {
+    damage_every_way(Sample::tiered);
+}
+
+#[test]
 fn compressed_file() {
     damage_every_way(Sample::compressed);
 }

@@ -9,7 +9,7 @@ use super::eager;
 use super::filesystem::{Filesystem, run};
 use super::jobs::{Pairs, collect};
 use super::machine::list;
-use crate::{Error, Index, Reader, Result, SharedIndex, verify};
+use crate::{BuildOptions, Error, Index, Reader, Result, SharedIndex, UpdateOptions, verify};
 
 /// False if the disk was full. Any other error fails the test.
 fn fits<T>(result: Result<T>) -> bool {
@@ -87,6 +87,28 @@ fn run_out_of_space(filesystem: &Filesystem) {
         fs::remove_file(path).unwrap();
     }
     run_out_of_space_in_turns(filesystem);
+    compact_without_room(filesystem);
+}
+
+/// The earlier generations are all the room that there is.
+fn compact_without_room(filesystem: &Filesystem) {
+    let (root, path) = (&filesystem.root, &filesystem.root.join("shards"));
+    for _ in 0..4 {
+        let mut builder = BuildOptions::new().shards(4).create(path).unwrap();
+        builder.extend(pairs(20_000)).unwrap();
+        builder.finish().unwrap();
+    }
+    let mut updater = UpdateOptions::new().open(path).unwrap();
+    (19_000..20_000u32).for_each(|n| updater.remove(n.to_le_bytes()).unwrap());
+    updater.finish().unwrap();
+    let _ballast = filesystem.fill("more ballast");
+    run(Command::new("sync").arg("-f").arg(root));
+
+    assert!(!fits(crate::compact(path)));
+    let nothing = UpdateOptions::new().keep(0).keep_for(Default::default());
+    let report = nothing.open(path).unwrap().compact().unwrap();
+    assert_eq!(report.removed_generations, [1, 2, 3, 4, 5]);
+    assert_holds(path, [19_000; 2]);
 }
 
 /// Two writers fill the disk, and go on once there is room.

@@ -18,26 +18,29 @@ use crate::shards::manifest::Manifest;
 use crate::shards::names::{MANIFEST, Name};
 use crate::shards::{MAX_SHARDS, ShardPlan};
 
-/// For each shard, its bases and then its deltas.
-pub struct Unlisted(BTreeMap<u32, Vec<Name>>);
+pub struct Unlisted {
+    /// For each, its bases and then its deltas.
+    shards: BTreeMap<u32, Vec<Name>>,
+    /// Only a manifest tells what a pack changes.
+    has_packs: bool,
+}
 
 impl Unlisted {
     pub fn of(contents: &Contents, pending: &[Manifest]) -> Self {
         let manifests = contents.manifests.values().chain(pending);
         let named: HashSet<_> = manifests.flat_map(Manifest::names).collect();
         let mut shards = BTreeMap::<_, Vec<_>>::new();
-        for text in contents
-            .listing
-            .names
-            .iter()
-            .rev()
-            .filter(|it| !named.contains(*it))
-        {
-            if let Some(name @ (Name::Base(shard, _) | Name::Delta(shard, _))) = Name::parse(text) {
-                shards.entry(shard).or_default().push(name);
+        let names = contents.listing.names.iter().rev();
+        let mut has_packs = false;
+        for text in names.filter(|it| !named.contains(*it)) {
+            match Name::parse(text) {
+                Some(name @ (Name::Base(shard, _) | Name::Delta(shard, _))) => {
+                    shards.entry(shard).or_default().push(name);
+                }
+                name => has_packs |= matches!(name, Some(Name::Pack(_))),
             }
         }
-        Self(shards)
+        Self { shards, has_packs }
     }
 
     /// Whether they have a base for each shard of an index with at least so many.
@@ -45,13 +48,13 @@ impl Unlisted {
         let has_base = |(n, (&shard, names)): (u32, (_, &Vec<_>))| {
             n == shard && matches!(names[0], Name::Base(..))
         };
-        self.0.len() >= count && (0..).zip(&self.0).all(has_base)
+        self.shards.len() >= count && (0..).zip(&self.shards).all(has_base)
     }
 
     /// Whether an earlier release may have published them on top of `copy`.
     pub fn may_follow(&self, copy: &Manifest) -> bool {
         let has_delta = self
-            .0
+            .shards
             .values()
             .flatten()
             .any(|it| matches!(it, Name::Delta(..)));
@@ -68,7 +71,7 @@ impl Job<'_> {
         error: Error,
     ) -> Result<()> {
         let parent = contents.generations().first().map(|it| it.manifest);
-        if parent.is_none() && files.0.is_empty() {
+        if parent.is_none() && files.shards.is_empty() {
             return Err(error);
         }
         // Without the manifest, a missing shard leaves no trace.
@@ -84,7 +87,7 @@ impl Job<'_> {
         };
         let own = (0..)
             .zip(&found)
-            .filter(|it| parent.is_none() || files.0.contains_key(&it.0));
+            .filter(|it| parent.is_none() || files.shards.contains_key(&it.0));
         let mut metadata = own_metadata(own.map(|it| it.1));
         if let Some(parent) = parent {
             if metadata.is_empty() && !files.are_whole(parent.count()) {
@@ -94,6 +97,9 @@ impl Job<'_> {
             let before =
                 self.aside(|it| it.gather(dir, listed.collect(), parent.dictionary, contents))?;
             self.report.stale_keys.extend(differing(&before, &found)?);
+        }
+        if files.has_packs {
+            (self.report.stale_keys).extend(found.iter().flat_map(Saved::keys).map(Vec::from));
         }
         let plan = ShardPlan::new((found.len() as u32).min(MAX_SHARDS))?;
         self.write(&found, metadata, Some(plan))
@@ -136,7 +142,7 @@ impl Job<'_> {
                 .iter()
                 .flat_map(|it| (0..).zip((0..it.count()).map(|n| files_of(it, n)))),
         );
-        for (&shard, names) in &files.0 {
+        for (&shard, names) in &files.shards {
             let listed = |&name: &Name| -> Listed {
                 (
                     Extent {
@@ -173,7 +179,7 @@ impl Job<'_> {
             shard.keys().all(|key| is_in_place(key) && seen.insert(key))
         });
         drop(seen);
-        Ok((fits && !files.0.is_empty()).then_some(found))
+        Ok((fits && !files.shards.is_empty()).then_some(found))
     }
 }
 
