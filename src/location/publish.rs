@@ -40,7 +40,7 @@ pub struct Publisher {
     pub is_file: bool,
     pub watcher: Watcher,
     /// The next `entry`. Holding it keeps out other writers, unless it lies in `scratch`.
-    lock: Option<Temp>,
+    pub(super) lock: Option<Temp>,
     /// The files that lie beside `entry`, and those that were sent but are not published.
     pub waiting: Vec<String>,
     pub sent: Vec<String>,

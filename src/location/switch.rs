@@ -302,12 +302,16 @@ impl Publisher {
         let lacks_copy = contents.missing_copy().is_some();
         unwanted.retain(|it| !lacks_copy || !is_pending(it));
         self.sweep(&contents);
-        self.home.0.remove(&unwanted, &|| true)?;
+        // Without the lock, only until another writer takes it.
+        let lock = self.dir().join(disk::temp_name(MANIFEST.as_ref()));
+        let is_alone = || self.lock.is_some() || !lock.exists();
+        self.home.0.remove(&unwanted, &is_alone)?;
         cleanup
             .files
             .iter()
             .for_each(|it| _ = contents.flaws.remove(it));
-        (self.flaws, self.retired) = (contents.warnings(), cleanup.retired);
+        self.flaws = contents.warnings();
+        self.retired.extend(cleanup.retired);
         Ok(false)
     }
 }

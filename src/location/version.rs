@@ -82,6 +82,10 @@ impl Version {
         let head = match (location.0.read("", LEN), doubt) {
             (Ok(head), Some(doubt)) if head.bytes.is_empty() => return Err(doubt),
             (Err(error), Some(doubt)) if is_no_file(&error) => return Err(doubt),
+            (Err(Error::NotAnIndex { path, .. }), None) if location.has_generations() => {
+                let found = "a directory of shards that has lost its manifest";
+                return Err(Error::NotAnIndex { path, found });
+            }
             (head, _) => head?,
         };
         match kind_of(&head.bytes) {
@@ -166,6 +170,10 @@ impl Version {
 }
 
 impl Location {
+    fn has_generations(&self) -> bool {
+        (self.0.list()).is_ok_and(|it| it.names.iter().any(|name| kept_number(name).is_some()))
+    }
+
     /// An intact manifest. One that is replaced while it is read may come cut short.
     pub(crate) fn manifest(&self, name: &str) -> Result<(Manifest, Head)> {
         let read = || {

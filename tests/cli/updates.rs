@@ -244,7 +244,7 @@ fn json_that_shows_no_type_fits_any() {
     let bare = r#"{"id":1,"of":[],"at":{"tags":null}}"#;
     update(bare).ok();
     assert_eq!(dir.run("get table 1").ok().text().trim(), bare);
-    update(r#"{"id":1,"of":["x"],"at":null}"#).exits(2, &["\"of\"", "cast it"]);
+    update(r#"{"id":1,"of":["x"],"at":null}"#).exits(2, &["\"of\"", "correct it"]);
 }
 
 #[cfg(feature = "table")]
@@ -316,7 +316,19 @@ fn an_update_reads_as_the_build_did() {
         ),
         (
             ("a.csv", "2,A1\n", "--no-header --key 2 --value 1"),
-            ("b.csv", "p,s\n9,A1\n", "--format csv"),
+            ("b.csv", "p,s\n9,A1\n", "--key s"),
+        ),
+        (
+            ("a.csv", "A1,2\n", "--no-header"),
+            ("b", "A1,9\n", "--format csv --snapshot"),
+        ),
+        (
+            ("a.csv", "2;A1\n", "--no-header --delimiter ; --key 2"),
+            ("b.csv", "key,value\nA1,9\n", "--snapshot"),
+        ),
+        (
+            ("a.csv", usual, "--key sku --value price --delimiter ,"),
+            ("b.tsv", "price\t\"SKU\"\r\n9\tA1\r\n", "--snapshot"),
         ),
         (
             (
@@ -366,6 +378,11 @@ fn an_update_does_not_guess_its_columns() {
     dir.run("build prices all.csv --key sku --value price").ok();
     dir.pipe("update prices", "sku,name,cost\nA1,tea,3\n")
         .exits(2, &["no column \"price\""]);
+    dir.pipe("update prices --snapshot", "sku\tprice\n")
+        .exits(2, &["is empty"]);
+    dir.pipe("build two --format csv", "sku,price\nA1,2\n").ok();
+    dir.pipe("update two --snapshot", "Error,12541\nno,listener\n")
+        .exits(2, &["no column \"sku\""]);
     dir.pipe("build plain", "A1\t2\n").ok();
     dir.run("update plain all.csv")
         .exits(2, &["give --key and --value"]);
@@ -470,4 +487,38 @@ fn a_table_is_updated_from_files_like_that_of_its_build() {
     dir.run("update index day.csv").ok();
     assert!(dir.run("get index 1").ok().text().contains("1.50"));
     assert!(dir.run("get index 4").ok().text().contains("12.25"));
+}
+
+#[cfg(feature = "table")]
+#[test]
+fn the_decimal_comma_of_a_build_does_not_misread_a_dump() {
+    let dir = Dir::new();
+    dir.write("day.csv", "id;price\n1;1,234\n");
+    let options = "--table --key id --type price=decimal(9,3) --decimal-mark comma";
+    dir.run(&format!("build index day.csv {options}")).ok();
+    let price = || dir.run("get index 1").ok().text();
+    let dump = dir.run("dump index --format csv --raw").ok().text();
+    dir.pipe("update index", &dump).exits(2, &["two ways"]);
+    for (rows, expected) in [
+        ("id;price\n1;2,500\n", ":2.500"),
+        ("id;price\n1;2.500\n", ":2500.000"),
+        ("id,price\n1,\"3,500\"\n", ":3.500"),
+        ("id,price\n1,4.500\n2,0.25\n", ":4.500"),
+    ] {
+        dir.pipe("update index", rows).ok();
+        assert!(price().contains(expected), "{rows}");
+    }
+}
+
+#[test]
+fn a_lost_manifest_leads_to_a_repair_that_forgets_nothing() {
+    let dir = Dir::new();
+    dir.pipe("build index --format csv --shards 2", "sku,price\nA1,1\n")
+        .ok();
+    std::fs::remove_file(dir.path("index/manifest")).unwrap();
+    dir.run("get index A1")
+        .exits(3, &["lost its manifest", "hidx repair"]);
+    dir.run("repair index saved").exits(0, &[]);
+    dir.pipe("update saved", "price,sku\n2,A1\n").ok();
+    assert_eq!(dir.records("saved"), records(&[("A1", "2")]));
 }

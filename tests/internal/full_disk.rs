@@ -95,7 +95,7 @@ fn compact_without_room(filesystem: &Filesystem) {
     let (root, path) = (&filesystem.root, &filesystem.root.join("shards"));
     for _ in 0..4 {
         let mut builder = BuildOptions::new().shards(4).create(path).unwrap();
-        builder.extend(pairs(20_000)).unwrap();
+        (pairs(20_000).iter()).for_each(|(key, value)| builder.insert(key, value).unwrap());
         builder.finish().unwrap();
     }
     let mut updater = UpdateOptions::new().open(path).unwrap();

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use self::shards::{Saved, Tier};
 use crate::base::error::{Error, Result};
 use crate::base::header::{COMPRESSED, MAPS, METADATA, SEVERAL_VALUES, TYPES};
-use crate::base::metadata::{Metadata, is_about_the_file, is_shown};
+use crate::base::metadata::{Metadata, is_about_the_file};
 use crate::base::progress::Watcher;
 use crate::base::stats::Kind;
 use crate::disk::clock::NEVER;
@@ -113,8 +113,9 @@ impl RepairReport {
 /// Maps keep their types, bounds and deadlines. One whose name is lost is called `lost-` and a
 /// number.
 ///
-/// The new index is live. But if the original has only the unnamed map, and compression, several values for a key or
-/// metadata, which no live index can, it is frozen or sharded like the original. A key then keeps
+/// The new index is live. But if the original has only the unnamed map, and compression, several
+/// values for a key, metadata or anything else that it remembers and no live index can, it is
+/// frozen or sharded like the original. A key then keeps
 /// its values up to the first that is lost, and a damaged dictionary costs the values that use
 /// its damaged tokens.
 ///
@@ -308,7 +309,10 @@ impl Job<'_> {
             return self.write_maps(found, &metadata);
         }
         let is_lost = flags & METADATA != 0 && metadata.is_empty();
-        let has_metadata = is_lost || metadata.keys().any(|it| is_shown(it));
+        // A live index would also forget how this one was made, and what it keeps.
+        let has_metadata = is_lost
+            || self.keep != Keep::default()
+            || metadata.keys().any(|it| !is_about_the_file(it));
         if flags & (COMPRESSED | SEVERAL_VALUES | TYPES) == 0 && !has_metadata {
             let entries = records.map(|it| it.map(|(key, value)| (0, (key, value, NEVER))));
             return self.write_live(&FoundMaps::default(), entries, values);

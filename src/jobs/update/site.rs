@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::UpdateOptions;
 use super::apply::Outcome;
-use crate::base::error::{Error, Result, shown};
+use crate::base::error::{Error, Result, is_full, shown};
 use crate::base::hash::Seed;
 use crate::base::metadata::Metadata;
 use crate::base::stats::{Kind, Stats};
@@ -61,7 +61,15 @@ impl Site {
         let watcher = &options.settings.watcher;
         let patience = Patience::new(watcher, options.timeout);
         let wait = [Wait::No, Wait::With(&patience)][usize::from(options.wait)];
-        let locked = site.publisher.lock(wait).map(drop);
+        let mut locked = site.publisher.lock(wait).map(drop);
+        // The lock is a file, and some filesystems have no room even for an empty one.
+        if matches!(&locked, Err(Error::Io { source, .. }) if is_full(source))
+            && options.terms.keep.is_nothing()
+            && !site.is_file
+        {
+            site.publisher.make_room(&site.manifest)?;
+            locked = site.publisher.lock(wait).map(drop);
+        }
         locked.map_err(|error| error.locked_as(&site.label))?;
         // The last writer keeps the lock of its file while it tidies up.
         if let Some(entry) = File::open_if_exists(&site.publisher.entry, false)? {
@@ -79,8 +87,8 @@ impl Site {
     pub fn of(reader: Pinned, options: &UpdateOptions) -> Result<Self> {
         let (version, label) = (reader.version(), reader.path().to_owned());
         if reader.stats().kind == Kind::Live {
-            let reason =
-                "is a live index, which takes its changes in place, as by `load` and `put`";
+            let reason = "is a live index, which takes its changes in place, as by `load` and \
+                          `put`; `freeze` makes one that takes updates";
             return Err(Error::invalid(format!("{} {reason}", shown(&label))));
         }
         let (is_file, manifest) = (version.manifest.is_none(), reader.manifest()?);

@@ -124,7 +124,7 @@ impl<'a> Fit<'a> {
     ) -> Fitted<Self> {
         use DataType::*;
         let (ours, theirs) = (to.plain().data_type(), from.plain().data_type());
-        let refuse = || of_another_type(from, to);
+        let refuse = || of_another_type(from, to, is_text);
         let extension = |it: &'a Column| {
             let name = it.field.extension_type_name();
             name.map(|name| (name, it.field.extension_type_metadata().unwrap_or_default()))
@@ -295,7 +295,7 @@ impl<'a> Fit<'a> {
                 self.put_text(text.as_bytes(), out)?;
             }
             Step::Text => self.put_text(wire::bytes(input).ok_or_else(unreadable)?, out)?,
-            Step::Nulls => return Err(of_another_type(self.from, self.to)),
+            Step::Nulls => return Err(of_another_type(self.from, self.to, self.is_text)),
             Step::Bytes => {
                 let bytes = match self.from.avro {
                     Avro::Fixed(len) => input.split_off(..len),
@@ -389,10 +389,14 @@ fn has_dictionary(column: &Column) -> bool {
     column.dictionary.is_some() || column.children.iter().any(has_dictionary)
 }
 
-fn of_another_type(from: &Column, to: &Column) -> Misfit {
+fn of_another_type(from: &Column, to: &Column, is_text: bool) -> Misfit {
     let (ours, theirs) = (to.data_type(), from.data_type());
+    let advice = match is_text {
+        true => "correct it, or give the rows as Parquet",
+        false => "cast it",
+    };
     Misfit::Refused(format!(
-        "is {ours} in the table, and {theirs} here; cast it"
+        "is {ours} in the table, and {theirs} here; {advice}"
     ))
 }
 

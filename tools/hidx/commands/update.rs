@@ -213,13 +213,10 @@ impl Update {
         let (mut format, mut syntax) = (self.input.format, given.clone());
         let notation = (recipe.as_ref()).map_or(self.notation, |it| self.notation.or(&it.notation));
         if let Some(recipe) = recipe.filter(|_| upserts.is_some()) {
-            let named = Format::of_name(&self.input.input);
-            if format.is_none()
-                && !given.has_options()
-                && named.is_none_or(|it| Some(it) == recipe.format)
-            {
-                format = recipe.format;
-                recipe.lend_spelling(&mut syntax);
+            let named = format.or(Format::of_name(&self.input.input));
+            if let Some(built) = recipe.format.filter(|&it| named.unwrap_or(it) == it) {
+                recipe.lend_spelling(&mut syntax, format, built);
+                format = Some(built);
             }
             // The build has left some columns out.
             if given.value.is_empty() && !recipe.syntax.value.is_empty() {

@@ -248,23 +248,31 @@ impl Syntax {
         let is_backup = matches!(format, None | Some(Format::Jsonl))
             && self.key.is_empty()
             && jsonl::is_backup(&mut scanner)?;
-        let (mut syntax, given, mut has_tab) = (self.clone(), format, false);
+        let (mut syntax, given) = (self.clone(), format);
         let mut format = match format {
             _ if is_backup => Format::Jsonl,
             Some(format) => format,
             None => Format::detect(path, &mut scanner)?,
         };
+        let mut first = &[][..];
         if !format.is_binary() {
             let line = scanner.peek_line(MAX_KEY_LEN)?;
-            has_tab = scanner.rest()[..line].contains(&b'\t');
+            first = &scanner.rest()[..line];
         }
+        let has_tab = first.contains(&b'\t');
         if let Some(recipe) = &self.recipe {
             // It is tsv only for want of other signs, unless it has a tab where the build had none.
             if given.is_none() && format == Format::Tsv && (recipe.has_tab || !has_tab) {
                 format = recipe.format.filter(|it| !it.is_binary()).unwrap_or(format);
             }
-            if given.is_none() && !self.has_options() && recipe.format == Some(format) {
-                recipe.lend_spelling(&mut syntax);
+            // A dump is spelled in its own way.
+            if first.trim_ascii_end() != b"key,value" {
+                recipe.lend_spelling(&mut syntax, given, format);
+            }
+            let cells = String::from_utf8_lossy(first);
+            let cells = Vec::from_iter(cells.split('\t').map(|it| it.trim_matches('"').into()));
+            if format == Format::Tsv && !self.hex && recipe.is_named_in(&cells) {
+                (format, syntax.delimiter) = (Format::Csv, Some(b'\t'));
             }
             if format != Format::Csv {
                 recipe.lend_columns(&mut syntax, format, &[]);

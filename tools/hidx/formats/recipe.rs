@@ -61,18 +61,21 @@ impl Recipe {
         })
     }
 
-    /// Gives `syntax` the options that say how the build's file was written.
-    pub fn lend_spelling(&self, syntax: &mut Syntax) {
+    /// Gives `syntax` the options that say how the build's file was written, if the `format` is
+    /// the same and the user has `given` no other way. A pipe needs to be called csv.
+    pub fn lend_spelling(&self, syntax: &mut Syntax, given: Option<Format>, format: Format) {
+        let is_told = syntax.has_options() || given.is_some_and(|it| it != Format::Csv);
+        if is_told || self.format != Some(format) {
+            return;
+        }
         let ours = &self.syntax;
         (syntax.hex, syntax.no_header) = (ours.hex, ours.no_header);
         (syntax.short_rows, syntax.delimiter) = (ours.short_rows, ours.delimiter);
         syntax.comment = ours.comment;
     }
 
-    /// Gives `syntax` the key and the value, where it lacks them, for a file of this `format`.
-    /// In a csv file, `names` are those of its first row.
-    pub fn lend_columns(&self, syntax: &mut Syntax, format: Format, names: &[String]) {
-        let spell = |it: &String| it.trim().to_lowercase();
+    /// Whether a row has the name of each of the build's csv columns, once.
+    pub fn is_named_in(&self, names: &[String]) -> bool {
         let is_there = |it: &Column| {
             names
                 .iter()
@@ -80,8 +83,15 @@ impl Recipe {
                 .count()
                 == 1
         };
-        let all = || self.columns.iter().flatten();
-        let by_name = !self.syntax.no_header && all().next().is_some() && all().all(is_there);
+        !self.syntax.no_header
+            && !self.columns[0].is_empty()
+            && self.columns.iter().flatten().all(is_there)
+    }
+
+    /// Gives `syntax` the key and the value, where it lacks them, for a file of this `format`.
+    /// In a csv file, `names` are those of its first row.
+    pub fn lend_columns(&self, syntax: &mut Syntax, format: Format, names: &[String]) {
+        let (by_name, has_columns) = (self.is_named_in(names), !self.columns[0].is_empty());
         let number = |it: &Column| match by_name {
             true => {
                 names
@@ -94,11 +104,15 @@ impl Recipe {
         };
         let given = [&self.syntax.key, &self.syntax.value];
         let [key, value] = [0, 1].map(|n| match format {
-            Format::Csv if by_name || syntax.no_header && all().next().is_some() => {
+            Format::Csv if by_name || syntax.no_header && has_columns => {
                 Vec::from_iter(self.columns[n].iter().map(|it| number(it).to_string()))
             }
             // As `dump` writes it.
             Format::Csv if names == ["key", "value"] => Vec::new(),
+            // The file may be a stranger, such as the error of a failed export.
+            Format::Csv if given[n].is_empty() && !self.syntax.no_header => {
+                Vec::from_iter(self.columns[n].iter().map(|it| it.1.clone()))
+            }
             Format::Csv | Format::Jsonl => given[n].clone(),
             _ => Vec::new(),
         });
@@ -110,4 +124,8 @@ impl Recipe {
             syntax.keys_only = self.syntax.keys_only && self.format == Some(format);
         }
     }
+}
+
+fn spell(name: &str) -> String {
+    name.trim().to_lowercase()
 }

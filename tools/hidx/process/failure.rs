@@ -121,6 +121,9 @@ impl From<Error> for Failure {
                 Some(advice) => (Other, advice),
                 None => return Self::new(Other, error.to_string()),
             },
+            Error::NotAnIndex { found, .. } if found.ends_with("manifest") => {
+                (Damaged, "`hidx repair INDEX OUT` saves its last state")
+            }
             Error::NotAnIndex { .. } => (
                 Damaged,
                 "the index is the first argument; `hidx load` and `hidx build` make one from text",
@@ -132,7 +135,10 @@ impl From<Error> for Failure {
                 Damaged,
                 "restore a copy, or save the intact records with `hidx repair INDEX OUT`",
             ),
-            Error::BadShard { .. } => (Damaged, "restore that shard, or build the directory again"),
+            Error::BadShard { .. } => (
+                Damaged,
+                "put that file back, build the directory again, or save the rest with `hidx repair INDEX OUT`",
+            ),
             Error::Locked { .. } => (
                 Other,
                 "try again later; the commands that change an index can also --wait",

@@ -36,6 +36,9 @@ pub struct Notation {
     /// For a table: what comes before the fraction in numbers such as 1,234
     #[arg(long, value_name = "MARK", help_heading = "Input")]
     decimal_mark: Option<DecimalMark>,
+    /// Whether the build had decimal commas. That binds no update, as `dump` writes points.
+    #[arg(skip)]
+    had_commas: bool,
 }
 
 impl Notation {
@@ -50,11 +53,13 @@ impl Notation {
     /// With these `words` for what was not given.
     #[cfg(feature = "table")]
     pub fn or(self, [order, mark]: &[Option<String>; 2]) -> Self {
+        let mark = (mark.as_ref()).and_then(|it| DecimalMark::from_str(it, false).ok());
+        let had_commas = matches!(mark, Some(DecimalMark::Comma));
         Self {
             date_order: (self.date_order)
                 .or_else(|| DateOrder::from_str(order.as_ref()?, false).ok()),
-            decimal_mark: (self.decimal_mark)
-                .or_else(|| DecimalMark::from_str(mark.as_ref()?, false).ok()),
+            decimal_mark: self.decimal_mark.or(mark.filter(|_| !had_commas)),
+            had_commas,
         }
     }
 
@@ -141,7 +146,7 @@ struct Doubt {
     column: String,
     sort: Sort,
     cell: Vec<u8>,
-    /// Whether its year is short, and whether a point is assumed. Cells alike in that fare alike.
+    /// Whether its year is short, and whether it suggests a point. Cells alike in that fare alike.
     kind: (bool, bool),
 }
 
@@ -195,7 +200,7 @@ impl Respeller {
             Some(given) => readings.fits() & given != 0,
             None => !readings.has_short_year && readings.under(!0).is_some(),
         };
-        let kind = (readings.has_short_year, self.assumes_point(sort, cell));
+        let kind = (readings.has_short_year, self.suggests_point(sort, cell));
         let is_alike = |it: &Doubt| it.kind == kind && it.column == column;
         if !is_sure && !self.doubts.iter().any(is_alike) {
             let (column, cell) = (column.into(), cell.into());
@@ -228,7 +233,9 @@ impl Respeller {
         let choices =
             choices.filter_map(|(name, text)| Some(format!("{name} for {}", text.as_ref()?)));
         let cause = match self.given(doubt.sort) {
-            Some(_) => format!("does not fit the {option} that was given; correct it, or give"),
+            Some(_) => format!(
+                "does not fit the {option} of this command or the build; correct it, or give"
+            ),
             None if readings.has_short_year => "has a year without its century; give".into(),
             None => "can be read in two ways; give".into(),
         };
@@ -292,7 +299,10 @@ impl Respeller {
             _ if self.assumes_point(sort, cell) => self.marks & POINT,
             _ => self.marks,
         };
-        of.under(!0).or_else(|| of.under(shown))
+        let is_as_built =
+            self.notation.had_commas && sort != Sort::Date && !self.suggests_point(sort, cell);
+        let as_built = || of.under(shown & !POINT).filter(|_| is_as_built);
+        of.under(!0).or_else(|| of.under(shown)).or_else(as_built)
     }
 
     fn given(&self, sort: Sort) -> Option<Conventions> {
@@ -304,6 +314,10 @@ impl Respeller {
 
     /// Whether a cell such as `1.234` has a decimal point as long as no other has a decimal comma.
     fn assumes_point(&self, sort: Sort, cell: &[u8]) -> bool {
+        !self.notation.had_commas && self.suggests_point(sort, cell)
+    }
+
+    fn suggests_point(&self, sort: Sort, cell: &[u8]) -> bool {
         match (sort, self.dialect) {
             // Spreadsheets write semicolons where the comma is the decimal mark.
             (Sort::Fraction, dialect) => dialect != Dialect::Csv(b';') && cell.contains(&b'.'),
