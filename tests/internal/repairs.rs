@@ -138,7 +138,7 @@ fn repair_gives_the_last_published_state_or_names_what_may_be_stale() {
                 }
                 stale += wrong.count();
                 fs::write(&file, intact).unwrap();
-                fs::remove_file(out).unwrap();
+                (fs::remove_file(out).or_else(|_| fs::remove_dir_all(out))).unwrap();
             }
         }
     }
